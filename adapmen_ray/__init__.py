@@ -1,0 +1,41 @@
+"""Train a small student from an expert, with few labels and few crashes, on Ray."""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+from adapmen_ray import envs
+from adapmen_ray.errors import AdapMenError
+
+if TYPE_CHECKING:
+    from adapmen_ray.rllib.algorithm import AdapMen
+    from adapmen_ray.rllib.config import AdapMenConfig
+    from adapmen_ray.runs.student_file import load_student
+
+__version__ = "0.1.0"
+__all__ = ["AdapMen", "AdapMenConfig", "AdapMenError", "load_student", "register"]
+
+_LAZY = {"AdapMen": "rllib.algorithm", "AdapMenConfig": "rllib.config", "load_student": "runs.student_file"}
+
+
+def register() -> None:
+    """Register the Gymnasium ids and the Tune name "AdapMen". This imports RLlib, which takes seconds."""
+    from ray.tune.registry import register_trainable
+
+    from adapmen_ray.rllib.algorithm import AdapMen
+
+    envs.register()
+    register_trainable("AdapMen", AdapMen)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _LAZY[name].startswith("rllib"):
+        register()
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+envs.register()
+if "ray.tune" in sys.modules:
+    register()

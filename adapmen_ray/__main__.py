@@ -1,0 +1,3 @@
+from adapmen_ray.cli.main import main
+
+raise SystemExit(main())

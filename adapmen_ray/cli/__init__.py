@@ -1,0 +1,1 @@
+"""The `adapmen` command. Each module imports what is heavy only when it runs, so that --help is quick."""

@@ -1,0 +1,65 @@
+"""Progress bars and tables. Progress goes to standard error, and results to standard output."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from adapmen_ray.runs import tables
+
+_LOG_SECONDS = 10
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int) -> Iterator[Callable[..., None]]:
+    """Yields update(completed, status). Where there is no terminal, it prints a line now and then."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    bar = progress.Progress(
+        progress.TextColumn(title),
+        progress.BarColumn(bar_width=None),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.TimeRemainingColumn(compact=True),
+        progress.TextColumn("left"),
+        console=console,
+        disable=not console.is_terminal or not total,
+        refresh_per_second=4,
+    )
+    task = bar.add_task("", total=total)
+    started = logged = time.monotonic()
+
+    def update(completed: int, status: str = "") -> None:
+        nonlocal logged
+        bar.update(task, completed=completed, description=status)
+        now = time.monotonic()
+        if not console.is_terminal and completed and (now - logged > _LOG_SECONDS or completed >= total):
+            logged, left = now, (now - started) * max(total - completed, 0) / completed
+            parts = (f"{title} {completed:,}/{total:,}", status, f"{left:.0f} s left")
+            console.print("  ".join(filter(None, parts)), soft_wrap=True)
+
+    with contextlib.nullcontext() if bar.disable else bar:
+        yield update
+
+
+def number(value: float | None, style: str) -> str:
+    return format(value, style) if value is not None and math.isfinite(value) else "-"
+
+
+def print_scores(scores: dict[str, dict[str, Any]]) -> None:
+    played = {name.capitalize(): figures for name, figures in scores.items() if figures["episodes"]}
+    if played:
+        print_table(["On the test episodes", *played], tables.score_rows(list(played.values())))
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    table = Table(*header, box=box.SIMPLE_HEAD)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, highlight=False).print(table)

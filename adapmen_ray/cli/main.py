@@ -1,0 +1,53 @@
+"""Parses the command line, and turns every failure into a short message."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from adapmen_ray import __version__
+from adapmen_ray.cli import evaluate, expert_check, export, report, train
+from adapmen_ray.errors import account_of
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="adapmen", description="Train a small student from an expert, with few labels and few crashes."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (train, evaluate, report, export):
+        command.add_to(commands)
+    expert = commands.add_parser("expert", help="work with experts")
+    expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    expert_check.add_to(expert_commands)
+    return parser
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)  # Looked up each time, because a progress bar redirects it.
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and (not hasattr(arguments, "words") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # key=value words that stand after an option.
+        arguments.words += rest
+    logger = logging.getLogger("adapmen_ray")
+    logger.handlers, logger.propagate = [_Notices()], False
+    logger.setLevel(logging.INFO)
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    sys.path.append(os.getcwd())  # For env=module:Id and expert=module:attr.
+    try:
+        arguments.run(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        print(f"Error: {account_of(error)}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,63 @@
+"""adapmen train"""
+
+import argparse
+import contextlib
+import itertools
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
+from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sources import from_words, preset_names
+
+if TYPE_CHECKING:
+    from adapmen_ray.fleet.training import Training
+
+
+def add_to(commands: Any) -> None:
+    epilog = f"presets: {', '.join(preset_names())}\n\n{settings_help()}"
+    parser = add_command(commands, "train", "train a student", run, epilog)
+    add_settings_words(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: a new one under runs/)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings = from_words(arguments.words, Settings)
+
+    from adapmen_ray.fleet.job import make_job
+    from adapmen_ray.fleet.training import Training
+    from adapmen_ray.runs.writer import check_vacant
+
+    job = make_job(settings)
+    first = arguments.words[0]
+    out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
+    check_vacant(out)
+    with ray_for(settings.actors), contextlib.closing(Training(job, out)) as training:
+        _train(training, out)
+
+
+def _train(training: "Training", out: Path) -> None:
+    from adapmen_ray.cli import display
+    from adapmen_ray.runs import tables
+
+    with display.progress_bar("Training", training.settings.steps) as update:
+        while not training.done:
+            figures, points = training.run_round(), training.validation.points
+            update(
+                figures["env_steps"],
+                f"return {display.number(points[-1]['return'] if points else None, '.0f')}  δ {figures['delta']:.2f}  "
+                f"p {display.number(figures['p'], '.3g')}  labels {figures['labels']:,}",
+            )
+    with display.progress_bar("Testing", training.settings.eval.episodes) as update:
+        summary = training.finish(update)
+    display.print_table(["Training", ""], tables.total_rows([summary]))
+    display.print_scores({name: summary[name] for name in ("student", "expert")})
+    print(f"Report: {out / 'report.html'}")
+
+
+def _new_folder(name: str) -> Path:
+    stem = re.sub(r"[^\w.-]+", "-", name).lower()
+    candidates = (Path("runs") / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
+    return next(path for path in candidates if not path.exists())

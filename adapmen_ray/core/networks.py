@@ -1,0 +1,66 @@
+"""The student as it trains: a torch network that follows from the spaces."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import nn
+
+from adapmen_ray.core.spaces import ContinuousActions, Observations, actions_of
+from adapmen_ray.core.student import Architecture, Weights
+
+
+class StudentNetwork(nn.Module):
+    """Standardised vectors, or the paper's two convolutions for images, then dense layers."""
+
+    mean: torch.Tensor
+    scale: torch.Tensor
+    bounded: torch.Tensor
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        observations = Observations(architecture.observation_space)
+        actions = actions_of(architecture.action_space)
+        self.convolutions: nn.Module | None = None
+        if observations.is_image:
+            self._channels_last = observations.shape[2] < observations.shape[0]
+            channels = observations.shape[2 if self._channels_last else 0]
+            self.convolutions = nn.Sequential(
+                nn.Conv2d(channels, 16, 8, stride=4), nn.ReLU(), nn.Conv2d(16, 32, 4, stride=2), nn.ReLU(), nn.Flatten()
+            )
+            width = self._features(torch.zeros(1, *observations.shape)).shape[1]
+        else:
+            (width,) = observations.shape
+            self.register_buffer("mean", torch.zeros(width))
+            self.register_buffer("scale", torch.ones(width))
+        widths = (width, *architecture.hidden, actions.size)
+        self.layers = nn.ModuleList(nn.Linear(inputs, outputs) for inputs, outputs in pairwise(widths))
+        if isinstance(actions, ContinuousActions):
+            self.register_buffer("bounded", torch.tensor(actions.bounded), persistent=False)
+
+    def _features(self, inputs: torch.Tensor) -> torch.Tensor:
+        if self.convolutions is None:
+            return (inputs - self.mean) / self.scale
+        frames = inputs.permute(0, 3, 1, 2) if self._channels_last else inputs
+        return self.convolutions(frames.float() / 255)
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        values = self._features(inputs)
+        *hidden, last = self.layers
+        for layer in hidden:
+            values = torch.relu(layer(values))
+        return last(values)
+
+    def squash(self, outputs: torch.Tensor) -> torch.Tensor:
+        """Continuous actions, in the units of `ContinuousActions.targets`."""
+        return torch.where(self.bounded, torch.tanh(outputs), outputs)
+
+    def infer(self, inputs: np.ndarray) -> np.ndarray:
+        with torch.inference_mode():
+            return self(torch.tensor(inputs)).numpy()
+
+    def weights(self) -> Weights:
+        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+
+    def set_weights(self, weights: Weights) -> None:
+        self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})

@@ -1,0 +1,60 @@
+"""p = δ·ε_b·H, and its variants, from the whole fleet's counts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from adapmen_ray.core import gaps
+from adapmen_ray.core.messages import Chunk
+from adapmen_ray.settings.schema import ThresholdSettings
+
+EXPERT_DRIVES = -math.inf
+
+
+class Threshold:
+    def __init__(self, settings: ThresholdSettings) -> None:
+        self._settings = settings
+        self.p = EXPERT_DRIVES if settings.p is None else settings.p
+        # One row for each recent round: its steps, its takeovers, then its histogram of D_Q.
+        self.window = np.zeros((0, 2 + len(gaps.EDGES) + 1), np.int64)
+
+    @property
+    def delta(self) -> float:
+        steps, takeovers = self.window[:, :2].sum(0)
+        return float(takeovers / max(steps, 1))
+
+    @property
+    def gap_counts(self) -> np.ndarray:
+        return self.window[:, 2:].sum(0)
+
+    def observe(self, chunks: Sequence[Chunk]) -> None:
+        """Take in one round. Counts add, so it makes no difference how the actors shared the steps."""
+        row = np.sum([np.concatenate([[c.steps, c.takeovers], c.gap_counts]) for c in chunks], axis=0)
+        self.window = np.vstack([self.window, row])
+        while self.window[1:, 0].sum() >= self._settings.window:
+            self.window = self.window[1:]
+
+    def update(self, buffer_error: float) -> None:
+        rule, scale = self._settings.rule, buffer_error * self._settings.horizon
+        if rule == "fixed":
+            return
+        # While the expert drove, δ was 1 by decree. Only D_Q can say where the first p belongs.
+        if rule == "solved" or self.p == EXPERT_DRIVES:
+            self.p = solve(self.gap_counts, scale)
+        elif rule == "held":
+            self.p = hold(self.gap_counts, self._settings.delta)
+        else:
+            self.p = self.delta * scale
+
+
+def solve(gap_counts: np.ndarray, scale: float) -> float:
+    """The p with p = δ(p)·scale. δ falls as p rises, so the two sides cross once."""
+    right_side = gaps.shares_above(gap_counts) * scale
+    return float(np.maximum(gaps.POSITIVE_EDGES, right_side).min())
+
+
+def hold(gap_counts: np.ndarray, delta: float) -> float:
+    """The least p >= 0 that at most a share `delta` of the gaps exceed."""
+    too_low = np.count_nonzero(gaps.shares_above(gap_counts) > delta)
+    return float(gaps.POSITIVE_EDGES[min(too_low, len(gaps.POSITIVE_EDGES) - 1)])

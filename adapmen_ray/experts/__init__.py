@@ -1,0 +1,1 @@
+"""The expert protocol, and the experts that ship."""

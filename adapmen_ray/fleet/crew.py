@@ -1,0 +1,52 @@
+"""The rollout actors, as a group that can be started, asked to evaluate and stopped."""
+
+import math
+from collections.abc import Callable
+
+from adapmen_ray.core.messages import Broadcast, Episode
+from adapmen_ray.envs.tasks import Split
+from adapmen_ray.fleet import hosts
+from adapmen_ray.fleet.evaluation import Scores, score
+from adapmen_ray.fleet.hosts import Call, Host
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.worker import Worker
+
+Progress = Callable[[int], None]
+
+
+class Crew:
+    def __init__(self, job: Job, placement: Placement) -> None:
+        """Starts the actors side by side, and does not wait for them."""
+        self._job = job
+        count = max(job.settings.actors, 1)
+        self.hosts = [Host(f"Rollout actor {index}", "RolloutActor", placement.rollout) for index in range(count)]
+        self._starting = [host.create(Worker, job, index) for index, host in enumerate(self.hosts)]
+
+    def wait_until_ready(self) -> None:
+        hosts.gather(self._starting)
+
+    def evaluate(
+        self, student: Parcel[Broadcast] | None, split: Split, episodes: int, progress: Progress | None = None
+    ) -> dict[str, Scores]:
+        """Score the student and the expert, where there is one, on the first `episodes` of the split."""
+        with_expert = self._job.expert is not None
+        size = max(1, math.ceil(episodes / (25 * len(self.hosts))))
+        blocks = [range(start, min(start + size, episodes)) for start in range(0, episodes, size)]
+        waiting, idle = blocks[::-1], list(self.hosts)
+        running: dict[Call, range] = {}
+        played: dict[range, dict[str, list[Episode]]] = {}
+        while waiting or running:
+            while waiting and idle:
+                block = waiting.pop()
+                running[idle.pop().call("evaluate", student, with_expert, split, block)] = block
+            for call in hosts.finished(running):
+                played[running.pop(call)] = call.result()
+                idle.append(call.host)
+            if progress:
+                progress(sum(map(len, played)))
+        return {
+            name: score([episode for block in blocks for episode in played[block].get(name, ())])
+            for name in ("student", "expert")
+        }

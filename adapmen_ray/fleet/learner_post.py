@@ -1,0 +1,131 @@
+"""What the learner actor holds: the learner, its device and the way to the label files."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows, join_rows
+from adapmen_ray.core.student import Architecture
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.hosts import Host
+from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.placement import on_node
+from adapmen_ray.runs.labels import LabelWriter
+from adapmen_ray.settings.schema import Settings
+
+if TYPE_CHECKING:
+    import torch
+
+_WORK_PER_THREAD = 20_000_000  # Parameters times batch size. Below this, another thread only adds waiting.
+
+
+@dataclass(frozen=True)
+class Round:
+    figures: dict[str, Any]
+    episodes: list[Episode]
+    gap_counts: np.ndarray
+    broadcast: Parcel[Broadcast]
+
+
+class LearnerPost:
+    """The driver imports this module, so torch is imported only once the actor exists."""
+
+    def __init__(self, settings: Settings, on_ray: bool) -> None:
+        import torch
+        import torch._dynamo  # An optimiser imports it on first use. Now, it overlaps with the other actors' start.
+
+        self._on_ray = on_ray
+        self._last_round_end: float | None = None
+        self._device, self._device_note = _choose_device(settings.learner.device, on_ray)
+
+    def build(
+        self, settings: Settings, architecture: Architecture, labels: Path | None, driver_node: str | None
+    ) -> str:
+        """Returns the words that say where the learner runs."""
+        from adapmen_ray.core.learner import Learner
+
+        self._learner = Learner(settings, architecture, self._device)
+        work = sum(weight.numel() for weight in self._learner.network.parameters()) * settings.learner.batch_size
+        self._threads = max(1, min(_spare_cores(settings.actors, self._on_ray), 1 + work // _WORK_PER_THREAD))
+        self._writer: Host | None = None
+        if labels is not None:
+            # The run folder is on the driver's disk, which a GPU node may not share.
+            elsewhere = driver_node is not None and driver_node != _this_node()
+            self._writer = Host("The label writer", "LabelActor", on_node(str(driver_node)) if elsewhere else None)
+            self._writer.create(LabelWriter, labels).result()
+        return self._device_note
+
+    def broadcast(self) -> Parcel[Broadcast]:
+        return Parcel(self._learner.broadcast(), self._on_ray)
+
+    def learn(self, parcels: list[Parcel[Chunk]]) -> Round:
+        import torch
+
+        started = perf_counter()
+        chunks = [parcel.open() for parcel in parcels]
+        if self._writer:  # Before training, so that no failure there can lose a label.
+            rows = join_rows([chunk.labels for chunk in chunks])
+            self._writer.call("write", self._learner.counts["round"] + 1, rows).result()
+        stored, threads = perf_counter(), torch.get_num_threads()
+        torch.set_num_threads(self._threads)
+        try:
+            figures = self._learner.learn(chunks)
+        finally:
+            torch.set_num_threads(threads)
+        learning = perf_counter() - stored
+        broadcast = self.broadcast()
+        seconds = {name: sum(chunk.seconds[name] for chunk in chunks) for name in chunks[0].seconds}
+        seconds |= {"learning": learning, "learner_transport": perf_counter() - started - learning}
+        seconds["learner_waiting"] = started - (self._last_round_end or started)
+        self._last_round_end = perf_counter()
+        figures |= {f"seconds_{name}": value for name, value in seconds.items()}
+        episodes = [episode for chunk in chunks for episode in chunk.episodes]
+        return Round(figures, episodes, self._learner.threshold.gap_counts, broadcast)
+
+    def state(self) -> Rows:
+        return self._learner.state()
+
+    def restore(self, state: Rows) -> None:
+        self._learner.restore(state)
+
+    def close(self) -> None:
+        """Nothing is left open between rounds."""
+
+
+def _choose_device(wanted: str, on_ray: bool) -> tuple["torch.device", str]:
+    import torch
+
+    placed_on_gpu = False
+    if on_ray:
+        import ray
+
+        placed_on_gpu = bool(ray.get_gpu_ids())
+    if wanted != "cpu" and (placed_on_gpu or not on_ray) and torch.cuda.is_available():
+        return torch.device("cuda"), f"GPU ({torch.cuda.get_device_name()})"
+    if wanted == "gpu":
+        raise AdapMenError("learner.device=gpu, but torch finds no CUDA device. Install a CUDA build, or use `auto`.")
+    return torch.device(
+        "cpu"
+    ), "CPU (it was placed on a GPU, but torch finds no CUDA device)" if placed_on_gpu else "CPU"
+
+
+def _this_node() -> str:
+    import ray
+
+    return ray.get_runtime_context().get_node_id()
+
+
+def _spare_cores(actors: int, on_ray: bool) -> int:
+    import torch
+
+    if not on_ray:
+        return torch.get_num_threads()
+    import ray
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # On a cluster, assume that rollout actors fill every node in the same proportion.
+    return int(cores * (1 - actors / max(ray.cluster_resources().get("CPU", 1), 1)))

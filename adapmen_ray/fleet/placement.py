@@ -1,0 +1,93 @@
+"""Which resources each actor asks of Ray. Ray would wait for ever, in silence, for more than it has."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.settings.schema import Settings
+
+_RELEASE_SECONDS = 10  # The actors of a run that has just stopped take a moment to free their CPUs.
+
+
+@dataclass(frozen=True)
+class ActorNeeds:
+    """What one rollout actor reserves."""
+
+    cpus: float = 1
+    gpus: float = 0
+    custom: dict[str, float] = field(default_factory=dict)
+
+    def bundle(self) -> dict[str, float]:
+        return {name: amount for name, amount in {"CPU": self.cpus, "GPU": self.gpus, **self.custom}.items() if amount}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Ray's options for each role. None stands for this process."""
+
+    rollout: dict[str, Any] | None = None
+    evaluator: dict[str, Any] | None = None
+    learner: dict[str, Any] | None = None
+    driver_node: str | None = None
+
+
+def place(settings: Settings, needs: ActorNeeds) -> Placement:
+    if settings.actors == 0:
+        return Placement()
+    import ray
+
+    if not ray.is_initialized():
+        ray.init()
+    group = ray.util.get_current_placement_group()
+    if group is None:
+        free = _await_room(settings.actors, needs)
+    else:  # A Tune trial has reserved its share already.
+        names = {name for bundle in group.bundle_specs for name in bundle}
+        free = {name: sum(bundle.get(name, 0) for bundle in group.bundle_specs) for name in names}
+        _check_room(settings.actors, needs, free, "this trial has")
+    spare_gpus = free.get("GPU", 0) - settings.actors * needs.gpus
+    if settings.learner.device == "gpu" and spare_gpus < 1:
+        raise AdapMenError("learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto.")
+    driver_node = ray.get_runtime_context().get_node_id()
+    # The learner and the evaluator reserve no CPU, so that every CPU of a small machine can hold a rollout actor.
+    on_gpu = settings.learner.device != "cpu" and spare_gpus >= 1
+    return Placement(
+        rollout={"num_cpus": needs.cpus, "num_gpus": needs.gpus, "resources": needs.custom},
+        evaluator={"num_cpus": 0},
+        learner={"num_cpus": 0, "num_gpus": 1} if on_gpu else on_node(driver_node),
+        driver_node=driver_node,
+    )
+
+
+def on_node(node_id: str) -> dict[str, Any]:
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
+
+
+def _await_room(actors: int, needs: ActorNeeds) -> dict[str, float]:
+    import ray
+
+    _check_room(actors, needs, ray.cluster_resources(), "the cluster has")
+    deadline = time.monotonic() + _RELEASE_SECONDS
+    while True:
+        free = ray.available_resources()
+        try:
+            _check_room(actors, needs, free, "other jobs leave")
+        except AdapMenError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+        else:
+            return free
+
+
+def _check_room(actors: int, needs: ActorNeeds, resources: dict[str, float], owner: str) -> None:
+    for name, each in needs.bundle().items():
+        there = resources.get(name, 0)
+        if actors * each > there + 1e-6:
+            raise AdapMenError(
+                f"actors={actors} needs {actors * each:g} {name}, but {owner} {there:g}. "
+                f"Set actors={int(there / each)}, or add nodes."
+            )

@@ -1,0 +1,160 @@
+"""What a rollout or evaluation actor holds: environment copies, a student, an expert and a gate."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray.core.gates import DivergenceGate, Gate, QGapGate
+from adapmen_ray.core.messages import Broadcast, Chunk, Episode
+from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.core.student import Architecture, Student, default_hidden, forward_pass
+from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
+from adapmen_ray.envs.tasks import Env, Split, time_limit
+from adapmen_ray.experts.lookup import load_expert
+from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.fleet import evaluation
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.rollout import Rollout
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What the driver gets for a request: the chunk stays in the object store until the learner opens it."""
+
+    chunk: Parcel[Chunk]
+    steps: int
+    busy_seconds: float
+
+
+class Worker:
+    def __init__(self, job: Job, index: int) -> None:
+        self._job, self._settings, self._index = job, job.settings, index
+        self._opened: list[Any] = []
+        self._env = self._make_env()
+        observation_space, action_space = self._env.observation_space, self._env.action_space
+        self._observations, self._actions = Observations(observation_space), actions_of(action_space)
+        hidden = self._settings.student.hidden
+        hidden = default_hidden(observation_space) if hidden is None else hidden
+        self._architecture = Architecture(observation_space, action_space, hidden)
+        self._version, self._mid_episode = -1, False
+        self._last_sample_end: float | None = None
+
+    @cached_property
+    def _teacher(self) -> Teacher:
+        return Teacher(load_expert(self._job.expert), self._observations, self._actions)
+
+    @cached_property
+    def _gate(self) -> Gate:
+        if self._teacher.has_q and self._settings.method == "adapmen":
+            return QGapGate(self._teacher)
+        threshold = self._settings.threshold
+        return DivergenceGate(self._teacher, self._actions, threshold.horizon, time_limit(self._env), threshold.spread)
+
+    @cached_property
+    def _rollout(self) -> Rollout:
+        return Rollout(self._make_batch(), self._actions, self._teacher, self._gate, self._settings.store, self._index)
+
+    def architecture(self) -> Architecture:
+        return self._architecture
+
+    def gates_on_q(self) -> bool:
+        return isinstance(self._gate, QGapGate)
+
+    def skip_to_episode(self, episode: int) -> None:
+        """After a restore, so that episodes are not played twice and cached weights are not trusted."""
+        self._rollout.envs.next_episode = episode
+        self._version, self._mid_episode = -1, False
+
+    def sample(self, parcel: Parcel[Broadcast], version: int, steps: int) -> Receipt:
+        """Every request names its broadcast, so none can be missed. It is fetched only when it is new."""
+        started = perf_counter()
+        if version != self._version:
+            broadcast = parcel.open()
+            self._student, self._p = forward_pass(self._architecture, broadcast.weights), broadcast.p
+            self._version = broadcast.version
+        fetched = perf_counter()
+        if not self._mid_episode:
+            self._rollout.envs.restart()
+            self._mid_episode = True
+        restarted = perf_counter()
+        chunk = self._rollout.sample(self._student, self._p, self._version, steps)
+        seconds = chunk.seconds
+        seconds["environment"] += restarted - fetched
+        seconds["transport"] = perf_counter() - started - sum(seconds.values())
+        seconds["waiting"] = started - (self._last_sample_end or started)
+        packed = parcel.reply(chunk)
+        self._last_sample_end = perf_counter()
+        return Receipt(packed, chunk.steps, self._last_sample_end - started)
+
+    def evaluate(
+        self, parcel: Parcel[Broadcast] | None, with_expert: bool, split: Split, indices: Sequence[int]
+    ) -> dict[str, list[Episode]]:
+        """Play the same held-out episodes with the student alone and with the expert alone."""
+        policies = {"student": Student(self._architecture, parcel.open().weights).act} if parcel else {}
+        policies |= {"expert": self._teacher.act} if with_expert else {}
+        played: dict[str, list[Episode]] = {name: [] for name in policies}
+        for index in indices:
+            for name, policy in policies.items():
+                observation = self._start_held_out(self._env, split, index, with_expert=name == "expert")
+                played[name].append(evaluation.play(self._env, observation, policy, self._settings.eval.max_steps))
+        return played
+
+    def record_clip(self, parcel: Parcel[Broadcast]) -> bytes | None:
+        """One validation episode with the gate on, or None if the environment cannot draw itself."""
+        if "rgb_array" not in self._env.metadata.get("render_modes", ()):
+            return None
+        from adapmen_ray.fleet import clip
+
+        # Otherwise pygame probes for a screen and a sound card, and complains on a server.
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+        os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+        broadcast, env = parcel.open(), self._make_env(render_mode="rgb_array")
+        student = forward_pass(self._architecture, broadcast.weights)
+        film, elapsed = clip.Clip(env.metadata.get("render_fps") or 20), np.zeros(1, np.int64)
+
+        def gated(observations: Any) -> np.ndarray:
+            outputs = student(self._observations.encode(observations))
+            proposed = self._actions.decode(outputs)
+            decision = self._gate.decide(observations, outputs, proposed, elapsed, broadcast.p)
+            elapsed[0] += 1
+            film.add(np.asarray(env.render()), bool(decision.takeovers[0]))
+            return decision.expert_actions if decision.takeovers[0] else proposed
+
+        evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), gated, clip.MAX_STEPS)
+        return film.webp()
+
+    def close(self) -> None:
+        for env in self._opened:
+            env.close()
+
+    def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> Any:
+        # Training episodes cannot go on once their simulator, or their expert's memory, has been used for another.
+        if self._job.task.one_per_process or (with_expert and self._teacher.is_stateful):
+            self._mid_episode = False
+        observation, _ = env.reset(**self._job.task.held_out_episode(split, index))
+        if with_expert:
+            self._teacher.start_episode(0, env)
+        return observation
+
+    def _make_env(self, **extra: Any) -> Env:
+        self._opened.append(self._job.task.make(**extra))
+        return self._opened[-1]
+
+    def _make_batch(self) -> EnvBatch:
+        settings, task = self._settings, self._job.task
+        starts = partial(task.training_episode, settings.seed, self._index, max(settings.actors, 1))
+        count = settings.envs_per_actor
+        # A stateful expert is handed each copy, and a native batch has none to hand over.
+        vector = task.make_native_batch(count) if count > 1 and not self._teacher.is_stateful else None
+        if vector is not None:
+            self._opened.append(vector)
+            if NativeBatch.fits(vector, self._env):
+                return NativeBatch(vector, self._observations, starts)
+        copies = [self._make_env() for _ in range(count)]
+        return SerialBatch(copies, self._observations, starts, self._teacher.start_episode)

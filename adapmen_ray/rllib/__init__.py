@@ -1,0 +1,1 @@
+"""AdapMen as an RLlib algorithm."""

@@ -1,0 +1,57 @@
+"""Files that appear whole or not at all, and files of arrays that carry their format."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from adapmen_ray.errors import AdapMenError
+
+
+def write_atomically(path: Path, data: bytes | memoryview) -> None:
+    # Dataset readers skip names that begin with a dot.
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise AdapMenError(f"Cannot write {path}: {error.strerror}. Check the folder and the free space.") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_atomically(path, (json.dumps(value, indent=2, allow_nan=False) + "\n").encode())
+
+
+def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
+    if not isinstance(header, dict) or header.get("format") != kind or not isinstance(header.get("version"), int):
+        raise AdapMenError(f"{path} is not in the format '{kind}'. Check that it is the right file.")
+    if header["version"] > newest:
+        raise AdapMenError(
+            f"{path} has format version {header['version']}, and this release reads up to {newest}. Upgrade adapmen-ray."
+        )
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, **header: Any) -> None:
+    metadata = {"adapmen": json.dumps({"format": kind, "version": version, **header})}
+    contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    write_atomically(path, safetensors.numpy.save(contiguous, metadata))
+
+
+def read_arrays(path: Path, kind: str, newest: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            header = json.loads((file.metadata() or {}).get("adapmen", "null"))
+            check_format(path, header, kind, newest)
+            return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+    except (OSError, safetensors.SafetensorError, json.JSONDecodeError, TypeError) as error:
+        raise AdapMenError(f"Cannot read {path}: {error}. It may be cut short. Copy it again.") from None

@@ -1,0 +1,65 @@
+"""The layout of a run folder, and reading one."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.runs import student_file
+from adapmen_ray.runs.files import check_format
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sources import from_words
+
+FORMAT = ("adapmen-run", 1)
+CHECKPOINT_FORMAT = ("adapmen-checkpoint", 1)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.marker = path / "format.json"
+        self.config = path / "config.yaml"
+        self.summary = path / "summary.json"
+        self.metrics = path / "metrics.parquet"
+        self.validation = path / "validation.parquet"
+        self.gaps = path / "gaps.parquet"
+        self.labels = path / "labels"
+        self.student = path / student_file.FILE_NAME
+        self.checkpoint = path / "checkpoint.safetensors"
+        self.tensorboard = path / "tensorboard"
+        self.clip = path / "clip.webp"
+        self.report = path / "report.html"
+
+    @classmethod
+    def open(cls, path: Path) -> "RunFolder":
+        folder = cls(path)
+        if not folder.marker.is_file():
+            raise AdapMenError(f"{path} is not a run folder. Give the folder that `adapmen train` wrote.")
+        check_format(path, _read_json(folder.marker), *FORMAT)
+        return folder
+
+    def entries(self) -> list[Path]:
+        return [entry for entry in vars(self).values() if entry != self.path]
+
+    def read_settings(self, *changes: str) -> Settings:
+        return from_words([str(self.config), *changes], Settings)
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """None until the run has finished."""
+        return _read_json(self.summary) if self.summary.exists() else None
+
+    def read_columns(self, file: Path) -> dict[str, list[Any]]:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        try:
+            return pq.read_table(file).to_pydict() if file.exists() else {}
+        except (OSError, pa.ArrowException) as error:
+            raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None

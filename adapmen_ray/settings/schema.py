@@ -1,0 +1,116 @@
+"""Every setting, with its one name, default and description."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+Width = Annotated[int, Field(ge=1, le=8192)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_booleans(cls, value: Any, info: Any) -> Any:
+        # Pydantic would read `actors: yes` as one actor.
+        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
+            raise ValueError("true and false are not values of this setting")
+        return value
+
+
+class ThresholdSettings(Section):
+    rule: Literal["lagged", "solved", "held", "fixed"] = Field(
+        "lagged",
+        description="How p follows the fleet. `lagged`: p = δ·ε_b·H from the measured δ. `solved`: the p that "
+        "satisfies that equation on recent D_Q. `held`: the p that gives `threshold.delta`. `fixed`: `threshold.p`.",
+    )
+    p: float | None = Field(
+        None,
+        ge=0,
+        description="The first p, or the only one under `fixed`. Unset, the expert drives until the first update.",
+    )
+    delta: float = Field(0.2, gt=0, lt=1, description="The takeover rate that the `held` rule keeps.")
+    horizon: int = Field(100, ge=1, description="H. It is not the episode length.")
+    window: int = Field(1000, ge=1, description="The rule looks at the last rounds that cover this many steps.")
+    error: Literal["mse", "kl"] | None = Field(
+        None,
+        description="ε_b for continuous actions: the squared error, or the bound √KL. "
+        "Unset, it is `mse` for the Q gap and `kl` for the surrogate.",
+    )
+    spread: float = Field(
+        1.0, gt=0, description="The deviation that KL assumes for continuous actions, in half-ranges of the action."
+    )
+
+    @model_validator(mode="after")
+    def _fixed_needs_p(self) -> "ThresholdSettings":
+        if self.rule == "fixed" and self.p is None:
+            raise ValueError("the fixed rule needs a value. Set threshold.p")
+        return self
+
+
+class StudentSettings(Section):
+    hidden: tuple[Width, ...] | None = Field(
+        None,
+        max_length=16,
+        description="Widths of the hidden layers. Unset: [64, 64] for up to 8 inputs, otherwise [256, 256].",
+    )
+    normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
+
+
+class LearnerSettings(Section):
+    lr: float = Field(1e-3, gt=0, description="Adam's learning rate.")
+    decay: float = Field(
+        0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
+    )
+    batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
+    updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
+    start: int = Field(0, ge=0, description="Environment steps before the first update.")
+    buffer_size: int = Field(50_000, ge=1, description="The learner trains on this many of the newest labels.")
+    device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes a GPU when there is one.")
+
+
+class EvalSettings(Section):
+    episodes: int = Field(
+        20,
+        ge=0,
+        le=100_000,
+        description="Episodes of the final evaluation, for the student and the expert. 0 skips it.",
+    )
+    points: int = Field(8, ge=0, le=1000, description="Validations during training, evenly spaced over `steps`.")
+    point_episodes: int = Field(5, ge=1, le=100_000, description="Episodes per validation.")
+    max_steps: int = Field(
+        100_000, ge=1, description="Evaluation cuts an episode here, for environments with no time limit."
+    )
+    clip: bool = Field(True, description="Record a clip for the report, where the environment renders.")
+
+
+class Settings(Section):
+    env: str = Field(min_length=1, description="A Gymnasium id, or `module:Id` to import the module first.")
+    env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
+    expert: str = Field(min_length=1, description="A shipped name, `package.module:attr` or `file.py:attr`.")
+    method: Literal["adapmen", "adapmen-pi"] = Field(
+        "adapmen",
+        description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. "
+        "`adapmen-pi` always gates on the surrogate.",
+    )
+    store: Literal["takeovers", "queries"] = Field(
+        "takeovers", description="Which steps become labels. `queries` suits an expert whose labels are free."
+    )
+    steps: int = Field(10_000, ge=1, description="Environment steps over the whole fleet.")
+    seed: int = Field(0, ge=0, lt=2**32, description="The seed of the student, its batches and the training episodes.")
+    actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
+    envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
+    round_steps: int = Field(
+        200, ge=1, le=1_000_000, description="K: fleet steps between updates of the student and p."
+    )
+    max_lag: int = Field(
+        1,
+        ge=0,
+        le=100,
+        description="Rounds that actors may sample ahead of the learner. 0 is synchronous and exactly reproducible.",
+    )
+    threshold: ThresholdSettings = ThresholdSettings()
+    student: StudentSettings = StudentSettings()
+    learner: LearnerSettings = LearnerSettings()
+    eval: EvalSettings = EvalSettings()

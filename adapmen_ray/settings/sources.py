@@ -1,0 +1,128 @@
+"""From presets, files and `key=value` words to checked settings."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.settings import yaml_text
+from adapmen_ray.settings.schema import Section, Settings
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries configs/ inside the package. A checkout has it beside the package.
+PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+_PATH_KEYS = ("expert",)
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+def fields(model: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    """Each setting under its dotted name."""
+    for name, field in model.model_fields.items():
+        if isinstance(field.default, Section):
+            yield from fields(type(field.default), f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", field
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay `changes` over `base`. Their keys may be nested, dotted or both."""
+    merged = dict(base)
+    for key, value in changes.items():
+        head, _, rest = str(key).partition(".")
+        if rest:
+            value = {rest: value}
+        if isinstance(value, Mapping):
+            below = merged.get(head)
+            below = below if isinstance(below, Mapping) else {}
+            # Keys deep in env_kwargs belong to the environment, so they stay as they are.
+            value = {**below, **value} if head == "env_kwargs" and not rest else merge(below, value)
+        merged[head] = value
+    return merged
+
+
+def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
+    """The values of a preset or a file, and where each key was written."""
+    path = PRESETS / f"{name}.yaml" if name in preset_names() else Path(name).expanduser()
+    if not path.exists() and not path.suffix:
+        presets = preset_names()
+        raise AdapMenError(
+            f"'{name}' is neither a preset nor a file.{suggestion(name, presets)} Presets: {', '.join(presets)}."
+        )
+    values, lines = yaml_text.parse(yaml_text.read_text(path), str(path))
+    if not isinstance(values, dict):
+        raise AdapMenError(f"{path} holds no settings. Write one `key: value` on each line.")
+    # A section whose lines are all commented out reads as null.
+    sections = {name.partition(".")[0] for name, _ in fields() if "." in name} | {"env_kwargs"}
+    values = merge({}, {key: value for key, value in values.items() if value is not None or key not in sections})
+    for key in _PATH_KEYS:
+        if isinstance(values.get(key), str):
+            values[key] = anchor_path(values[key], path.parent)
+    return values, {key: f"{path}, line {line}" for key, line in lines.items()}
+
+
+def anchor_path(reference: str, folder: Path) -> str:
+    """Make `file` or `file.py:attr` absolute if the file is found from `folder`."""
+    file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
+    path = folder / Path(file).expanduser()
+    return f"{path.resolve()}{colon}{attribute}" if path.suffix and path.is_file() else reference
+
+
+def from_words(words: Sequence[str], model: type[SectionT], base: Mapping[str, Any] | None = None) -> SectionT:
+    """Read `[PRESET | FILE] [key=value ...]`. Later words win."""
+    values, places = dict(base or {}), dict[str, str]()
+    text_keys = {name for name, field in fields(model) if field.annotation in (str, str | None)}
+    for position, word in enumerate(words):
+        key, equals, text = word.partition("=")
+        if position == 0 and base is None and (not equals or Path(word).is_file()):
+            values, places = read_source(word)
+            # A training preset also serves commands that use only a part of it.
+            values = {k: v for k, v in values.items() if k in model.model_fields or k not in Settings.model_fields}
+        elif not equals:
+            raise AdapMenError(f"'{word}' is not key=value. Only the first word may be a preset or a file.")
+        else:
+            value = text if key in text_keys and text != "null" else yaml_text.parse(text, f"'{word}'")[0]
+            values = merge(values, {key: value})
+            places.pop(key, None)
+    return validate(values, model, places)
+
+
+def validate(values: Mapping[str, Any], model: type[SectionT], places: Mapping[str, str] | None = None) -> SectionT:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise AdapMenError("\n".join(_explain(item, model, places or {}) for item in error.errors()[:5])) from None
+
+
+def _explain(item: Any, model: type[Section], places: Mapping[str, str]) -> str:
+    key = ".".join(part for part in item["loc"] if isinstance(part, str))
+    place = f"{places[key]}: " if key in places else ""
+    known = dict(fields(model))
+    if item["type"] == "extra_forbidden":
+        value = item["input"]
+        while isinstance(value, dict) and value:
+            inner, value = next(iter(value.items()))
+            key = f"{key}.{inner}"
+        nested = [name for name in known if name.endswith(f".{key}")]
+        hint = f" Did you mean '{nested[0]}'?" if nested else suggestion(key, known)
+        return f"{place}'{key}' is not a setting.{hint} `--help` lists them."
+    if item["type"] == "missing":
+        return f"'{key}' is not set. Name a preset, or give {key}=...: {known[key].description}"
+    if item["type"] == "model_type":
+        example = next(name for name in known if name.startswith(f"{key}."))
+        return f"{place}'{key}' is a group of settings. Set one of them, such as {example}."
+    shown = f"={item['input']!r}"[:80] if key in known else ""
+    return f"{place}{key}{shown}: {item['msg'].removeprefix('Value error, ')}."
