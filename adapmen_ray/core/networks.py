@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from adapmen_ray.core.spaces import ContinuousActions, Observations, actions_of
+from adapmen_ray.core.spaces import ContinuousActions, DiscreteActions, Observations, actions_of
 from adapmen_ray.core.student import Architecture, Weights
 
 
@@ -64,3 +64,24 @@ class StudentNetwork(nn.Module):
 
     def set_weights(self, weights: Weights) -> None:
         self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
+
+
+class StudentPolicy(nn.Module):
+    """From observations to actions in one graph. Spaces other than Box come flattened."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.network = StudentNetwork(architecture)
+        self._shape = Observations(architecture.observation_space).shape
+        self._actions = actions_of(architecture.action_space)
+        if isinstance(self._actions, ContinuousActions):
+            for name in ("centre", "half_range", "low", "high"):
+                self.register_buffer(name, torch.tensor(getattr(self._actions, name), dtype=torch.float32))
+
+    def forward(self, observation: torch.Tensor) -> torch.Tensor:
+        outputs = self.network(observation.reshape(-1, *self._shape))
+        if isinstance(self._actions, DiscreteActions):
+            return outputs.argmax(1) + self._actions.start
+        centre, half_range, low, high = map(self.get_buffer, ("centre", "half_range", "low", "high"))
+        actions = centre + half_range * self.network.squash(outputs)
+        return torch.minimum(torch.maximum(actions, low), high).reshape(-1, *self._actions.shape)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 from gymnasium.vector.utils import batch_space as batched
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from adapmen_ray.errors import AdapMenError
 

@@ -56,5 +56,5 @@ def solve(gap_counts: np.ndarray, scale: float) -> float:
 
 def hold(gap_counts: np.ndarray, delta: float) -> float:
     """The least p >= 0 that at most a share `delta` of the gaps exceed."""
-    too_low = np.count_nonzero(gaps.shares_above(gap_counts) > delta)
+    too_low = int((gaps.shares_above(gap_counts) > delta).sum())
     return float(gaps.POSITIVE_EDGES[min(too_low, len(gaps.POSITIVE_EDGES) - 1)])

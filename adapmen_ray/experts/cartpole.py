@@ -26,7 +26,7 @@ class CartPoleExpert:
     """Q is minus the regulator's cost from the state that the action leads to."""
 
     observation_space = spaces.Box(-np.inf, np.inf, (4,))
-    action_space = spaces.Discrete(2)
+    action_space: spaces.Space[np.int64] = spaces.Discrete(2)
 
     def __init__(self) -> None:
         drift, push = _dynamics()

@@ -8,7 +8,7 @@ from adapmen_ray.envs.tasks import EnvCreator, Task, find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.lookup import check_reference
 from adapmen_ray.settings.schema import Settings
-from adapmen_ray.settings.sources import anchor_path
+from adapmen_ray.settings.sources import anchor_paths
 
 # In settings, this marks an environment or expert that was handed over as a Python object.
 OBJECT_MARK = "python object "
@@ -45,7 +45,7 @@ def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any 
     if expert is None:
         if settings.expert.startswith(OBJECT_MARK):
             raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-        expert = anchor_path(settings.expert, Path.cwd())
+        settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
+        expert = settings.expert
         check_reference(expert)
-        settings = settings.model_copy(update={"expert": expert})
     return Job(settings, task, expert)

@@ -35,8 +35,6 @@ class LearnerPost:
     """The driver imports this module, so torch is imported only once the actor exists."""
 
     def __init__(self, settings: Settings, on_ray: bool) -> None:
-        import torch
-        import torch._dynamo  # An optimiser imports it on first use. Now, it overlaps with the other actors' start.
 
         self._on_ray = on_ray
         self._last_round_end: float | None = None

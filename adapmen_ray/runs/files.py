@@ -37,7 +37,8 @@ def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
         raise AdapMenError(f"{path} is not in the format '{kind}'. Check that it is the right file.")
     if header["version"] > newest:
         raise AdapMenError(
-            f"{path} has format version {header['version']}, and this release reads up to {newest}. Upgrade adapmen-ray."
+            f"{path} has format version {header['version']}, and this release reads up to {newest}. "
+            "Upgrade adapmen-ray."
         )
 
 

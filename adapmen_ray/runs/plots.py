@@ -83,7 +83,7 @@ def gap_tails(bins: Columns) -> str:
         shown = (edges >= 0) & (above > 0)
         axes.set(title=f"{when} {counts.sum():,} steps", xlabel="x", yscale="log", ylim=(0.5 / counts.sum(), 1.3))
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("")
+        axes.minorticks_off()
         if shown.sum() < 2:
             axes.text(0.5, 0.5, "no positive gap", ha="center", transform=axes.transAxes)
             continue
@@ -93,7 +93,7 @@ def gap_tails(bins: Columns) -> str:
         line = np.linspace(0, x[-1], 50)
         exponential = tail[0] * np.exp(-line / mean_positive_gap)
         axes.plot(line, exponential, "--", color=COLOURS[1], label="exponential with the same mean")
-        axes.legend(loc="upper right")
+        axes.legend(loc="lower left")
     figure.axes[0].set_ylabel("share of steps with D_Q > x")
     return _svg(figure)
 

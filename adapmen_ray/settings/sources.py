@@ -68,14 +68,16 @@ def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
     # A section whose lines are all commented out reads as null.
     sections = {name.partition(".")[0] for name, _ in fields() if "." in name} | {"env_kwargs"}
     values = merge({}, {key: value for key, value in values.items() if value is not None or key not in sections})
-    for key in _PATH_KEYS:
-        if isinstance(values.get(key), str):
-            values[key] = anchor_path(values[key], path.parent)
-    return values, {key: f"{path}, line {line}" for key, line in lines.items()}
+    return anchor_paths(values, path.parent), {key: f"{path}, line {line}" for key, line in lines.items()}
 
 
-def anchor_path(reference: str, folder: Path) -> str:
-    """Make `file` or `file.py:attr` absolute if the file is found from `folder`."""
+def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Make absolute each setting that names a file which is found from `folder`."""
+    paths = {key: values[key] for key in _PATH_KEYS if isinstance(values.get(key), str)}
+    return {**values, **{key: _anchor(reference, folder) for key, reference in paths.items()}}
+
+
+def _anchor(reference: str, folder: Path) -> str:
     file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
     path = folder / Path(file).expanduser()
     return f"{path.resolve()}{colon}{attribute}" if path.suffix and path.is_file() else reference

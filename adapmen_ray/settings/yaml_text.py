@@ -117,8 +117,9 @@ def _check_size(text: str, source: str) -> None:
         elif isinstance(event, yaml.ScalarEvent):
             values += 1
         if values > MAX_VALUES or deepest[-1] > MAX_DEPTH:
+            line = event.start_mark.line + 1 if event.start_mark else 1
             raise AdapMenError(
-                f"{source}, line {event.start_mark.line + 1}: settings may hold {MAX_VALUES:,} values, nested "
+                f"{source}, line {line}: settings may hold {MAX_VALUES:,} values, nested "
                 f"{MAX_DEPTH} deep, aliases included. Make the file smaller."
             )
 

@@ -1,0 +1,28 @@
+PYTHON ?= $(firstword $(shell command -v python3.11 python3.10 python3))
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: setup run test lint system-libraries
+
+setup: $(READY) system-libraries
+
+run: setup
+	$(BIN)/adapmen train metadrive-idm $(ARGS)
+
+test: setup
+	scripts/offline $(BIN)/pytest $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(READY): setup.cfg constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 11))' || \
+		{ echo "MetaDrive needs Python 3.10 or 3.11. Run: make PYTHON=/path/to/python3.11"; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+system-libraries: $(READY)
+	@scripts/system-libraries $(BIN)/python

@@ -1,0 +1,179 @@
+"""AdapMen as an RLlib Algorithm. One training iteration is one round."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.callbacks.utils import make_callback
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.utils import force_list
+from ray.rllib.utils.checkpoints import Checkpointable
+from ray.tune import PlacementGroupFactory
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.evaluation import Scores, score
+from adapmen_ray.fleet.training import Training
+from adapmen_ray.rllib.config import AdapMenConfig
+from adapmen_ray.rllib.module import StudentModule
+from adapmen_ray.runs.student_file import write_student
+
+_STATE_VERSION = 1
+
+
+class AdapMen(Algorithm):
+    config: AdapMenConfig
+
+    @classmethod
+    def get_default_config(cls) -> AdapMenConfig:
+        return AdapMenConfig(cls)
+
+    @classmethod
+    def default_resource_request(cls, config: Any) -> PlacementGroupFactory:
+        config = config if isinstance(config, AdapMenConfig) else cls.get_default_config().update_from_dict(config)
+        settings, needs = config._settings(), config._actor_needs()
+        spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - settings.actors * needs.gpus >= 1
+        gpu = (
+            {"GPU": 1.0}
+            if settings.learner.device == "gpu" or (settings.learner.device == "auto" and spare_gpus)
+            else {}
+        )
+        if settings.actors == 0:
+            return PlacementGroupFactory([{"CPU": 1.0, **gpu}])
+        # The trial's own process only hands out work, so it reserves nothing.
+        bundles = [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else [])]
+        return PlacementGroupFactory(bundles, config.placement_strategy)
+
+    @staticmethod
+    def _get_env_id_and_creator(env_specifier: Any, config: Any) -> tuple[Any, Any]:
+        return env_specifier, None  # The job makes the environments.
+
+    def setup(self, config: Any) -> None:
+        # RLlib's groups are left out: they start a cluster even for actors=0, drop broadcasts and hide exceptions.
+        self.env_runner_group = None
+        self.callbacks = [callbacks() for callbacks in force_list(self.config.callbacks_class)]
+        self._set_up_metrics()
+        self.config._warn_of_ignored()
+        out = self.config.run_folder_path
+        self._training = Training(self.config._job(), Path(out) if out else None, self.config._actor_needs())
+        self._evaluation = {"env_runners": _episode_metrics(score([]))}
+        self._reported_points = 0
+        self._config_as_dict = self.config.to_dict()
+        self._call_back("on_algorithm_init")
+
+    def step(self) -> dict[str, Any]:
+        training = self._training
+        figures = training.run_round()
+        # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
+        done = training.done and "steps" in self.config.adapmen
+        if done:
+            training.validation.wait()
+        if len(training.validation.points) > self._reported_points:
+            self._reported_points = len(training.validation.points)
+            self._evaluation = {"env_runners": _episode_metrics(training.validation.points[-1])}
+        if self.config.evaluation_interval and (self.iteration + 1) % self.config.evaluation_interval == 0:
+            self._evaluation = self.evaluate()
+        returns = [episode.total_reward for episode in training.recent_episodes] or [math.nan]
+        sampled = {"num_env_steps_sampled_lifetime": figures["env_steps"]}
+        env_runners = _episode_metrics(score(training.recent_episodes)) | sampled
+        env_runners |= {"episode_return_min": np.min(returns), "episode_return_max": np.max(returns)}
+        return {
+            **sampled,
+            "env_runners": env_runners | {"num_episodes_lifetime": figures["episodes"]},
+            "evaluation": self._evaluation,
+            "adapmen": figures | {"device": training.device},
+            "done": done,
+        }
+
+    def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
+        """The student alone, and the expert, on the same `eval.episodes` validation episodes."""
+        self._call_back("on_evaluate_start")
+        scores = self._training.evaluate("validation", self._training.settings.eval.episodes)
+        results = {"env_runners": _episode_metrics(scores["student"]), **scores}
+        self._call_back("on_evaluate_end", evaluation_metrics=results)
+        return results
+
+    def finish(self) -> dict[str, Any]:
+        """Test the student against the expert, complete the run folder if there is one, and return the summary."""
+        return self._training.finish()
+
+    def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> StudentModule:
+        """A copy of the student as it stands."""
+        architecture = self._training.architecture
+        module = StudentModule(
+            observation_space=architecture.observation_space,
+            action_space=architecture.action_space,
+            model_config={"hidden": architecture.hidden},
+        )
+        module.policy.network.set_weights(self._training.weights())
+        return module
+
+    def get_weights(self, policies: Any = None) -> dict[str, Any]:
+        return {DEFAULT_MODULE_ID: {name: value.copy() for name, value in self._training.weights().items()}}
+
+    def set_weights(self, weights: dict[str, Any]) -> None:
+        state = self.get_state()
+        state["learner"] |= {f"student/{name}": np.asarray(value) for name, value in weights[DEFAULT_MODULE_ID].items()}
+        self.set_state(state)
+
+    def get_state(self, components: Any = None, *, not_components: Any = None, **kwargs: Any) -> dict[str, Any]:
+        return {
+            "version": _STATE_VERSION,
+            "learner": self._training.state(),
+            "figures": self._training.figures,
+            "training_iteration": self.iteration,
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        if state["version"] > _STATE_VERSION:
+            raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
+        self._training.restore(state["learner"], state["figures"])
+        self._iteration = state["training_iteration"]
+
+    def get_checkpointable_components(self) -> list[Any]:
+        return []
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.config.get_state() | {"run_folder_path": None},), {}
+
+    def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
+        saved = super().save_to_path(_absolute(path), **kwargs)
+        if Path(saved).is_dir():  # So that load_student and export read a checkpoint without unpickling it.
+            write_student(Path(saved), self._training.architecture, self._training.weights())
+        return saved
+
+    def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        Checkpointable.restore_from_path(self, _absolute(path), *args, **kwargs)
+
+    @classmethod
+    def from_checkpoint(cls, path: Any, filesystem: Any = None, **kwargs: Any) -> Any:
+        return super().from_checkpoint(path if filesystem else _absolute(path), filesystem, **kwargs)
+
+    def get_auto_filled_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        # RLlib deep-copies the whole config each iteration, which takes longer than a small round.
+        filled = super(Algorithm, self).get_auto_filled_metrics(*args, **kwargs)
+        return filled | {"config": self._config_as_dict}
+
+    def cleanup(self) -> None:
+        if hasattr(self, "_training"):
+            self._training.close()
+
+    def _call_back(self, name: str, **arguments: Any) -> None:
+        functions = getattr(self.config, f"callbacks_{name}")
+        make_callback(
+            name, self.callbacks, functions, kwargs={"algorithm": self, "metrics_logger": self.metrics, **arguments}
+        )
+
+
+def _episode_metrics(scores: Scores) -> dict[str, Any]:
+    """Under RLlib's names, with NaN until there is an episode."""
+    names = {"episode_return_mean": "return", "episode_len_mean": "length", "episode_success_mean": "success"}
+    return {theirs: math.nan if scores[ours] is None else scores[ours] for theirs, ours in names.items()}
+
+
+def _absolute(path: Any) -> Any:
+    """RLlib reads every path as a URI, and so refuses a relative one."""
+    path = getattr(path, "checkpoint", path)  # What `save` returns.
+    return str(Path(path).absolute()) if isinstance(path, str | Path) and "://" not in str(path) else path

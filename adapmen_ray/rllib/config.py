@@ -1,0 +1,155 @@
+"""AdapMen's settings, spelt as an RLlib config."""
+
+import inspect
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.env.env_context import EnvContext
+from ray.tune.registry import ENV_CREATOR, _global_registry
+from ray.tune.search.sample import Domain
+
+from adapmen_ray.envs.tasks import EnvCreator
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.job import Job, make_job, object_name
+from adapmen_ray.fleet.placement import ActorNeeds
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sources import anchor_paths, fields, merge, read_source, suggestion, validate
+
+logger = logging.getLogger(__name__)
+
+# Settings for which RLlib has a name of its own. Their values live under that name, and nowhere else.
+_RLLIB_NAMES = {
+    "env": "env",
+    "env_kwargs": "env_config",
+    "actors": "num_env_runners",
+    "envs_per_actor": "num_envs_per_env_runner",
+    "seed": "seed",
+    "learner.lr": "lr",
+    "learner.batch_size": "_train_batch_size_per_learner",
+    "eval.episodes": "evaluation_duration",
+}
+_RLLIB_TRAINING_ARGUMENTS = inspect.signature(AlgorithmConfig.training).parameters
+_ALSO_HONOURED = {
+    "log_sys_usage",
+    "num_cpus_per_env_runner",
+    "num_gpus_per_env_runner",
+    "evaluation_interval",
+    "placement_strategy",
+}
+
+
+class _Shared:
+    """RLlib deep-copies its config, and an expert may be too large or too alive for that."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __deepcopy__(self, memo: Any) -> "_Shared":
+        return self
+
+    def __repr__(self) -> str:
+        return object_name(self.value)
+
+
+class AdapMenConfig(AlgorithmConfig):
+    def __init__(self, algo_class: Any = None) -> None:
+        from adapmen_ray.rllib.algorithm import AdapMen
+
+        super().__init__(algo_class=algo_class or AdapMen)
+        self.log_sys_usage = False
+        self.adapmen: dict[str, Any] = {}
+        self.run_folder_path: str | None = None
+        defaults = dict(fields())
+        self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
+
+    def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
+        """Take the settings of a preset or a YAML file."""
+        return self._set(read_source(os.fspath(name))[0])
+
+    def expert(self, expert: Any) -> "AdapMenConfig":
+        """A shipped name, `file.py:attr`, a function, an object with `act`, or a class with no arguments."""
+        return self._set({"expert": expert})
+
+    def training(self, **settings: Any) -> "AdapMenConfig":
+        """Any of AdapMen's settings, with a dict for a group: `training(steps=5000, threshold={"rule": "solved"})`."""
+        rllibs = {key: settings.pop(key) for key in list(settings) if key in _RLLIB_TRAINING_ARGUMENTS}
+        super().training(**rllibs)
+        return self.update_from_dict(settings) if settings else self
+
+    def run_folder(self, path: str | os.PathLike[str]) -> "AdapMenConfig":
+        """Write a run folder as training goes. `algo.finish()` completes it."""
+        self.run_folder_path = os.fspath(path)
+        return self
+
+    def update_from_dict(self, config_dict: dict[str, Any]) -> "AdapMenConfig":
+        ours = {key: value for key, value in config_dict.items() if key.partition(".")[0] in Settings.model_fields}
+        theirs = {key: value for key, value in config_dict.items() if key not in ours}
+        ours = merge(theirs.pop("adapmen", {}), ours)
+        for key in theirs:
+            name = self._translate_special_keys(key, warn_deprecated=False)
+            if not key.startswith("__") and (not hasattr(self, name) or name == "run_folder"):
+                known = [*dict(fields()), *vars(self)]
+                raise AdapMenError(f"'{key}' is a setting of neither AdapMen nor RLlib.{suggestion(key, known)}")
+        super().update_from_dict(theirs)
+        return self._set(ours)
+
+    def _set(self, values: Mapping[str, Any]) -> "AdapMenConfig":
+        expert = values.get("expert")
+        if isinstance(expert, os.PathLike):
+            values = {**values, "expert": os.fspath(expert)}
+        elif not isinstance(expert, str | dict | Domain | _Shared | None):
+            values = {**values, "expert": _Shared(expert)}
+        # A Tune trial runs in a folder of its own.
+        values = anchor_paths(merge({}, values), Path(os.environ.get("TUNE_ORIG_WORKING_DIR", ".")))
+        for key, attribute in _RLLIB_NAMES.items():
+            group, _, name = key.rpartition(".")
+            holder = values.get(group) if group else values
+            if isinstance(holder, dict) and name in holder:
+                value = holder.pop(name)
+                setattr(self, attribute, {**self.env_config, **value} if key == "env_kwargs" else value)
+        self.adapmen = merge(self.adapmen, values)
+        return self
+
+    def _settings(self) -> Settings:
+        values = {key: value for key, name in _RLLIB_NAMES.items() if (value := getattr(self, name)) is not None}
+        values = merge(self.adapmen, values)
+        if not isinstance(values.get("env", ""), str):
+            values["env"] = object_name(self.env)
+        if isinstance(values.get("expert"), _Shared):
+            values["expert"] = repr(values["expert"])
+        return validate(values, Settings)
+
+    def _job(self) -> Job:
+        expert = self.adapmen.get("expert")
+        return make_job(self._settings(), self._env_creator(), expert.value if isinstance(expert, _Shared) else None)
+
+    def _env_creator(self) -> EnvCreator | None:
+        """For an environment given in RLlib's own ways: as a class, or through `tune.register_env`."""
+        creator: Any = self.env
+        if isinstance(creator, str):
+            if not _global_registry.contains(ENV_CREATOR, creator):
+                return None
+            creator = _global_registry.get(ENV_CREATOR, creator)
+        return lambda kwargs: creator(EnvContext(kwargs, worker_index=0))
+
+    def _actor_needs(self) -> ActorNeeds:
+        return ActorNeeds(
+            self.num_cpus_per_env_runner, self.num_gpus_per_env_runner, self.custom_resources_per_env_runner
+        )
+
+    def _warn_of_ignored(self) -> None:
+        honoured = {*_RLLIB_NAMES.values(), *_ALSO_HONOURED, "run_folder_path", "_is_frozen", "simple_optimizer"}
+        ignored = [
+            name.lstrip("_")
+            for name, default in vars(AdapMenConfig()).items()
+            if isinstance(default, int | float | str | None)
+            and name not in honoured
+            and not name.startswith("callbacks_on_")
+            and getattr(self, name) != default
+        ]
+        if ignored:
+            logger.warning("AdapMen does not use these RLlib settings: %s.", ", ".join(ignored))

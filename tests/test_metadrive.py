@@ -1,0 +1,80 @@
+import json
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from PIL import Image
+from toys import read_labels
+
+from adapmen_ray import AdapMenError
+from adapmen_ray.envs import METADRIVE_ID
+from adapmen_ray.envs.tasks import find_task
+from adapmen_ray.experts.idm import IDMExpert
+
+
+@pytest.fixture
+def env():
+    with gymnasium.make(METADRIVE_ID) as env:
+        yield env
+
+
+def drive(env, seed, steps):
+    expert, (observation, _) = IDMExpert(), env.reset(seed=seed)
+    expert.start_episode(0, env)
+    seen = [observation]
+    for _ in range(steps):
+        seen.append(env.step(np.clip(expert.act(seen[-1][None])[0], -1, 1))[0])
+    return np.array(seen)
+
+
+def test_it_passes_gymnasiums_checker(env):
+    check_env(env.unwrapped)
+    assert env.observation_space.contains(env.reset(seed=2**40)[0])
+
+
+def test_one_seed_gives_one_episode_whatever_ran_before(env):
+    first = drive(env, 3, 250)
+    other = drive(env, 4, 250)
+    assert np.array_equal(drive(env, 3, 250), first)
+    assert not np.array_equal(other, first)
+
+
+def test_leaving_the_road_ends_the_episode_at_a_cost(env):
+    env.reset(seed=0)
+    for _ in range(200):
+        _, reward, terminated, _, info = env.step(np.array([0.3, 1], np.float32))
+        if terminated:
+            break
+    assert (reward, info) == (-1, {"is_success": False, "cost": 1, "off_road": True})
+
+
+def test_two_environments_do_not_share_an_episode_in_silence(env):
+    env.reset(seed=0)
+    with gymnasium.make(METADRIVE_ID, scenarios="test") as second:
+        assert second.reset(seed=1)[1]["scenario"] == 201
+        with pytest.raises(AdapMenError, match="one episode per process"):
+            env.step(np.zeros(2, np.float32))
+    assert env.reset(seed=1)[1]["scenario"] == 1
+
+
+def test_actors_share_out_the_training_scenarios_and_tests_go_in_order():
+    task = find_task(METADRIVE_ID, {})
+    shares = [{task.training_episode(5, actor, 3, n)["options"]["scenario"] for n in range(99)} for actor in range(3)]
+    assert sorted(scenario for share in shares for scenario in share) == list(range(100))
+    assert [task.held_out_episode("test", n)["options"]["scenario"] for n in range(3)] == [200, 201, 202]
+    assert task.held_out_episode("validation", 0)["options"]["scenario"] == 100
+
+
+def test_the_preset_trains_on_two_actors_with_a_clip(cluster, adapmen, tmp_path):
+    short = ["steps=600", "eval.episodes=1", "eval.points=1", "eval.point_episodes=1", "eval.max_steps=600"]
+    code, output, errors = adapmen("train", "metadrive-idm", *short)
+    assert code == 0, errors
+    out = tmp_path / "runs/metadrive-idm"
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["labels"] == summary["expert_queries"] == 600 > summary["takeovers"]
+    assert summary["expert"]["return"] > 200
+    assert summary["student"]["off_road"] in (0, 1)
+    assert read_labels(out)["observation"].shape == (600, 259)
+    assert "Success" in output
+    assert Image.open(out / "clip.webp").n_frames > 10

@@ -1,0 +1,23 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_holds_every_file_and_finds_its_presets(tmp_path):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    for name in ("adapmen_ray", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    wanted = {path.relative_to(source) for path in (source / "adapmen_ray").rglob("*.*")}
+    wanted |= {Path("adapmen_ray/presets", path.name) for path in (source / "configs").iterdir()}
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=source, check=True)
+    zipfile.ZipFile(next((source / "dist").iterdir())).extractall(installed)
+    assert {path for path in wanted if not (installed / path).exists()} == set()
+    script = "from adapmen_ray.settings.sources import PRESETS; print(PRESETS)"
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=installed, text=True)
+    assert Path(found.strip()) == installed / "adapmen_ray/presets"

@@ -1,0 +1,69 @@
+"""Whole runs on real Ray actors."""
+
+import time
+
+import pyarrow.parquet as pq
+import pytest
+import ray
+from toys import read_labels, same_weights, trained
+
+from adapmen_ray import AdapMenError
+from adapmen_ray.fleet.parcel import Parcel
+
+CLUSTER = {"num_cpus": 2, "num_gpus": 1}
+pytestmark = pytest.mark.usefixtures("cluster")
+
+
+def test_two_actors_teach_a_student_and_store_each_label_once(tmp_path):
+    values = {"steps": 5000, "learner.updates": 100, "eval": {"episodes": 4, "points": 2}}
+    with trained(tmp_path, actors=2, **values) as training:
+        summary = training.finish()
+    labels, metrics = read_labels(tmp_path), pq.read_table(tmp_path / "metrics.parquet").to_pandas()
+    assert summary["student"]["return"] >= 475
+    assert summary["env_steps"] == 5000
+    assert metrics.updates.iloc[-1] == 2500
+    assert set(labels["actor"]) == {0, 1}
+    keys = list(zip(labels["actor"], labels["episode"], labels["step"], strict=True))
+    assert len(set(keys)) == len(keys) == summary["labels"]
+    later = labels["version"] > 0
+    assert (labels["gap"][later] > metrics.p.to_numpy()[labels["version"][later] - 1]).all()
+    assert pq.read_table(tmp_path / "validation.parquet").num_rows == 2
+
+
+def test_the_learner_gets_the_gpu_and_rows_never_reach_the_driver(monkeypatch):
+    monkeypatch.setattr(Parcel, "open", lambda parcel: pytest.fail("the driver opened a parcel"))
+    with trained(actors=2) as training:
+        gpus = [ray.get(host.actor.__ray_call__.remote(lambda _: ray.get_gpu_ids())) for host in training._hosts]
+        assert [len(ids) for ids in gpus] == [0, 0, 1]
+        assert "GPU" in training.device
+        assert training.figures["labels"] >= 200
+
+
+def test_synchronous_runs_repeat_exactly_with_no_lag():
+    def weights():
+        with trained(actors=2, max_lag=0, steps=1000) as training:
+            assert (training.figures["policy_lag"], training.figures["round"]) == (0, 5)
+            return {name: value.copy() for name, value in training.weights().items()}
+
+    assert same_weights(weights(), weights())
+
+
+def test_an_exception_in_an_actor_arrives_with_its_place():
+    broken = {"env": "Guess-v0", "expert": "toys:first_sign", "env_kwargs": {"fail_at": 150}}
+    message = r"(?s)Rollout actor \d: RuntimeError: the motor burnt out.*toys\.py"
+    with pytest.raises(AdapMenError, match=message), trained(actors=2, **broken):
+        pass
+
+
+def test_more_actors_than_cpus_are_refused():
+    with pytest.raises(AdapMenError, match=r"needs 3 CPU, but the cluster has 2\. Set actors=2"), trained(actors=3):
+        pass
+
+
+def test_a_stopped_run_frees_its_resources():
+    with trained(actors=2, steps=200):
+        pass
+    deadline = time.monotonic() + 30
+    while ray.available_resources().get("CPU") != 2 and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert ray.available_resources()["CPU"] == 2

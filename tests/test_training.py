@@ -1,0 +1,116 @@
+"""Whole runs in one process."""
+
+import json
+
+import gymnasium
+import numpy as np
+import onnxruntime
+import pyarrow.parquet as pq
+import pytest
+from gymnasium import spaces
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from toys import guesser, read_labels, same_weights, trained
+
+from adapmen_ray import AdapMenError, load_student
+from adapmen_ray.experts.cartpole import CartPoleExpert
+from adapmen_ray.runs.export import export_onnx
+
+
+def test_the_cartpole_student_matches_its_expert_on_few_labels(cartpole_run):
+    summary = json.loads((cartpole_run / "summary.json").read_text())
+    assert summary["student"]["return"] >= 0.95 * summary["expert"]["return"] == 475
+    assert summary["student"]["success"] is None
+    assert summary["env_steps"] == summary["expert_queries"] == 6000
+    assert summary["labels"] == summary["takeovers"] == len(read_labels(cartpole_run)["action"]) < 1500
+
+
+def test_metrics_follow_the_lagged_rule_and_reach_tensorboard(cartpole_run):
+    metrics = pq.read_table(cartpole_run / "metrics.parquet").to_pandas()
+    assert metrics["round"].tolist() == list(range(1, 31))
+    assert metrics.p[1:].tolist() == pytest.approx((metrics.delta * metrics.epsilon_b * 100)[1:].tolist())
+    events = EventAccumulator(str(cartpole_run / "tensorboard")).Reload()
+    assert [event.value for event in events.Scalars("train/labels")] == metrics.labels.tolist()
+    assert [event.step for event in events.Scalars("validation/return")] == [2000, 4000, 6000]
+
+
+def test_a_label_is_the_experts_action_where_the_gap_passed_that_versions_p(cartpole_run):
+    labels, metrics = read_labels(cartpole_run), pq.read_table(cartpole_run / "metrics.parquet")
+    thresholds = np.append(-np.inf, metrics["p"].to_numpy())
+    assert (labels["gap"] > thresholds[labels["version"]]).all()
+    assert (labels["action"] == CartPoleExpert().act(labels["observation"].astype(np.float32))).all()
+
+
+@pytest.mark.parametrize("envs", [1, 8])
+def test_every_stored_query_is_one_true_transition(tmp_path, envs):
+    # The student is never stopped, so episodes end often. Eight copies use the native vector environment.
+    values = {"store": "queries", "threshold": {"rule": "fixed", "p": 1e7}, "learner.start": 10**6}
+    with trained(tmp_path, envs_per_actor=envs, **values) as training:
+        counts = training.figures
+    labels = read_labels(tmp_path)
+    assert counts["takeovers"] == 0
+    assert len(set(zip(labels["episode"], labels["step"], strict=True))) == counts["labels"] == counts["env_steps"]
+    assert labels["terminated"].sum() == counts["episodes"] > 10
+    env = gymnasium.make("CartPole-v1").unwrapped
+    for row in range(counts["labels"]):
+        env.reset()
+        env.state = labels["observation"][row]
+        after, _, ended, _, _ = env.step(int(labels["student_action"][row]))
+        assert after == pytest.approx(labels["next_observation"][row], abs=1e-4)
+        assert ended == labels["terminated"][row]
+
+
+def test_the_same_seed_gives_the_same_student_and_validation_does_not_disturb_it():
+    def weights(**values):
+        with trained(**values) as training:
+            return training.weights()
+
+    assert same_weights(weights(seed=1), weights(seed=1, eval={"points": 3, "point_episodes": 1}))
+    assert not same_weights(weights(seed=1), weights(seed=2))
+
+
+@pytest.mark.parametrize(
+    ("observations", "actions"),
+    [("box", "discrete"), ("matrix", "box"), ("discrete", "unbounded"), ("dict", "box"), ("image", "discrete")],
+)
+def test_each_kind_of_space_learns_reloads_and_exports(tmp_path, observations, actions):
+    kinds = {"observations": observations, "actions": actions}
+    values = {"env": "Guess-v0", "env_kwargs": kinds, "learner.updates": 100, "eval.episodes": 10, "envs_per_actor": 2}
+    with trained(tmp_path, guesser(**kinds), **values) as training:
+        summary = training.finish()
+        export_onnx(training.architecture, training.weights(), tmp_path / "student.onnx")
+    assert summary["student"]["return"] >= 0.9 * summary["expert"]["return"] == 9
+    student, session = load_student(tmp_path), onnxruntime.InferenceSession(tmp_path / "student.onnx")
+    space = student.observation_space
+    space.seed(0)
+    shown = [space.sample() for _ in range(7)]
+    inputs = np.array([one if isinstance(space, spaces.Box) else spaces.flatten(space, one) for one in shown])
+    (exported,) = session.run(None, {"observation": inputs if observations == "image" else inputs.astype(np.float32)})
+    assert all(student.action_space.contains(student(one)) for one in shown)
+    np.testing.assert_allclose(exported, [student(one) for one in shown], atol=1e-5)
+
+
+def test_a_stateful_expert_is_given_each_copy_at_each_start(tmp_path):
+    class Privileged:
+        def __init__(self):
+            self.envs = {}
+
+        def start_episode(self, index, env):
+            self.envs[index] = env.unwrapped
+
+        def act(self, observations):
+            return [1 if self.envs[index]._shown[0] > 0 else -1 for index in range(len(observations))]
+
+    with trained(tmp_path, Privileged, env="Guess-v0", envs_per_actor=3, store="queries") as training:
+        assert training.evaluate("test", 3)["expert"]["return"] == 10
+        training.run_round()
+    labels = read_labels(tmp_path)
+    assert (labels["action"] == np.sign(labels["observation"][:, 0])).all()
+
+
+def test_a_fault_keeps_the_labels_so_far_and_a_clean_student(tmp_path):
+    faulty = {"env": "Guess-v0", "env_kwargs": {"nan_at": 450}, "store": "queries"}
+    with pytest.raises(AdapMenError, match="observation with NaN"), trained(tmp_path, guesser(), **faulty):
+        pass
+    assert len(read_labels(tmp_path)["action"]) == 400
+    assert pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist() == [200, 400]
+    assert load_student(tmp_path)(np.ones(3)) == 1
