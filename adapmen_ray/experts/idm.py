@@ -13,9 +13,7 @@ class IDMExpert:
         simulator = getattr(env.unwrapped, "simulator", None)
         if simulator is None:
             raise AdapMenError(f"The expert metadrive-idm only drives MetaDrive. Set env={METADRIVE_ID}.")
-        from metadrive.policy.idm_policy import IDMPolicy
-
-        self._driver = IDMPolicy(simulator.agent, simulator.current_seed)
+        self._driver = simulator.idm_driver()
 
     def act(self, observations: np.ndarray) -> np.ndarray:
         return np.array([self._driver.act()])

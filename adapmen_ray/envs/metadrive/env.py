@@ -1,5 +1,8 @@
 """`AdapMen/MetaDrive-v0`: MetaDrive as a well-behaved Gymnasium environment."""
 
+import contextlib
+import logging
+from importlib import metadata
 from typing import Any, ClassVar
 
 import gymnasium
@@ -7,7 +10,10 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.envs.metadrive import SCENARIOS
+from adapmen_ray.envs.metadrive.fast import CHECKED_VERSIONS
 from adapmen_ray.errors import AdapMenError
+
+logger = logging.getLogger(__name__)
 
 
 class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -19,10 +25,11 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     _engine_user: ClassVar["MetaDriveEnv | None"] = None
     _simulator: ClassVar[Any] = None
 
-    def __init__(self, scenarios: str = "train", render_mode: str | None = None) -> None:
+    def __init__(self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None) -> None:
         if scenarios not in SCENARIOS:
             raise AdapMenError(f"scenarios={scenarios!r} is not a set of scenarios. Use one of {', '.join(SCENARIOS)}.")
         self._scenarios = SCENARIOS[scenarios]
+        self.fast = fast and _fast_is_checked()
         self.render_mode = render_mode
         self.observation_space = spaces.Box(0, 1, (259,), np.float32)
         self.action_space = spaces.Box(-1, 1, (2,), np.float32)
@@ -66,8 +73,26 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             MetaDriveEnv._engine_user = MetaDriveEnv._simulator = None
 
     def _take_engine(self) -> None:
+        last_user = MetaDriveEnv._engine_user
+        if last_user is not None and last_user.fast != self.fast:
+            last_user.close()
         if MetaDriveEnv._simulator is None:
             from adapmen_ray.envs.metadrive.simulator import StockSimulator
 
-            MetaDriveEnv._simulator = StockSimulator()
+            if self.fast:
+                from adapmen_ray.envs.metadrive.fast.simulator import FastSimulator
+
+            MetaDriveEnv._simulator = FastSimulator() if self.fast else StockSimulator()
         MetaDriveEnv._engine_user = self
+
+
+def _fast_is_checked() -> bool:
+    for package, checked in CHECKED_VERSIONS.items():
+        with contextlib.suppress(metadata.PackageNotFoundError):  # The first reset explains a missing package.
+            if (installed := metadata.version(package)) not in checked:
+                logger.warning(
+                    "The fast simulator was checked on %s %s, and this is %s, so the stock one runs instead.",
+                    *(package, " and ".join(checked), installed),
+                )
+                return False
+    return True
