@@ -10,7 +10,7 @@ from toys import read_labels
 from adapmen_ray import AdapMenError
 from adapmen_ray.envs import METADRIVE_ID
 from adapmen_ray.envs.tasks import find_task
-from adapmen_ray.experts.idm import IDMExpert
+from adapmen_ray.experts.shipped.idm import IDMExpert
 
 
 @pytest.fixture

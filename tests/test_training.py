@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import guesser, read_labels, same_weights, trained
 
 from adapmen_ray import AdapMenError, load_student
-from adapmen_ray.experts.cartpole import CartPoleExpert
+from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
 from adapmen_ray.runs.export import export_onnx
 
 

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import time
+import zipfile
 
 import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
 from gymnasium import spaces
 
+from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.job import make_job
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.settings.schema import Settings
@@ -103,6 +105,33 @@ def trained(out=None, expert_object=None, **values):
         while not training.done:
             training.run_round()
         yield training
+
+
+class Spaces(gymnasium.Env):
+    """Only the spaces, for building and loading models."""
+
+    def __init__(self, observation_space, action_space):
+        self.observation_space, self.action_space = observation_space, action_space
+
+
+def samples_of(space):
+    space.seed(0)
+    return np.array([space.sample() for _ in range(40)])
+
+
+def load_teacher(expert, env, **values):
+    """`expert` is a path or an object."""
+    named = isinstance(expert, os.PathLike)
+    settings = settings_of(**values, **({"expert": str(expert)} if named else {}))
+    return find_expert(settings, None if named else expert).teacher(env.observation_space, env.action_space)
+
+
+def rezip(source, target, changes, folder=""):
+    """Copy a zip with some members replaced. None drops one."""
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
+        for name, data in ({name: old.read(name) for name in old.namelist()} | changes).items():
+            if data is not None:
+                new.writestr(folder + name, data)
 
 
 def read_labels(out):

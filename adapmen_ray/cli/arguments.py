@@ -2,15 +2,19 @@
 
 import argparse
 import json
+import re
+import tempfile
 import textwrap
 from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Section, Settings
 from adapmen_ray.settings.sources import fields
 
 # The settings that bear on playing episodes without training.
-EVALUATION_KEYS = ("env", "env_kwargs", "expert", "actors", "eval.episodes", "eval.max_steps")
+EVALUATION_KEYS = ("env", "env_kwargs", "expert", "expert_vecnormalize", "actors", "eval.episodes", "eval.max_steps")
 
 
 def add_command(
@@ -29,6 +33,27 @@ def add_command(
 
 def add_settings_words(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("words", nargs="*", metavar="[PRESET | FILE.yaml] [key=value]", help="later words win")
+
+
+def add_out_file(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path(default), metavar="FILE", help=f"a new file (default: {default})"
+    )
+
+
+def claim_out_file(path: Path) -> None:
+    """Find out before the work, not after it, that the result cannot be written."""
+    if path.exists():
+        raise AdapMenError(f"{path} already exists. Choose another --out, or move it away.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise AdapMenError(f"Cannot write in {path.parent}: {error.strerror}. Choose another --out.") from None
+
+
+def file_name_for(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", name).lower()
 
 
 def settings_help(model: type[Section] = Settings, only: Collection[str] | None = None) -> str:

@@ -16,7 +16,7 @@ _LOG_SECONDS = 10
 
 
 @contextlib.contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[..., None]]:
+def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Callable[..., None]]:
     """Yields update(completed, status). Where there is no terminal, it prints a line now and then."""
     console = Console(stderr=True, markup=False, highlight=False)
     bar = progress.Progress(
@@ -30,15 +30,15 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[..., None]]:
         disable=not console.is_terminal or not total,
         refresh_per_second=4,
     )
-    task = bar.add_task("", total=total)
+    task = bar.add_task("", total=total, completed=done_before)
     started = logged = time.monotonic()
 
     def update(completed: int, status: str = "") -> None:
         nonlocal logged
         bar.update(task, completed=completed, description=status)
         now = time.monotonic()
-        if not console.is_terminal and completed and (now - logged > _LOG_SECONDS or completed >= total):
-            logged, left = now, (now - started) * max(total - completed, 0) / completed
+        if not console.is_terminal and completed > done_before and (now - logged > _LOG_SECONDS or completed >= total):
+            logged, left = now, (now - started) * max(total - completed, 0) / (completed - done_before)
             parts = (f"{title} {completed:,}/{total:,}", status, f"{left:.0f} s left")
             console.print("  ".join(filter(None, parts)), soft_wrap=True)
 

@@ -42,7 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise
         logger.warning("The student plays alone. %s", error)
         job = Job(settings, task, None)
-    scores = scoring.score_on_test(job, weights)
+    with scoring.crew_for(job) as crew:
+        scores = scoring.score_on_test(crew, settings, weights)
     if arguments.json:
         print(json.dumps(scores))
     else:

@@ -2,29 +2,40 @@
 
 import argparse
 import json
+import sys
 from typing import Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_settings_words, settings_help
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.expert_schema import CheckSettings
 from adapmen_ray.settings.sources import from_words
 
 
 def add_to(commands: Any) -> None:
-    summary = "check that an expert fits its environment, and score it on the test episodes"
-    parser = add_command(commands, "check", summary, run, settings_help(only=EVALUATION_KEYS))
+    summary = "score an expert on the test episodes, and say whether its Q is fit to gate with"
+    parser = add_command(
+        commands, "check", summary, run, settings_help(CheckSettings, (*EVALUATION_KEYS, "expert_q", "probes", "seed"))
+    )
     add_settings_words(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of lines")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = from_words(arguments.words, Settings)
+    settings = from_words(arguments.words, CheckSettings)
 
-    from adapmen_ray.cli import scoring
+    from adapmen_ray.cli import display, scoring
+    from adapmen_ray.experts import q_check
     from adapmen_ray.fleet.job import make_job
 
-    scores = scoring.score_on_test(make_job(settings), None)["expert"]
+    with scoring.crew_for(make_job(settings)) as crew:
+        figures = scoring.score_on_test(crew, settings, None)["expert"]
+        with display.progress_bar("Probing the Q", settings.probes) as update:
+            probes = crew.probe_q(settings.probes, update)
+    q_figures, verdict = q_check.judge(probes)
+    figures |= q_figures
     if arguments.json:
-        print(json.dumps(scores))
+        print(json.dumps(figures))
     else:
-        for name, value in scores.items():
-            print(f"{name:<12}{'-' if value is None else round(value, 3)}")
+        for name, value in figures.items():
+            print(f"{name:<20}{'-' if value is None else round(value, 3) if isinstance(value, float) else value}")
+    if settings.probes:
+        print(verdict, file=sys.stderr, flush=True)

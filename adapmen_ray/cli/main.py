@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from adapmen_ray import __version__
-from adapmen_ray.cli import evaluate, expert_check, export, report, train
+from adapmen_ray.cli import evaluate, expert_check, expert_fit_q, expert_record, expert_train, export, report, train
 from adapmen_ray.errors import account_of
 
 
@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    expert_check.add_to(expert_commands)
+    for command in (expert_check, expert_train, expert_record, expert_fit_q):
+        command.add_to(expert_commands)
     return parser
 
 

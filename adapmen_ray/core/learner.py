@@ -13,6 +13,7 @@ from adapmen_ray.core.messages import Broadcast, Chunk, Rows, join_rows
 from adapmen_ray.core.networks import StudentNetwork
 from adapmen_ray.core.normalizer import Normalizer
 from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer, section
 from adapmen_ray.core.student import Architecture
 from adapmen_ray.core.threshold import Threshold
 from adapmen_ray.errors import AdapMenError
@@ -80,18 +81,17 @@ class Learner:
 
     def _train(self, updates: int, generator: np.random.Generator) -> float:
         if self._normalizer:
-            mean, scale = self._normalizer.mean_and_scale()
-            self.network.mean.copy_(torch.from_numpy(mean))
-            self.network.scale.copy_(torch.from_numpy(scale))
-        self._optimizer.param_groups[0]["lr"] = self._rate()
+            self.network.set_normalisation(*self._normalizer.mean_and_scale())
+        rate = self._optimizer.param_groups[0]["lr"] = self._rate()
         total = torch.zeros((), device=self._device)
         for batch in self.buffer.draw(generator, updates, self._settings.learner.batch_size):
             # Autocast's cache would keep the weights from before the optimiser's step.
             with torch.autocast(self._device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
-                loss = losses.imitation_loss(self.network, *self._labels(batch))
+                loss = losses.imitation_loss(self.network, *self._labels(batch), self._settings.learner.huber)
             self._optimizer.zero_grad()
             loss.backward()
             self._optimizer.step()
+            self.network.shrink_inputs(rate * self._settings.learner.sparsity)
             total += loss.detach()
         self.counts["updates"] += updates
         if not all(value.isfinite().all() for value in (total, *self.network.parameters())):
@@ -116,8 +116,7 @@ class Learner:
         state |= {"threshold/p": np.array(self.threshold.p), "threshold/window": self.threshold.window}
         state |= {f"student/{name}": value for name, value in self.network.weights().items()}
         state |= {f"buffer/{name}": value for name, value in self.buffer.rows().items()}
-        for index, moments in self._optimizer.state_dict()["state"].items():
-            state |= {f"adam/{index}/{name}": value.cpu().numpy().copy() for name, value in moments.items()}
+        state |= {f"adam/{name}": value for name, value in optimizer_arrays(self._optimizer).items()}
         if self._normalizer:
             state["normalizer/sums"] = self._normalizer.sums.copy()
         return state
@@ -127,13 +126,6 @@ class Learner:
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
         self.network.set_weights(section(state, "student"))
         self.buffer.restore(section(state, "buffer"), self.counts["labels"])
-        saved = self._optimizer.state_dict()
-        moments = {index: section(state, f"adam/{index}") for index in saved["param_groups"][0]["params"]}
-        saved["state"] = {i: {name: torch.tensor(value) for name, value in m.items()} for i, m in moments.items() if m}
-        self._optimizer.load_state_dict(saved)
+        restore_optimizer(self._optimizer, section(state, "adam"))
         if self._normalizer:
             self._normalizer.sums = state["normalizer/sums"].copy()
-
-
-def section(state: Rows, name: str) -> Rows:
-    return {key.removeprefix(f"{name}/"): value for key, value in state.items() if key.startswith(f"{name}/")}

@@ -8,11 +8,15 @@ from adapmen_ray.core.networks import StudentNetwork
 from adapmen_ray.settings.schema import ThresholdSettings
 
 
-def imitation_loss(network: StudentNetwork, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+def imitation_loss(
+    network: StudentNetwork, inputs: torch.Tensor, targets: torch.Tensor, huber: float | None
+) -> torch.Tensor:
     outputs = network(inputs).float()
-    if targets.is_floating_point():
+    if not targets.is_floating_point():
+        return functional.cross_entropy(outputs, targets)
+    if huber is None:
         return functional.mse_loss(network.squash(outputs), targets)
-    return functional.cross_entropy(outputs, targets)
+    return functional.smooth_l1_loss(network.squash(outputs), targets, beta=huber)
 
 
 @torch.no_grad()

@@ -17,13 +17,14 @@ class StudentNetwork(nn.Module):
     scale: torch.Tensor
     bounded: torch.Tensor
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, outputs: int | None = None, extra_inputs: int = 0) -> None:
+        """A value network changes the number of outputs, and takes an action as extra input."""
         super().__init__()
         observations = Observations(architecture.observation_space)
         actions = actions_of(architecture.action_space)
         self.convolutions: nn.Module | None = None
         if observations.is_image:
-            self._channels_last = observations.shape[2] < observations.shape[0]
+            self._channels_last = observations.channels_last
             channels = observations.shape[2 if self._channels_last else 0]
             self.convolutions = nn.Sequential(
                 nn.Conv2d(channels, 16, 8, stride=4), nn.ReLU(), nn.Conv2d(16, 32, 4, stride=2), nn.ReLU(), nn.Flatten()
@@ -33,8 +34,8 @@ class StudentNetwork(nn.Module):
             (width,) = observations.shape
             self.register_buffer("mean", torch.zeros(width))
             self.register_buffer("scale", torch.ones(width))
-        widths = (width, *architecture.hidden, actions.size)
-        self.layers = nn.ModuleList(nn.Linear(inputs, outputs) for inputs, outputs in pairwise(widths))
+        widths = (width + extra_inputs, *architecture.hidden, outputs or actions.size)
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
         if isinstance(actions, ContinuousActions):
             self.register_buffer("bounded", torch.tensor(actions.bounded), persistent=False)
 
@@ -44,12 +45,23 @@ class StudentNetwork(nn.Module):
         frames = inputs.permute(0, 3, 1, 2) if self._channels_last else inputs
         return self.convolutions(frames.float() / 255)
 
-    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        values = self._features(inputs)
+    def forward(self, inputs: torch.Tensor, extra: torch.Tensor | None = None) -> torch.Tensor:
+        values = self._features(inputs) if extra is None else torch.cat((self._features(inputs), extra), 1)
         *hidden, last = self.layers
         for layer in hidden:
             values = torch.relu(layer(values))
         return last(values)
+
+    def set_normalisation(self, mean: np.ndarray, scale: np.ndarray) -> None:
+        self.mean.copy_(torch.from_numpy(mean))
+        self.scale.copy_(torch.from_numpy(scale))
+
+    @torch.no_grad()
+    def shrink_inputs(self, amount: float) -> None:
+        """A group-lasso step on each input's weights, so that inputs which only help to memorise are dropped."""
+        if amount and self.convolutions is None:
+            weight = self.get_parameter("layers.0.weight")[:, : len(self.mean)]
+            weight *= (1 - amount * weight.square().sum(0).clamp(min=1e-18).rsqrt()).clamp(min=0)
 
     def squash(self, outputs: torch.Tensor) -> torch.Tensor:
         """Continuous actions, in the units of `ContinuousActions.targets`."""

@@ -28,6 +28,7 @@ class Observations:
         )
         self.is_box = isinstance(space, spaces.Box)
         self.shape: tuple[int, ...] = tuple(space.shape or ()) if self.is_image else (spaces.flatdim(space),)
+        self.channels_last = self.is_image and self.shape[2] < self.shape[0]
         self.dtype = np.dtype(np.uint8 if self.is_image else np.float32)
 
     def encode(self, batch: Any) -> np.ndarray:

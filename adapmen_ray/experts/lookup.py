@@ -1,74 +1,77 @@
-"""From what the user wrote after `expert=` to an expert."""
+"""From what the user wrote after `expert=` to a Teacher."""
 
-import hashlib
-import importlib
-import importlib.util
-import sys
+from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
+from gymnasium import spaces
+
+from adapmen_ray.core.spaces import Observations, actions_of
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.experts import formats, live
+from adapmen_ray.experts.importing import import_attribute
+from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.settings.schema import OBJECT_MARK, ExpertChoice
 from adapmen_ray.settings.sources import suggestion
 
 SHIPPED = {
-    "cartpole": "adapmen_ray.experts.cartpole:CartPoleExpert",
-    "metadrive-idm": "adapmen_ray.experts.idm:IDMExpert",
+    "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
+    "metadrive-idm": "adapmen_ray.experts.shipped.idm:IDMExpert",
 }
 
 
-def check_reference(reference: str) -> None:
-    """Catch what can be caught without running the expert's code."""
-    module, colon, _ = reference.rpartition(":")
-    if reference in SHIPPED:
-        return
+@dataclass(frozen=True)
+class ExpertSource:
+    """What travels to the actors. Model files are read by now, and the user's code has not been run yet."""
+
+    expert: Any
+    q: Any = None
+
+    def teacher(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Teacher:
+        expert, q = (_load(source, observation_space, action_space) for source in (self.expert, self.q))
+        return Teacher(expert, Observations(observation_space), actions_of(action_space), q)
+
+
+def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
+    """`expert` is an object that stands in for the one named in the settings."""
+    q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
+    if expert is not None:
+        return ExpertSource(live.adapt(expert), q)
+    if settings.expert.startswith(OBJECT_MARK):
+        raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
+    return ExpertSource(_find("expert", settings.expert, settings.expert_vecnormalize), q)
+
+
+def _find(key: str, name: str, vecnormalize: str | None) -> Any:
+    reference = SHIPPED.get(name, name)
+    if (path := Path(reference).expanduser()).exists() and path.suffix != ".py":
+        return formats.read_model(path, Path(vecnormalize).expanduser() if vecnormalize else None)
+    module, colon, attribute = reference.rpartition(":")
+    if not colon and path.suffix == ".py":
+        raise AdapMenError(f"{key}={name} does not say which function or class. Write {name}:attr.")
     if not colon:
         raise AdapMenError(
-            f"expert={reference} is not known.{suggestion(reference, SHIPPED)} "
-            f"Give one of {', '.join(SHIPPED)}, or file.py:attr, or package.module:attr."
+            f"{key}={name} is neither a file nor a shipped expert.{suggestion(name, SHIPPED)} "
+            f"Give one of {', '.join(SHIPPED)}, a model file, file.py:attr or package.module:attr."
         )
-    if module.endswith(".py") and not Path(module).is_file():
-        raise AdapMenError(f"expert={reference}: there is no file {module}. Check the path.")
+    if vecnormalize:
+        raise AdapMenError("Only a Stable-Baselines3 zip takes expert_vecnormalize. Drop that setting.")
+    if not module.endswith(".py"):
+        return reference
+    if not (file := Path(module).expanduser()).is_file():
+        raise AdapMenError(f"{key}={name}: there is no file {module}. Check the path.")
+    return f"{file.resolve()}:{attribute}"
 
 
-def load_expert(source: Any) -> Any:
-    """`source` is a reference, a class with no arguments, or the expert itself."""
+def _load(source: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
     try:
-        expert = _import(SHIPPED.get(source, source)) if isinstance(source, str) else source
-        return expert() if isinstance(expert, type) else expert
+        expert = import_attribute(source) if isinstance(source, str) else source
+        expert = live.adapt(expert() if isinstance(expert, type) else expert)
     except AdapMenError:
         raise
     except Exception as error:
         raise AdapMenError(
             f"The expert {source} failed to load. Correct it or its name. {account_of(error)}"
         ) from error
-
-
-def _import(reference: str) -> Any:
-    check_reference(reference)
-    name, _, attributes = reference.rpartition(":")
-    found: Any = _import_file(Path(name).resolve()) if name.endswith(".py") else importlib.import_module(name)
-    for attribute in attributes.split("."):
-        if not hasattr(found, attribute):
-            hint = suggestion(attribute, dir(found))
-            raise AdapMenError(
-                f"{name} has no '{attribute}'.{hint} Name the expert's function or class after the colon."
-            )
-        found = getattr(found, attribute)
-    return found
-
-
-def _import_file(path: Path) -> ModuleType:
-    name = f"adapmen_expert_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))  # It may import its neighbours, as a script can.
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    is_model = type(expert).__module__.startswith("adapmen_ray.") and hasattr(expert, "bind")
+    return expert.bind(observation_space, action_space) if is_model else expert

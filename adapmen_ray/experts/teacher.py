@@ -12,16 +12,26 @@ from adapmen_ray.errors import AdapMenError, account_of
 
 
 class Teacher:
-    def __init__(self, expert: Any, observations: Observations, actions: Actions) -> None:
+    def __init__(self, expert: Any, observations: Observations, actions: Actions, other_q: Any = None) -> None:
         self._observations, self._actions = observations, actions
         self._function = expert
+        self._q: Any
         self._act, self._q, self._distribution, self._start_episode = (
             method if callable(method := getattr(expert, name, None)) else None
             for name in ("act", "q", "distribution", "start_episode")
         )
+        # A model that is greedy in its own Q gives the action and both values in one pass.
+        self._greedy_values = getattr(expert, "greedy_values", None) if other_q is None else None
+        if other_q is not None:
+            self._q = getattr(other_q, "q", None)
+            if self._q is None:
+                raise AdapMenError("expert_q has no Q. Give a file from `adapmen expert fit-q`, or an expert with a Q.")
+            check_fit("Q", other_q, observations.space, actions.space)
         if self._act is None and not callable(expert):
             raise AdapMenError(
-                f"The expert is a {type(expert).__name__}. Give a function from one observation to one action, "
+                "The expert has a Q but no policy. Give it as expert_q, beside an expert."
+                if self._q
+                else f"The expert is a {type(expert).__name__}. Give a function from one observation to one action, "
                 "or an object with act(observations)."
             )
         check_fit("expert", expert, observations.space, actions.space)
@@ -52,6 +62,8 @@ class Teacher:
         )
 
     def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._greedy_values:
+            return self._act_greedily(observations, other_actions)
         actions = self.act(observations)
         count = len(actions)
         if self._choices and actions.tobytes() == other_actions.tobytes():
@@ -61,13 +73,14 @@ class Teacher:
         values = self.q(_twice(observations), np.concatenate((actions, other_actions)))
         return actions, values[:count] - values[count:]
 
+    def _act_greedily(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = _finite(self._ask("q", self._greedy_values, observations))
+        self.queries += len(table)
+        gaps = table.max(1) - table[np.arange(len(table)), self._actions.targets(other_actions)]
+        return self._actions.decode(table), gaps
+
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
-        values = self._shaped("q", self._ask("q", self._q, observations, actions.copy()), (len(actions),))
-        if not np.isfinite(values).all():
-            raise AdapMenError(
-                "The expert's q gave NaN or infinity. Correct it, or set method=adapmen-pi to do without."
-            )
-        return values.astype(np.float64, copy=False)
+        return _finite(self._shaped("q", self._ask("q", self._q, observations, actions.copy()), (len(actions),)))
 
     def distribution(self, observations: Any) -> Any:
         if self._distribution is None:
@@ -118,6 +131,12 @@ class Teacher:
             f"The expert's {name} gave {given}, but this batch needs numbers of shape {shape} for actions in "
             f"{brief(self._actions.space)}. Correct the expert, or check that it was made for this environment."
         )
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise AdapMenError("The expert's q gave NaN or infinity. Correct it, or set method=adapmen-pi to do without.")
+    return values.astype(np.float64, copy=False)
 
 
 def _length(batch: Any) -> int:

@@ -6,19 +6,16 @@ from typing import Any
 
 from adapmen_ray.envs.tasks import EnvCreator, Task, find_task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.lookup import check_reference
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.experts.lookup import ExpertSource, find_expert
+from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import anchor_paths
-
-# In settings, this marks an environment or expert that was handed over as a Python object.
-OBJECT_MARK = "python object "
 
 
 @dataclass(frozen=True)
 class Job:
     settings: Settings
     task: Task
-    expert: Any  # A reference, a class or the expert itself. None evaluates a student alone.
+    expert: ExpertSource | None  # None evaluates a student alone.
 
 
 def object_name(value: Any) -> str:
@@ -42,10 +39,5 @@ def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
 def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any = None) -> Job:
     """Check what can be checked before any actor starts."""
     task = make_task(settings, creator)
-    if expert is None:
-        if settings.expert.startswith(OBJECT_MARK):
-            raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-        settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
-        expert = settings.expert
-        check_reference(expert)
-    return Job(settings, task, expert)
+    settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
+    return Job(settings, task, find_expert(settings, expert))

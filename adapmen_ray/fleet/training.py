@@ -9,11 +9,11 @@ from typing import Any
 
 from adapmen_ray.core.messages import Episode, Rows
 from adapmen_ray.core.student import Architecture, Weights
+from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.fleet import hosts
 from adapmen_ray.fleet.crew import Crew, Progress
-from adapmen_ray.fleet.evaluation import Scores, score
 from adapmen_ray.fleet.hosts import Host
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_post import LearnerPost

@@ -3,8 +3,8 @@
 from typing import Any
 
 from adapmen_ray.core.messages import Broadcast
+from adapmen_ray.envs.evaluation import score
 from adapmen_ray.fleet import hosts
-from adapmen_ray.fleet.evaluation import score
 from adapmen_ray.fleet.hosts import Call, Host
 from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.settings.schema import Settings

@@ -13,11 +13,11 @@ from adapmen_ray.core.gates import DivergenceGate, Gate, QGapGate
 from adapmen_ray.core.messages import Broadcast, Chunk, Episode
 from adapmen_ray.core.spaces import Observations, actions_of
 from adapmen_ray.core.student import Architecture, Student, default_hidden, forward_pass
+from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
 from adapmen_ray.envs.tasks import Env, Split, time_limit
-from adapmen_ray.experts.lookup import load_expert
+from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.fleet import evaluation
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.rollout import Rollout
@@ -47,7 +47,8 @@ class Worker:
 
     @cached_property
     def _teacher(self) -> Teacher:
-        return Teacher(load_expert(self._job.expert), self._observations, self._actions)
+        assert self._job.expert is not None
+        return self._job.expert.teacher(self._env.observation_space, self._env.action_space)
 
     @cached_property
     def _gate(self) -> Gate:
@@ -62,6 +63,9 @@ class Worker:
 
     def architecture(self) -> Architecture:
         return self._architecture
+
+    def has_q(self) -> bool:
+        return self._teacher.has_q
 
     def gates_on_q(self) -> bool:
         return isinstance(self._gate, QGapGate)
@@ -104,6 +108,13 @@ class Worker:
                 observation = self._start_held_out(self._env, split, index, with_expert=name == "expert")
                 played[name].append(evaluation.play(self._env, observation, policy, self._settings.eval.max_steps))
         return played
+
+    def probe_q(self, count: int, indices: Sequence[int]) -> list[Probe]:
+        probes = []
+        for index in indices:
+            start = partial(self._start_held_out, self._env, "validation", index, with_expert=True)
+            probes += probe_episode(self._env, self._teacher, start, (self._settings.seed, index), count)
+        return probes
 
     def record_clip(self, parcel: Parcel[Broadcast]) -> bytes | None:
         """One validation episode with the gate on, or None if the environment cannot draw itself."""

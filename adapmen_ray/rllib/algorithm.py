@@ -13,8 +13,8 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 from ray.tune import PlacementGroupFactory
 
+from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.evaluation import Scores, score
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.rllib.config import AdapMenConfig
 from adapmen_ray.rllib.module import StudentModule

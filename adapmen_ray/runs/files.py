@@ -1,7 +1,9 @@
 """Files that appear whole or not at all, and files of arrays that carry their format."""
 
+import contextlib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +50,21 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: 
     write_atomically(path, safetensors.numpy.save(contiguous, metadata))
 
 
-def read_arrays(path: Path, kind: str, newest: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+@contextlib.contextmanager
+def _open_arrays(path: Path) -> Iterator[tuple[Any, Any]]:
     try:
         with safetensors.safe_open(path, "np") as file:
-            header = json.loads((file.metadata() or {}).get("adapmen", "null"))
-            check_format(path, header, kind, newest)
-            return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+            yield file, json.loads((file.metadata() or {}).get("adapmen", "{}"))
     except (OSError, safetensors.SafetensorError, json.JSONDecodeError, TypeError) as error:
         raise AdapMenError(f"Cannot read {path}: {error}. It may be cut short. Copy it again.") from None
+
+
+def format_of(path: Path) -> str | None:
+    with _open_arrays(path) as (_, header):
+        return dict(header).get("format")
+
+
+def read_arrays(path: Path, kind: str, newest: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    with _open_arrays(path) as (file, header):
+        check_format(path, header, kind, newest)
+        return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118

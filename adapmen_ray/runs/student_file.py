@@ -11,14 +11,14 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import read_arrays, write_arrays
 
 FILE_NAME = "student.safetensors"
-_FORMAT = ("adapmen-student", 1)
+FORMAT = ("adapmen-student", 1)
 
 
 def write_student(folder: Path, architecture: Architecture, weights: Weights) -> None:
     write_arrays(
         folder / FILE_NAME,
         weights,
-        *_FORMAT,
+        *FORMAT,
         observation_space=spaces.describe(architecture.observation_space),
         action_space=spaces.describe(architecture.action_space),
         hidden=architecture.hidden,
@@ -29,7 +29,7 @@ def read_student(path: Path) -> tuple[Architecture, Weights]:
     file = path / FILE_NAME if path.is_dir() else path
     if not file.is_file():
         raise AdapMenError(f"There is no student at {path}. Give a run folder, a checkpoint or a {FILE_NAME}.")
-    weights, header = read_arrays(file, *_FORMAT)
+    weights, header = read_arrays(file, *FORMAT)
     try:
         observation_space, action_space = (spaces.rebuild(header[key]) for key in ("observation_space", "action_space"))
         architecture = Architecture(observation_space, action_space, tuple(header["hidden"]))

@@ -4,6 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+# Marks an environment or expert that was handed over as a Python object, and so cannot be named.
+OBJECT_MARK = "python object "
+# These win over a file or folder of the same name.
+SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm")
+
 Width = Annotated[int, Field(ge=1, le=8192)]
 
 
@@ -63,6 +68,14 @@ class LearnerSettings(Section):
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
     )
+    huber: float | None = Field(
+        None,
+        gt=0,
+        description="Continuous actions: errors past this many half-ranges count linearly. Unset, all count squared.",
+    )
+    sparsity: float = Field(
+        0.0, ge=0, description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer."
+    )
     batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
     updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
     start: int = Field(0, ge=0, description="Environment steps before the first update.")
@@ -85,10 +98,27 @@ class EvalSettings(Section):
     clip: bool = Field(True, description="Record a clip for the report, where the environment renders.")
 
 
-class Settings(Section):
+class EnvChoice(Section):
     env: str = Field(min_length=1, description="A Gymnasium id, or `module:Id` to import the module first.")
     env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
-    expert: str = Field(min_length=1, description="A shipped name, `package.module:attr` or `file.py:attr`.")
+    seed: int = Field(
+        0, ge=0, lt=2**32, description="The seed of the networks, their batches and the training episodes."
+    )
+
+
+class ExpertChoice(EnvChoice):
+    expert: str = Field(
+        min_length=1, description="A shipped name, a model file or folder, `package.module:attr` or `file.py:attr`."
+    )
+    expert_q: str | None = Field(
+        None, description="A Q to gate with instead of the expert's own: a file from `fit-q`, or any expert with a Q."
+    )
+    expert_vecnormalize: str | None = Field(
+        None, description="The vecnormalize.pkl of a Stable-Baselines3 expert. Unset, it is looked for beside the zip."
+    )
+
+
+class Settings(ExpertChoice):
     method: Literal["adapmen", "adapmen-pi"] = Field(
         "adapmen",
         description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. "
@@ -98,7 +128,6 @@ class Settings(Section):
         "takeovers", description="Which steps become labels. `queries` suits an expert whose labels are free."
     )
     steps: int = Field(10_000, ge=1, description="Environment steps over the whole fleet.")
-    seed: int = Field(0, ge=0, lt=2**32, description="The seed of the student, its batches and the training episodes.")
     actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
     envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
     round_steps: int = Field(

@@ -10,14 +10,14 @@ from pydantic.fields import FieldInfo
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import Section, Settings
+from adapmen_ray.settings.schema import SHIPPED_NAMES, ExpertChoice, Section, Settings
 
 SectionT = TypeVar("SectionT", bound=Section)
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries configs/ inside the package. A checkout has it beside the package.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
-_PATH_KEYS = ("expert",)
+_PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data")
 
 
 def preset_names() -> list[str]:
@@ -80,7 +80,7 @@ def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def _anchor(reference: str, folder: Path) -> str:
     file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
     path = folder / Path(file).expanduser()
-    return f"{path.resolve()}{colon}{attribute}" if path.suffix and path.is_file() else reference
+    return f"{path.resolve()}{colon}{attribute}" if path.exists() and reference not in SHIPPED_NAMES else reference
 
 
 def from_words(words: Sequence[str], model: type[SectionT], base: Mapping[str, Any] | None = None) -> SectionT:
@@ -91,8 +91,11 @@ def from_words(words: Sequence[str], model: type[SectionT], base: Mapping[str, A
         key, equals, text = word.partition("=")
         if position == 0 and base is None and (not equals or Path(word).is_file()):
             values, places = read_source(word)
-            # A training preset also serves commands that use only a part of it.
-            values = {k: v for k, v in values.items() if k in model.model_fields or k not in Settings.model_fields}
+            # A training preset or file also tells other commands which environment and expert to use.
+            if not issubclass(model, Settings):
+                shared = model.model_fields.keys() & ExpertChoice.model_fields.keys()
+                own = shared if word in preset_names() or "round_steps" in values else model.model_fields.keys()
+                values = {key: value for key, value in values.items() if key in own or key not in Settings.model_fields}
         elif not equals:
             raise AdapMenError(f"'{word}' is not key=value. Only the first word may be a preset or a file.")
         else:

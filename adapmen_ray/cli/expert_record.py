@@ -1,0 +1,43 @@
+"""adapmen expert record"""
+
+import argparse
+import contextlib
+from itertools import islice
+from typing import Any
+
+from adapmen_ray.cli.arguments import add_command, add_out_file, add_settings_words, claim_out_file, settings_help
+from adapmen_ray.settings.expert_schema import RecordSettings
+from adapmen_ray.settings.sources import from_words
+
+
+def add_to(commands: Any) -> None:
+    parser = add_command(
+        commands, "record", "record an expert's episodes to Parquet", run, settings_help(RecordSettings)
+    )
+    add_settings_words(parser)
+    add_out_file(parser, "episodes.parquet")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings = from_words(arguments.words, RecordSettings)
+
+    from adapmen_ray.cli import display
+    from adapmen_ray.core.messages import join_rows
+    from adapmen_ray.envs.tasks import find_task
+    from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, write_transitions
+    from adapmen_ray.experts.lookup import find_expert
+
+    task, source, episodes = find_task(settings.env, settings.env_kwargs), find_expert(settings), []
+    claim_out_file(arguments.out)
+    with contextlib.closing(task.make()) as env, display.progress_bar("Recording", settings.episodes) as update:
+        teacher = source.teacher(env.observation_space, env.action_space)
+        try:
+            for rows in islice(play_episodes(task, env, teacher, settings.seed, settings.max_steps), settings.episodes):
+                episodes.append(rows)
+                update(len(episodes))
+        finally:  # Episodes that were finished survive an interruption or a fault.
+            if episodes:
+                data = Transitions(env.observation_space, env.action_space, join_rows(episodes))
+                write_transitions(arguments.out, data, settings.model_dump(mode="json"))
+                steps, mean = len(data.rows["step"]), data.rows["reward"].sum() / len(episodes)
+                print(f"{len(episodes):,} episodes, {steps:,} steps, mean return {mean:,.1f}: {arguments.out}")

@@ -1,0 +1,26 @@
+"""Training state as flat, named arrays, which can be stored without pickle."""
+
+import torch
+
+from adapmen_ray.core.messages import Rows
+
+
+def section(state: Rows, name: str) -> Rows:
+    return {key.removeprefix(f"{name}/"): value for key, value in state.items() if key.startswith(f"{name}/")}
+
+
+def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:
+    return {
+        f"{index}/{name}": value.cpu().numpy().copy()
+        for index, moments in optimizer.state_dict()["state"].items()
+        for name, value in moments.items()
+    }
+
+
+def restore_optimizer(optimizer: torch.optim.Optimizer, arrays: Rows) -> None:
+    saved = optimizer.state_dict()
+    saved["state"] = {}
+    for key, value in arrays.items():
+        index, name = key.split("/")
+        saved["state"].setdefault(int(index), {})[name] = torch.tensor(value)
+    optimizer.load_state_dict(saved)

@@ -1,0 +1,1 @@
+"""Making experts: recording episodes, fitting a Q, and training a policy."""

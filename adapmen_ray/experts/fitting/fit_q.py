@@ -1,0 +1,62 @@
+"""From the settings of `fit-q` to a model with a Q."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from adapmen_ray.core.messages import join_rows
+from adapmen_ray.core.spaces import actions_of
+from adapmen_ray.envs.tasks import find_task
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting import cql, policy_evaluation
+from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, read_transitions
+from adapmen_ray.experts.lookup import ExpertSource, find_expert
+from adapmen_ray.experts.model import Model
+from adapmen_ray.experts.perturbation import draw_clumsiness
+from adapmen_ray.settings.expert_schema import FitSettings
+
+# From a title and a total to a context that yields update(completed).
+ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
+
+
+def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -> Model:
+    source = find_expert(settings) if settings.data is None or (with_policy and settings.expert) else None
+    expert = source.expert if source else None
+    if with_policy and not (isinstance(expert, Model) and expert.policy is not None):
+        raise AdapMenError(
+            "--with-policy needs an expert with a policy network: a student, an expert file, or a Stable-Baselines3 "
+            "zip other than DQN. Drop the flag, and give the result as expert_q."
+        )
+    if settings.data is None:
+        assert source is not None
+        data, fit, networks = collect(settings, source, progress_bar), policy_evaluation.fit, 2
+    else:
+        data, fit, networks = read_transitions(Path(settings.data).expanduser()), cql.fit, 1
+    with torch.random.fork_rng(devices=[]), progress_bar("Fitting", networks * settings.updates) as update:
+        torch.manual_seed(settings.seed)
+        model = Model("the fitted Q", data.observation_space, data.action_space, critics=fit(data, settings, update))
+    if with_policy:
+        assert isinstance(expert, Model)
+        model = replace(model, policy=expert.bind(data.observation_space, data.action_space).policy_layers())
+    return model
+
+
+def collect(settings: FitSettings, source: ExpertSource, progress_bar: ProgressBar) -> Transitions:
+    task, generator = find_task(settings.env, settings.env_kwargs), np.random.default_rng(settings.seed)
+    with contextlib.closing(task.make()) as env, progress_bar("Perturbed rollouts", settings.steps) as update:
+        teacher, actions = source.teacher(env.observation_space, env.action_space), actions_of(env.action_space)
+        perturbations = (draw_clumsiness(actions, generator) for _ in count())
+        episodes, steps = [], 0
+        for rows in play_episodes(task, env, teacher, settings.seed, settings.steps, perturbations):
+            episodes.append(rows)
+            steps += len(rows["step"])
+            update(min(steps, settings.steps))
+            if steps >= settings.steps:
+                break
+        return Transitions(env.observation_space, env.action_space, join_rows(episodes))

@@ -1,0 +1,54 @@
+"""The training state of SAC or DQN as plain arrays. Stable-Baselines3's own files hold pickles."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer, section
+from adapmen_ray.runs.files import read_arrays, write_arrays
+
+_FORMAT = ("adapmen-expert-training", 1)
+_REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+
+
+def write(path: Path, algorithm: Any, header: dict[str, Any]) -> None:
+    replay = algorithm.replay_buffer
+    arrays = {f"weights/{name}": value.detach().cpu().numpy() for name, value in _tensors(algorithm).items()}
+    arrays |= {f"replay/{name}": getattr(replay, name)[: replay.size()] for name in _REPLAY}
+    arrays["counters"] = np.array([algorithm.num_timesteps, replay.pos, replay.full])
+    for owner, optimizer in _optimizers(algorithm).items():
+        arrays |= {f"{owner}/{name}": value for name, value in optimizer_arrays(optimizer).items()}
+    write_arrays(path, arrays, *_FORMAT, **header)
+
+
+def read(path: Path) -> tuple[Rows, dict[str, Any]]:
+    return read_arrays(path, *_FORMAT)
+
+
+def restore(algorithm: Any, arrays: Rows) -> None:
+    replay = algorithm.replay_buffer
+    for name, tensor in _tensors(algorithm).items():
+        tensor.data.copy_(torch.tensor(arrays[f"weights/{name}"]))
+    for name, values in section(arrays, "replay").items():
+        getattr(replay, name)[: len(values)] = values
+    algorithm.num_timesteps, replay.pos, replay.full = arrays["counters"].tolist()
+    for owner, optimizer in _optimizers(algorithm).items():
+        restore_optimizer(optimizer, section(arrays, owner))
+
+
+def _tensors(algorithm: Any) -> dict[str, torch.Tensor]:
+    entropy = {"log_ent_coef": algorithm.log_ent_coef} if hasattr(algorithm, "actor") else {}
+    return {**algorithm.policy.state_dict(), **entropy}
+
+
+def _optimizers(algorithm: Any) -> dict[str, torch.optim.Optimizer]:
+    if not hasattr(algorithm, "actor"):
+        return {"q": algorithm.policy.optimizer}
+    return {
+        "actor": algorithm.actor.optimizer,
+        "critic": algorithm.critic.optimizer,
+        "entropy": algorithm.ent_coef_optimizer,
+    }

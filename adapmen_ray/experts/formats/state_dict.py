@@ -1,0 +1,73 @@
+"""Torch state dicts: read as tensors only, then taken apart into layers."""
+
+import io
+import pickle
+import re
+import warnings
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from adapmen_ray.experts.formats.limits import Refusal, check_size, check_unpacked_size
+from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+
+_NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not hold strides.
+
+
+class StateDict:
+    def __init__(self, tensors: Any) -> None:
+        if not isinstance(tensors, Mapping) or not all(isinstance(value, torch.Tensor) for value in tensors.values()):
+            raise Refusal("it is not a state dict. Save it with torch.save(network.state_dict(), path).")
+        check_size(4 * sum(tensor.numel() for tensor in tensors.values()), "unpacked, it")
+        self.arrays = {name: tensor.detach().float().cpu().numpy() for name, tensor in tensors.items()}
+        self._used: set[str] = set()
+        if not all(np.isfinite(array).all() for array in self.arrays.values()):
+            raise Refusal("its weights hold NaN or infinity. Use an earlier checkpoint.")
+
+    @classmethod
+    def load(cls, data: bytes) -> "StateDict":
+        if data.startswith(b"PK"):
+            check_unpacked_size(zipfile.ZipFile(io.BytesIO(data)))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return cls(torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
+        except pickle.UnpicklingError:
+            raise Refusal(
+                "it holds more than tensors, and loading it could run code. Save the network's state_dict() alone."
+            ) from None
+
+    def prefixes(self, pattern: str) -> list[str]:
+        return sorted({match.group() for name in self.arrays if (match := re.match(pattern, name))})
+
+    def linears(self, prefix: str) -> list[Layer]:
+        """The dense and convolutional layers of the module or Sequential at `prefix`, in order."""
+        pattern = re.compile(re.escape(prefix) + r"(?:\.(\d+))?\.weight")
+        found = [(int(match[1] or 0), name) for name in self.arrays if (match := pattern.fullmatch(name))]
+        return [self._linear(name.removesuffix("weight")) for _, name in sorted(found)]
+
+    def _linear(self, prefix: str) -> Layer:
+        weight, bias = self.arrays[f"{prefix}weight"], self.arrays.get(f"{prefix}bias")
+        self._used |= {f"{prefix}weight", f"{prefix}bias"}
+        if bias is not None and weight.ndim == 2:
+            return dense(weight, bias)
+        if bias is not None and weight.ndim == 4 and weight.shape[2] in _NATURE_STRIDES:
+            return layer("convolution", weight, bias, _NATURE_STRIDES[weight.shape[2]])
+        raise _unsupported(f"{prefix}weight")
+
+    def check_all_used(self, unneeded: str = "$^") -> None:
+        """A weight that was passed over would make a different network, with no sign of it."""
+        for name in self.arrays.keys() - self._used:
+            if not re.search(unneeded, name):
+                raise _unsupported(name)
+
+
+def activated(layers: list[Layer], activation: str) -> Layers:
+    return tuple(each for linear in layers for each in (linear, layer(activation)))
+
+
+def _unsupported(name: str) -> Refusal:
+    return Refusal(f"'{name}' is not part of a plain MLP or Nature CNN. Export it to ONNX, or wrap it in file.py:attr.")

@@ -1,0 +1,74 @@
+"""Networks as plain data, so that a model can be stored, sent and run without the library that trained it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Layer:
+    kind: str  # A key of OPERATIONS.
+    arrays: tuple[np.ndarray, ...] = ()
+
+
+Layers = tuple[Layer, ...]
+
+
+def layer(kind: str, *arrays: Any) -> Layer:
+    return Layer(kind, tuple(np.asarray(array, np.float32, order="C") for array in arrays))
+
+
+def dense(weight: np.ndarray, bias: np.ndarray) -> Layer:
+    """`weight` is outputs × inputs, as torch has it."""
+    return layer("dense", weight.T, bias)
+
+
+def chain(layers: Sequence[Layer], activation: str) -> Layers:
+    """The layers, with the activation between each and the next."""
+    return tuple(each for linear in layers for each in (linear, layer(activation)))[:-1]
+
+
+def run(layers: Layers, values: np.ndarray) -> np.ndarray:
+    for each in layers:
+        values = OPERATIONS[each.kind](values, *each.arrays)
+    return values
+
+
+def _convolve(values: np.ndarray, weight: np.ndarray, bias: np.ndarray, stride: np.ndarray) -> np.ndarray:
+    import torch
+
+    return torch.conv2d(torch.tensor(values), torch.tensor(weight), torch.tensor(bias), int(stride)).numpy()
+
+
+def _sigmoid(values: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(0.5 * values)
+
+
+def _gelu(values: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return values * ndtr(values)
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "dense": lambda values, weight, bias: values.dot(weight) + bias,
+    "convolution": _convolve,
+    "standardize": lambda values, mean, scale: (values - mean) / scale,
+    "rescale": lambda values, factor, offset: values * factor + offset,
+    "clip": lambda values, low, high: np.minimum(np.maximum(values, low), high),
+    "flatten": lambda values: values.reshape(len(values), -1),
+    "channels_first": lambda values: values.transpose(0, 3, 1, 2),
+    "tanh_where": lambda values, mask: np.where(mask, np.tanh(values), values),
+    "relu": lambda values: np.maximum(values, 0),
+    "tanh": np.tanh,
+    "sigmoid": _sigmoid,
+    "leakyrelu": lambda values: np.maximum(values, 0.01 * values),
+    "elu": lambda values: np.maximum(values, 0) + np.expm1(np.minimum(values, 0)),
+    "silu": lambda values: values * _sigmoid(values),
+    "gelu": _gelu,
+    "softplus": lambda values: np.logaddexp(values, 0),
+    "mish": lambda values: values * np.tanh(np.logaddexp(values, 0)),
+}
+ACTIVATIONS = ("relu", "tanh", "sigmoid", "leakyrelu", "elu", "silu", "gelu", "softplus", "mish")

@@ -1,0 +1,72 @@
+"""Models that are already in memory: Stable-Baselines3's and RLlib's."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.core.spaces import Observations
+from adapmen_ray.experts.formats.limits import Refusal
+
+logger = logging.getLogger(__name__)
+
+
+def adapt(expert: Any) -> Any:
+    """Anything else comes back as it is."""
+    families = {f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(expert).__mro__}
+    if "stable_baselines3.BaseAlgorithm" in families:
+        from adapmen_ray.experts.formats import sb3
+
+        try:
+            return sb3.read_live(expert)
+        except Refusal:
+            logger.warning("This Stable-Baselines3 policy is a custom one, so it teaches through predict(), with no Q.")
+            return _Predictor(expert.policy, expert.get_vec_normalize_env())
+    if "stable_baselines3.BasePolicy" in families:
+        return _Predictor(expert, None)
+    if "ray.RLModule" in families:
+        return _ModuleWithQ(expert) if _has_q_table(expert) else _Module(expert)
+    return expert
+
+
+class _Predictor:
+    def __init__(self, policy: Any, normalizer: Any) -> None:
+        self._policy, self._normalizer = policy, normalizer
+
+    def act(self, observations: Any) -> np.ndarray:
+        inputs = self._normalizer.normalize_obs(observations) if self._normalizer else observations
+        return self._policy.predict(inputs, deterministic=True)[0]
+
+
+class _Module:
+    """An RLModule, as RLlib's default connectors would run it."""
+
+    def __init__(self, module: Any) -> None:
+        self._module, self.action_space = module, module.action_space
+
+    def _batch(self, observations: Any) -> dict[str, Any]:
+        import torch
+
+        space = self._module.observation_space
+        inputs = observations if isinstance(space, spaces.Box) else Observations(space).encode(observations)
+        return {"obs": torch.as_tensor(inputs, dtype=torch.float32)}
+
+    def act(self, observations: Any) -> np.ndarray:
+        from ray.rllib.utils.spaces.space_utils import unsquash_action
+
+        outputs = self._module.forward_inference(self._batch(observations))
+        if "actions" in outputs:
+            return outputs["actions"].detach().numpy()
+        distribution = self._module.get_inference_action_dist_cls().from_logits(outputs["action_dist_inputs"])
+        return unsquash_action(distribution.to_deterministic().sample().detach().numpy(), self.action_space)
+
+
+class _ModuleWithQ(_Module):
+    def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
+        table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().numpy()
+        return table[np.arange(len(actions)), actions]
+
+
+def _has_q_table(module: Any) -> bool:
+    return isinstance(module.action_space, spaces.Discrete) and hasattr(module, "af")

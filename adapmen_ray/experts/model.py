@@ -1,0 +1,105 @@
+"""A policy, a Q or both, as read from any model file, and the expert that runs them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.core.spaces import DiscreteActions, Observations, actions_of, brief, check_fit
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.layers import Layers, layer, run
+
+
+@dataclass(frozen=True)
+class Critic:
+    """For discrete actions `head` gives a value for each. Otherwise it reads the features and then the action."""
+
+    features: Layers
+    head: Layers
+    action: Layers = ()
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    observation_space: spaces.Space[Any] | None  # None where the file does not say.
+    action_space: spaces.Space[Any] | None
+    policy: Layers | None = None  # To a score for each discrete action, or to the continuous action.
+    critics: tuple[Critic, ...] = ()  # Q is their sum.
+    greedy: bool = False  # The policy is the argmax of Q.
+
+    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> "ModelExpert":
+        return ModelExpert(self, observation_space, action_space)
+
+
+class ModelExpert:
+    """It has `act` and `q` only if the model has them."""
+
+    def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+        self._model, self._actions = model, actions_of(action_space)
+        self._observations = Observations(observation_space)
+        self._intake: Layers = ()
+        shape, declared = observation_space.shape or (), model.observation_space
+        if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
+            self._intake = (layer("channels_first"),)  # Stable-Baselines3 turns images round before its policy.
+            observation_space = declared
+        elif declared and declared.shape == self._observations.shape and not self._observations.is_box:
+            observation_space = declared  # It was trained on the flattened observation.
+        check_fit(f"model {model.name}", model, observation_space, action_space)
+        if model.policy is not None or model.greedy:
+            self.act = self._act
+        if model.critics:
+            self.q = self._q
+        if model.greedy:
+            self.greedy_values = self._values
+        self._try_once()
+
+    def policy_layers(self) -> Layers:
+        """For observations as this environment gives them."""
+        return self._intake + (self._model.policy or ())
+
+    def _inputs(self, observations: Any) -> np.ndarray:
+        if self._observations.is_box:
+            return run(self._intake, np.asarray(observations, np.float32))
+        return self._observations.encode(observations)
+
+    def _act(self, observations: Any) -> np.ndarray:
+        outputs = self._policy_outputs(observations)
+        if isinstance(self._actions, DiscreteActions):
+            return self._actions.decode(outputs)
+        return self._actions.clip(outputs)
+
+    def _policy_outputs(self, observations: Any) -> np.ndarray:
+        policy = self._model.policy
+        return self._values(observations) if policy is None else run(policy, self._inputs(observations))
+
+    def _values(self, observations: Any) -> Any:
+        inputs = self._inputs(observations)
+        return sum(run(critic.features + critic.head, inputs) for critic in self._model.critics)
+
+    def _q(self, observations: Any, actions: np.ndarray) -> Any:
+        if isinstance(self._actions, DiscreteActions):
+            return self._values(observations)[np.arange(len(actions)), self._actions.targets(actions)]
+        inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
+        return sum(
+            run(critic.head, np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1))[:, 0]
+            for critic in self._model.critics
+        )
+
+    def _try_once(self) -> None:
+        space, actions = self._observations.space, self._actions
+        batch = self._observations.stack([space.sample()])
+        try:
+            sizes = [self._policy_outputs(batch).shape] if hasattr(self, "act") else []
+            if self._model.critics and isinstance(actions, DiscreteActions):
+                sizes.append(self._values(batch).shape)
+            elif self._model.critics:
+                self._q(batch, np.zeros((1, actions.size)))
+            if any(size != (1, actions.size) for size in sizes):
+                raise ValueError(f"it has {sizes[0][-1]} outputs")
+        except (ValueError, TypeError, IndexError, RuntimeError) as error:
+            raise AdapMenError(
+                f"The model {self._model.name} does not fit observations in {brief(space)} and actions in "
+                f"{brief(actions.space)} ({error}). Check env, and that the two belong together."
+            ) from None

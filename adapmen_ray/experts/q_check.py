@@ -1,0 +1,78 @@
+"""Is a Q fit to gate with? Make mistakes, and see whether its gaps rank what they truly cost."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.envs.batch import unstack_actions
+from adapmen_ray.envs.tasks import Env
+from adapmen_ray.experts.perturbation import draw_mistake
+from adapmen_ray.experts.teacher import Teacher
+
+PROBES_PER_EPISODE = 6
+HOLD = 5  # An expert undoes most single steps at no cost, which would leave nothing to rank.
+LOOK_AHEAD, DISCOUNT, LATEST_START = 150, 0.98, 400
+FIT_CORRELATION = 0.3
+
+
+class Probe(NamedTuple):
+    gap: float  # Added up over the perturbed steps. With an exact Q, that is the loss.
+    loss: float
+    repeatable: bool
+
+
+def probe_episode(env: Env, teacher: Teacher, start: Callable[[], Any], seed: Sequence[int], count: int) -> list[Probe]:
+    """`start` begins the same episode each time. Replaying it stands in for copying the simulator's state."""
+    stack, actions = Observations(env.observation_space).stack, actions_of(env.action_space)
+    generator = np.random.default_rng(seed)
+
+    def roll(steps: int, perturbed: range, mistake: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
+        observation, rewards, gap = start(), [], 0.0
+        for step in range(steps):
+            batch = stack([observation])
+            action = teacher.act(batch)
+            if step in perturbed:
+                gap += teacher.q(batch, action)[0]
+                action = mistake(action)
+                gap -= teacher.q(batch, action)[0]
+            observation, reward, terminated, truncated, _ = env.step(unstack_actions(action)[0])
+            rewards.append(float(reward))
+            if terminated or truncated:
+                break
+        return np.array(rewards), float(gap)
+
+    def value(rewards: np.ndarray, at: int) -> float:
+        ahead = rewards[at : at + LOOK_AHEAD]
+        return float(ahead @ DISCOUNT ** np.arange(len(ahead)))
+
+    clean, probes = roll(LATEST_START + LOOK_AHEAD, range(0), np.asarray)[0], []
+    for at in generator.integers(min(len(clean), LATEST_START), size=count).tolist():
+        rewards, gap = roll(at + LOOK_AHEAD, range(at, at + HOLD), draw_mistake(actions, generator))
+        repeatable = len(rewards) >= at and bool(np.allclose(rewards[:at], clean[:at], atol=1e-4))
+        probes.append(Probe(gap, value(clean, at) - value(rewards, at), repeatable))
+    return probes
+
+
+def judge(probes: list[Probe]) -> tuple[dict[str, Any], str]:
+    """The figures, and what they mean in words."""
+    unjudged = {"q_rank_correlation": None, "q_fit": None}
+    if not probes:
+        return unjudged, "The expert has no Q, so the gate will use the surrogate. `adapmen expert fit-q` fits one."
+    gaps, losses, repeatable = np.array(probes).T
+    if np.ptp(losses) == 0:
+        return unjudged, "The Q could not be judged, because every mistake cost the same. Raise probes."
+    from scipy.stats import spearmanr
+
+    correlation = float(spearmanr(gaps, losses).statistic) if np.ptp(gaps) else 0.0
+    fit = correlation >= FIT_CORRELATION
+    verdict = (
+        "The Q is fit to gate with: its gaps rank the true loss of return."
+        if fit
+        else f"Warning: the Q's gaps do not rank the true loss of return ({correlation:.2f}, under {FIT_CORRELATION}). "
+        "Fit another with `adapmen expert fit-q`, or set method=adapmen-pi."
+    )
+    if not repeatable.all():
+        verdict += " The same seed did not give the same episode, so the correlation is understated."
+    return {"q_rank_correlation": correlation, "q_fit": fit}, verdict

@@ -1,0 +1,1 @@
+"""The experts that ship with the package."""

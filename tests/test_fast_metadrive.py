@@ -1,0 +1,51 @@
+"""The fast simulator must play the stock simulator's episodes."""
+
+import gymnasium
+import numpy as np
+import pytest
+
+from adapmen_ray.envs import METADRIVE_ID
+from adapmen_ray.envs.metadrive.fast import CHECKED_VERSIONS
+from adapmen_ray.experts.shipped.idm import IDMExpert
+
+# Scenario and recklessness: careful driving, ramps, and drivers that hit cones, cars and kerbs.
+EPISODES = [(0, 0.0), (27, 0.1), (30, 0.3), (45, 0.6), (46, 0.6), (101, 1.0), (203, 1.0)]
+
+
+def play(env, scenario, recklessness, actions=None):
+    """Follows `actions`, or else makes them from IDM's, with noise and a heavy foot."""
+    driver, generator = IDMExpert(), np.random.default_rng(scenario)
+    observation, _ = env.reset(options={"scenario": scenario})
+    driver.start_episode(0, env)
+    steps, ended = [], False
+    while not ended:
+        advice = np.clip(driver.act(observation[None])[0], -1, 1)
+        reckless = advice + recklessness * (generator.normal(size=2) * 0.3 + [0, 1.3])
+        action = np.clip(reckless, -1, 1).astype(np.float32) if actions is None else actions[len(steps)]
+        observation, reward, terminated, truncated, info = env.step(action)
+        steps.append((action, np.concatenate([observation, advice, [reward]]), (terminated, truncated, info)))
+        ended = terminated or truncated
+    return list(zip(*steps, strict=True))
+
+
+def test_fast_and_stock_agree_on_every_step():
+    with gymnasium.make(METADRIVE_ID, fast=False) as env:
+        stock = {episode: play(env, *episode) for episode in EPISODES}
+    with gymnasium.make(METADRIVE_ID) as env:
+        assert env.unwrapped.fast
+        for episode, (actions, numbers, outcomes) in reversed(stock.items()):
+            _, fast_numbers, fast_outcomes = play(env, *episode, actions)
+            assert fast_outcomes == outcomes, episode
+            np.testing.assert_allclose(fast_numbers, numbers, atol=1e-4, err_msg=str(episode))
+    infos = [info for _, _, outcomes in stock.values() for _, _, info in outcomes]
+    assert any(info["is_success"] for info in infos)
+    assert any(info["off_road"] for info in infos)
+    assert any(info["cost"] and not info["off_road"] for info in infos)
+
+
+@pytest.mark.parametrize("package", CHECKED_VERSIONS)
+def test_another_version_falls_back_to_stock_with_a_notice(monkeypatch, caplog, package):
+    monkeypatch.setitem(CHECKED_VERSIONS, package, ("0.0",))
+    monkeypatch.setattr("adapmen_ray.envs.metadrive.env.logger.handlers", [caplog.handler])
+    assert not gymnasium.make(METADRIVE_ID).unwrapped.fast
+    assert f"checked on {package} 0.0" in caplog.text
