@@ -2,7 +2,7 @@ PYTHON ?= $(firstword $(shell command -v python3.11 python3.10 python3))
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test lint system-libraries
+.PHONY: setup run test lint bench system-libraries
 
 setup: $(READY) system-libraries
 
@@ -16,6 +16,15 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: setup .venv-imitation/.ready
+	scripts/offline $(BIN)/python -m benchmarks $(ARGS)
+
+# The peer pins an older Gymnasium. It gets the same torch as we have.
+.venv-imitation/.ready: benchmarks/peers/imitation-requirements.txt
+	$(PYTHON) -m venv .venv-imitation
+	.venv-imitation/bin/pip install --quiet $$(grep '^torch==' constraints.txt) --requirement $<
+	touch $@
 
 $(READY): setup.cfg constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 11))' || \

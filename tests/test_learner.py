@@ -32,7 +32,7 @@ def test_the_buffer_keeps_the_newest_rows_through_a_restore(capacity, sizes):
     restored = Buffer(capacity, CPU)
     restored.restore(buffer.rows(), total)
     assert buffer.rows()["x"].tolist() == list(range(total))[-capacity:]
-    assert torch.equal(restored.take("x"), buffer.take("x"))
+    assert torch.equal(*restored.take(None, "x"), *buffer.take(None, "x"))
 
 
 @pytest.mark.parametrize("sizes", [[200, 200], [130, 3, 267], [57] * 6 + [58]])

@@ -10,7 +10,7 @@ from adapmen_ray.core.messages import Chunk
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
 from adapmen_ray.settings.schema import ThresholdSettings
 
-RULES = ("lagged", "solved", "held", "fixed")
+RULES = ("relative", "lagged", "solved", "held", "fixed")
 
 
 def chunk(values, p):
@@ -63,7 +63,7 @@ def test_holding_delta_never_takes_over_from_a_student_that_is_right():
     assert after([[[-1.0, 0.0] * 50]], rule="held", delta=0.9, p=1).p == 0
 
 
-@pytest.mark.parametrize("rule", ["lagged", "solved", "held"])
+@pytest.mark.parametrize("rule", ["lagged", "solved"])
 def test_the_expert_drives_until_the_first_p_is_solved(rule):
     assert Threshold(ThresholdSettings(rule=rule)).p == EXPERT_DRIVES
     assert after([[np.linspace(0, 10, 1000)]], rule=rule).p == pytest.approx(5, rel=0.05)

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 import tempfile
 import textwrap
 from collections.abc import Callable, Collection
@@ -50,10 +49,6 @@ def claim_out_file(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise AdapMenError(f"Cannot write in {path.parent}: {error.strerror}. Choose another --out.") from None
-
-
-def file_name_for(name: str) -> str:
-    return re.sub(r"[^\w.-]+", "-", name).lower()
 
 
 def settings_help(model: type[Section] = Settings, only: Collection[str] | None = None) -> str:

@@ -31,7 +31,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     folder = RunFolder.open(arguments.folder)
     architecture, weights = read_student(folder.path)
-    settings = folder.read_settings("actors=0", *arguments.words, f"student.hidden={list(architecture.hidden)}")
+    settings = folder.read_settings(
+        "actors=0", "data=null", *arguments.words, f"student.hidden={list(architecture.hidden)}"
+    )
     task = make_task(settings)
     with contextlib.closing(task.make()) as env:
         check_fit("student", architecture, env.observation_space, env.action_space)

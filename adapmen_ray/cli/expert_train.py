@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from adapmen_ray.cli.arguments import add_command, add_settings_words, file_name_for, settings_help
+from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
 from adapmen_ray.settings.sources import from_words
 
@@ -22,6 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from adapmen_ray.cli import display
     from adapmen_ray.experts.fitting.reinforcement import ExpertTraining
+    from adapmen_ray.runs.files import file_name_for
 
     training = ExpertTraining(settings, arguments.out or Path("experts", file_name_for(settings.env)))
     if training.steps_done:

@@ -7,7 +7,17 @@ import sys
 from collections.abc import Sequence
 
 from adapmen_ray import __version__
-from adapmen_ray.cli import evaluate, expert_check, expert_fit_q, expert_record, expert_train, export, report, train
+from adapmen_ray.cli import (
+    compare,
+    evaluate,
+    expert_check,
+    expert_fit_q,
+    expert_record,
+    expert_train,
+    export,
+    report,
+    train,
+)
 from adapmen_ray.errors import account_of
 
 
@@ -17,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (train, evaluate, report, export):
+    for command in (train, evaluate, report, export, compare):
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -6,7 +6,7 @@ import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from adapmen_ray.cli.arguments import add_command, add_settings_words, file_name_for, settings_help
+from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words, preset_names
@@ -57,6 +57,8 @@ def _train(training: "Training", out: Path) -> None:
 
 
 def _new_folder(name: str) -> Path:
+    from adapmen_ray.runs.files import file_name_for
+
     stem = file_name_for(name)
     candidates = (Path("runs") / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
     return next(path for path in candidates if not path.exists())

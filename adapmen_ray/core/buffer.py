@@ -34,14 +34,15 @@ class Buffer:
         """Random row numbers for many batches, moved to the device at once."""
         return torch.from_numpy(generator.integers(len(self), size=shape)).to(self._device)
 
-    def take(self, name: str, indices: torch.Tensor | None = None) -> torch.Tensor:
-        column = self._columns[name]
-        return column[: len(self)] if indices is None else column.index_select(0, indices)
+    def take(self, indices: torch.Tensor | None, *names: str) -> tuple[torch.Tensor, ...]:
+        """Those rows of the named columns. None takes every row, with no copy."""
+        columns = (self._columns[name] for name in names)
+        return tuple(column[: len(self)] if indices is None else column.index_select(0, indices) for column in columns)
 
     def rows(self) -> Rows:
         """Every row, oldest first."""
         oldest = self.added % self._capacity if self.added > self._capacity else 0
-        return {name: self.take(name).roll(-oldest, 0).cpu().numpy() for name in self._columns}
+        return {name: column[: len(self)].roll(-oldest, 0).cpu().numpy() for name, column in self._columns.items()}
 
     def restore(self, rows: Rows, added: int) -> None:
         self.added = added

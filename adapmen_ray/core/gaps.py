@@ -17,3 +17,9 @@ def shares_above(counts: np.ndarray) -> np.ndarray:
     """For each of POSITIVE_EDGES, the share of gaps strictly above it: the δ that it would give as p."""
     total = counts.sum()
     return (total - counts.cumsum()[_ZERO:-1]) / max(total, 1)
+
+
+def mean_positive(counts: np.ndarray) -> float:
+    """The mean of the gaps above zero, or 0 if there are none."""
+    shares = shares_above(counts)
+    return float(np.diff(POSITIVE_EDGES) @ shares[:-1] / shares[0]) if shares[0] else 0.0

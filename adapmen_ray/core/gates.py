@@ -1,16 +1,27 @@
 """Gates decide who acts. A gate makes the queries itself, so it may also decide without one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from adapmen_ray.core.messages import Broadcast
 from adapmen_ray.core.spaces import Actions, DiscreteActions
+from adapmen_ray.core.student import Architecture
+from adapmen_ray.settings.schema import Settings
+
+Forward = Callable[[np.ndarray], np.ndarray]  # From encoded observations to the student's raw outputs.
 
 
 class Teacher(Protocol):
     """What a gate needs of an expert, on batches."""
 
+    has_q: bool
+
     def act(self, observations: Any) -> np.ndarray: ...
+
+    def act_where(self, observations: Any, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """The expert's actions in the `wanted` rows, with as few queries as it allows."""
 
     def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expert's actions, and Q(s, those) - Q(s, other_actions)."""
@@ -25,14 +36,29 @@ class Decision(NamedTuple):
     takeovers: np.ndarray
 
 
-class Gate(Protocol):
+class GateParts(NamedTuple):
+    """All that any gate is made from."""
+
+    teacher: Teacher
+    architecture: Architecture
+    settings: Settings
+    time_limit: int | None
+    generator: np.random.Generator
+
+
+class Gate:
+    def receive(self, broadcast: Broadcast, student: Forward) -> Forward:
+        """Called once for each version. Returns the student as it is to act in rollouts."""
+        return student
+
     def decide(
         self, observations: Any, outputs: np.ndarray, student_actions: np.ndarray, elapsed: np.ndarray, p: float
     ) -> Decision:
         """`outputs` are the student's raw outputs, and `elapsed` counts the steps so far in each episode."""
+        raise NotImplementedError
 
 
-class QGapGate:
+class QGapGate(Gate):
     """D_Q = Q(s, expert's action) - Q(s, student's action). It is signed: an action that Q prefers is no mistake."""
 
     def __init__(self, teacher: Teacher) -> None:
@@ -45,7 +71,7 @@ class QGapGate:
         return Decision(expert_actions, gaps, gaps > p)
 
 
-class DivergenceGate:
+class DivergenceGate(Gate):
     """The surrogate for an expert with no Q: the divergence of the two policies, times the steps it can spoil."""
 
     def __init__(self, teacher: Teacher, actions: Actions, horizon: int, time_limit: int | None, spread: float) -> None:

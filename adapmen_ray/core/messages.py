@@ -1,6 +1,6 @@
 """What travels between the rollout actors and the learner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,8 @@ class Broadcast:
     version: int
     p: float
     weights: Weights
+    extras: Rows = field(default_factory=dict)  # What a baseline's gate needs beside the student.
+    keep: float = 1  # The chance that a row which could be a label is stored.
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,17 @@ class Chunk:
     labels: Rows
     episodes: list[Episode]
     seconds: dict[str, float]
+    every_step: Rows = field(default_factory=dict)  # Only for methods with a critic. `action` is the one executed.
 
 
 def join_rows(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def prefixed(name: str, rows: Rows) -> Rows:
+    return {f"{name}/{key}": value for key, value in rows.items()}
+
+
+def section(rows: Rows, name: str) -> Rows:
+    """The inverse of `prefixed`."""
+    return {key.removeprefix(f"{name}/"): value for key, value in rows.items() if key.startswith(f"{name}/")}

@@ -29,7 +29,7 @@ class StudentNetwork(nn.Module):
             self.convolutions = nn.Sequential(
                 nn.Conv2d(channels, 16, 8, stride=4), nn.ReLU(), nn.Conv2d(16, 32, 4, stride=2), nn.ReLU(), nn.Flatten()
             )
-            width = self._features(torch.zeros(1, *observations.shape)).shape[1]
+            width = self.features(torch.zeros(1, *observations.shape)).shape[1]
         else:
             (width,) = observations.shape
             self.register_buffer("mean", torch.zeros(width))
@@ -39,14 +39,16 @@ class StudentNetwork(nn.Module):
         if isinstance(actions, ContinuousActions):
             self.register_buffer("bounded", torch.tensor(actions.bounded), persistent=False)
 
-    def _features(self, inputs: torch.Tensor) -> torch.Tensor:
+    def features(self, inputs: torch.Tensor) -> torch.Tensor:
         if self.convolutions is None:
             return (inputs - self.mean) / self.scale
         frames = inputs.permute(0, 3, 1, 2) if self._channels_last else inputs
         return self.convolutions(frames.float() / 255)
 
-    def forward(self, inputs: torch.Tensor, extra: torch.Tensor | None = None) -> torch.Tensor:
-        values = self._features(inputs) if extra is None else torch.cat((self._features(inputs), extra), 1)
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        return self.head(self.features(inputs))
+
+    def head(self, values: torch.Tensor) -> torch.Tensor:
         *hidden, last = self.layers
         for layer in hidden:
             values = torch.relu(layer(values))
@@ -69,13 +71,34 @@ class StudentNetwork(nn.Module):
 
     def infer(self, inputs: np.ndarray) -> np.ndarray:
         with torch.inference_mode():
-            return self(torch.tensor(inputs)).numpy()
+            return self(torch.tensor(inputs, device=next(self.parameters()).device)).cpu().numpy()
 
     def weights(self) -> Weights:
         return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
 
     def set_weights(self, weights: Weights) -> None:
         self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
+
+
+class ValueNetwork(StudentNetwork):
+    """The value of an action, which is in the units of `targets`. A continuous one joins the features."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        actions = actions_of(architecture.action_space)
+        continuous = isinstance(actions, ContinuousActions)
+        super().__init__(architecture, *((1, actions.size) if continuous else ()))
+        self.takes_actions = continuous
+
+    def value(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        if self.takes_actions:
+            return self.weigh(self.features(inputs), actions)
+        return self(inputs).gather(1, actions[:, None])[:, 0]
+
+    def weigh(self, features: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        """As `value`, but from features, and with discrete actions as probabilities."""
+        if self.takes_actions:
+            return self.head(torch.cat((features, actions), 1))[:, 0]
+        return (self.head(features) * actions).sum(1)
 
 
 class StudentPolicy(nn.Module):

@@ -5,10 +5,6 @@ import torch
 from adapmen_ray.core.messages import Rows
 
 
-def section(state: Rows, name: str) -> Rows:
-    return {key.removeprefix(f"{name}/"): value for key, value in state.items() if key.startswith(f"{name}/")}
-
-
 def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:
     return {
         f"{index}/{name}": value.cpu().numpy().copy()

@@ -13,9 +13,9 @@ EXPERT_DRIVES = -math.inf
 
 
 class Threshold:
-    def __init__(self, settings: ThresholdSettings) -> None:
+    def __init__(self, settings: ThresholdSettings, expert_starts: bool = False) -> None:
         self._settings = settings
-        self.p = EXPERT_DRIVES if settings.p is None else settings.p
+        self.p = EXPERT_DRIVES if expert_starts or settings.p is None else settings.p
         # One row for each recent round: its steps, its takeovers, then its histogram of D_Q.
         self.window = np.zeros((0, 2 + len(gaps.EDGES) + 1), np.int64)
 
@@ -35,17 +35,26 @@ class Threshold:
         while self.window[1:, 0].sum() >= self._settings.window:
             self.window = self.window[1:]
 
-    def update(self, buffer_error: float) -> None:
-        rule, scale = self._settings.rule, buffer_error * self._settings.horizon
-        if rule == "fixed":
-            return
-        # While the expert drove, δ was 1 by decree. Only D_Q can say where the first p belongs.
-        if rule == "solved" or self.p == EXPERT_DRIVES:
-            self.p = solve(self.gap_counts, scale)
-        elif rule == "held":
-            self.p = hold(self.gap_counts, self._settings.delta)
+    def update(self, buffer_error: float, most_delta: float | None = None) -> None:
+        """`most_delta` is the takeover rate that a label budget allows."""
+        settings, counts = self._settings, self.gap_counts
+        scale = buffer_error * settings.horizon
+        if settings.rule == "fixed":
+            p = float(settings.p or 0)
+        elif settings.rule == "held":
+            p = hold(counts, settings.delta)
+        elif settings.rule == "relative":
+            p = solve(counts, scale * gaps.mean_positive(counts))
+        elif settings.rule == "solved" or self.p == EXPERT_DRIVES:  # While the expert drove, δ was 1 by decree.
+            p = solve(counts, scale)
         else:
-            self.p = self.delta * scale
+            p = self.delta * scale
+        self.move_to(p if most_delta is None else max(p, hold(counts, most_delta)))
+
+    def move_to(self, p: float) -> None:
+        if self.p == EXPERT_DRIVES != p:  # The gaps so far were an untrained student's, and would hold p too high.
+            self.window = self.window[:0]
+        self.p = p
 
 
 def solve(gap_counts: np.ndarray, scale: float) -> float:

@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray.envs import METADRIVE_ID
 from adapmen_ray.envs.metadrive import SCENARIOS
+from adapmen_ray.envs.metadrive.env import MetaDriveEnv
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.settings.sources import suggestion
 
@@ -51,6 +52,9 @@ class Task:
         except (TypeError, gymnasium.error.Error):
             return None  # It lacks one of the keyword arguments or wrappers.
 
+    def keep_warm(self) -> None:
+        """This process will make many runs, so what is slow to build may outlive its environments."""
+
     def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
         """The arguments of `reset` for an actor's n-th episode."""
         draw = int(np.random.SeedSequence([seed, actor, episode]).generate_state(1)[0])
@@ -63,6 +67,9 @@ class Task:
 class MetaDriveTask(Task):
     one_per_process = True
     held_out_episodes = len(SCENARIOS["test"])
+
+    def keep_warm(self) -> None:
+        MetaDriveEnv.keeps_maps = True
 
     def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
         # Maps are slow to build and large, so each actor keeps to its own share.

@@ -11,7 +11,7 @@ from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts import formats, live
 from adapmen_ray.experts.importing import import_attribute
 from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.settings.schema import OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.settings.sources import suggestion
 
 SHIPPED = {
@@ -37,6 +37,8 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
     if expert is not None:
         return ExpertSource(live.adapt(expert), q)
+    if settings.expert == NO_EXPERT:
+        raise AdapMenError("There is no expert. Name one with expert=...")
     if settings.expert.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
     return ExpertSource(_find("expert", settings.expert, settings.expert_vecnormalize), q)

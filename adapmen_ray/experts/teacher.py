@@ -61,6 +61,15 @@ class Teacher:
             "Correct the expert, or check that it was made for this environment."
         )
 
+    def act_where(self, observations: Any, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        if not wanted.any():
+            return otherwise
+        if self.is_stateful:  # Its rows stand for environment copies, so none can be left out.
+            return self.act(observations)
+        actions = otherwise.copy()
+        actions[wanted] = self.act(tree.map_structure(lambda part: part[wanted], observations))
+        return actions
+
     def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._greedy_values:
             return self._act_greedily(observations, other_actions)

@@ -30,10 +30,16 @@ class Crew:
         hosts.gather(self._starting)
 
     def evaluate(
-        self, student: Parcel[Broadcast] | None, split: Split, episodes: int, progress: Progress | None = None
+        self,
+        student: Parcel[Broadcast] | None,
+        split: Split,
+        episodes: int,
+        progress: Progress | None = None,
+        with_expert: bool = True,
     ) -> dict[str, Scores]:
         """Score the student and the expert, where there is one, on the first `episodes` of the split."""
-        blocks = self._share_out("evaluate", (student, self._job.expert is not None, split), episodes, progress)
+        with_expert = with_expert and self._job.expert is not None
+        blocks = self._share_out("evaluate", (student, with_expert, split), episodes, progress)
         return {
             name: score([episode for block in blocks for episode in block.get(name, ())])
             for name in ("student", "expert")

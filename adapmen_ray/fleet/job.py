@@ -1,13 +1,15 @@
 """All that an actor needs to know to set itself up."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from adapmen_ray.envs.tasks import EnvCreator, Task, find_task
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.transitions import Transitions, read_transitions
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
-from adapmen_ray.settings.schema import OBJECT_MARK, Settings
+from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import anchor_paths
 
 
@@ -16,6 +18,10 @@ class Job:
     settings: Settings
     task: Task
     expert: ExpertSource | None  # None evaluates a student alone.
+    recording: Transitions | None = None  # It takes the place of rollouts.
+
+    def with_seed(self, seed: int) -> "Job":
+        return replace(self, settings=self.settings.model_copy(update={"seed": seed}))
 
 
 def object_name(value: Any) -> str:
@@ -40,4 +46,10 @@ def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any 
     """Check what can be checked before any actor starts."""
     task = make_task(settings, creator)
     settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
-    return Job(settings, task, find_expert(settings, expert))
+    if settings.data is None:
+        return Job(settings, task, find_expert(settings, expert))
+    recording = read_transitions(Path(settings.data).expanduser())
+    rows, room = len(recording.rows["step"]), min(settings.learner.buffer_size, settings.label_budget or math.inf)
+    if rows > room:
+        raise AdapMenError(f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that.")
+    return Job(settings, task, None if settings.expert == NO_EXPERT else find_expert(settings, expert), recording)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows, join_rows
+from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows
 from adapmen_ray.core.student import Architecture
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.hosts import Host
@@ -35,7 +35,6 @@ class LearnerPost:
     """The driver imports this module, so torch is imported only once the actor exists."""
 
     def __init__(self, settings: Settings, on_ray: bool) -> None:
-
         self._on_ray = on_ray
         self._last_round_end: float | None = None
         self._device, self._device_note = _choose_device(settings.learner.device, on_ray)
@@ -47,7 +46,9 @@ class LearnerPost:
         from adapmen_ray.core.learner import Learner
 
         self._learner = Learner(settings, architecture, self._device)
-        work = sum(weight.numel() for weight in self._learner.network.parameters()) * settings.learner.batch_size
+        work = (
+            sum(weight.numel() for weight in self._learner.trainer.student.parameters()) * settings.learner.batch_size
+        )
         self._threads = max(1, min(_spare_cores(settings.actors, self._on_ray), 1 + work // _WORK_PER_THREAD))
         self._writer: Host | None = None
         if labels is not None:
@@ -65,16 +66,13 @@ class LearnerPost:
 
         started = perf_counter()
         chunks = [parcel.open() for parcel in parcels]
-        if self._writer:  # Before training, so that no failure there can lose a label.
-            rows = join_rows([chunk.labels for chunk in chunks])
-            self._writer.call("write", self._learner.counts["round"] + 1, rows).result()
-        stored, threads = perf_counter(), torch.get_num_threads()
+        self._writing, opened, threads = 0.0, perf_counter(), torch.get_num_threads()
         torch.set_num_threads(self._threads)
         try:
-            figures = self._learner.learn(chunks)
+            figures = self._learner.learn(chunks, self._write if self._writer else None)
         finally:
             torch.set_num_threads(threads)
-        learning = perf_counter() - stored
+        learning = perf_counter() - opened - self._writing
         broadcast = self.broadcast()
         seconds = {name: sum(chunk.seconds[name] for chunk in chunks) for name in chunks[0].seconds}
         seconds |= {"learning": learning, "learner_transport": perf_counter() - started - learning}
@@ -82,7 +80,13 @@ class LearnerPost:
         self._last_round_end = perf_counter()
         figures |= {f"seconds_{name}": value for name, value in seconds.items()}
         episodes = [episode for chunk in chunks for episode in chunk.episodes]
-        return Round(figures, episodes, self._learner.threshold.gap_counts, broadcast)
+        return Round(figures, episodes, self._learner.gap_counts, broadcast)
+
+    def _write(self, labels: Rows) -> None:
+        assert self._writer is not None
+        started = perf_counter()
+        self._writer.call("write", self._learner.counts["round"] + 1, labels).result()
+        self._writing = perf_counter() - started
 
     def state(self) -> Rows:
         return self._learner.state()

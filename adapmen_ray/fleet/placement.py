@@ -45,7 +45,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
     else:  # A Tune trial has reserved its share already.
         names = {name for bundle in group.bundle_specs for name in bundle}
         free = {name: sum(bundle.get(name, 0) for bundle in group.bundle_specs) for name in names}
-        _check_room(settings.actors, needs, free, "this trial has")
+        check_room(settings.actors, needs, free, "this trial has")
     spare_gpus = free.get("GPU", 0) - settings.actors * needs.gpus
     if settings.learner.device == "gpu" and spare_gpus < 1:
         raise AdapMenError("learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto.")
@@ -60,6 +60,19 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
     )
 
 
+def trial_bundles(settings: Settings, needs: ActorNeeds) -> list[dict[str, float]]:
+    """What a Tune trial reserves. The first bundle is the trial's own process."""
+    import ray
+
+    spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - settings.actors * needs.gpus >= 1
+    device = settings.learner.device
+    gpu = {"GPU": 1.0} if device == "gpu" or (device == "auto" and spare_gpus) else {}
+    if settings.actors == 0:
+        return [{"CPU": 1.0, **gpu}]
+    # The trial's own process only hands out work, so it reserves nothing.
+    return [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else [])]
+
+
 def on_node(node_id: str) -> dict[str, Any]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -69,12 +82,12 @@ def on_node(node_id: str) -> dict[str, Any]:
 def _await_room(actors: int, needs: ActorNeeds) -> dict[str, float]:
     import ray
 
-    _check_room(actors, needs, ray.cluster_resources(), "the cluster has")
+    check_room(actors, needs, ray.cluster_resources(), "the cluster has")
     deadline = time.monotonic() + _RELEASE_SECONDS
     while True:
         free = ray.available_resources()
         try:
-            _check_room(actors, needs, free, "other jobs leave")
+            check_room(actors, needs, free, "other jobs leave")
         except AdapMenError:
             if time.monotonic() > deadline:
                 raise
@@ -83,7 +96,7 @@ def _await_room(actors: int, needs: ActorNeeds) -> dict[str, float]:
             return free
 
 
-def _check_room(actors: int, needs: ActorNeeds, resources: dict[str, float], owner: str) -> None:
+def check_room(actors: int, needs: ActorNeeds, resources: dict[str, float], owner: str) -> None:
     for name, each in needs.bundle().items():
         there = resources.get(name, 0)
         if actors * each > there + 1e-6:

@@ -1,6 +1,5 @@
 """The sampling half of Algorithm 1: the student proposes, the gate decides, takeovers become labels."""
 
-from collections.abc import Callable
 from itertools import chain
 from time import perf_counter
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.core import gaps
-from adapmen_ray.core.gates import Gate
-from adapmen_ray.core.messages import Chunk
-from adapmen_ray.core.spaces import Actions
+from adapmen_ray.core.gates import Forward, Gate, GateParts
+from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows
+from adapmen_ray.core.methods import METHODS, stores_queries
+from adapmen_ray.core.spaces import actions_of
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.experts.teacher import Teacher
 
@@ -32,13 +32,15 @@ _STEP_FIELDS = {
 
 
 class Rollout:
-    def __init__(self, envs: EnvBatch, actions: Actions, teacher: Teacher, gate: Gate, store: str, actor: int) -> None:
-        self.envs, self._actions, self._teacher, self._gate = envs, actions, teacher, gate
-        self._store, self._actor = store, actor
-        self._over_action = (slice(None), *[None] * len(actions.shape))
+    def __init__(self, envs: EnvBatch, parts: GateParts, teacher: Teacher, gate: Gate, actor: int) -> None:
+        self.envs, self._teacher, self._gate, self._actor = envs, teacher, gate, actor
+        self._actions, self._generator = actions_of(parts.architecture.action_space), parts.generator
+        self._stores_queries = stores_queries(parts.settings)
+        self._sends_every_step = METHODS[parts.settings.method].sends_every_step
+        self._over_action = (slice(None), *[None] * len(self._actions.shape))
 
-    def sample(self, student: Callable[[np.ndarray], np.ndarray], p: float, version: int, steps: int) -> Chunk:
-        envs, decode, decide = self.envs, self._actions.decode, self._gate.decide
+    def sample(self, student: Forward, broadcast: Broadcast, steps: int) -> Chunk:
+        envs, decode, decide, p = self.envs, self._actions.decode, self._gate.decide, broadcast.p
         self._teacher.queries, self._teacher.seconds = 0, 0.0
         trace, clock = [], [perf_counter()]
         while steps > 0:
@@ -55,21 +57,23 @@ class Rollout:
 
             trace.append((*before, proposed, *decision, *envs.step(actions)))
             clock.append(perf_counter())
-        return self._summarise(trace, clock, version)
+        return self._summarise(trace, clock, broadcast)
 
-    def _summarise(self, trace: list[tuple[Any, ...]], clock: list[float], version: int) -> Chunk:
+    def _summarise(self, trace: list[tuple[Any, ...]], clock: list[float], broadcast: Broadcast) -> Chunk:
         columns = zip(_STEP_FIELDS.items(), zip(*trace, strict=True), strict=True)
         rows = {name: _join(values, dtype) for (name, dtype), values in columns}
         live = rows.pop("live")
         takeovers = rows["takeover"] & live
-        (stored,) = (live if self._store == "queries" else takeovers).nonzero()
+        (stored,) = (live if self._stores_queries else takeovers).nonzero()
+        if broadcast.keep < 1:
+            stored = stored[self._generator.random(len(stored)) < broadcast.keep]
         labels = {name: values.take(stored, 0) for name, values in rows.items()}
-        labels |= {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), version)}
+        labels |= {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), broadcast.version)}
         episodes, self.envs.finished = self.envs.finished, []
         student, decision, environment = np.diff(clock).reshape(-1, 3).sum(0).tolist()
         expert = self._teacher.seconds
         return Chunk(
-            version=version,
+            version=broadcast.version,
             steps=int(live.sum()),
             queries=self._teacher.queries,
             takeovers=int(takeovers.sum()),
@@ -77,7 +81,17 @@ class Rollout:
             labels=labels,
             episodes=episodes,
             seconds={"environment": environment, "student": student, "expert": expert, "gate": decision - expert},
+            every_step=self._every_step(rows, live, episodes) if self._sends_every_step else {},
         )
+
+    def _every_step(self, rows: Rows, live: np.ndarray, episodes: list[Episode]) -> Rows:
+        executed = np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])
+        failed = (rows["terminated"] | rows["truncated"]) & live
+        # Where the task does not report success, ending is a failure if going on would have paid.
+        failed[failed] = [each.total_reward > 0 if each.success is None else not each.success for each in episodes]
+        kept = {name: rows[name] for name in ("observation", "takeover", "next_observation", "terminated")}
+        kept |= {"action": executed, "failed": failed & rows["terminated"]}
+        return {name: values[live] for name, values in kept.items()}
 
 
 def _join(values: tuple[Any, ...], dtype: Any) -> np.ndarray:

@@ -22,7 +22,7 @@ from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.worker import Worker
 from adapmen_ray.runs.writer import RunWriter
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import merge
 
 logger = logging.getLogger(__name__)
@@ -55,11 +55,11 @@ class Training:
             evaluator = Host("The evaluation actor", "EvaluationActor", placement.evaluator)
             self._hosts.append(evaluator)
             starting.append(evaluator.create(Worker, job, 0))
-        gates = [host.call("gates_on_q") for host in self._crew.hosts]
+        gates = [host.call("gate_name") for host in self._crew.hosts]
         starting.append(self._learner.create(LearnerPost, job.settings, job.settings.actors > 0))
         self._crew.wait_until_ready()
-        self.gates_on_q: bool = hosts.gather(gates + starting)[0]
-        if job.settings.method == "adapmen" and not self.gates_on_q:
+        self.gate: str | None = hosts.gather(gates + starting)[0]
+        if job.settings.method == "adapmen" and self.gate != "q":
             logger.warning("The expert has no Q, so the gate uses the policy-divergence surrogate.")
         self.architecture: Architecture = first.call("architecture").result()
         self.settings = self._resolve(job.settings)
@@ -72,8 +72,9 @@ class Training:
 
     def _resolve(self, settings: Settings) -> Settings:
         """Fill in the settings that follow from the spaces and the expert."""
-        error = settings.threshold.error or ("mse" if self.gates_on_q else "kl")
-        resolved = {"student.hidden": self.architecture.hidden, "threshold.error": error}
+        bounds_kl = self.gate == "surrogate" or settings.threshold.rule == "relative"
+        error = settings.threshold.error or ("kl" if bounds_kl else "mse")
+        resolved = dict(zip(RESOLVED_KEYS, (self.architecture.hidden, error), strict=True))
         return Settings.model_validate(merge(settings.model_dump(), resolved))
 
     @property
@@ -101,24 +102,27 @@ class Training:
     def weights(self) -> Weights:
         return self._schedule.broadcast.open().weights
 
-    def evaluate(self, split: Split, episodes: int, progress: Progress | None = None) -> dict[str, Scores]:
-        return self._crew.evaluate(self._schedule.broadcast, split, episodes, progress)
+    def evaluate(self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True) -> dict[str, Scores]:
+        return self._crew.evaluate(self._schedule.broadcast, split, episodes, progress, with_expert)
 
-    def finish(self, progress: Progress | None = None) -> dict[str, Any]:
-        """Test the student against the expert, and complete the run folder. Returns the summary."""
+    def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
+        """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
         self._save()
         training_seconds = time.monotonic() - self._started
-        scores = self.evaluate("test", self.settings.eval.episodes, progress)
+        scores = self.evaluate("test", self.settings.eval.episodes, progress, with_expert=expert_scores is None)
+        scores["expert"] = expert_scores or scores["expert"]
         self.validation.wait()
         summary = {name: self.figures[name] for name in _TOTALS} | scores
         summary |= {
             "training_episodes": self.figures["episodes"],
             "training_off_road": self.figures["off_road"],
-            "gate": "q" if self.gates_on_q else "surrogate",
+            "gate": self.gate,
             "device": self.device,
             "training_seconds": training_seconds,
             "wall_seconds": time.monotonic() - self._started,
         }
+        if self.settings.data:  # There `steps` only measured out the training.
+            summary["env_steps"] = 0
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.gates import DivergenceGate, Gate, QGapGate
+from adapmen_ray.core.gates import DivergenceGate, Gate, GateParts, QGapGate
 from adapmen_ray.core.messages import Broadcast, Chunk, Episode
-from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.core.methods import METHODS
+from adapmen_ray.core.spaces import Observations, actions_of, check_fit
 from adapmen_ray.core.student import Architecture, Student, default_hidden, forward_pass
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
@@ -20,6 +21,7 @@ from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.experts.teacher import Teacher
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.replay import replay
 from adapmen_ray.fleet.rollout import Rollout
 
 
@@ -44,6 +46,7 @@ class Worker:
         self._architecture = Architecture(observation_space, action_space, hidden)
         self._version, self._mid_episode = -1, False
         self._last_sample_end: float | None = None
+        self._generator = np.random.default_rng(self._settings.seed)
 
     @cached_property
     def _teacher(self) -> Teacher:
@@ -51,15 +54,17 @@ class Worker:
         return self._job.expert.teacher(self._env.observation_space, self._env.action_space)
 
     @cached_property
-    def _gate(self) -> Gate:
-        if self._teacher.has_q and self._settings.method == "adapmen":
-            return QGapGate(self._teacher)
-        threshold = self._settings.threshold
-        return DivergenceGate(self._teacher, self._actions, threshold.horizon, time_limit(self._env), threshold.spread)
+    def _parts(self) -> GateParts:
+        return GateParts(self._teacher, self._architecture, self._settings, time_limit(self._env), self._generator)
+
+    def _make_gate(self) -> Gate:
+        return METHODS[self._settings.method].gate(self._parts)
+
+    _gate = cached_property(_make_gate)
 
     @cached_property
     def _rollout(self) -> Rollout:
-        return Rollout(self._make_batch(), self._actions, self._teacher, self._gate, self._settings.store, self._index)
+        return Rollout(self._make_batch(), self._parts, self._teacher, self._gate, self._index)
 
     def architecture(self) -> Architecture:
         return self._architecture
@@ -67,34 +72,51 @@ class Worker:
     def has_q(self) -> bool:
         return self._teacher.has_q
 
-    def gates_on_q(self) -> bool:
-        return isinstance(self._gate, QGapGate)
+    def gate_name(self) -> str | None:
+        """None for a baseline."""
+        if self._job.recording is not None:
+            check_fit("recording", self._job.recording, self._env.observation_space, self._env.action_space)
+            return None
+        return {QGapGate: "q", DivergenceGate: "surrogate"}.get(type(self._gate))
 
     def skip_to_episode(self, episode: int) -> None:
         """After a restore, so that episodes are not played twice and cached weights are not trusted."""
-        self._rollout.envs.next_episode = episode
+        if self._job.recording is None:
+            self._rollout.envs.next_episode = episode
         self._version, self._mid_episode = -1, False
 
     def sample(self, parcel: Parcel[Broadcast], version: int, steps: int) -> Receipt:
         """Every request names its broadcast, so none can be missed. It is fetched only when it is new."""
         started = perf_counter()
-        if version != self._version:
-            broadcast = parcel.open()
-            self._student, self._p = forward_pass(self._architecture, broadcast.weights), broadcast.p
-            self._version = broadcast.version
-        fetched = perf_counter()
-        if not self._mid_episode:
-            self._rollout.envs.restart()
-            self._mid_episode = True
-        restarted = perf_counter()
-        chunk = self._rollout.sample(self._student, self._p, self._version, steps)
+        if self._job.recording is not None:
+            chunk = replay(self._job.recording.rows, version, steps, first=version == self._index == 0 > self._version)
+            self._version = version
+        else:
+            if version != self._version:
+                self._receive(parcel.open())
+            chunk = self._roll_out(steps)
         seconds = chunk.seconds
-        seconds["environment"] += restarted - fetched
         seconds["transport"] = perf_counter() - started - sum(seconds.values())
         seconds["waiting"] = started - (self._last_sample_end or started)
         packed = parcel.reply(chunk)
         self._last_sample_end = perf_counter()
         return Receipt(packed, chunk.steps, self._last_sample_end - started)
+
+    def _receive(self, broadcast: Broadcast) -> None:
+        self._broadcast, self._version = broadcast, broadcast.version
+        # Seeding by version leaves no random state to checkpoint.
+        self._generator.bit_generator.state = np.random.PCG64([self._settings.seed, self._index, self._version]).state
+        self._student = self._gate.receive(broadcast, forward_pass(self._architecture, broadcast.weights))
+
+    def _roll_out(self, steps: int) -> Chunk:
+        started = perf_counter()
+        if not self._mid_episode:
+            self._rollout.envs.restart()
+            self._mid_episode = True
+        restarting = perf_counter() - started
+        chunk = self._rollout.sample(self._student, self._broadcast, steps)
+        chunk.seconds["environment"] += restarting
+        return chunk
 
     def evaluate(
         self, parcel: Parcel[Broadcast] | None, with_expert: bool, split: Split, indices: Sequence[int]
@@ -125,14 +147,14 @@ class Worker:
         # Otherwise pygame probes for a screen and a sound card, and complains on a server.
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
         os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
-        broadcast, env = parcel.open(), self._make_env(render_mode="rgb_array")
-        student = forward_pass(self._architecture, broadcast.weights)
+        broadcast, env, gate = parcel.open(), self._make_env(render_mode="rgb_array"), self._make_gate()
+        student = gate.receive(broadcast, forward_pass(self._architecture, broadcast.weights))
         film, elapsed = clip.Clip(env.metadata.get("render_fps") or 20), np.zeros(1, np.int64)
 
         def gated(observations: Any) -> np.ndarray:
             outputs = student(self._observations.encode(observations))
             proposed = self._actions.decode(outputs)
-            decision = self._gate.decide(observations, outputs, proposed, elapsed, broadcast.p)
+            decision = gate.decide(observations, outputs, proposed, elapsed, broadcast.p)
             elapsed[0] += 1
             film.add(np.asarray(env.render()), bool(decision.takeovers[0]))
             return decision.expert_actions if decision.takeovers[0] else proposed

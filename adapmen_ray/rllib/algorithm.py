@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ray
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import DEFAULT_MODULE_ID
@@ -15,6 +14,7 @@ from ray.tune import PlacementGroupFactory
 
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.placement import trial_bundles
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.rllib.config import AdapMenConfig
 from adapmen_ray.rllib.module import StudentModule
@@ -33,17 +33,7 @@ class AdapMen(Algorithm):
     @classmethod
     def default_resource_request(cls, config: Any) -> PlacementGroupFactory:
         config = config if isinstance(config, AdapMenConfig) else cls.get_default_config().update_from_dict(config)
-        settings, needs = config._settings(), config._actor_needs()
-        spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - settings.actors * needs.gpus >= 1
-        gpu = (
-            {"GPU": 1.0}
-            if settings.learner.device == "gpu" or (settings.learner.device == "auto" and spare_gpus)
-            else {}
-        )
-        if settings.actors == 0:
-            return PlacementGroupFactory([{"CPU": 1.0, **gpu}])
-        # The trial's own process only hands out work, so it reserves nothing.
-        bundles = [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else [])]
+        bundles = trial_bundles(config._settings(), config._actor_needs())
         return PlacementGroupFactory(bundles, config.placement_strategy)
 
     @staticmethod

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,13 @@ def write_atomically(path: Path, data: bytes | memoryview) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_atomically(path, (json.dumps(value, indent=2, allow_nan=False) + "\n").encode())
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None
 
 
 def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
@@ -68,3 +76,7 @@ def read_arrays(path: Path, kind: str, newest: int) -> tuple[dict[str, np.ndarra
     with _open_arrays(path) as (file, header):
         check_format(path, header, kind, newest)
         return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+
+
+def file_name_for(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", name).lower()[:200]

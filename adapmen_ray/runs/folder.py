@@ -1,12 +1,11 @@
 """The layout of a run folder, and reading one."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs import student_file
-from adapmen_ray.runs.files import check_format
+from adapmen_ray.runs.files import check_format, read_json
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words
 
@@ -35,7 +34,7 @@ class RunFolder:
         folder = cls(path)
         if not folder.marker.is_file():
             raise AdapMenError(f"{path} is not a run folder. Give the folder that `adapmen train` wrote.")
-        check_format(path, _read_json(folder.marker), *FORMAT)
+        check_format(path, read_json(folder.marker), *FORMAT)
         return folder
 
     def entries(self) -> list[Path]:
@@ -46,7 +45,7 @@ class RunFolder:
 
     def read_summary(self) -> dict[str, Any] | None:
         """None until the run has finished."""
-        return _read_json(self.summary) if self.summary.exists() else None
+        return read_json(self.summary) if self.summary.exists() else None
 
     def read_columns(self, file: Path) -> dict[str, list[Any]]:
         import pyarrow as pa
@@ -56,10 +55,3 @@ class RunFolder:
             return pq.read_table(file).to_pydict() if file.exists() else {}
         except (OSError, pa.ArrowException) as error:
             raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        return json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None

@@ -1,14 +1,15 @@
 """The report's figures, as SVG."""
 
 import io
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 Columns = dict[str, list[Any]]
 
@@ -31,11 +32,12 @@ class Curve:
     name: str
     points: Columns
     expert: dict[str, Any]
+    bands: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
 
 def learning_curves(curves: list[Curve]) -> str | None:
     curves = [curve for curve in curves if curve.points]
-    measures = [m for m in ("return", "success") if any(v is not None for c in curves for v in c.points[m])]
+    measures = [m for m in ("return", "success") if any(v is not None for c in curves for v in c.points.get(m, ()))]
     if not measures:
         return None
     figure = Figure((9.5, 2.9 * len(measures) + 0.4), layout="constrained")
@@ -45,11 +47,14 @@ def learning_curves(curves: list[Curve]) -> str | None:
         for axes, (key, title) in zip(row, (("env_steps", "environment steps"), ("labels", "labels")), strict=True):
             for index, curve in enumerate(curves):
                 colour, values = COLOURS[index % len(COLOURS)], np.array(curve.points[measure], float)
-                (handles[curve.name],) = axes.plot(curve.points[key], values, "o-", color=colour, markersize=4)
+                style = ("o-", "s:", "^-.")[index // len(COLOURS) % 3]
+                (handles[curve.name],) = axes.plot(curve.points[key], values, style, color=colour, markersize=4)
+                if measure in curve.bands:
+                    axes.fill_between(curve.points[key], *curve.bands[measure], color=colour, alpha=0.1, linewidth=0)
                 if curve.expert.get(measure) is not None:
                     line = axes.axhline(curve.expert[measure], color="#555555", linestyle="--", linewidth=1)
                     handles["expert, on the test episodes"] = line
-            _label_x(axes, title)
+            _label_x(axes, title, [curve.points[key][-1] for curve in curves])
         row[0].set_ylabel(measure)
         if measure == "success":
             row[0].set_ylim(-0.04, 1.04)
@@ -122,9 +127,14 @@ def styled() -> Any:
     return matplotlib.rc_context(STYLE)
 
 
-def _label_x(axes: Axes, title: str) -> None:
+def _label_x(axes: Axes, title: str, ends: Sequence[float] = (1,)) -> None:
+    """Curves that end far apart get a logarithmic axis."""
     axes.set_xlabel(title)
-    axes.set_xlim(left=0)
+    if max(ends) > 4 * min(ends) > 0:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_xlim(left=0)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 

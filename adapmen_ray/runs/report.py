@@ -19,38 +19,43 @@ def write_report(folders: list[RunFolder], path: Path) -> None:
         names = [str(folder.path) for folder in folders]
     with plots.styled():
         runs = [_describe(folder, name) for folder, name in zip(folders, names, strict=True)]
-        curves = _image(plots.learning_curves([run["curve"] for run in runs]))
-    template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(template)
-    html = page.render(
+        curves = image_url(plots.learning_curves([run["curve"] for run in runs]))
+    write_page(
+        "report",
+        path,
         runs=runs,
         curves=curves,
         scores=tables.score_rows([run["summary"].get(who, {}) for run in runs for who in ("student", "expert")]),
         totals=tables.total_rows([run["summary"] for run in runs]),
     )
-    write_atomically(path, html.encode(errors="replace"))
+
+
+def write_page(template: str, path: Path, **values: Any) -> None:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    write_atomically(path, pages.get_template(f"{template}.html.jinja").render(values).encode(errors="replace"))
 
 
 def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
     metrics, summary = folder.read_columns(folder.metrics), folder.read_summary()
     if not metrics:
         raise AdapMenError(f"{folder.path} has not finished a round yet. Try again once it has.")
-    gaps = folder.read_columns(folder.gaps)
+    gaps, settings = folder.read_columns(folder.gaps), folder.read_settings()
     return {
         "name": name,
         "finished": summary is not None,
         "summary": summary or {key: values[-1] for key, values in metrics.items()},
-        "settings": folder.read_settings(),
+        "settings": settings,
         "config": yaml_text.read_text(folder.config),
         "curve": plots.Curve(name, folder.read_columns(folder.validation), (summary or {}).get("expert", {})),
-        "threshold": _image(plots.threshold(metrics)),
-        "gaps": _image(plots.gap_tails(gaps)) if gaps else None,
-        "time": _image(plots.time_spent(metrics)),
+        "threshold": image_url(plots.threshold(metrics)),
+        "gaps": image_url(plots.gap_tails(gaps)) if gaps and settings.method.startswith("adapmen") else None,
+        "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,
     }
 
 
-def _image(svg: str | None) -> str | None:
+def image_url(svg: str | None) -> str | None:
     return _data_url("image/svg+xml", svg.encode(errors="replace")) if svg else None
 
 

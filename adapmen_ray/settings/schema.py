@@ -1,11 +1,14 @@
 """Every setting, with its one name, default and description."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
 OBJECT_MARK = "python object "
+# Left unset, these follow from the spaces and the expert.
+RESOLVED_KEYS = ("student.hidden", "threshold.error")
+NO_EXPERT = "none"
 # These win over a file or folder of the same name.
 SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm")
 
@@ -25,23 +28,24 @@ class Section(BaseModel):
 
 
 class ThresholdSettings(Section):
-    rule: Literal["lagged", "solved", "held", "fixed"] = Field(
+    rule: Literal["relative", "lagged", "solved", "held", "fixed"] = Field(
         "lagged",
         description="How p follows the fleet. `lagged`: p = δ·ε_b·H from the measured δ. `solved`: the p that "
-        "satisfies that equation on recent D_Q. `held`: the p that gives `threshold.delta`. `fixed`: `threshold.p`.",
+        "satisfies that equation on recent D_Q. `relative`: the same, with D_Q in units of its mean positive value. "
+        "`held`: the p that gives `threshold.delta`. `fixed`: `threshold.p`.",
     )
     p: float | None = Field(
         None,
         ge=0,
         description="The first p, or the only one under `fixed`. Unset, the expert drives until the first update.",
     )
-    delta: float = Field(0.2, gt=0, lt=1, description="The takeover rate that the `held` rule keeps.")
+    delta: float = Field(0.2, gt=0, lt=1, description="The takeover rate of the `held` rule and of `random-gate`.")
     horizon: int = Field(100, ge=1, description="H. It is not the episode length.")
     window: int = Field(1000, ge=1, description="The rule looks at the last rounds that cover this many steps.")
     error: Literal["mse", "kl"] | None = Field(
         None,
         description="ε_b for continuous actions: the squared error, or the bound √KL. "
-        "Unset, it is `mse` for the Q gap and `kl` for the surrogate.",
+        "Unset, it is `kl` for the surrogate and for the `relative` rule, and otherwise `mse`.",
     )
     spread: float = Field(
         1.0, gt=0, description="The deviation that KL assumes for continuous actions, in half-ranges of the action."
@@ -83,6 +87,23 @@ class LearnerSettings(Section):
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes a GPU when there is one.")
 
 
+class BaselineSettings(Section):
+    ramp: float = Field(
+        0.0,
+        ge=0,
+        le=1,
+        description="`dagger`: the share of `steps` over which β falls from 1 to 0, after the first round.",
+    )
+    distance: float = Field(
+        0.3, gt=0, description="`ensemble-dagger`, `hg-dagger`: the expert takes over at this distance from its action."
+    )
+    doubt: float = Field(0.1, gt=0, description="`ensemble-dagger`: and at this deviation between the members.")
+    switch_rate: float = Field(
+        0.01, gt=0, lt=1, description="`thrifty-dagger`: the share of states that count as novel, and as risky."
+    )
+    actor_lr: float = Field(1e-5, gt=0, description="`valuedice`: the student's learning rate.")
+
+
 class EvalSettings(Section):
     episodes: int = Field(
         20,
@@ -118,16 +139,35 @@ class ExpertChoice(EnvChoice):
     )
 
 
+MethodName = Literal[
+    "adapmen",
+    "adapmen-pi",
+    "bc",
+    "dagger",
+    "ensemble-dagger",
+    "hg-dagger",
+    "thrifty-dagger",
+    "valuedice",
+    "random-gate",
+]
+
+
 class Settings(ExpertChoice):
-    method: Literal["adapmen", "adapmen-pi"] = Field(
+    data: str | None = Field(
+        None, description="A file from `adapmen expert record`. `bc` then learns from it alone, and needs no expert."
+    )
+    method: MethodName = Field(
         "adapmen",
-        description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. "
-        "`adapmen-pi` always gates on the surrogate.",
+        description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. `adapmen-pi` always "
+        f"gates on the surrogate. The baselines are {', '.join(f'`{name}`' for name in get_args(MethodName)[2:])}.",
     )
     store: Literal["takeovers", "queries"] = Field(
         "takeovers", description="Which steps become labels. `queries` suits an expert whose labels are free."
     )
     steps: int = Field(10_000, ge=1, description="Environment steps over the whole fleet.")
+    label_budget: int | None = Field(
+        None, ge=1, description="The most labels to store. A gate raises p to spread them over `steps`."
+    )
     actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
     envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
     round_steps: int = Field(
@@ -142,4 +182,18 @@ class Settings(ExpertChoice):
     threshold: ThresholdSettings = ThresholdSettings()
     student: StudentSettings = StudentSettings()
     learner: LearnerSettings = LearnerSettings()
+    baseline: BaselineSettings = BaselineSettings()
     eval: EvalSettings = EvalSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_recording_needs_no_expert(cls, values: Any) -> Any:
+        return {"expert": NO_EXPERT, **values} if isinstance(values, dict) and values.get("data") else values
+
+    @model_validator(mode="after")
+    def _fits_the_method(self) -> "Settings":
+        if self.data and self.method != "bc":
+            raise ValueError("Only BC learns from a recording. Set method=bc, or drop data")
+        if self.store == "queries" and self.method in ("thrifty-dagger", "valuedice"):
+            raise ValueError(f"{self.method} queries the expert only when it takes over. Set store=takeovers")
+        return self

@@ -24,6 +24,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     # MetaDrive has one engine per process. The environment that was reset last has the use of it.
     _engine_user: ClassVar["MetaDriveEnv | None"] = None
     _simulator: ClassVar[Any] = None
+    keeps_maps: ClassVar[bool] = False  # `close` then leaves the engine for the next environment.
 
     def __init__(self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None) -> None:
         if scenarios not in SCENARIOS:
@@ -68,14 +69,18 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return self.simulator.render(mode="topdown", window=False, screen_size=(400, 400), film_size=(4000, 4000))
 
     def close(self) -> None:
-        if MetaDriveEnv._engine_user is self:
-            MetaDriveEnv._simulator.close()
-            MetaDriveEnv._engine_user = MetaDriveEnv._simulator = None
+        if MetaDriveEnv._engine_user is self and not self.keeps_maps:
+            self._close_engine()
+
+    @staticmethod
+    def _close_engine() -> None:
+        MetaDriveEnv._simulator.close()
+        MetaDriveEnv._engine_user = MetaDriveEnv._simulator = None
 
     def _take_engine(self) -> None:
         last_user = MetaDriveEnv._engine_user
         if last_user is not None and last_user.fast != self.fast:
-            last_user.close()
+            self._close_engine()
         if MetaDriveEnv._simulator is None:
             from adapmen_ray.envs.metadrive.simulator import StockSimulator
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from adapmen_ray.core.networks import StudentNetwork
+from adapmen_ray.core.networks import ValueNetwork
 from adapmen_ray.core.normalizer import Normalizer
 from adapmen_ray.core.spaces import ContinuousActions, Observations, actions_of
 from adapmen_ray.core.student import Architecture
@@ -24,11 +24,7 @@ class QNetwork:
     def __init__(self, data: Transitions, unit: float, updates: int, uses_action: bool = True) -> None:
         self._observations, self._actions = Observations(data.observation_space), actions_of(data.action_space)
         self._unit, self._uses_action, self._updates, self._done = unit, uses_action, updates, 0
-        continuous = isinstance(self._actions, ContinuousActions)
-        self._action_inputs = self._actions.size if continuous else 0
-        outputs = self._actions.size if uses_action and not continuous else 1
-        architecture = Architecture(data.observation_space, data.action_space, _HIDDEN)
-        self.network = StudentNetwork(architecture, outputs, self._action_inputs)
+        self.network = ValueNetwork(Architecture(data.observation_space, data.action_space, _HIDDEN))
         if not self._observations.is_image:
             normalizer = Normalizer(self._observations.ranges())
             normalizer.add(data.rows["observation"][:: 1 + len(data.rows["observation"]) // 50_000])
@@ -37,10 +33,8 @@ class QNetwork:
 
     def __call__(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """`actions` are in the student's units."""
-        if self._action_inputs:
-            return self.network(inputs, actions * _ACTION_GAIN * self._uses_action)[:, 0]
-        values = self.network(inputs)
-        return values.gather(1, actions[:, None])[:, 0] if self._uses_action else values[:, 0]
+        gain = _ACTION_GAIN if self.network.takes_actions else 1
+        return self.network.value(inputs, actions * gain * self._uses_action)
 
     @torch.no_grad()
     def everywhere(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
@@ -61,6 +55,9 @@ class QNetwork:
         if isinstance(self._actions, ContinuousActions):
             gain = _ACTION_GAIN * self._uses_action / self._actions.half_range
             action = (layer("rescale", gain, -gain * self._actions.centre),)
+        elif not self._uses_action:  # A state value was trained in the first action's place.
+            for name in (f"layers.{len(_HIDDEN)}.weight", f"layers.{len(_HIDDEN)}.bias"):
+                weights[name][1:] = weights[name][0]
         head = (*native.dense_layers(weights), layer("rescale", self._unit, 0))
         return Critic(native.feature_layers(self._observations, weights), head, action)
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from adapmen_ray.core.messages import Rows
-from adapmen_ray.core.state import optimizer_arrays, restore_optimizer, section
+from adapmen_ray.core.messages import Rows, prefixed, section
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.runs.files import read_arrays, write_arrays
 
 _FORMAT = ("adapmen-expert-training", 1)
@@ -20,7 +20,7 @@ def write(path: Path, algorithm: Any, header: dict[str, Any]) -> None:
     arrays |= {f"replay/{name}": getattr(replay, name)[: replay.size()] for name in _REPLAY}
     arrays["counters"] = np.array([algorithm.num_timesteps, replay.pos, replay.full])
     for owner, optimizer in _optimizers(algorithm).items():
-        arrays |= {f"{owner}/{name}": value for name, value in optimizer_arrays(optimizer).items()}
+        arrays |= prefixed(owner, optimizer_arrays(optimizer))
     write_arrays(path, arrays, *_FORMAT, **header)
 
 

@@ -36,10 +36,10 @@ class CartPoleExpert:
             cost = STEP_COST + drift.T @ cost @ drift - np.outer(coupling, coupling) / (1 + push @ cost @ push)
         root = np.linalg.cholesky(cost)
         self._drift, self._pushes = drift.T @ root, np.outer([-1, 1], push @ root)
-        self._preference_for_right = -(self._drift @ self._pushes[1]).astype(np.float32)
+        self.preference_for_right = -(self._drift @ self._pushes[1]).astype(np.float32)
 
     def act(self, observations: np.ndarray) -> np.ndarray:
-        return (observations.dot(self._preference_for_right) > 0).astype(np.int64)
+        return (observations.dot(self.preference_for_right) > 0).astype(np.int64)
 
     def q(self, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
         after = observations.dot(self._drift) + self._pushes.take(actions, 0)

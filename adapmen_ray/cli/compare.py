@@ -1,0 +1,51 @@
+"""adapmen compare"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
+from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.settings.compare_schema import CompareSettings
+from adapmen_ray.settings.sources import from_words
+
+# A run for each CPU is quicker than a fleet for each run, and it repeats exactly.
+_DEFAULTS = ["actors=0", "eval.clip=false"]
+
+
+def add_to(commands: Any) -> None:
+    epilog = (
+        f"Every setting of `adapmen train` applies, but with {' '.join(_DEFAULTS)} unless you say otherwise here.\n\n"
+        f"{settings_help(CompareSettings, ('methods', 'seeds'))}"
+    )
+    parser = add_command(commands, "compare", "train methods × seeds, and put them in one table", run, epilog)
+    add_settings_words(parser)
+    where = "the comparison's folder (default: runs/compare). A comparison that was begun there goes on"
+    parser.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help=where)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    words, out = arguments.words, arguments.out.expanduser()
+    given = {word.partition("=")[0] for word in words}
+    settings = from_words([*words, *(w for w in _DEFAULTS if w.partition("=")[0] not in given)], CompareSettings)
+
+    from adapmen_ray.cli import display
+    from adapmen_ray.comparison import plan, results
+
+    trials, failures = plan.plan(settings, out), set[str]()
+    plan.claim(out, trials)
+    if waiting := [trial for trial in trials if not trial.finished]:
+        from adapmen_ray.comparison.experiment import run_trials
+
+        with ray_for(1), display.progress_bar("Runs", len(trials), len(trials) - len(waiting)) as update:
+            failures = run_trials(waiting, lambda: update(sum(trial.finished for trial in trials)))
+    if finished := [trial for trial in trials if trial.finished]:
+        header, *rows = results.write_results(finished, out)
+        display.print_table(header, rows)
+        print(f"Report: {out / 'report.html'}")
+    if len(finished) < len(trials):
+        left = (
+            f"{len(trials) - len(finished)} of {len(trials)} runs did not finish. The same command goes on with them."
+        )
+        raise AdapMenError("\n".join([left, *sorted(failures)[:5]]))

@@ -1,0 +1,69 @@
+"""Runs the unfinished trials as one Tune experiment.
+
+The run folders are the record of what is done. Tune's own state is pickled, so it is never read back.
+"""
+
+import contextlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray import tune
+
+from adapmen_ray.comparison.plan import Trial, set_aside
+from adapmen_ray.envs.evaluation import Scores
+from adapmen_ray.errors import account_of
+from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
+from adapmen_ray.fleet.training import Training
+
+# Tune reuses a process for many trials, and an expert scores the same in each.
+_expert_scores: dict[str, Scores] = {}
+
+
+def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
+    """Returns the causes of the trials that failed."""
+    check_room(
+        max(trial.job.settings.actors for trial in trials), ActorNeeds(), ray.cluster_resources(), "the cluster has"
+    )
+    # The run folders are on this node's disk. Rollout actors may be anywhere.
+    here = {f"node:{ray.util.get_node_ip_address()}": 0.001}
+
+    def resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        first, *rest = trial_bundles(trials[config["trial"]].job.settings, ActorNeeds())
+        return tune.PlacementGroupFactory([first | here, *rest])
+
+    class Progress(tune.Callback):
+        def on_trial_complete(self, *args: Any, **kwargs: Any) -> None:
+            on_finish()
+
+    os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
+    os.environ.setdefault("RAY_CHDIR_TO_TRIAL_DIR", "0")
+    with tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:
+        results = tune.Tuner(
+            tune.with_resources(tune.with_parameters(_run_trial, trials=trials), resources),
+            param_space={"trial": tune.grid_search(list(range(len(trials))))},
+            tune_config=tune.TuneConfig(reuse_actors=True),
+            run_config=tune.RunConfig("compare", storage, verbose=0, callbacks=[Progress()]),
+        ).fit()
+        failures = ((results[index].metrics or {}).get("failure") for index in range(len(results)))
+        return {*filter(None, failures), *map(str, results.errors)}
+
+
+def _run_trial(config: dict[str, Any], trials: list[Trial]) -> dict[str, Any]:
+    trial = trials[config["trial"]]
+    settings = trial.job.settings
+    logging.getLogger("adapmen_ray").setLevel(logging.WARNING)
+    trial.job.task.keep_warm()
+    episodes = repr((settings.env, settings.env_kwargs, settings.expert, settings.expert_vecnormalize, settings.eval))
+    try:
+        set_aside(trial.folder)
+        with contextlib.closing(Training(trial.job, trial.folder.path)) as training:
+            while not training.done:
+                training.run_round()
+            _expert_scores[episodes] = training.finish(expert_scores=_expert_scores.get(episodes))["expert"]
+    except Exception as error:
+        return {"failure": f"{trial.arm}: {account_of(error)}"}
+    return {"failure": ""}

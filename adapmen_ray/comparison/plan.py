@@ -1,0 +1,80 @@
+"""The runs of a comparison, and the folder that holds them."""
+
+import itertools
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.job import Job, make_job
+from adapmen_ray.runs.files import check_format, file_name_for, read_json, write_json
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.settings.compare_schema import CompareSettings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
+from adapmen_ray.settings.sources import fields, from_words
+
+FORMAT = ("adapmen-comparison", 1)
+
+
+@dataclass(frozen=True)
+class Trial:
+    arm: str  # The entry of `methods`.
+    job: Job
+    folder: RunFolder
+
+    @property
+    def finished(self) -> bool:
+        return self.folder.summary.exists()
+
+
+def plan(settings: CompareSettings, out: Path) -> list[Trial]:
+    """Seed by seed, so that an interrupted comparison has about as many runs of each method."""
+    shared = settings.model_dump(include=set(Settings.model_fields))
+    jobs: dict[str, tuple[str, Job]] = {}
+    for entry in settings.methods:
+        method, *changes = entry.split() or [""]
+        arm = " ".join([method, *changes])
+        if any(change.startswith("seed=") for change in changes):
+            raise AdapMenError(f"'{arm}' sets its own seed. Set seed and seeds for the whole comparison.")
+        if file_name_for(arm) in jobs:
+            raise AdapMenError(f"methods has '{arm}' twice. Drop one.")
+        jobs[file_name_for(arm)] = arm, make_job(from_words([f"method={method}", *changes], Settings, shared))
+    return [
+        Trial(arm, job.with_seed(seed), RunFolder(out.absolute() / name / f"seed-{seed}"))
+        for seed in range(settings.seed, settings.seed + settings.seeds)
+        for name, (arm, job) in jobs.items()
+    ]
+
+
+def claim(out: Path, trials: list[Trial]) -> None:
+    """Start a comparison in `out`, or check that the one there can be continued."""
+    marker = out / "format.json"
+    if marker.exists():
+        check_format(out, read_json(marker), *FORMAT)
+    elif out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise AdapMenError(f"{out} holds something other than a comparison. Choose another --out.")
+    for trial in trials:
+        if trial.finished and (change := _first_change(trial.folder.read_settings(), trial.job.settings)):
+            raise AdapMenError(
+                f"{trial.folder.path} was run with {change}. Set that to go on, or choose another --out."
+            )
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AdapMenError(f"Cannot make the folder {out}: {error.strerror}. Choose another --out.") from None
+    write_json(marker, dict(zip(("format", "version"), FORMAT, strict=True)))
+
+
+def set_aside(folder: RunFolder) -> None:
+    """A run that was cut off starts again, and its labels stay beside the new one."""
+    if folder.path.exists():
+        names = (folder.path.with_name(f"{folder.path.name}-interrupted-{count}") for count in itertools.count(1))
+        folder.path.rename(next(name for name in names if not name.exists()))
+
+
+def _first_change(stored: Settings, wanted: Settings) -> str | None:
+    for key, _ in fields():
+        before, now = (attrgetter(key)(settings) for settings in (stored, wanted))
+        if before != now and not (now is None and key in RESOLVED_KEYS):
+            return f"{key}={before}"
+    return None

@@ -1,0 +1,1 @@
+"""Speed and memory, each against a peer measured in the same run. docs/performance.md has the figures."""

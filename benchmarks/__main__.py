@@ -1,0 +1,14 @@
+"""Usage: python -m benchmarks [NAME ...]. Each runs in a process of its own. Keep the machine otherwise idle."""
+
+import os
+import subprocess
+import sys
+
+NAMES = ("metadrive_step", "rollout", "time_to_500", "scaling", "overlap", "memory", "capacity")
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES)}.")
+one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+for name in sys.argv[1:] or NAMES:
+    print(f"\n## {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=os.environ | one_thread, check=True)

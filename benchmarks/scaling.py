@@ -1,0 +1,42 @@
+"""Steps per second from 1 to 16 actors, on logical CPUs and a CartPole that sleeps 5 ms a step."""
+
+import time
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.classic_control import CartPoleEnv
+
+from benchmarks.common import local_ray, show, training_of
+
+ACTORS, REPEATS, SECONDS = (1, 2, 4, 8, 16), 3, 4
+
+
+class SleepyCartPole(CartPoleEnv):
+    def step(self, action: Any) -> Any:
+        time.sleep(0.005)
+        return super().step(action)
+
+
+gymnasium.register("SleepyCartPole-v0", "benchmarks.scaling:SleepyCartPole", max_episode_steps=500)
+
+
+def steps_per_second(actors: int, words: str) -> np.ndarray:
+    with training_of(f"cartpole env=SleepyCartPole-v0 steps=1000000 actors={actors} {words}") as training:
+        marks = [[training.run_round() for _ in range(2)][-1]]
+        while len(marks) <= REPEATS:
+            figures = training.run_round()
+            if figures["wall_seconds"] - marks[-1]["wall_seconds"] > SECONDS:
+                marks.append(figures)
+    return np.diff([mark["env_steps"] for mark in marks]) / np.diff([mark["wall_seconds"] for mark in marks])
+
+
+if __name__ == "__main__":
+    with local_ray(max(ACTORS)):
+        alone = steps_per_second(1, "")
+        show("1 actor", alone, ",.0f", " /s")
+        runs = [(actors, "") for actors in ACTORS[1:]] + [(max(ACTORS), "learner.updates=25")]
+        for actors, words in runs:
+            rates = steps_per_second(actors, words)
+            show(f"{actors} actors {words}", rates, ",.0f", " /s")
+            show("  share of linear", rates / actors / np.median(alone))

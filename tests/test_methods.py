@@ -1,0 +1,89 @@
+"""The baselines, the controls and the label budget, on the one loop."""
+
+import json
+
+import gymnasium
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from gymnasium import spaces
+from toys import guesser, read_labels, same_weights, settings_of, trained
+
+from adapmen_ray import load_student
+from adapmen_ray.core.baselines.gates import ScriptedOperatorGate
+from adapmen_ray.core.gates import GateParts
+from adapmen_ray.core.methods import METHODS
+from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.core.student import Architecture
+from adapmen_ray.experts.teacher import Teacher
+
+
+def guessing(actions, **values):
+    return {"expert_object": guesser(actions=actions), "env": "Guess-v0", "env_kwargs": {"actions": actions}, **values}
+
+
+@pytest.mark.parametrize("actions", ["discrete", "box"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actions):
+    values = {"learner.updates": 60, "eval.episodes": 10, "envs_per_actor": 2, "baseline.actor_lr": 1e-3}
+    with trained(tmp_path, **guessing(actions, method=method, steps=1200, **values)) as training:
+        summary = training.finish()
+    assert summary["student"]["return"] >= 8
+    assert len(read_labels(tmp_path)["action"]) == summary["labels"]
+    decides_first = method in ("thrifty-dagger", "valuedice")
+    assert summary["expert_queries"] == summary["takeovers" if decides_first else "env_steps"]
+    assert summary["labels"] == summary["env_steps" if method in ("bc", "dagger") else "takeovers"]
+    assert ("doubt" in pq.read_schema(tmp_path / "metrics.parquet").names) == method.endswith("-dagger")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
+    with trained(tmp_path, **guessing("box", method=method, steps=3000, label_budget=300, **{"learner.updates": 3})):
+        pass
+    labels = pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist()
+    assert labels[7] < labels[-1] == len(read_labels(tmp_path)["action"])
+    assert 200 < labels[-1] <= 300
+
+
+@pytest.mark.parametrize("method", ["dagger", "thrifty-dagger", "valuedice"])
+def test_a_seed_gives_one_student_and_every_network_is_in_the_state(method):
+    values = {"method": method, "steps": 400, "learner.updates": 5, "envs_per_actor": 4}
+    with trained(**values) as first, trained(**values) as second, trained(**values, seed=1) as other:
+        assert same_weights(first.state(), second.state())
+        other.restore(first.state(), first.figures)
+        assert same_weights(other.state(), first.state())
+
+
+def test_daggers_beta_falls_along_its_ramp(tmp_path):
+    with trained(tmp_path, method="dagger", steps=2400, round_steps=400, baseline={"ramp": 2 / 3}):
+        pass
+    labels = read_labels(tmp_path)
+    shares = [labels["takeover"][labels["version"] == version].mean() for version in range(6)]
+    assert shares == pytest.approx([1, 0.75, 0.5, 0.25, 0, 0], abs=0.06)
+
+
+def test_the_scripted_operator_holds_on_until_the_student_is_well_back():
+    space = spaces.Box(-1, 1, (1,))
+    teacher = Teacher(lambda _: [0.0], Observations(space), actions_of(space))
+    settings = settings_of(baseline={"distance": 0.4})
+    gate = ScriptedOperatorGate(GateParts(teacher, Architecture(space, space, ()), settings, None, None))
+
+    def takes_over(error, elapsed=1):
+        return gate.decide(np.zeros((1, 1)), np.arctanh([[error]]), None, np.array([elapsed]), 1).takeovers[0]
+
+    assert [takes_over(error) for error in (0.3, 0.5, 0.3, 0.1, 0.3, 0.5)] == [False, True, True, False, False, True]
+    assert not takes_over(0.3, elapsed=0)
+
+
+def test_bc_learns_from_a_recording_with_no_expert(adapmen, tmp_path):
+    adapmen("expert", "record", "env=toys:Guess-v0", "expert=toys:first_sign", "episodes=30")
+    words = ["train", "env=toys:Guess-v0", "data=episodes.parquet", "steps=1000", "eval.points=0"]
+    assert "Set method=bc" in adapmen(*words)[2]
+    assert "recording was made for" in adapmen(*words, "method=bc", "env=CartPole-v1")[2]
+    assert "has 300 steps" in adapmen(*words, "method=bc", "label_budget=100")[2]
+    assert adapmen(*words, "method=bc", "--out", "run")[0] == 0
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert [summary[key] for key in ("labels", "env_steps", "expert_queries")] == [300, 0, 0]
+    assert summary["student"]["return"] > 9
+    assert load_student(tmp_path / "run").action_space == gymnasium.make("Guess-v0").action_space
+    assert "plays alone" in adapmen("evaluate", "run")[2]
