@@ -7,7 +7,7 @@ READY := .venv/.ready
 setup: $(READY) system-libraries
 
 run: setup
-	$(BIN)/adapmen train metadrive-idm $(ARGS)
+	$(BIN)/adapmen train metadrive $(ARGS)
 
 test: setup
 	scripts/offline $(BIN)/pytest $(ARGS)

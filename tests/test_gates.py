@@ -3,7 +3,8 @@ import pytest
 from gymnasium import spaces
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.core.gates import DivergenceGate, QGapGate
+from adapmen_ray.core.gates import DivergenceGate, FlooredQGapGate, QGapGate
+from adapmen_ray.core.messages import Broadcast
 from adapmen_ray.core.spaces import Observations, actions_of
 from adapmen_ray.experts.teacher import Teacher
 
@@ -28,6 +29,14 @@ def test_the_q_gap_is_signed_and_the_gate_is_strict():
     decision = decide(QGapGate(Teacher(Centre(), OBSERVATIONS, BOX)), [[0.0, 2], [3, 2], [4, 2]], p=1.0)
     assert decision.gaps.tolist() == [-2, 1, 2]
     assert decision.takeovers.tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(0, [-2, 0, 2]), (1.5, [1.5, 0.75, 2])])
+def test_the_floor_catches_a_distant_action_to_which_q_is_blind(slope, expected):
+    gate = FlooredQGapGate(Teacher(Centre(), OBSERVATIONS, BOX), BOX)
+    gate.receive(Broadcast(1, 0, {}, slope=slope), None)
+    assert decide(gate, [[0.0, 2], [2, 3], [4, 2]]).gaps.tolist() == expected
+    assert gate.take_slope_sums() == (2, 2.5)
 
 
 def test_the_continuous_surrogate_is_root_kl_capped_at_one_times_the_steps_left():

@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import ray
@@ -46,6 +47,26 @@ def test_synchronous_runs_repeat_exactly_with_no_lag():
             return {name: value.copy() for name, value in training.weights().items()}
 
     assert same_weights(weights(), weights())
+
+
+@pytest.mark.parametrize("max_lag", [1, 3])
+def test_actors_sample_ahead_of_a_slow_learner_but_no_further_than_max_lag(max_lag):
+    with trained(actors=2, max_lag=max_lag, steps=200, **{"learner.updates": 400}) as training:
+        rounds = [training.run_round() for _ in range(8)]
+    assert max(figures["policy_lag"] for figures in rounds) == max_lag
+    assert rounds[-1]["updates"] == 2 * rounds[-1]["env_steps"]
+
+
+def test_a_slow_actor_gets_less_work_and_the_other_goes_on(tmp_path):
+    slow_for_one = {
+        "env": "Guess-v0",
+        "expert": "toys:first_sign",
+        "env_kwargs": {"slow_if_first": str(tmp_path / "x")},
+    }
+    with trained(tmp_path / "run", actors=2, store="queries", steps=3000, **slow_for_one):
+        pass
+    slow, quick = sorted(np.bincount(read_labels(tmp_path / "run")["actor"]))
+    assert 0 < slow < quick / 4
 
 
 def test_an_exception_in_an_actor_arrives_with_its_place():

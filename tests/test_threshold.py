@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -67,6 +68,19 @@ def test_holding_delta_never_takes_over_from_a_student_that_is_right():
 def test_the_expert_drives_until_the_first_p_is_solved(rule):
     assert Threshold(ThresholdSettings(rule=rule)).p == EXPERT_DRIVES
     assert after([[np.linspace(0, 10, 1000)]], rule=rule).p == pytest.approx(5, rel=0.05)
+
+
+@given(st.integers(0, 1000), st.integers(-4, 4))
+def test_the_relative_p_follows_the_unit_of_reward(seed, power):
+    values = np.random.default_rng(seed).normal(1, 2, 1000)
+    p = after([[values]], rule="relative", p=1).p
+    assert after([[values * 10.0**power]], rule="relative", p=1).p == pytest.approx(p * 10.0**power, rel=1e-3)
+
+
+def test_the_slope_is_the_fleets_ratio_and_not_a_mean_of_ratios():
+    threshold = Threshold(ThresholdSettings(floor=2))
+    threshold.observe([replace(chunk([1.0], 0), slope_sums=sums) for sums in ((1, 1), (1, 7))])
+    assert threshold.slope == 2 * 2 / 8
 
 
 def test_a_fixed_p_stays():

@@ -24,13 +24,39 @@ def test_the_cartpole_student_matches_its_expert_on_few_labels(cartpole_run):
     assert summary["labels"] == summary["takeovers"] == len(read_labels(cartpole_run)["action"]) < 1500
 
 
-def test_metrics_follow_the_lagged_rule_and_reach_tensorboard(cartpole_run):
+def test_metrics_reach_tensorboard(cartpole_run):
     metrics = pq.read_table(cartpole_run / "metrics.parquet").to_pandas()
     assert metrics["round"].tolist() == list(range(1, 31))
-    assert metrics.p[1:].tolist() == pytest.approx((metrics.delta * metrics.epsilon_b * 100)[1:].tolist())
     events = EventAccumulator(str(cartpole_run / "tensorboard")).Reload()
     assert [event.value for event in events.Scalars("train/labels")] == metrics.labels.tolist()
     assert [event.step for event in events.Scalars("validation/return")] == [2000, 4000, 6000]
+
+
+def test_the_lagged_rule_shows_in_the_metrics(tmp_path):
+    with trained(tmp_path, steps=2000, threshold={"rule": "lagged"}):
+        pass
+    metrics = pq.read_table(tmp_path / "metrics.parquet").to_pandas()[1:]
+    assert metrics.p.tolist() == pytest.approx((metrics.delta * metrics.epsilon_b * 100).tolist())
+
+
+@pytest.mark.parametrize("actions", ["discrete", "box"])
+def test_the_unit_of_q_changes_no_label_by_default(actions):
+    class Scaled:
+        def __init__(self, unit):
+            self.unit, self.answer = unit, guesser(actions=actions)
+
+        def act(self, observations):
+            return np.array([self.answer(one) for one in observations])
+
+        def q(self, observations, proposed):
+            wrong = np.square(proposed - self.act(observations)).reshape(len(proposed), -1).sum(1)
+            return -self.unit * wrong * np.abs(observations[:, 1])
+
+    def labels(unit):
+        with trained(None, Scaled(unit), env="Guess-v0", env_kwargs={"actions": actions}, steps=2000) as training:
+            return training.figures["labels"]
+
+    assert 200 < labels(0.01) == labels(1) == labels(100) < 1500
 
 
 def test_a_label_is_the_experts_action_where_the_gap_passed_that_versions_p(cartpole_run):

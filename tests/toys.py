@@ -20,10 +20,11 @@ from adapmen_ray.settings.sources import merge, validate
 class Guess(gymnasium.Env):
     """Shows random observations for ten steps, and pays 1 for the action of `answer`."""
 
-    def __init__(self, observations="box", actions="discrete", fail_at=None, nan_at=None, sleep=0.0):
+    def __init__(self, observations="box", actions="discrete", fail_at=None, nan_at=None, slow_if_first=None):
         self.observation_space = OBSERVATION_SPACES[observations]()
         self.action_space = ACTION_SPACES[actions]()
-        self._fail_at, self._nan_at, self._sleep, self._total = fail_at, nan_at, sleep, 0
+        self._fail_at, self._nan_at, self._sleep, self._total = fail_at, nan_at, 0, 0
+        self._claim = slow_if_first  # A path. Of the copies that are stepped, the one that makes it is slow.
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -36,6 +37,10 @@ class Guess(gymnasium.Env):
         self._step, self._total = self._step + 1, self._total + 1
         if self._total == self._fail_at:
             raise RuntimeError("the motor burnt out")
+        if self._claim and self._total == 1:
+            with contextlib.suppress(FileExistsError):
+                os.mkdir(self._claim)
+                self._sleep = 0.02
         time.sleep(self._sleep)
         wanted = answer(self.observation_space, self.action_space, self._shown)
         reward = float(np.abs(np.asarray(action) - wanted).max() < 0.9)

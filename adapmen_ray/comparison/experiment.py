@@ -23,6 +23,17 @@ from adapmen_ray.fleet.training import Training
 _expert_scores: dict[str, Scores] = {}
 
 
+class _Progress(tune.Callback):
+    def __init__(self, on_finish: Callable[[], None]) -> None:
+        self._on_finish = on_finish
+
+    def on_trial_complete(self, *args: Any, **kwargs: Any) -> None:
+        self._on_finish()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Tune pickles its callbacks, and a progress bar cannot be pickled.
+
+
 def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
     """Returns the causes of the trials that failed."""
     check_room(
@@ -35,10 +46,6 @@ def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
         first, *rest = trial_bundles(trials[config["trial"]].job.settings, ActorNeeds())
         return tune.PlacementGroupFactory([first | here, *rest])
 
-    class Progress(tune.Callback):
-        def on_trial_complete(self, *args: Any, **kwargs: Any) -> None:
-            on_finish()
-
     os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
     os.environ.setdefault("RAY_CHDIR_TO_TRIAL_DIR", "0")
     with tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:
@@ -46,7 +53,7 @@ def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
             tune.with_resources(tune.with_parameters(_run_trial, trials=trials), resources),
             param_space={"trial": tune.grid_search(list(range(len(trials))))},
             tune_config=tune.TuneConfig(reuse_actors=True),
-            run_config=tune.RunConfig("compare", storage, verbose=0, callbacks=[Progress()]),
+            run_config=tune.RunConfig("compare", storage, verbose=0, callbacks=[_Progress(on_finish)]),
         ).fit()
         failures = ((results[index].metrics or {}).get("failure") for index in range(len(results)))
         return {*filter(None, failures), *map(str, results.errors)}

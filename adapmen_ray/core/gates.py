@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from adapmen_ray.core.messages import Broadcast
-from adapmen_ray.core.spaces import Actions, DiscreteActions
+from adapmen_ray.core.spaces import Actions, ContinuousActions, DiscreteActions
 from adapmen_ray.core.student import Architecture
 from adapmen_ray.settings.schema import Settings
 
@@ -57,6 +57,10 @@ class Gate:
         """`outputs` are the student's raw outputs, and `elapsed` counts the steps so far in each episode."""
         raise NotImplementedError
 
+    def take_slope_sums(self) -> tuple[float, float]:
+        """`Chunk.slope_sums`, for the steps since the last call."""
+        return 0, 0
+
 
 class QGapGate(Gate):
     """D_Q = Q(s, expert's action) - Q(s, student's action). It is signed: an action that Q prefers is no mistake."""
@@ -69,6 +73,34 @@ class QGapGate(Gate):
     ) -> Decision:
         expert_actions, gaps = self._teacher.act_with_gaps(observations, student_actions)
         return Decision(expert_actions, gaps, gaps > p)
+
+
+class FlooredQGapGate(QGapGate):
+    """A learnt Q is blind to some mistakes. So an action loses at least the fleet's mean loss at its distance."""
+
+    def __init__(self, teacher: Teacher, actions: ContinuousActions) -> None:
+        super().__init__(teacher)
+        self._half_range, self._slope = actions.half_range, 0.0
+        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def receive(self, broadcast: Broadcast, student: Forward) -> Forward:
+        self._slope = broadcast.slope
+        return student
+
+    def decide(
+        self, observations: Any, outputs: np.ndarray, student_actions: np.ndarray, elapsed: np.ndarray, p: float
+    ) -> Decision:
+        expert_actions, gaps = self._teacher.act_with_gaps(observations, student_actions)
+        differences = (expert_actions - student_actions).reshape(len(gaps), -1) / self._half_range
+        distances = np.sqrt(np.square(differences).sum(1))
+        self._seen.append((gaps, distances))
+        if self._slope:
+            gaps = np.maximum(gaps, self._slope * distances)
+        return Decision(expert_actions, gaps, gaps > p)
+
+    def take_slope_sums(self) -> tuple[float, float]:
+        (gaps, distances), self._seen = np.concatenate(self._seen, 1), []
+        return float(gaps.clip(0).sum()), float(distances.sum())
 
 
 class DivergenceGate(Gate):

@@ -76,7 +76,7 @@ class Imitation:
             with torch.autocast(self._device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
                 loss = losses.imitation_loss(network, inputs, targets, learner.huber)
             self._descend(loss, {name: rate})
-            network.shrink_inputs(rate * learner.sparsity)
+            network.shrink_inputs(rate * (learner.sparsity or 0))
             total += loss.detach()
         return total / updates
 

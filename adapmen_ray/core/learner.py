@@ -35,7 +35,8 @@ class Learner:
     def broadcast(self) -> Broadcast:
         rate = self._label_rate() if thins_labels(self._settings) else None
         weights, extras = self.trainer.student.weights(), self.trainer.extras()
-        return Broadcast(self.counts["round"], self.threshold.p, weights, extras, 1 if rate is None else rate)
+        keep = 1 if rate is None else rate
+        return Broadcast(self.counts["round"], self.threshold.p, weights, extras, keep, self.threshold.slope)
 
     def learn(self, chunks: Sequence[Chunk], keep: Callable[[Rows], None] | None = None) -> dict[str, Any]:
         """One round. `keep` gets its labels before any training. Returns its figures, and the run's counts so far."""
@@ -96,10 +97,11 @@ class Learner:
     def state(self) -> Rows:
         """Everything that training depends on, as named arrays."""
         counts = prefixed("counts", {name: np.array(value) for name, value in self.counts.items()})
-        threshold = {"threshold/p": np.array(self.threshold.p), "threshold/window": self.threshold.window}
-        return counts | threshold | self.trainer.state()
+        threshold = {name: np.array(getattr(self.threshold, name)) for name in ("p", "window", "slope_sums")}
+        return counts | prefixed("threshold", threshold) | self.trainer.state()
 
     def restore(self, state: Rows) -> None:
         self.counts = {name: int(value) for name, value in section(state, "counts").items()}
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
+        self.threshold.slope_sums = state["threshold/slope_sums"].copy()
         self.trainer.restore(state)

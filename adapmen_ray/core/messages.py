@@ -18,6 +18,7 @@ class Broadcast:
     weights: Weights
     extras: Rows = field(default_factory=dict)  # What a baseline's gate needs beside the student.
     keep: float = 1  # The chance that a row which could be a label is stored.
+    slope: float = 0  # The least D_Q for each half-range of distance from the expert's action.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Chunk:
     episodes: list[Episode]
     seconds: dict[str, float]
     every_step: Rows = field(default_factory=dict)  # Only for methods with a critic. `action` is the one executed.
+    slope_sums: tuple[float, float] = (0, 0)  # Of the positive Q gaps, and of the distances to the expert's action.
 
 
 def join_rows(parts: list[Rows]) -> Rows:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from adapmen_ray.core.baselines import gates as baseline_gates
-from adapmen_ray.core.gates import DivergenceGate, Gate, GateParts, QGapGate
-from adapmen_ray.core.spaces import actions_of
+from adapmen_ray.core.gates import DivergenceGate, FlooredQGapGate, Gate, GateParts, QGapGate
+from adapmen_ray.core.spaces import ContinuousActions, actions_of
 from adapmen_ray.core.threshold import EXPERT_DRIVES, hold
 from adapmen_ray.settings.schema import Settings
 
@@ -34,7 +34,12 @@ def _surrogate(parts: GateParts) -> Gate:
 
 
 def _q_gap_or_surrogate(parts: GateParts) -> Gate:
-    return QGapGate(parts.teacher) if parts.teacher.has_q else _surrogate(parts)
+    if not parts.teacher.has_q:
+        return _surrogate(parts)
+    actions = actions_of(parts.architecture.action_space)
+    return (
+        FlooredQGapGate(parts.teacher, actions) if isinstance(actions, ContinuousActions) else QGapGate(parts.teacher)
+    )
 
 
 def _never_let_go(settings: Settings, progress: float, rate: float | None, gap_counts: np.ndarray) -> float:

@@ -19,10 +19,6 @@ class Architecture:
     hidden: tuple[int, ...]
 
 
-def default_hidden(observation_space: spaces.Space[Any]) -> tuple[int, ...]:
-    return (64, 64) if spaces.flatdim(observation_space) <= 8 else (256, 256)
-
-
 class Student:
     """A trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch."""
 

@@ -18,6 +18,7 @@ class Threshold:
         self.p = EXPERT_DRIVES if expert_starts or settings.p is None else settings.p
         # One row for each recent round: its steps, its takeovers, then its histogram of D_Q.
         self.window = np.zeros((0, 2 + len(gaps.EDGES) + 1), np.int64)
+        self.slope_sums = np.zeros(2)  # They fade over about a window's steps.
 
     @property
     def delta(self) -> float:
@@ -28,10 +29,17 @@ class Threshold:
     def gap_counts(self) -> np.ndarray:
         return self.window[:, 2:].sum(0)
 
+    @property
+    def slope(self) -> float:
+        lost, distance = self.slope_sums
+        return float((self._settings.floor or 0) * lost / distance) if distance else 0.0
+
     def observe(self, chunks: Sequence[Chunk]) -> None:
         """Take in one round. Counts add, so it makes no difference how the actors shared the steps."""
         row = np.sum([np.concatenate([[c.steps, c.takeovers], c.gap_counts]) for c in chunks], axis=0)
         self.window = np.vstack([self.window, row])
+        self.slope_sums *= math.exp(-row[0] / self._settings.window)
+        self.slope_sums += np.sum([chunk.slope_sums for chunk in chunks], axis=0)
         while self.window[1:, 0].sum() >= self._settings.window:
             self.window = self.window[1:]
 

@@ -16,6 +16,7 @@ from adapmen_ray.settings.sources import suggestion
 
 SHIPPED = {
     "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
+    "metadrive": str(Path(__file__).parent / "shipped" / "metadrive.safetensors"),
     "metadrive-idm": "adapmen_ray.experts.shipped.idm:IDMExpert",
 }
 

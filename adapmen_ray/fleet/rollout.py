@@ -81,6 +81,7 @@ class Rollout:
             labels=labels,
             episodes=episodes,
             seconds={"environment": environment, "student": student, "expert": expert, "gate": decision - expert},
+            slope_sums=self._gate.take_slope_sums(),
             every_step=self._every_step(rows, live, episodes) if self._sends_every_step else {},
         )
 

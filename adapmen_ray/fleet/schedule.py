@@ -12,7 +12,10 @@ from adapmen_ray.settings.schema import Settings
 
 
 class Schedule:
-    """Hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, nothing depends on timing."""
+    """Hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, nothing depends on timing.
+
+    Nobody waits for an actor that is late, so its one chunk is the only thing that can be older than `max_lag`.
+    """
 
     def __init__(self, settings: Settings, actors: list[Host], learner: Host, budget: float) -> None:
         self._settings, self._actors, self._learner, self._budget = settings, actors, learner, budget
@@ -80,9 +83,12 @@ class Schedule:
         if self._learning or not self._collected:
             return
         if self._lag:
+            self._collected.sort(key=lambda entry: entry[1].version)
             steps, count = 0, 0
-            while count < len(self._collected) and steps < self._enough():
-                steps, count = steps + self._collected[count][1].steps, count + 1
+            for _, receipt in self._collected:
+                if steps >= self._enough() and self.version - receipt.version < self._lag:
+                    break  # This chunk is young enough to wait for the next round.
+                steps, count = steps + receipt.steps, count + 1
             if steps < self._enough() and self._sampling:
                 return
         elif self._sampling:

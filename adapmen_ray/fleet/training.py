@@ -7,6 +7,7 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
+from adapmen_ray.core.defaults import resolve
 from adapmen_ray.core.messages import Episode, Rows
 from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.envs.evaluation import Scores, score
@@ -22,8 +23,6 @@ from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.worker import Worker
 from adapmen_ray.runs.writer import RunWriter
-from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
-from adapmen_ray.settings.sources import merge
 
 logger = logging.getLogger(__name__)
 
@@ -62,20 +61,13 @@ class Training:
         if job.settings.method == "adapmen" and self.gate != "q":
             logger.warning("The expert has no Q, so the gate uses the policy-divergence surrogate.")
         self.architecture: Architecture = first.call("architecture").result()
-        self.settings = self._resolve(job.settings)
+        self.settings = resolve(job.settings, self.architecture.observation_space, self.gate == "surrogate")
         labels = self._writer.begin(self.settings) if self._writer else None
         build = self._learner.call("build", self.settings, self.architecture, labels, placement.driver_node)
         self.device: str = build.result()
         logger.info("The learner runs on the %s.", self.device)
         self._schedule = Schedule(self.settings, self._crew.hosts, self._learner, self.settings.steps)
         self.validation = Validation(self.settings, evaluator)
-
-    def _resolve(self, settings: Settings) -> Settings:
-        """Fill in the settings that follow from the spaces and the expert."""
-        bounds_kl = self.gate == "surrogate" or settings.threshold.rule == "relative"
-        error = settings.threshold.error or ("kl" if bounds_kl else "mse")
-        resolved = dict(zip(RESOLVED_KEYS, (self.architecture.hidden, error), strict=True))
-        return Settings.model_validate(merge(settings.model_dump(), resolved))
 
     @property
     def done(self) -> bool:
@@ -102,7 +94,9 @@ class Training:
     def weights(self) -> Weights:
         return self._schedule.broadcast.open().weights
 
-    def evaluate(self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True) -> dict[str, Scores]:
+    def evaluate(
+        self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True
+    ) -> dict[str, Scores]:
         return self._crew.evaluate(self._schedule.broadcast, split, episodes, progress, with_expert)
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from adapmen_ray.core.defaults import default_hidden
 from adapmen_ray.core.gates import DivergenceGate, Gate, GateParts, QGapGate
 from adapmen_ray.core.messages import Broadcast, Chunk, Episode
 from adapmen_ray.core.methods import METHODS
 from adapmen_ray.core.spaces import Observations, actions_of, check_fit
-from adapmen_ray.core.student import Architecture, Student, default_hidden, forward_pass
+from adapmen_ray.core.student import Architecture, Student, forward_pass
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
 from adapmen_ray.envs.tasks import Env, Split, time_limit
@@ -30,6 +31,7 @@ class Receipt:
     """What the driver gets for a request: the chunk stays in the object store until the learner opens it."""
 
     chunk: Parcel[Chunk]
+    version: int
     steps: int
     busy_seconds: float
 
@@ -77,7 +79,9 @@ class Worker:
         if self._job.recording is not None:
             check_fit("recording", self._job.recording, self._env.observation_space, self._env.action_space)
             return None
-        return {QGapGate: "q", DivergenceGate: "surrogate"}.get(type(self._gate))
+        if isinstance(self._gate, QGapGate):
+            return "q"
+        return "surrogate" if isinstance(self._gate, DivergenceGate) else None
 
     def skip_to_episode(self, episode: int) -> None:
         """After a restore, so that episodes are not played twice and cached weights are not trusted."""
@@ -100,7 +104,7 @@ class Worker:
         seconds["waiting"] = started - (self._last_sample_end or started)
         packed = parcel.reply(chunk)
         self._last_sample_end = perf_counter()
-        return Receipt(packed, chunk.steps, self._last_sample_end - started)
+        return Receipt(packed, version, chunk.steps, self._last_sample_end - started)
 
     def _receive(self, broadcast: Broadcast) -> None:
         self._broadcast, self._version = broadcast, broadcast.version

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
 OBJECT_MARK = "python object "
 # Left unset, these follow from the spaces and the expert.
-RESOLVED_KEYS = ("student.hidden", "threshold.error")
+RESOLVED_KEYS = ("student.hidden", "learner.sparsity", "threshold.error", "threshold.floor")
 NO_EXPERT = "none"
 # These win over a file or folder of the same name.
 SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm")
@@ -29,7 +29,7 @@ class Section(BaseModel):
 
 class ThresholdSettings(Section):
     rule: Literal["relative", "lagged", "solved", "held", "fixed"] = Field(
-        "lagged",
+        "relative",
         description="How p follows the fleet. `lagged`: p = δ·ε_b·H from the measured δ. `solved`: the p that "
         "satisfies that equation on recent D_Q. `relative`: the same, with D_Q in units of its mean positive value. "
         "`held`: the p that gives `threshold.delta`. `fixed`: `threshold.p`.",
@@ -47,6 +47,12 @@ class ThresholdSettings(Section):
         description="ε_b for continuous actions: the squared error, or the bound √KL. "
         "Unset, it is `kl` for the surrogate and for the `relative` rule, and otherwise `mse`.",
     )
+    floor: float | None = Field(
+        None,
+        ge=0,
+        description="The Q gate on continuous actions: D_Q is at least this many times the fleet's mean loss for an "
+        "action that far from the expert's. 0 is the paper's gate. Unset: 1 under the `relative` rule, otherwise 0.",
+    )
     spread: float = Field(
         1.0, gt=0, description="The deviation that KL assumes for continuous actions, in half-ranges of the action."
     )
@@ -62,7 +68,7 @@ class StudentSettings(Section):
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
-        description="Widths of the hidden layers. Unset: [64, 64] for up to 8 inputs, otherwise [256, 256].",
+        description="Widths of the hidden layers. Unset: two of 64 for up to 8 inputs, of 256 for images, else of 128.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
 
@@ -73,12 +79,15 @@ class LearnerSettings(Section):
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
     )
     huber: float | None = Field(
-        None,
+        0.1,
         gt=0,
-        description="Continuous actions: errors past this many half-ranges count linearly. Unset, all count squared.",
+        description="Continuous actions: errors past this many half-ranges count linearly. With null, all are squared.",
     )
-    sparsity: float = Field(
-        0.0, ge=0, description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer."
+    sparsity: float | None = Field(
+        None,
+        ge=0,
+        description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer. "
+        "Unset: 1 for vectors of more than 32 inputs, otherwise 0.",
     )
     batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
     updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
