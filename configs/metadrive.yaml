@@ -4,3 +4,5 @@ expert: metadrive
 steps: 20000
 label_budget: 2000
 actors: 2
+learner:
+  updates: 50
