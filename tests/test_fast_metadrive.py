@@ -8,8 +8,8 @@ from adapmen_ray.envs import METADRIVE_ID
 from adapmen_ray.envs.metadrive.fast import CHECKED_VERSIONS
 from adapmen_ray.experts.shipped.idm import IDMExpert
 
-# Scenario and recklessness: careful driving, ramps, and drivers that hit cones, cars and kerbs.
-EPISODES = [(0, 0.0), (27, 0.1), (30, 0.3), (45, 0.6), (46, 0.6), (101, 1.0), (203, 1.0)]
+# Scenario and recklessness: careful driving, ramps, and drivers that hit cones, cars and kerbs or leave the road.
+EPISODES = [(0, 0.0), (27, 0.1), (30, 0.3), (45, 0.6), (46, 0.6), (101, 1.0), (203, 1.0), (203, 20.0)]
 
 
 def play(env, scenario, recklessness, actions=None):
