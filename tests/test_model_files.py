@@ -210,4 +210,5 @@ def test_a_live_rllib_module_acts_as_rllib_would(name, actions):
         assert ours.tolist() == outputs["action_dist_inputs"].argmax(1).tolist()
     else:
         mean = outputs["action_dist_inputs"][:, :2].detach().numpy()
-        np.testing.assert_allclose(ours, unsquash_action(np.tanh(mean) if name == "SAC" else mean, actions), atol=1e-5)
+        # RLlib's greedy action is the mean before any tanh, for SAC too.
+        np.testing.assert_allclose(ours, unsquash_action(mean, actions), atol=1e-5)

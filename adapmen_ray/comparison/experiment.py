@@ -9,6 +9,7 @@ import os
 import tempfile
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import ray
 from ray import tune
@@ -19,6 +20,8 @@ from adapmen_ray.errors import account_of
 from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
 from adapmen_ray.fleet.training import Training
 
+# Tune reads these only from the environment.
+_TUNE_OPTIONS = {"TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1", "RAY_CHDIR_TO_TRIAL_DIR": "0"}
 # Tune reuses a process for many trials, and an expert scores the same in each.
 _expert_scores: dict[str, Scores] = {}
 
@@ -46,9 +49,7 @@ def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
         first, *rest = trial_bundles(trials[config["trial"]].job.settings, ActorNeeds())
         return tune.PlacementGroupFactory([first | here, *rest])
 
-    os.environ.setdefault("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "1")
-    os.environ.setdefault("RAY_CHDIR_TO_TRIAL_DIR", "0")
-    with tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:
+    with mock.patch.dict(os.environ, _TUNE_OPTIONS), tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:
         results = tune.Tuner(
             tune.with_resources(tune.with_parameters(_run_trial, trials=trials), resources),
             param_space={"trial": tune.grid_search(list(range(len(trials))))},
