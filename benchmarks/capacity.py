@@ -3,10 +3,13 @@
 import time
 from typing import NamedTuple
 
+from adapmen_ray.fleet.schedule import steps_per_round
+from adapmen_ray.settings.schema import Settings
 from benchmarks.common import job_of, local_ray, training_of
 from benchmarks.scaling import SLEEPY
 
-ROUNDS, MOST_ACTORS = 30, 16
+ROUNDS, MOST_ACTORS = 12, 16
+LONG_RUN = "steps=10000000"
 
 
 class Costs(NamedTuple):
@@ -18,20 +21,21 @@ class Costs(NamedTuple):
     chunk: float  # The learner: opening one actor's chunk, with its share of writing labels and broadcasting.
     dispatch: float  # The driver: one request and its receipt.
 
-    def limits(self, actors: int, round_steps: int, updates: int) -> dict[str, float]:
+    def limits(self, settings: Settings) -> dict[str, float]:
         """The steps per second that each part allows. The fleet runs at the least of them."""
-        requests = min(actors, round_steps)
+        requests = min(settings.actors / steps_per_round(settings), 1)  # For each step, as are the updates.
+        updates = settings.learner.updates / settings.round_steps
         return {
-            "actors": actors / (self.step + self.request * requests / round_steps),
-            "learner": round_steps / (updates * self.update + requests * self.chunk),
-            "driver": round_steps / (requests * self.dispatch),
+            "actors": settings.actors / (self.step + requests * self.request),
+            "learner": 1 / (updates * self.update + requests * self.chunk),
+            "driver": 1 / (requests * self.dispatch),
         }
 
 
 def measure(words: str) -> tuple[Costs, float]:
     """The costs, and the fleet's steps per second."""
-    with training_of(f"{words} steps=1000000") as training:
-        first = [training.run_round() for _ in range(5)][-1]
+    with training_of(f"{words} {LONG_RUN}") as training:
+        first = [training.run_round() for _ in range(3)][-1]
         driver_seconds = time.process_time()
         rounds = [training.run_round() for _ in range(ROUNDS)]
         driver_seconds, requests = time.process_time() - driver_seconds, ROUNDS * training.settings.actors
@@ -46,9 +50,10 @@ def measure(words: str) -> tuple[Costs, float]:
     return Costs(step, request, spent("learning") / updates, chunk, dispatch), steps / seconds
 
 
-def predict(costs: Costs, actors: int, round_steps: int, updates: int) -> str:
-    limit, rate = min(costs.limits(actors, round_steps, updates).items(), key=lambda entry: entry[1])
-    return f"actors={actors:<5} round_steps={round_steps:<6} updates={updates:<5} {rate:7,.0f} /s ({limit})"
+def predict(costs: Costs, job: str, fleet: str) -> str:
+    limits = costs.limits(job_of(f"{job} {fleet} {LONG_RUN}").settings)
+    limit, rate = min(limits.items(), key=lambda entry: entry[1])
+    return f"  {fleet:<50} {rate:8,.0f} /s ({limit})"
 
 
 def show_costs(title: str, costs: Costs) -> None:
@@ -57,17 +62,19 @@ def show_costs(title: str, costs: Costs) -> None:
 
 if __name__ == "__main__":
     with local_ray(MOST_ACTORS):
-        sleepy = measure(f"{SLEEPY} actors=8 learner.updates=50")[0]
-        show_costs("Sleepy CartPole on 8 actors", sleepy)
-        for actors, round_steps, updates in ((2, 200, 50), (16, 200, 50), (16, 200, 800), (16, 32, 8)):
-            rate = measure(f"{SLEEPY} actors={actors} round_steps={round_steps} learner.updates={updates}")[1]
-            print(f"  {predict(sleepy, actors, round_steps, updates)}, measured {rate:,.0f} /s", flush=True)
+        sleepy = measure(f"{SLEEPY} actors=4")[0]
+        show_costs("Sleepy CartPole on 4 actors", sleepy)
+        for fleet in (
+            "actors=2",
+            "actors=16",
+            "actors=8 learner.updates=400",
+            "actors=16 round_steps=4 learner.updates=1",
+        ):
+            print(f"{predict(sleepy, SLEEPY, fleet)}, measured {measure(f'{SLEEPY} {fleet}')[1]:,.0f} /s", flush=True)
         # One actor, so that it and the learner have a core each.
         driving, rate = measure("metadrive actors=1")
     show_costs("MetaDrive on 1 actor", driving)
-    settings = job_of("metadrive").settings
-    usual = settings.round_steps, settings.learner.updates
-    print(f"  {predict(driving, 1, *usual)}, measured {rate:,.0f} /s")
+    print(f"{predict(driving, 'metadrive', 'actors=1')}, measured {rate:,.0f} /s")
     driving = driving._replace(chunk=sleepy.chunk, dispatch=sleepy.dispatch)  # One actor bears a whole round's share.
-    for fleet in ((4, *usual), (100, *usual), (100, 5000, usual[1]), (1000, 50_000, usual[1])):
-        print(f"  {predict(driving, *fleet)}, modelled only")
+    for fleet in ("actors=100", "actors=100 learner.updates=1", "actors=1000 round_steps=2000 learner.updates=1"):
+        print(f"{predict(driving, 'metadrive', fleet)}, modelled only")

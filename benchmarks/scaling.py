@@ -1,5 +1,6 @@
 """Steps per second from 1 to 16 actors, on logical CPUs and a CartPole that sleeps 5 ms a step."""
 
+import multiprocessing
 import time
 from typing import Any
 
@@ -9,7 +10,7 @@ from gymnasium.envs.classic_control import CartPoleEnv
 
 from benchmarks.common import local_ray, show, training_of
 
-ACTORS, REPEATS, SECONDS = (1, 2, 4, 8, 16), 3, 3
+ACTORS, REPEATS, SECONDS = (1, 2, 4, 8, 16), 3, 4
 SLEEPY = "cartpole env=SleepyCartPole-v0"
 
 
@@ -32,11 +33,27 @@ def steps_per_second(actors: int, words: str) -> np.ndarray:
     return np.diff([mark["env_steps"] for mark in marks]) / np.diff([mark["wall_seconds"] for mark in marks])
 
 
+def bare_steps_per_second(_: int = 0) -> float:
+    env, steps, started = SleepyCartPole(), 0, time.perf_counter()
+    while time.perf_counter() - started < SECONDS:
+        env.reset()
+        env.step(0)
+        steps += 1
+    return steps / (time.perf_counter() - started)
+
+
+def bare_share_of_linear() -> float:
+    """The machine's own limit: processes that only step the environment."""
+    with multiprocessing.Pool(max(ACTORS)) as pool:
+        return np.mean(pool.map(bare_steps_per_second, range(max(ACTORS)), 1)) / bare_steps_per_second()
+
+
 if __name__ == "__main__":
+    show(f"{max(ACTORS)} bare processes, share of linear", [bare_share_of_linear() for _ in range(REPEATS)])
     with local_ray(max(ACTORS)):
         alone = steps_per_second(1, "")
         show("1 actor", alone, ",.0f", " /s")
-        runs = [(actors, "") for actors in ACTORS[1:]] + [(max(ACTORS), "learner.updates=25")]
+        runs = [(actors, "") for actors in ACTORS[1:]] + [(max(ACTORS), "learner.updates=100")]
         for actors, words in runs:
             rates = steps_per_second(actors, words)
             show(f"{actors} actors {words}", rates, ",.0f", " /s")

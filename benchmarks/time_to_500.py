@@ -20,7 +20,7 @@ PEER_PYTHON = Path(__file__).parents[1] / ".venv-imitation/bin/python"
 PEER_SETTINGS = [
     {"batch_size": 32, "epochs": 4, "lr": 1e-3, "ramp": 15},
     {"batch_size": 32, "epochs": 4, "lr": 1e-3, "ramp": 1},
-    {"batch_size": 128, "epochs": 16, "lr": 1e-3, "ramp": 1},
+    {"batch_size": 128, "epochs": 4, "lr": 1e-2, "ramp": 1},
     {"batch_size": 128, "epochs": 8, "lr": 1e-2, "ramp": 1},
 ]
 

@@ -2,3 +2,6 @@
 env: CartPole-v1
 expert: cartpole
 steps: 6000
+learner:
+  lr: 1e-2
+  updates: 25

@@ -1,15 +1,20 @@
 """Whole runs on real Ray actors."""
 
+import contextlib
 import time
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import ray
-from toys import read_labels, same_weights, trained
+from toys import read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenError
+from adapmen_ray.fleet.job import make_job
 from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.placement import ActorNeeds
+from adapmen_ray.fleet.schedule import steps_per_round
+from adapmen_ray.fleet.training import Training
 
 CLUSTER = {"num_cpus": 2, "num_gpus": 1}
 pytestmark = pytest.mark.usefixtures("cluster")
@@ -55,6 +60,17 @@ def test_actors_sample_ahead_of_a_slow_learner_but_no_further_than_max_lag(max_l
         rounds = [training.run_round() for _ in range(8)]
     assert max(figures["policy_lag"] for figures in rounds) == max_lag
     assert rounds[-1]["updates"] == 2 * rounds[-1]["env_steps"]
+
+
+def test_a_large_fleet_takes_longer_rounds_with_the_same_updates_per_step():
+    values = {"actors": 4, "steps": 4000, "round_steps": 40, "learner.updates": 2}
+    with contextlib.closing(Training(make_job(settings_of(**values)), needs=ActorNeeds(cpus=0.5))) as training:
+        rounds = [training.run_round() for _ in range(21)]
+    assert rounds[0]["env_steps"] == 40
+    assert rounds[-1]["env_steps"] == pytest.approx(40 + 20 * 80, rel=0.15)
+    assert rounds[-1]["updates"] == rounds[-1]["env_steps"] // 20
+    assert steps_per_round(settings_of(**values, max_lag=0)) == 40
+    assert steps_per_round(settings_of(**values | {"steps": 3999})) == 40
 
 
 def test_a_slow_actor_gets_less_work_and_the_other_goes_on(tmp_path):

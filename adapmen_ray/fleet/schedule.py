@@ -10,6 +10,16 @@ from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.worker import Receipt
 from adapmen_ray.settings.schema import Settings
 
+_FEWEST_ROUNDS = 50
+
+
+def steps_per_round(settings: Settings) -> int:
+    """A request costs milliseconds however short it is, so a large fleet takes a K for every two actors at once."""
+    if not settings.max_lag:
+        return settings.round_steps
+    room = settings.steps // (_FEWEST_ROUNDS * settings.round_steps)
+    return settings.round_steps * max(min(settings.actors // 2, room), 1)
+
 
 class Schedule:
     """Hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, nothing depends on timing.
@@ -59,7 +69,7 @@ class Schedule:
     def _hand_out_steps(self) -> None:
         if not self._lag and (self._sampling or self._collected or self._learning):
             return
-        round_steps = self._settings.round_steps
+        round_steps = self._round_steps()
         # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
         ahead = self._lag if self.version else 0
         limit = min(self._learned + (ahead + 1) * round_steps, self._budget)
@@ -71,6 +81,9 @@ class Schedule:
             steps = int(min(math.ceil(round_steps * self._share(actor)), limit - self._issued))
             self._sampling[actor.call("sample", self.broadcast, self.version, steps)] = steps
             self._issued += steps
+
+    def _round_steps(self) -> int:
+        return steps_per_round(self._settings) if self.version else self._settings.round_steps
 
     def _share(self, actor: Host) -> float:
         """An actor's part of a round follows its speed, so that a slow one still reports every round."""
@@ -101,7 +114,7 @@ class Schedule:
 
     def _enough(self) -> float:
         """Chunks are whole, so a round closes at the count that is nearest to K."""
-        return self._settings.round_steps * (1 - 0.5 / len(self._actors))
+        return self._round_steps() * (1 - 0.5 / len(self._actors))
 
     def _finish_learning(self) -> Round:
         assert self._learning is not None

@@ -180,7 +180,11 @@ class Settings(ExpertChoice):
     actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
     envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
     round_steps: int = Field(
-        200, ge=1, le=1_000_000, description="K: fleet steps between updates of the student and p."
+        200,
+        ge=1,
+        le=1_000_000,
+        description="K: fleet steps between updates of the student and p. Unless `max_lag` is 0, a round takes a K for "
+        "every two actors, as far as that leaves the run 50 rounds.",
     )
     max_lag: int = Field(
         1,
