@@ -61,3 +61,10 @@ def test_a_failed_run_is_named_and_the_others_still_count(cluster, adapmen, tmp_
 def test_bad_methods_are_refused_before_any_run(adapmen, tmp_path, word, message):
     assert message in adapmen("compare", *QUICK, word)[2]
     assert not (tmp_path / "runs").exists()
+
+
+def test_metadrive_runs_in_tunes_own_thread(adapmen, cluster, tmp_path):
+    quick = ["steps=200", "eval.points=0", "eval.episodes=1", "eval.max_steps=20"]
+    code, _, errors = adapmen("compare", "metadrive", "methods=adapmen", "seeds=1", *quick)
+    assert code == 0, errors
+    assert "| Success | Cost |" in (tmp_path / "runs/compare/table.md").read_text()

@@ -44,9 +44,11 @@ def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
     )
     # The run folders are on this node's disk. Rollout actors may be anywhere.
     here = {f"node:{ray.util.get_node_ip_address()}": 0.001}
+    # Tune sends `resources` to every trial, so it must not hold the experts.
+    bundles = [trial_bundles(trial.job.settings, ActorNeeds()) for trial in trials]
 
     def resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
-        first, *rest = trial_bundles(trials[config["trial"]].job.settings, ActorNeeds())
+        first, *rest = bundles[config["trial"]]
         return tune.PlacementGroupFactory([first | here, *rest])
 
     with mock.patch.dict(os.environ, _TUNE_OPTIONS), tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:

@@ -19,6 +19,7 @@ def _bundled_expert(*args: Any, **kwargs: Any) -> Any:
 _examples = SimpleNamespace(expert=_bundled_expert)
 sys.modules.setdefault("metadrive.examples", _examples)  # type: ignore[arg-type]
 try:
+    from direct.task import Task
     from metadrive.engine.base_engine import BaseEngine
     from metadrive.envs.safe_metadrive_env import SafeMetaDriveEnv
     from metadrive.policy.idm_policy import IDMPolicy
@@ -32,6 +33,9 @@ except ImportError as error:
 finally:
     if sys.modules["metadrive.examples"] is _examples:
         del sys.modules["metadrive.examples"]
+
+# Panda3D would take over SIGINT on every frame. That fails outside the main thread, which is where Tune runs a function.
+Task.signal = None
 
 PENALTY = 1.0
 PAPER_CONFIG = {
