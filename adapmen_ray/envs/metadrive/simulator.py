@@ -34,7 +34,7 @@ finally:
     if sys.modules["metadrive.examples"] is _examples:
         del sys.modules["metadrive.examples"]
 
-# Panda3D would take over SIGINT on every frame. That fails outside the main thread, which is where Tune runs a function.
+# Panda3D would take over SIGINT on every frame. That fails in another thread, as under a Tune function.
 Task.signal = None
 
 PENALTY = 1.0
