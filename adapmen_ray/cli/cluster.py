@@ -1,8 +1,10 @@
-"""Ray, for the length of a command."""
+"""Ray and the signals that end it, for the length of a command."""
 
 import contextlib
 import logging
 import os
+import signal
+import threading
 from collections.abc import Iterator
 
 
@@ -18,8 +20,22 @@ def ray_for(actors: int) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
-    ray.init(include_dashboard=False, logging_level=logging.ERROR)
+    try:
+        ray.init(include_dashboard=False, logging_level=logging.ERROR)
+        with sigterm_as_interrupt():  # Ray has just set a handler of its own.
+            yield
+    finally:
+        ray.shutdown()
+
+
+@contextlib.contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """A scheduler's SIGTERM then saves and cleans up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     finally:
-        ray.shutdown()
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

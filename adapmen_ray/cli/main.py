@@ -16,8 +16,10 @@ from adapmen_ray.cli import (
     expert_train,
     export,
     report,
+    resume,
     train,
 )
+from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of
 
 
@@ -27,7 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (train, evaluate, report, export, compare):
+    for command in (train, resume, evaluate, report, export, compare):
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -54,7 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     sys.path.append(os.getcwd())  # For env=module:Id and expert=module:attr.
     try:
-        arguments.run(arguments)
+        with sigterm_as_interrupt():
+            arguments.run(arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

@@ -3,6 +3,8 @@
 import argparse
 import contextlib
 import itertools
+import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +14,7 @@ from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words, preset_names
 
 if TYPE_CHECKING:
+    from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.training import Training
 
 
@@ -26,22 +29,32 @@ def run(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, Settings)
 
     from adapmen_ray.fleet.job import make_job
-    from adapmen_ray.fleet.training import Training
     from adapmen_ray.runs.writer import check_vacant
 
     job = make_job(settings)
     first = arguments.words[0]
     out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
     check_vacant(out)
-    with ray_for(settings.actors), contextlib.closing(Training(job, out)) as training:
-        _train(training, out)
+    train_into(job, out)
+
+
+def train_into(job: "Job", out: Path, resume: bool = False) -> None:
+    from adapmen_ray.fleet.training import Training
+
+    with ray_for(job.settings.actors), contextlib.closing(Training(job, out, resume=resume)) as training:
+        try:
+            _train(training, out)
+        except BaseException:
+            if training.figures["round"]:
+                print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
+            raise
 
 
 def _train(training: "Training", out: Path) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.runs import tables
 
-    with display.progress_bar("Training", training.settings.steps) as update:
+    with display.progress_bar("Training", training.settings.steps, training.figures["env_steps"]) as update:
         while not training.done:
             figures, points = training.run_round(), training.validation.points
             update(

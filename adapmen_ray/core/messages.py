@@ -1,6 +1,7 @@
 """What travels between the rollout actors and the learner."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,16 @@ class Episode:
 
 
 @dataclass(frozen=True)
+class Bookmark:
+    """How to get back to the present step of an episode, in an environment that repeats itself."""
+
+    episode: int
+    start: int  # A checksum of its first observation.
+    actions: list[Any]
+    dtype: str
+
+
+@dataclass(frozen=True)
 class Chunk:
     """The result of one request to one actor. Steps that are not labels appear only as counts."""
 
@@ -46,6 +57,7 @@ class Chunk:
     seconds: dict[str, float]
     every_step: Rows = field(default_factory=dict)  # Only for methods with a critic. `action` is the one executed.
     slope_sums: tuple[float, float] = (0, 0)  # Of the positive Q gaps, and of the distances to the expert's action.
+    bookmark: Bookmark | None = None
 
 
 def join_rows(parts: list[Rows]) -> Rows:

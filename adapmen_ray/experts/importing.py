@@ -10,11 +10,12 @@ from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.sources import suggestion
+from adapmen_ray.user_code import on_this_node
 
 
 def import_attribute(reference: str) -> Any:
     name, _, attributes = reference.rpartition(":")
-    found: Any = _import_file(Path(name).resolve()) if name.endswith(".py") else importlib.import_module(name)
+    found: Any = _import_file(name) if name.endswith(".py") else importlib.import_module(name)
     for attribute in attributes.split("."):
         if not hasattr(found, attribute):
             hint = suggestion(attribute, dir(found))
@@ -25,7 +26,8 @@ def import_attribute(reference: str) -> Any:
     return found
 
 
-def _import_file(path: Path) -> ModuleType:
+def _import_file(file: str) -> ModuleType:
+    path = on_this_node(Path(file)).resolve()
     name = f"adapmen_expert_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)

@@ -1,16 +1,24 @@
 """Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
 
+import re
+import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.fleet.parcel import ParcelLostError
+
+
+class HostLostError(AdapMenError):
+    """An actor died, was cut off or hung. Unlike an exception in it, that may not happen again."""
 
 
 @dataclass(frozen=True)
 class _Failure:
     account: str
+    kind: type[AdapMenError] = AdapMenError
 
 
 class _Shell:
@@ -22,6 +30,8 @@ class _Shell:
                 self._resident = args[0](*args[1:])
                 return None
             return getattr(self._resident, method)(*args)
+        except ParcelLostError as error:
+            return _Failure(str(error), ParcelLostError)
         except Exception as error:
             return _Failure(account_of(error))
 
@@ -39,27 +49,52 @@ class Call:
 
     def __init__(self, host: "Host", pending: Any) -> None:
         self.host, self.pending = host, pending
+        self._actor, self._made = host.actor, time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._made
+
+    @property
+    def outdated(self) -> bool:
+        """Its actor has been replaced since."""
+        return self._actor is not self.host.actor
 
     def result(self) -> Any:
-        if self.host.actor is None:
+        if isinstance(self._outcome, _Failure):
+            raise self._outcome.kind(self._outcome.account)
+        return self._outcome
+
+    @cached_property
+    def _outcome(self) -> Any:
+        if self._actor is None:
             return self.pending
         import ray
 
         try:
             value = ray.get(self.pending)
-        except ray.exceptions.RayActorError as error:
-            raise AdapMenError(f"{self.host.name} died. Check its memory and Ray's logs. {error}") from None
-        if isinstance(value, _Failure):
-            raise AdapMenError(f"{self.host.name}: {value.account}")
-        return value
+        except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
+            cause = re.sub(r".*Worker exit detail: |Some common causes.*", "", str(error).strip().splitlines()[-1])
+            return _Failure(f"{self.host.name} died. {cause[:300].strip()}", HostLostError)
+        return _Failure(f"{self.host.name}: {value.account}", value.kind) if isinstance(value, _Failure) else value
 
 
 class Host:
     def __init__(self, name: str, role: str, options: dict[str, Any] | None) -> None:
         """`options` are Ray's options for the actor. None keeps the object in this process."""
-        self.name = name
-        self.actor = None if options is None else _actor_class(role).options(**options).remote()
+        self.name, self._role, self._options = name, role, options
+        self.actor: Any = None if options is None else self._new_actor()
         self._resident: Any = None
+
+    def _new_actor(self) -> Any:
+        return _actor_class(self._role).options(**self._options or {}).remote()
+
+    def replace(self) -> None:
+        """Start an empty actor in place of this one."""
+        import ray
+
+        ray.kill(self.actor)
+        self.actor = self._new_actor()
 
     def create(self, factory: Callable[..., Any], *args: Any) -> Call:
         if self.actor is not None:

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from adapmen_ray import user_code
 from adapmen_ray.envs.tasks import EnvCreator, Task, find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import Transitions, read_transitions
@@ -19,6 +21,15 @@ class Job:
     task: Task
     expert: ExpertSource | None  # None evaluates a student alone.
     recording: Transitions | None = None  # It takes the place of rollouts.
+
+    @cached_property
+    def code(self) -> user_code.UserCode:
+        experts = (self.expert.expert, self.expert.q) if self.expert else ()
+        sources = (self.settings.env, getattr(self.task.source, "entry_point", self.task.source), *experts)
+        modules = (
+            each.rpartition(":")[0] if isinstance(each, str) else getattr(each, "__module__", None) for each in sources
+        )
+        return user_code.gather(filter(None, modules))
 
     def with_seed(self, seed: int) -> "Job":
         return replace(self, settings=self.settings.model_copy(update={"seed": seed}))

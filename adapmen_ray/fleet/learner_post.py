@@ -1,7 +1,11 @@
 """What the learner actor holds: the learner, its device and the way to the label files."""
 
+import contextlib
+import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -12,14 +16,15 @@ from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows
 from adapmen_ray.core.student import Architecture
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.hosts import Host
-from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.parcel import Parcel, ParcelLostError
 from adapmen_ray.fleet.placement import on_node
-from adapmen_ray.runs.labels import LabelWriter
+from adapmen_ray.runs.journal import Journal, note_on
 from adapmen_ray.settings.schema import Settings
 
 if TYPE_CHECKING:
     import torch
 
+CHECKPOINT_SECONDS = 15
 _WORK_PER_THREAD = 20_000_000  # Parameters times batch size. Below this, another thread only adds waiting.
 
 
@@ -29,6 +34,7 @@ class Round:
     episodes: list[Episode]
     gap_counts: np.ndarray
     broadcast: Parcel[Broadcast]
+    checkpoint: Parcel[Rows] | None  # When one is due.
 
 
 class LearnerPost:
@@ -37,6 +43,7 @@ class LearnerPost:
     def __init__(self, settings: Settings, on_ray: bool) -> None:
         self._on_ray = on_ray
         self._last_round_end: float | None = None
+        self._next_checkpoint = -math.inf
         self._device, self._device_note = _choose_device(settings.learner.device, on_ray)
 
     def build(
@@ -55,38 +62,57 @@ class LearnerPost:
             # The run folder is on the driver's disk, which a GPU node may not share.
             elsewhere = driver_node is not None and driver_node != _this_node()
             self._writer = Host("The label writer", "LabelActor", on_node(str(driver_node)) if elsewhere else None)
-            self._writer.create(LabelWriter, labels).result()
+            self._writer.create(Journal, labels).result()
         return self._device_note
 
     def broadcast(self) -> Parcel[Broadcast]:
         return Parcel(self._learner.broadcast(), self._on_ray)
 
-    def learn(self, parcels: list[Parcel[Chunk]]) -> Round:
+    def learn(self, parcels: list[Parcel[Chunk]]) -> Round | None:
+        """None if every chunk was lost with its actor."""
+        started, chunks = perf_counter(), []
+        for parcel in parcels:
+            with contextlib.suppress(ParcelLostError):
+                chunks.append(parcel.open())
+        return self._learn(chunks, partial(self._write, chunks) if self._writer else None, started) if chunks else None
+
+    def relearn(self, chunk: Chunk) -> Round:
+        """Repeat a round that is on disk already."""
+        return self._learn([chunk], None, perf_counter())
+
+    def _learn(self, chunks: list[Chunk], keep: Callable[[Rows], None] | None, started: float) -> Round:
         import torch
 
-        started = perf_counter()
-        chunks = [parcel.open() for parcel in parcels]
         self._writing, opened, threads = 0.0, perf_counter(), torch.get_num_threads()
         torch.set_num_threads(self._threads)
         try:
-            figures = self._learner.learn(chunks, self._write if self._writer else None)
+            figures = self._learner.learn(chunks, keep)
         finally:
             torch.set_num_threads(threads)
         learning = perf_counter() - opened - self._writing
-        broadcast = self.broadcast()
+        broadcast, checkpoint = self.broadcast(), self._checkpoint_if_due()
         seconds = {name: sum(chunk.seconds[name] for chunk in chunks) for name in chunks[0].seconds}
         seconds |= {"learning": learning, "learner_transport": perf_counter() - started - learning}
         seconds["learner_waiting"] = started - (self._last_round_end or started)
         self._last_round_end = perf_counter()
         figures |= {f"seconds_{name}": value for name, value in seconds.items()}
         episodes = [episode for chunk in chunks for episode in chunk.episodes]
-        return Round(figures, episodes, self._learner.gap_counts, broadcast)
+        return Round(figures, episodes, self._learner.gap_counts, broadcast, checkpoint)
 
-    def _write(self, labels: Rows) -> None:
+    def _checkpoint_if_due(self) -> Parcel[Rows] | None:
+        if self._writer is None or perf_counter() < self._next_checkpoint:
+            return None
+        self._next_checkpoint = perf_counter() + CHECKPOINT_SECONDS
+        return Parcel(self.state(), self._on_ray)
+
+    def _write(self, chunks: list[Chunk], labels: Rows) -> None:
         assert self._writer is not None
         started = perf_counter()
-        self._writer.call("write", self._learner.counts["round"] + 1, labels).result()
+        self._writer.call("write", self._learner.counts["round"] + 1, labels, note_on(chunks)).result()
         self._writing = perf_counter() - started
+
+    def progress(self) -> tuple[int, int]:
+        return self._learner.counts["round"], self._learner.counts["env_steps"]
 
     def state(self) -> Rows:
         return self._learner.state()

@@ -2,8 +2,14 @@
 
 from typing import Any, Generic, TypeVar
 
+from adapmen_ray.errors import AdapMenError
+
 T = TypeVar("T")
 U = TypeVar("U")
+
+
+class ParcelLostError(AdapMenError):
+    """A parcel dies with the actor that packed it."""
 
 
 class Parcel(Generic[T]):
@@ -24,7 +30,10 @@ class Parcel(Generic[T]):
         if self._on_ray:
             import ray
 
-            return ray.get(self._content)
+            try:
+                return ray.get(self._content)
+            except ray.exceptions.ObjectLostError:
+                raise ParcelLostError("The learner died, and its weights with it.") from None
         return self._content
 
     def reply(self, value: U) -> "Parcel[U]":

@@ -1,11 +1,14 @@
 """Which resources each actor asks of Ray. Ray would wait for ever, in silence, for more than it has."""
 
+import logging
 import time
 from dataclasses import dataclass, field
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Settings
+
+logger = logging.getLogger(__name__)
 
 _RELEASE_SECONDS = 10  # The actors of a run that has just stopped take a moment to free their CPUs.
 
@@ -30,6 +33,7 @@ class Placement:
     evaluator: dict[str, Any] | None = None
     learner: dict[str, Any] | None = None
     driver_node: str | None = None
+    placeable: int = 1  # How many rollout actors to wait for. A synchronous run needs them all.
 
 
 def place(settings: Settings, needs: ActorNeeds) -> Placement:
@@ -40,7 +44,9 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
     if not ray.is_initialized():
         ray.init()
     group = ray.util.get_current_placement_group()
-    if group is None:
+    if group is None and _may_grow():
+        free = _share_cluster(settings, needs)
+    elif group is None:
         free = _await_room(settings.actors, needs)
     else:  # A Tune trial has reserved its share already.
         names = {name for bundle in group.bundle_specs for name in bundle}
@@ -57,6 +63,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
         evaluator={"num_cpus": 0},
         learner={"num_cpus": 0, "num_gpus": 1} if on_gpu else on_node(driver_node),
         driver_node=driver_node,
+        placeable=min(settings.actors, _room(needs, free)) if settings.max_lag else settings.actors,
     )
 
 
@@ -77,6 +84,29 @@ def on_node(node_id: str) -> dict[str, Any]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
+
+
+def _may_grow() -> bool:
+    """A cluster that this process started gets no more nodes. One that it joined may."""
+    import ray
+
+    return not ray.get_runtime_context().worker.node.is_head()
+
+
+def _room(needs: ActorNeeds, resources: dict[str, float]) -> int:
+    return min((int(resources.get(name, 0) / each + 1e-6) for name, each in needs.bundle().items()), default=10**9)
+
+
+def _share_cluster(settings: Settings, needs: ActorNeeds) -> dict[str, float]:
+    import ray
+
+    free = ray.available_resources()
+    if (room := _room(needs, free)) < settings.actors:
+        plan = f"The run waits up to actor_timeout={settings.actor_timeout:g} s for workers to join"
+        if room and settings.max_lag:
+            plan = "Training starts with those, and takes in more as workers join"
+        logger.warning("The cluster has room for %d of the %d rollout actors. %s.", room, settings.actors, plan)
+    return free
 
 
 def _await_room(actors: int, needs: ActorNeeds) -> dict[str, float]:

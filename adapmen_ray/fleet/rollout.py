@@ -8,11 +8,12 @@ import numpy as np
 
 from adapmen_ray.core import gaps
 from adapmen_ray.core.gates import Forward, Gate, GateParts
-from adapmen_ray.core.messages import Broadcast, Chunk, Episode, Rows
+from adapmen_ray.core.messages import Bookmark, Broadcast, Chunk, Episode, Rows
 from adapmen_ray.core.methods import METHODS, stores_queries
 from adapmen_ray.core.spaces import actions_of
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.fleet import bookmarks
 
 # What is kept of each step: the batch's state, the student's action, the gate's Decision and the Outcome.
 _STEP_FIELDS = {
@@ -38,6 +39,9 @@ class Rollout:
         self._stores_queries = stores_queries(parts.settings)
         self._sends_every_step = METHODS[parts.settings.method].sends_every_step
         self._over_action = (slice(None), *[None] * len(self._actions.shape))
+        # Elsewhere, a resumed run could not be exact anyway.
+        self.keeps_place = parts.settings.actors == 0 and envs.count == 1 and not teacher.is_stateful
+        self.bookmark: Bookmark | None = None
 
     def sample(self, student: Forward, broadcast: Broadcast, steps: int) -> Chunk:
         envs, decode, decide, p = self.envs, self._actions.decode, self._gate.decide, broadcast.p
@@ -69,6 +73,8 @@ class Rollout:
             stored = stored[self._generator.random(len(stored)) < broadcast.keep]
         labels = {name: values.take(stored, 0) for name, values in rows.items()}
         labels |= {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), broadcast.version)}
+        if self.keeps_place:
+            self.bookmark = bookmarks.advance(self.bookmark, self.envs, rows["observation"], self._executed(rows))
         episodes, self.envs.finished = self.envs.finished, []
         student, decision, environment = np.diff(clock).reshape(-1, 3).sum(0).tolist()
         expert = self._teacher.seconds
@@ -83,15 +89,18 @@ class Rollout:
             seconds={"environment": environment, "student": student, "expert": expert, "gate": decision - expert},
             slope_sums=self._gate.take_slope_sums(),
             every_step=self._every_step(rows, live, episodes) if self._sends_every_step else {},
+            bookmark=self.bookmark,
         )
 
+    def _executed(self, rows: Rows) -> np.ndarray:
+        return np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])
+
     def _every_step(self, rows: Rows, live: np.ndarray, episodes: list[Episode]) -> Rows:
-        executed = np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])
         failed = (rows["terminated"] | rows["truncated"]) & live
         # Where the task does not report success, ending is a failure if going on would have paid.
         failed[failed] = [each.total_reward > 0 if each.success is None else not each.success for each in episodes]
         kept = {name: rows[name] for name in ("observation", "takeover", "next_observation", "terminated")}
-        kept |= {"action": executed, "failed": failed & rows["terminated"]}
+        kept |= {"action": self._executed(rows), "failed": failed & rows["terminated"]}
         return {name: values[live] for name, values in kept.items()}
 
 

@@ -1,11 +1,13 @@
 """One run, from starting its actors to its summary. The command, RLlib and Tune all drive this class."""
 
+import contextlib
 import logging
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from adapmen_ray.core.defaults import resolve
 from adapmen_ray.core.messages import Episode, Rows
@@ -14,29 +16,38 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.fleet import hosts
-from adapmen_ray.fleet.crew import Crew, Progress
-from adapmen_ray.fleet.hosts import Host
+from adapmen_ray.fleet.crew import MOST_LOSSES, Crew, Progress, start_worker
+from adapmen_ray.fleet.hosts import Host, HostLostError
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.learner_post import LearnerPost
+from adapmen_ray.fleet.learner_post import LearnerPost, Round
+from adapmen_ray.fleet.parcel import ParcelLostError
 from adapmen_ray.fleet.placement import ActorNeeds, place
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.validation import Validation
-from adapmen_ray.fleet.worker import Worker
+from adapmen_ray.runs import checkpoints
+from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.writer import RunWriter
 
 logger = logging.getLogger(__name__)
 
-SAVE_SECONDS = 15
+T = TypeVar("T")
 _TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 
 
 class Training:
-    def __init__(self, job: Job, out: Path | None = None, needs: ActorNeeds | None = None) -> None:
-        self._started = self._saved = time.monotonic()
+    def __init__(
+        self, job: Job, out: Path | None = None, needs: ActorNeeds | None = None, resume: bool = False
+    ) -> None:
+        self._started = time.monotonic()
         self._hosts: list[Host] = []
         self.figures: dict[str, Any] = dict.fromkeys((*_TOTALS, "round", "episodes"), 0) | {"off_road": None}
         self.recent_episodes: deque[Episode] = deque(maxlen=100)
-        self._writer = RunWriter(out) if out else None
+        self._writer = RunWriter(out, resume) if out else None
+        self._journal = Journal(self._writer.folder.labels) if self._writer else None
+        self._unsaved = False
+        if self._writer and self._writer.rounds:
+            self.figures = self._writer.rounds[-1]
+            self._started -= self.figures["wall_seconds"]
         try:
             self._start(job, needs or ActorNeeds())
         except BaseException:
@@ -44,30 +55,65 @@ class Training:
             raise
 
     def _start(self, job: Job, needs: ActorNeeds) -> None:
-        placement = place(job.settings, needs)
-        self._crew = Crew(job, placement)
+        self._placement = placement = place(job.settings, needs)
+        self._crew = Crew(job, placement, self._journal.unused_episode() if self._journal else 0)
         self._learner = Host("The learner", "LearnerActor", placement.learner)
         self._hosts += [*self._crew.hosts, self._learner]
-        evaluator = first = self._crew.hosts[0]
-        starting = []
+        evaluator = self._crew.hosts[0]
         if job.settings.actors and job.settings.eval.points:
             evaluator = Host("The evaluation actor", "EvaluationActor", placement.evaluator)
             self._hosts.append(evaluator)
-            starting.append(evaluator.create(Worker, job, 0))
-        gates = [host.call("gate_name") for host in self._crew.hosts]
-        starting.append(self._learner.create(LearnerPost, job.settings, job.settings.actors > 0))
+            start_worker(evaluator, job)
+        self.validation = Validation(job, evaluator, self._writer.points if self._writer else [])
+        learner_start = self._learner.create(LearnerPost, job.settings, job.settings.actors > 0)
         self._crew.wait_until_ready()
-        self.gate: str | None = hosts.gather(gates + starting)[0]
+        self.gate: str | None = self._crew.ask("gate_name")
         if job.settings.method == "adapmen" and self.gate != "q":
             logger.warning("The expert has no Q, so the gate uses the policy-divergence surrogate.")
-        self.architecture: Architecture = first.call("architecture").result()
+        self.architecture: Architecture = self._crew.ask("architecture")
         self.settings = resolve(job.settings, self.architecture.observation_space, self.gate == "surrogate")
-        labels = self._writer.begin(self.settings) if self._writer else None
-        build = self._learner.call("build", self.settings, self.architecture, labels, placement.driver_node)
-        self.device: str = build.result()
+        self._schedule = Schedule(self.settings, self._crew, self._learner)
+        self._set_up_learner(learner_start)
         logger.info("The learner runs on the %s.", self.device)
-        self._schedule = Schedule(self.settings, self._crew.hosts, self._learner, self.settings.steps)
-        self.validation = Validation(self.settings, evaluator)
+        rounds = self.figures["round"]
+        if self._journal and rounds and not self.settings.actors and (bookmark := self._journal.read(rounds).bookmark):
+            self._crew.ask("return_to", bookmark)
+
+    def _set_up_learner(self, start: hosts.Call) -> None:
+        """From the newest checkpoint, if there is one, and then through every round that is on disk."""
+        if not hosts.finished([start], self.settings.actor_timeout):
+            raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
+        start.result()
+        labels = self._writer.folder.labels if self._writer else None
+        build = self._learner.call("build", self.settings, self.architecture, labels, self._placement.driver_node)
+        self.device: str = build.result()
+        if self._writer and self._journal:
+            if state := checkpoints.read_newest(self._writer.folder):
+                self._learner.call("restore", state).result()
+            self._writer.begin(self.settings)
+            for chunk in self._journal.read_after(int(state["counts/round"]) if state else 0):
+                result: Round = self._learner.call("relearn", chunk).result()
+                if result.figures["round"] > self.figures["round"]:
+                    self._record(result)
+        version, steps = self._learner.call("progress").result()
+        self._schedule.restart(version, steps, keep_samples=True)
+
+    def _despite_faults(self, work: Callable[[], T]) -> T:
+        """Does `work` again after the loss of the learner. The crew deals with the loss of its own actors."""
+        losses = 0
+        while True:
+            try:
+                if losses:
+                    self._learner.replace()
+                    self._set_up_learner(self._learner.create(LearnerPost, self.settings, True))
+                return work()
+            except (HostLostError, ParcelLostError) as loss:
+                losses += 1
+                if self._writer is None:
+                    raise AdapMenError(f"{loss} With a run folder, it would restart from its checkpoint.") from None
+                if losses >= MOST_LOSSES:
+                    raise AdapMenError(f"{loss} That happened {losses} times in a row. Check its memory.") from None
+                logger.warning("%s It restarts from its checkpoint.", loss)
 
     @property
     def done(self) -> bool:
@@ -75,7 +121,17 @@ class Training:
 
     def run_round(self) -> dict[str, Any]:
         """Returns the row of metrics.parquet."""
-        before, result = self.figures, self._schedule.next_round()
+        wanted = self.figures["round"] + 1
+
+        def advance() -> None:
+            if self.figures["round"] < wanted:  # A learner that restarts may find the round on disk.
+                self._record(self._schedule.next_round())
+
+        self._despite_faults(advance)
+        return self.figures
+
+    def _record(self, result: Round) -> None:
+        before = self.figures
         self.recent_episodes += result.episodes
         off_road = [episode.off_road for episode in result.episodes if episode.off_road is not None]
         self.figures = result.figures | {
@@ -84,24 +140,29 @@ class Training:
             "gated_return": score(result.episodes)["return"],
             "wall_seconds": time.monotonic() - self._started,
         }
+        self._student, self._unsaved = result.broadcast, True
         if self._writer:
             self._writer.add_round(self.figures, result.gap_counts)
         self.validation.after_round(before["env_steps"], self.figures, result.broadcast)
-        if before["round"] == 0 or time.monotonic() - self._saved > SAVE_SECONDS:
-            self._save()
-        return self.figures
+        if result.checkpoint:
+            self._save(result.checkpoint.open())
 
     def weights(self) -> Weights:
-        return self._schedule.broadcast.open().weights
+        return self._despite_faults(lambda: self._schedule.broadcast.open().weights)
 
     def evaluate(
         self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True
     ) -> dict[str, Scores]:
-        return self._crew.evaluate(self._schedule.broadcast, split, episodes, progress, with_expert)
+        return self._despite_faults(
+            lambda: self._crew.evaluate(self._schedule.broadcast, split, episodes, progress, with_expert)
+        )
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
-        self._save()
+        if self._writer and self.figures["round"]:
+            state = self.state()
+            self._student = self._schedule.broadcast
+            self._save(state)
         training_seconds = time.monotonic() - self._started
         scores = self.evaluate("test", self.settings.eval.episodes, progress, with_expert=expert_scores is None)
         scores["expert"] = expert_scores or scores["expert"]
@@ -126,13 +187,13 @@ class Training:
     def _record_clip(self) -> bytes | None:
         try:
             wanted = self.settings.eval.clip and math.isfinite(self.figures.get("p", math.nan))
-            return self._crew.hosts[0].call("record_clip", self._schedule.broadcast).result() if wanted else None
+            return self._crew.ask("record_clip", self._schedule.broadcast) if wanted else None
         except Exception as error:
             logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
             return None
 
     def state(self) -> Rows:
-        return self._learner.call("state").result()
+        return self._despite_faults(lambda: self._learner.call("state").result())
 
     def restore(self, state: Rows, figures: dict[str, Any]) -> None:
         if self._writer:
@@ -142,18 +203,26 @@ class Training:
         steps = int(state["counts/env_steps"])
         self._learner.call("restore", state).result()
         self._schedule.restart(int(state["counts/round"]), steps)
-        hosts.gather([host.call("skip_to_episode", steps) for host in self._crew.hosts])
+        hosts.gather([host.call("skip_to_episode", steps) for host in self._crew.ready])
         self.figures = figures | {name: int(state[f"counts/{name}"]) for name in (*_TOTALS, "round")}
 
-    def _save(self) -> None:
-        if self._writer and self.figures["round"]:
-            self._writer.save_curves(self.validation.points)
-            self._writer.save_student(self.architecture, self.weights())
-            self._writer.save_checkpoint(self.state())
-        self._saved = time.monotonic()
+    def _save(self, state: Rows | None) -> None:
+        assert self._writer is not None
+        self._writer.save_curves(self.validation.points)
+        self._writer.save_student(self.architecture, self._student.open().weights)
+        if state:
+            checkpoints.write(self._writer.folder, state)
+        self._unsaved = False
 
     def close(self) -> None:
-        hosts.stop(self._hosts)
-        self._hosts = []
-        if self._writer:
-            self._writer.close()
+        """The learner may be in mid-round, so no checkpoint is taken. The journal has every round since the last."""
+        try:
+            if self._writer and self._unsaved:
+                with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.
+                    self._save(None)
+        finally:
+            self._unsaved = False
+            hosts.stop(self._hosts)
+            self._hosts = []
+            if self._writer:
+                self._writer.close()

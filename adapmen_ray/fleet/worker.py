@@ -11,7 +11,7 @@ import numpy as np
 
 from adapmen_ray.core.defaults import default_hidden
 from adapmen_ray.core.gates import DivergenceGate, Gate, GateParts, QGapGate
-from adapmen_ray.core.messages import Broadcast, Chunk, Episode
+from adapmen_ray.core.messages import Bookmark, Broadcast, Chunk, Episode
 from adapmen_ray.core.methods import METHODS
 from adapmen_ray.core.spaces import Observations, actions_of, check_fit
 from adapmen_ray.core.student import Architecture, Student, forward_pass
@@ -20,6 +20,7 @@ from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
 from adapmen_ray.envs.tasks import Env, Split, time_limit
 from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.fleet import bookmarks
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.replay import replay
@@ -34,11 +35,12 @@ class Receipt:
     version: int
     steps: int
     busy_seconds: float
+    next_episode: int
 
 
 class Worker:
-    def __init__(self, job: Job, index: int) -> None:
-        self._job, self._settings, self._index = job, job.settings, index
+    def __init__(self, job: Job, index: int, first_episode: int = 0) -> None:
+        self._job, self._settings, self._index, self._first_episode = job, job.settings, index, first_episode
         self._opened: list[Any] = []
         self._env = self._make_env()
         observation_space, action_space = self._env.observation_space, self._env.action_space
@@ -66,7 +68,9 @@ class Worker:
 
     @cached_property
     def _rollout(self) -> Rollout:
-        return Rollout(self._make_batch(), self._parts, self._teacher, self._gate, self._index)
+        envs = self._make_batch()
+        envs.next_episode = self._first_episode
+        return Rollout(envs, self._parts, self._teacher, self._gate, self._index)
 
     def architecture(self) -> Architecture:
         return self._architecture
@@ -89,22 +93,26 @@ class Worker:
             self._rollout.envs.next_episode = episode
         self._version, self._mid_episode = -1, False
 
+    def return_to(self, bookmark: Bookmark) -> None:
+        if self._rollout.keeps_place and bookmarks.return_to(bookmark, self._rollout.envs):
+            self._rollout.bookmark, self._mid_episode = bookmark, True
+
     def sample(self, parcel: Parcel[Broadcast], version: int, steps: int) -> Receipt:
         """Every request names its broadcast, so none can be missed. It is fetched only when it is new."""
         started = perf_counter()
         if self._job.recording is not None:
             chunk = replay(self._job.recording.rows, version, steps, first=version == self._index == 0 > self._version)
-            self._version = version
+            self._version, next_episode = version, 0
         else:
             if version != self._version:
                 self._receive(parcel.open())
-            chunk = self._roll_out(steps)
+            chunk, next_episode = self._roll_out(steps), self._rollout.envs.next_episode
         seconds = chunk.seconds
         seconds["transport"] = perf_counter() - started - sum(seconds.values())
         seconds["waiting"] = started - (self._last_sample_end or started)
         packed = parcel.reply(chunk)
         self._last_sample_end = perf_counter()
-        return Receipt(packed, version, chunk.steps, self._last_sample_end - started)
+        return Receipt(packed, version, chunk.steps, self._last_sample_end - started, next_episode)
 
     def _receive(self, broadcast: Broadcast) -> None:
         self._broadcast, self._version = broadcast, broadcast.version

@@ -15,6 +15,10 @@ import safetensors.numpy
 from adapmen_ray.errors import AdapMenError
 
 
+class NewerFormatError(AdapMenError):
+    """The file is not damaged, so nothing may take its place."""
+
+
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
     # Dataset readers skip names that begin with a dot.
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
@@ -46,7 +50,7 @@ def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind or not isinstance(header.get("version"), int):
         raise AdapMenError(f"{path} is not in the format '{kind}'. Check that it is the right file.")
     if header["version"] > newest:
-        raise AdapMenError(
+        raise NewerFormatError(
             f"{path} has format version {header['version']}, and this release reads up to {newest}. "
             "Upgrade adapmen-ray."
         )

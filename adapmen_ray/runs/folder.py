@@ -10,7 +10,6 @@ from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words
 
 FORMAT = ("adapmen-run", 1)
-CHECKPOINT_FORMAT = ("adapmen-checkpoint", 1)
 
 
 class RunFolder:
@@ -25,6 +24,7 @@ class RunFolder:
         self.labels = path / "labels"
         self.student = path / student_file.FILE_NAME
         self.checkpoint = path / "checkpoint.safetensors"
+        self.previous_checkpoint = path / "checkpoint-previous.safetensors"
         self.tensorboard = path / "tensorboard"
         self.clip = path / "clip.webp"
         self.report = path / "report.html"

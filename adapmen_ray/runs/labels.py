@@ -1,4 +1,4 @@
-"""Labelled transitions as Parquet files, one for each round."""
+"""Labelled transitions as Parquet files."""
 
 import math
 from pathlib import Path
@@ -13,7 +13,9 @@ from adapmen_ray.runs.files import write_atomically
 
 def write_table(path: Path, table: pa.Table) -> None:
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, compression="zstd", use_dictionary=False, write_statistics=False)
+    pq.write_table(
+        table, sink, compression="zstd", use_dictionary=False, write_statistics=False, write_page_checksum=True
+    )
     write_atomically(path, memoryview(sink.getvalue()))
 
 
@@ -25,13 +27,3 @@ def _to_column(values: np.ndarray) -> pa.Array:
     if values.ndim == 1:
         return pa.array(values)
     return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), math.prod(values.shape[1:]))
-
-
-class LabelWriter:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    def write(self, round_number: int, rows: Rows) -> None:
-        # The first file is written even when empty, so that the dataset always has its columns.
-        if len(rows["action"]) or round_number == 1:
-            write_table(self._folder / f"round-{round_number:07d}.parquet", to_table(rows))

@@ -1,7 +1,9 @@
 """Writes a run folder as training goes."""
 
 import contextlib
+import fcntl
 import math
+import os
 import shutil
 import time
 from pathlib import Path
@@ -11,11 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from adapmen_ray.core import gaps
-from adapmen_ray.core.messages import Rows
 from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import write_arrays, write_atomically, write_json
-from adapmen_ray.runs.folder import CHECKPOINT_FORMAT, FORMAT, RunFolder
+from adapmen_ray.runs.files import write_atomically, write_json
+from adapmen_ray.runs.folder import FORMAT, RunFolder
 from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.settings import yaml_text
@@ -25,55 +26,70 @@ from adapmen_ray.settings.schema import Settings
 def check_vacant(path: Path) -> None:
     folder = RunFolder(path.expanduser())
     if folder.marker.exists():
-        raise AdapMenError(f"{path} already holds a run. Choose another --out, or move that run away.")
+        raise AdapMenError(f"{path} already holds a run. Choose another --out, or go on with `adapmen resume`.")
     if clash := next((entry for entry in folder.entries() if entry.exists()), None):
         raise AdapMenError(f"{path} already holds {clash.name}, which a run would overwrite. Choose another --out.")
 
 
 class RunWriter:
-    def __init__(self, path: Path) -> None:
-        """Claims the folder. It never takes one in which it would overwrite anything."""
-        self.folder = folder = RunFolder(path.expanduser().absolute())
+    def __init__(self, path: Path, resume: bool = False) -> None:
+        """Claims the folder. A new run never takes one in which it would overwrite anything."""
+        self.folder = RunFolder(path.expanduser().absolute())
+        self.rounds: list[dict[str, Any]] = []
+        self.points: list[dict[str, Any]] = []
+        self._gap_counts: dict[str, np.ndarray] = {}
+        self._events: Any = None
+        self._is_new, self._made_folder = not resume, not self.folder.path.exists()
+        if not resume:
+            self._create(path)
+        self._lock: int | None = _lock(self.folder.path)
+        if resume:
+            self._read_curves()
+
+    def _create(self, path: Path) -> None:
         check_vacant(path)
-        self._made_folder = not folder.path.exists()
         try:
-            folder.path.mkdir(parents=True, exist_ok=True)
-            folder.labels.mkdir()  # Of two runs that race for the folder, only one can make this.
+            self.folder.path.mkdir(parents=True, exist_ok=True)
+            self.folder.labels.mkdir()  # Of two runs that race for the folder, only one can make this.
         except OSError as error:
             check_vacant(path)
             raise AdapMenError(f"Cannot make the folder {path}: {error.strerror}. Choose another --out.") from None
-        write_json(folder.marker, dict(zip(("format", "version"), FORMAT, strict=True)))
-        self._rounds: list[dict[str, Any]] = []
-        self._points: list[dict[str, Any]] = []
-        self._gap_counts: dict[str, np.ndarray] = {}
-        self._events: Any = None
+        write_json(self.folder.marker, dict(zip(("format", "version"), FORMAT, strict=True)))
 
-    def begin(self, settings: Settings) -> Path:
-        """Returns the folder for the labels."""
+    def _read_curves(self) -> None:
+        folder = self.folder
+        self.rounds, self.points = (
+            pa.table(folder.read_columns(file)).to_pylist() for file in (folder.metrics, folder.validation)
+        )
+        counts = folder.read_columns(folder.gaps)
+        self._gap_counts = {name: np.array(counts[name]) for name in ("first", "last") if counts}
+
+    def begin(self, settings: Settings) -> None:
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
+        if self._events:
+            return
         values = settings.model_dump(mode="json", fallback=repr)
         write_atomically(self.folder.config, yaml_text.dump(values).encode())
+        self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
+        for draft in self.folder.labels.glob(".*.tmp"):
+            draft.unlink()
         self._events = EventFileWriter(str(self.folder.tensorboard), max_queue_size=1000, flush_secs=5)
-        return self.folder.labels
 
     def add_round(self, figures: dict[str, Any], gap_counts: np.ndarray) -> None:
-        self._rounds.append(figures)
+        self.rounds.append(figures)
         self._gap_counts.setdefault("first", gap_counts)
         self._gap_counts["last"] = gap_counts
         self._log("train", figures)
 
     def save_curves(self, points: list[dict[str, Any]]) -> None:
-        for point in points[len(self._points) :]:
+        for point in points[len(self.points) :]:
             self._log("validation", point)
-        self._points = list(points)
+        self.points = list(points)
         self._write_curves()
 
     def save_student(self, architecture: Architecture, weights: Weights) -> None:
         write_student(self.folder.path, architecture, weights)
-
-    def save_checkpoint(self, state: Rows) -> None:
-        write_arrays(self.folder.checkpoint, state, *CHECKPOINT_FORMAT)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.folder.summary, summary)
@@ -87,13 +103,19 @@ class RunWriter:
         write_report([self.folder], self.folder.report)
 
     def close(self) -> None:
-        if self._events:
-            self._events.close()
-            self._events = None
-        if self._rounds:
-            self._write_curves()
-        elif self.folder.labels.is_dir() and not any(self.folder.labels.iterdir()):
-            self._withdraw()
+        if self._lock is None:
+            return
+        try:
+            if self._events:
+                with contextlib.suppress(OSError):  # A full disk is reported by the files that matter.
+                    self._events.close()
+            if self._events and self.rounds:
+                self._write_curves()
+            elif self._is_new and self.folder.labels.is_dir() and not any(self.folder.labels.iterdir()):
+                self._withdraw()
+        finally:
+            os.close(self._lock)
+            self._lock = None
 
     def _withdraw(self) -> None:
         """A run that stored nothing leaves nothing, so the corrected command can use the same folder."""
@@ -107,7 +129,7 @@ class RunWriter:
                 self.folder.path.rmdir()
 
     def _write_curves(self) -> None:
-        for path, rows in ((self.folder.metrics, self._rounds), (self.folder.validation, self._points)):
+        for path, rows in ((self.folder.metrics, self.rounds), (self.folder.validation, self.points)):
             if rows:
                 write_table(path, pa.Table.from_pylist(rows))
         if self._gap_counts:
@@ -122,3 +144,16 @@ class RunWriter:
             if value is not None and math.isfinite(value):
                 event.summary.value.add(tag=f"{group}/{name}", simple_value=value)
         self._events.add_event(event)
+
+
+def _lock(folder: Path) -> int:
+    """The system frees the lock however this process ends."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise AdapMenError(f"A run is still writing to {folder}. Stop it, or wait for it to end.") from None
+    except OSError:
+        pass  # Some network file systems have no locks. The journal still refuses to write a round twice.
+    return descriptor

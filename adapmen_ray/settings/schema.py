@@ -192,6 +192,9 @@ class Settings(ExpertChoice):
         le=100,
         description="Rounds that actors may sample ahead of the learner. 0 is synchronous and exactly reproducible.",
     )
+    actor_timeout: float = Field(
+        600, gt=0, description="Seconds after which an actor that does not answer is replaced, or one not placed fails."
+    )
     threshold: ThresholdSettings = ThresholdSettings()
     student: StudentSettings = StudentSettings()
     learner: LearnerSettings = LearnerSettings()

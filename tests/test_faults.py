@@ -1,0 +1,79 @@
+"""Actors that die or hang, on real Ray."""
+
+import contextlib
+import os
+import signal
+import sys
+
+import pyarrow.parquet as pq
+import pytest
+import ray
+from toys import read_labels, same_weights, settings_of, trained
+
+from adapmen_ray import AdapMenError, user_code
+from adapmen_ray.fleet.job import make_job
+from adapmen_ray.fleet.training import Training
+
+pytestmark = pytest.mark.usefixtures("cluster")
+
+
+def signal_to(host, number):
+    os.kill(ray.get(host.actor.__ray_call__.remote(lambda _: os.getpid())), number)
+
+
+def test_a_run_outlives_killed_and_hung_actors_and_a_killed_learner(tmp_path):
+    settings = settings_of(
+        actors=2, steps=5000, actor_timeout=15, eval={"points": 5, "episodes": 2}, **{"learner.lr": 0.01}
+    )
+    with contextlib.closing(Training(make_job(settings), tmp_path)) as training:
+        first, second, learner, evaluator = training._hosts
+        faults = {2: (first, signal.SIGKILL), 5: (learner, signal.SIGKILL), 8: (evaluator, signal.SIGKILL)}
+        faults[12] = second, signal.SIGSTOP
+        while not training.done:
+            training.run_round()
+            if faults and training.figures["round"] >= min(faults):
+                signal_to(*faults.pop(min(faults)))
+        signal_to(learner, signal.SIGKILL)
+        summary = training.finish()
+    labels = read_labels(tmp_path)
+    keys = list(zip(labels["actor"], labels["episode"], labels["step"], strict=True))
+    assert len(set(keys)) == len(keys) == summary["labels"]
+    metrics = pq.read_table(tmp_path / "metrics.parquet")
+    assert metrics["round"].to_pylist() == list(range(1, len(metrics) + 1))
+    assert (summary["env_steps"], metrics["updates"][-1].as_py(), faults) == (5000, 500, {})
+    assert summary["student"]["return"] > 400
+
+
+def test_a_restarted_learner_has_its_buffer_and_optimiser(tmp_path):
+    with trained(tmp_path, actors=1, steps=1000) as training:
+        before = training.state()
+        signal_to(training._learner, signal.SIGKILL)
+        assert same_weights(training.state(), before)
+
+
+def test_a_fault_that_repeats_ends_the_run():
+    with (
+        pytest.raises(AdapMenError, match=r"Rollout actor 0 died.*3 times in a row"),
+        trained(actors=1, expert="toys:exits"),
+    ):
+        pass
+
+
+def test_the_users_files_reach_actors_that_do_not_have_them(tmp_path, monkeypatch):
+    (tmp_path / "robot").mkdir()
+    sources = {
+        "robot/__init__.py": "import gymnasium\ngymnasium.register('Arm-v0', 'robot.arm:Arm')",
+        "robot/arm.py": "from toys import Guess\nclass Arm(Guess): pass",
+        "my planner.py": "import rules\ndef act(observation): return rules.sign(observation[0])",
+        "rules.py": "def sign(value): return 1 if value > 0 else -1",
+        "unrelated.py": "",
+    }
+    for name, source in sources.items():
+        (tmp_path / name).write_text(source)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    job = make_job(settings_of(actors=1, env="robot:Arm-v0", expert=f"{tmp_path}/my planner.py:act"))
+    assert {str(path.relative_to(tmp_path)) for path in job.code.files} == sources.keys() - {"unrelated.py"}
+    assert not user_code.gather(["numpy", "json", "adapmen_ray.envs", "absent"]).files
+    tmp_path.rename(tmp_path.with_name("moved"))
+    with contextlib.closing(Training(job)) as training:
+        assert training.evaluate("test", 1)["expert"]["return"] == 10
