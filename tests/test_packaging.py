@@ -4,6 +4,10 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+import ray
+import yaml
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -21,3 +25,13 @@ def test_the_wheel_holds_every_file_and_finds_its_presets(tmp_path):
     script = "from adapmen_ray.settings.sources import PRESETS; print(PRESETS)"
     found = subprocess.check_output([sys.executable, "-c", script], cwd=installed, text=True)
     assert Path(found.strip()) == installed / "adapmen_ray/presets"
+
+
+@pytest.mark.parametrize("name", ["metadrive", "local"])
+def test_cluster_files_pass_rays_own_check(name):
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = prepare_config(yaml.safe_load((Path(__file__).parents[1] / f"cluster/{name}.yaml").read_text()))
+    validate_config(config)
+    assert config["auth_mode"] == "token"
+    assert all(ray.__version__ in image for key, image in config["docker"].items() if key.endswith("image"))

@@ -1,0 +1,32 @@
+# Your own machines, over ssh. Each needs rsync and Python 3.11. Fill in the addresses, the user and the key.
+# Run `ray up cluster/local.yaml` from the top of the checkout. It ends any Ray that already runs on them.
+cluster_name: adapmen-local
+auth_mode: token
+
+provider:
+  type: local
+  head_ip: 192.0.2.10
+  worker_ips: [192.0.2.11, 192.0.2.12]
+
+auth:
+  ssh_user: ubuntu
+  ssh_private_key: ~/.ssh/id_ed25519
+
+file_mounts:
+  ~/adapmen-ray: .
+rsync_exclude: ["**/.git", "**/.venv*", "**/runs"]
+rsync_filter: [.gitignore]
+
+setup_commands:
+  - make -C ~/adapmen-ray setup
+  - grep -q adapmen-ray/.venv ~/.bashrc || echo 'export PATH="$HOME/adapmen-ray/.venv/bin:$PATH"' >> ~/.bashrc
+
+head_start_ray_commands:
+  - ray stop
+  # With this provider, Ray 2.61's new autoscaler starts only the first worker.
+  - >-
+    RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
