@@ -4,7 +4,6 @@ import contextlib
 import importlib
 import importlib.util
 import modulefinder
-import site
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -62,7 +61,7 @@ def gather(names: Iterable[str]) -> UserCode:
 
 def _root_of(top_module: str) -> Path | None:
     """None for what every node has anyway."""
-    if top_module in ("__main__", __package__):
+    if top_module in ("__main__", __package__, *sys.stdlib_module_names):
         return None
     try:
         spec = importlib.util.find_spec(top_module)
@@ -71,8 +70,7 @@ def _root_of(top_module: str) -> Path | None:
     if spec is None or not spec.has_location or spec.origin is None:
         return None
     file = Path(spec.origin).absolute()
-    installed = (*site.getsitepackages(), site.getusersitepackages(), str(Path(site.__file__).parent))
-    if any(file.is_relative_to(folder) for folder in installed):
+    if {"site-packages", "dist-packages"} & set(file.parts):
         return None
     return file.parents[1] if spec.submodule_search_locations else file.parent
 

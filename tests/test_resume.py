@@ -88,7 +88,9 @@ def test_a_finished_run_is_left_alone_or_extended(adapmen, cartpole_run, tmp_pat
     assert "has finished" in adapmen("resume", run)[1]
     assert "cannot change student.hidden" in adapmen("resume", run, "steps=7000", "student.hidden=[8]")[2]
     assert adapmen("resume", run, "steps=7000", "expert=toys:three_numbers")[0] == 1
-    assert adapmen("resume", run, "steps=7000", "expert=cartpole", *QUICK)[0] == 0
+    for name in ("summary.json", "config.yaml", "student.safetensors"):
+        assert (run / name).read_bytes() == (cartpole_run / name).read_bytes()
+    assert adapmen("resume", run, "steps=7000", *QUICK)[0] == 0
     summary, labels = json.loads((run / "summary.json").read_text()), read_labels(run)
     assert summary["env_steps"] == 7000
     assert len(set(zip(labels["episode"], labels["step"], strict=True))) == len(labels["step"]) == summary["labels"]

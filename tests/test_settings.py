@@ -27,6 +27,7 @@ def read(tmp_path, content, *words):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", " \t\n", "\n\n")),
         *(CLEAN.replace("10000", number) for number in ("10_000", "1e4", "010000", '"10000"')),
         CLEAN.replace("0.0001", "1e-4"),
+        CLEAN.replace(" ", "\xa0"),
         CLEAN.replace("learner:\n  lr", "learner.lr"),
         CLEAN + "eval:\n#  episodes: 3\n",
     ],

@@ -39,6 +39,7 @@ class RunWriter:
         self.points: list[dict[str, Any]] = []
         self._gap_counts: dict[str, np.ndarray] = {}
         self._events: Any = None
+        self._unwritten_settings: Settings | None = None
         self._is_new, self._made_folder = not resume, not self.folder.path.exists()
         if not resume:
             self._create(path)
@@ -69,14 +70,23 @@ class RunWriter:
 
         if self._events:
             return
-        values = settings.model_dump(mode="json", fallback=repr)
-        write_atomically(self.folder.config, yaml_text.dump(values).encode())
-        self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
+        self._unwritten_settings = settings
+        if self._is_new:
+            self._write_settings()
         for draft in self.folder.labels.glob(".*.tmp"):
             draft.unlink()
         self._events = EventFileWriter(str(self.folder.tensorboard), max_queue_size=1000, flush_secs=5)
 
+    def _write_settings(self) -> None:
+        """A resumed run waits until its new settings have worked, so that a mistake in them changes nothing."""
+        if self._unwritten_settings:
+            self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
+            values = self._unwritten_settings.model_dump(mode="json", fallback=repr)
+            write_atomically(self.folder.config, yaml_text.dump(values).encode())
+            self._unwritten_settings = None
+
     def add_round(self, figures: dict[str, Any], gap_counts: np.ndarray) -> None:
+        self._write_settings()
         self.rounds.append(figures)
         self._gap_counts.setdefault("first", gap_counts)
         self._gap_counts["last"] = gap_counts
@@ -92,6 +102,7 @@ class RunWriter:
         write_student(self.folder.path, architecture, weights)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
+        self._write_settings()
         write_json(self.folder.summary, summary)
 
     def save_report(self, clip: bytes | None) -> None:

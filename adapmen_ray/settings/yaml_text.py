@@ -71,6 +71,10 @@ def read_text(path: Path) -> str:
         # A legacy code page cannot be told from the bytes, but it does no harm in a comment.
         if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
             raise AdapMenError(f"{path}, line {number}: this is not {encoding.removesuffix('-sig')}. Save it as UTF-8.")
+    # Text copied from a web page has no-break spaces, in its indentation and after its colons.
+    text = re.sub(
+        r"^[ \xa0]*(?:[\w.]+:[ \xa0]+)?", lambda start: start[0].replace("\xa0", " "), text, flags=re.MULTILINE
+    )
     return re.sub(r"[ \t\xa0]+$", "", text, flags=re.MULTILINE)
 
 
