@@ -32,6 +32,12 @@ def test_metrics_reach_tensorboard(cartpole_run):
     assert [event.step for event in events.Scalars("validation/return")] == [2000, 4000, 6000]
 
 
+@pytest.mark.parametrize("rule", ["lagged", "solved", "relative", "held"])
+def test_a_first_p_that_never_fires_comes_down(rule):
+    with trained(threshold={"rule": rule, "p": 1e7}) as training:
+        assert training.figures["labels"] > 10
+
+
 def test_the_lagged_rule_shows_in_the_metrics(tmp_path):
     with trained(tmp_path, steps=2000, threshold={"rule": "lagged"}):
         pass

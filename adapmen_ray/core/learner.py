@@ -53,6 +53,8 @@ class Learner:
             error = self.trainer.buffer_error(generator)
             self.counts["updates"] += updates
             self._update_p(error)
+        elif updates:  # A first p that never fires would otherwise stay, and no label would ever come.
+            self._update_p(0)
         self.counts["round"] += 1
         measured = {"delta": delta, "epsilon_b": error, "p": self.threshold.p, "loss": loss}
         return {**self.counts, **measured, **figures, **extra_figures}
