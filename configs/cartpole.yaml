@@ -2,6 +2,8 @@
 env: CartPole-v1
 expert: cartpole
 steps: 6000
+student:
+  hidden: [64, 64]
 learner:
   lr: 1e-2
   updates: 25

@@ -40,7 +40,8 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
-    with trained(tmp_path, **guessing("box", method=method, steps=3000, label_budget=300, **{"learner.updates": 3})):
+    values = {"steps": 3000, "label_budget": 300, "learner.updates": 3, "student.hidden": [64, 64]}
+    with trained(tmp_path, **guessing("box", method=method, **values)):
         pass
     labels = pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist()
     assert labels[7] < labels[-1] == len(read_labels(tmp_path)["action"])

@@ -13,7 +13,7 @@ from adapmen_ray.settings.sources import merge
 def default_hidden(observation_space: spaces.Space[Any]) -> tuple[int, ...]:
     if Observations(observation_space).is_image:
         return 256, 256
-    return (64, 64) if spaces.flatdim(observation_space) <= 8 else (128, 128)
+    return (64, 64, 64) if spaces.flatdim(observation_space) <= 8 else (128, 128)
 
 
 def resolve(settings: Settings, observation_space: spaces.Space[Any], uses_surrogate: bool) -> Settings:

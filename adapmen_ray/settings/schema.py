@@ -68,7 +68,7 @@ class StudentSettings(Section):
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
-        description="Widths of the hidden layers. Unset: two of 64 for up to 8 inputs, of 256 for images, else of 128.",
+        description="Hidden layers' widths. Unset: three of 64 up to 8 inputs, two of 256 for images, else two of 128.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
 
