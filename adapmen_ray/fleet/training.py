@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable
@@ -181,13 +182,16 @@ class Training:
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)
-            self._writer.save_report(self._record_clip())
+            self._writer.save_report(self._record_clip(self._writer.rounds))
         return summary
 
-    def _record_clip(self) -> bytes | None:
+    def _record_clip(self, rounds: list[dict[str, Any]]) -> bytes | None:
+        # The very last p lets everything pass once a label budget is spent.
+        thresholds = [figures["p"] for figures in rounds[-10:] if math.isfinite(figures["p"])]
+        if not (self.settings.eval.clip and thresholds):
+            return None
         try:
-            wanted = self.settings.eval.clip and math.isfinite(self.figures.get("p", math.nan))
-            return self._crew.ask("record_clip", self._schedule.broadcast) if wanted else None
+            return self._crew.ask("record_clip", self._schedule.broadcast, statistics.median(thresholds))
         except Exception as error:
             logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
             return None

@@ -150,7 +150,7 @@ class Worker:
             probes += probe_episode(self._env, self._teacher, start, (self._settings.seed, index), count)
         return probes
 
-    def record_clip(self, parcel: Parcel[Broadcast]) -> bytes | None:
+    def record_clip(self, parcel: Parcel[Broadcast], p: float) -> bytes | None:
         """One validation episode with the gate on, or None if the environment cannot draw itself."""
         if "rgb_array" not in self._env.metadata.get("render_modes", ()):
             return None
@@ -166,7 +166,7 @@ class Worker:
         def gated(observations: Any) -> np.ndarray:
             outputs = student(self._observations.encode(observations))
             proposed = self._actions.decode(outputs)
-            decision = gate.decide(observations, outputs, proposed, elapsed, broadcast.p)
+            decision = gate.decide(observations, outputs, proposed, elapsed, p)
             elapsed[0] += 1
             film.add(np.asarray(env.render()), bool(decision.takeovers[0]))
             return decision.expert_actions if decision.takeovers[0] else proposed

@@ -98,7 +98,7 @@ def gap_tails(bins: Columns) -> str:
         line = np.linspace(0, x[-1], 50)
         exponential = tail[0] * np.exp(-line / mean_positive_gap)
         axes.plot(line, exponential, "--", color=COLOURS[1], label="exponential with the same mean")
-        axes.legend(loc="lower left")
+        axes.legend(loc="upper right")
     figure.axes[0].set_ylabel("share of steps with D_Q > x")
     return _svg(figure)
 
