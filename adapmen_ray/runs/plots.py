@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 Columns = dict[str, list[Any]]
 
@@ -98,7 +98,7 @@ def gap_tails(bins: Columns) -> str:
         line = np.linspace(0, x[-1], 50)
         exponential = tail[0] * np.exp(-line / mean_positive_gap)
         axes.plot(line, exponential, "--", color=COLOURS[1], label="exponential with the same mean")
-        axes.legend(loc="upper right")
+        axes.legend(loc="best")
     figure.axes[0].set_ylabel("share of steps with D_Q > x")
     return _svg(figure)
 
@@ -132,6 +132,7 @@ def _label_x(axes: Axes, title: str, ends: Sequence[float] = (1,)) -> None:
     axes.set_xlabel(title)
     if max(ends) > 4 * min(ends) > 0:
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(ends) < 100 * min(ends) else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
         axes.set_xlim(left=0)
