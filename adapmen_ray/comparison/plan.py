@@ -7,7 +7,7 @@ from pathlib import Path
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job, make_job
-from adapmen_ray.runs.files import check_format, file_name_for, read_json, write_json
+from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.compare_schema import CompareSettings
 from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
@@ -62,7 +62,7 @@ def claim(out: Path, trials: list[Trial]) -> None:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise AdapMenError(f"Cannot make the folder {out}: {error.strerror}. Choose another --out.") from None
-    write_json(marker, dict(zip(("format", "version"), FORMAT, strict=True)))
+    write_json(marker, header_of(*FORMAT))
 
 
 def set_aside(folder: RunFolder) -> None:

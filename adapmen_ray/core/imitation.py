@@ -17,6 +17,14 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Settings
 
 ERROR_SAMPLE = 2048  # Figures are measured on at most this many rows, so that a round's time does not grow.
+IMAGE_ERROR_SAMPLE = 256
+
+
+def _gains_from_bfloat16(device: torch.device, on_images: bool) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    # It halves the time of convolutions on a CPU that has the instructions, and slows them on any other.
+    return on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 class Imitation:
@@ -24,8 +32,9 @@ class Imitation:
 
     def __init__(self, settings: Settings, architecture: Architecture, device: torch.device) -> None:
         self._settings, self._device, self._actions = settings, device, actions_of(architecture.action_space)
-        self._mixed_precision = device.type == "cuda" and torch.cuda.is_bf16_supported()
         observations = Observations(architecture.observation_space)
+        self._mixed_precision = _gains_from_bfloat16(device, observations.is_image)
+        self._error_sample = IMAGE_ERROR_SAMPLE if observations.is_image else ERROR_SAMPLE
         normalizes = settings.student.normalize and not observations.is_image
         self._normalizer = Normalizer(observations.ranges()) if normalizes else None
         self.networks: dict[str, StudentNetwork] = {}
@@ -89,7 +98,7 @@ class Imitation:
             self._optimizers[name].step()
 
     def buffer_error(self, generator: np.random.Generator) -> float:
-        sample = self.labels.draw(generator, ERROR_SAMPLE) if len(self.labels) > ERROR_SAMPLE else None
+        sample = self.labels.draw(generator, self._error_sample) if len(self.labels) > self._error_sample else None
         inputs, targets = self.labels.take(sample, "inputs", "targets")
         return losses.buffer_error(self.student, inputs, targets, self._settings.threshold)
 

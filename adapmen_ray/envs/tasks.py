@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray.envs import METADRIVE_ID
+from adapmen_ray.envs.atari import games
 from adapmen_ray.envs.metadrive import SCENARIOS
 from adapmen_ray.envs.metadrive.env import MetaDriveEnv
 from adapmen_ray.errors import AdapMenError, account_of
@@ -81,10 +82,26 @@ class MetaDriveTask(Task):
         return {"options": {"scenario": SCENARIOS[split][index]}}
 
 
+@dataclass(frozen=True)
+class AtariTask(Task):
+    game: str
+
+    def make_native_batch(self, count: int) -> Any:
+        return games.make_vector(self.game, count, self.kwargs)
+
+
+def _atari_task(name: str, game: str, kwargs: dict[str, Any]) -> Task:
+    games.check_options(name, kwargs)
+    spec = EnvSpec(games.id_of(game), "adapmen_ray.envs.atari.env:AtariEnv", kwargs={"game": game})
+    return AtariTask(name, spec, kwargs, game)
+
+
 def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = None) -> Task:
     """The task holds the whole spec, so an id that only this process has registered still reaches the actors."""
     if creator is not None:
         return Task(name, creator, kwargs)
+    if game := games.game_of(name):
+        return _atari_task(name, game, kwargs)
     module, _, env_id = name.rpartition(":")
     if module:
         try:
@@ -94,10 +111,8 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
     versions = [spec for spec in gymnasium.registry.values() if spec.id.rpartition("-v")[0] == env_id]
     spec = gymnasium.registry.get(env_id) or max(versions, key=lambda spec: spec.version or 0, default=None)
     if spec is None:
-        raise AdapMenError(
-            f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} "
-            "If a module registers it, write env=module:Id."
-        )
+        advice = games.advice_on_old_id(env_id) or "If a module registers it, write env=module:Id."
+        raise AdapMenError(f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} {advice}")
     if spec.id == METADRIVE_ID and "scenarios" in kwargs:
         raise AdapMenError(
             "A run picks its own scenarios for training, validation and test. Drop env_kwargs.scenarios."

@@ -52,10 +52,30 @@ def _gelu(values: np.ndarray) -> np.ndarray:
     return values * ndtr(values)
 
 
+def _normalize(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(1, keepdims=True)
+    return centred / np.sqrt(np.square(centred).mean(1, keepdims=True) + 1e-5)
+
+
+def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) -> np.ndarray:
+    """Chosen bytes, their bits, and grids on which each object marks the cells around its position."""
+    chosen = ram[:, addresses.astype(np.intp)]
+    features = [chosen / 128 - 1, np.unpackbits(chosen.astype(np.uint8), axis=1) * np.float32(0.5)]
+    for to_cells, sides in zip(grids[::2], grids[1::2], strict=True):
+        across, down = (
+            np.maximum(1 - np.abs((ram @ axis[:-1] + axis[-1])[..., None] - np.arange(side, dtype=np.float32)), 0)
+            for axis, side in zip(to_cells, sides, strict=True)
+        )
+        features.append(3 * (across.transpose(0, 2, 1) @ down).reshape(len(ram), -1))
+    return np.concatenate(features, axis=1)
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "dense": lambda values, weight, bias: values.dot(weight) + bias,
     "convolution": _convolve,
     "standardize": lambda values, mean, scale: (values - mean) / scale,
+    "normalize": _normalize,
+    "ram_features": _ram_features,
     "rescale": lambda values, factor, offset: values * factor + offset,
     "clip": lambda values, low, high: np.minimum(np.maximum(values, low), high),
     "flatten": lambda values: values.reshape(len(values), -1),

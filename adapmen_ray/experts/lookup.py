@@ -7,17 +7,20 @@ from typing import Any
 from gymnasium import spaces
 
 from adapmen_ray.core.spaces import Observations, actions_of
+from adapmen_ray.envs.atari.games import game_of
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts import formats, live
 from adapmen_ray.experts.importing import import_attribute
+from adapmen_ray.experts.model import Model
 from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.schema import ATARI_NAMES, NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.settings.sources import suggestion
 
+_MODELS = Path(__file__).parent / "shipped"
 SHIPPED = {
     "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
-    "metadrive": str(Path(__file__).parent / "shipped" / "metadrive.safetensors"),
     "metadrive-idm": "adapmen_ray.experts.shipped.idm:IDMExpert",
+    **{name: str(_MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
 }
 
 
@@ -27,22 +30,24 @@ class ExpertSource:
 
     expert: Any
     q: Any = None
+    game: str | None = None  # On Atari, a model may see the game differently from the student.
 
     def teacher(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Teacher:
-        expert, q = (_load(source, observation_space, action_space) for source in (self.expert, self.q))
+        expert, q = (_load(source, self.game, observation_space, action_space) for source in (self.expert, self.q))
         return Teacher(expert, Observations(observation_space), actions_of(action_space), q)
 
 
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
     """`expert` is an object that stands in for the one named in the settings."""
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
+    game = game_of(settings.env)
     if expert is not None:
-        return ExpertSource(live.adapt(expert), q)
+        return ExpertSource(live.adapt(expert), q, game)
     if settings.expert == NO_EXPERT:
         raise AdapMenError("There is no expert. Name one with expert=...")
     if settings.expert.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-    return ExpertSource(_find("expert", settings.expert, settings.expert_vecnormalize), q)
+    return ExpertSource(_find("expert", settings.expert, settings.expert_vecnormalize), q, game)
 
 
 def _find(key: str, name: str, vecnormalize: str | None) -> Any:
@@ -66,7 +71,7 @@ def _find(key: str, name: str, vecnormalize: str | None) -> Any:
     return f"{file.resolve()}:{attribute}"
 
 
-def _load(source: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
+def _load(source: Any, game: str | None, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
     try:
         expert = import_attribute(source) if isinstance(source, str) else source
         expert = live.adapt(expert() if isinstance(expert, type) else expert)
@@ -76,5 +81,9 @@ def _load(source: Any, observation_space: spaces.Space[Any], action_space: space
         raise AdapMenError(
             f"The expert {source} failed to load. Correct it or its name. {account_of(error)}"
         ) from error
+    if game and isinstance(expert, Model):
+        from adapmen_ray.experts import atari
+
+        return atari.bind(expert, game, observation_space, action_space)
     is_model = type(expert).__module__.startswith("adapmen_ray.") and hasattr(expert, "bind")
     return expert.bind(observation_space, action_space) if is_model else expert

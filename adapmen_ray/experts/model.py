@@ -1,7 +1,7 @@
 """A policy, a Q or both, as read from any model file, and the expert that runs them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -28,6 +28,8 @@ class Model:
     policy: Layers | None = None  # To a score for each discrete action, or to the continuous action.
     critics: tuple[Critic, ...] = ()  # Q is their sum.
     greedy: bool = False  # The policy is the argmax of Q.
+    library: Literal["sb3", "cleanrl"] | None = None  # Whose Atari wrappers it expects.
+    game: str | None = None  # The Atari ROM, where the file says.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> "ModelExpert":
         return ModelExpert(self, observation_space, action_space)
@@ -52,7 +54,7 @@ class ModelExpert:
         if model.critics:
             self.q = self._q
         if model.greedy:
-            self.greedy_values = self._values
+            self.greedy_values = self.values
         self._try_once()
 
     def policy_layers(self) -> Layers:
@@ -72,15 +74,16 @@ class ModelExpert:
 
     def _policy_outputs(self, observations: Any) -> np.ndarray:
         policy = self._model.policy
-        return self._values(observations) if policy is None else run(policy, self._inputs(observations))
+        return self.values(observations) if policy is None else run(policy, self._inputs(observations))
 
-    def _values(self, observations: Any) -> Any:
+    def values(self, observations: Any) -> Any:
+        """For discrete actions, the Q of each."""
         inputs = self._inputs(observations)
         return sum(run(critic.features + critic.head, inputs) for critic in self._model.critics)
 
     def _q(self, observations: Any, actions: np.ndarray) -> Any:
         if isinstance(self._actions, DiscreteActions):
-            return self._values(observations)[np.arange(len(actions)), self._actions.targets(actions)]
+            return self.values(observations)[np.arange(len(actions)), self._actions.targets(actions)]
         inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
         return sum(
             run(critic.head, np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1))[:, 0]
@@ -93,7 +96,7 @@ class ModelExpert:
         try:
             sizes = [self._policy_outputs(batch).shape] if hasattr(self, "act") else []
             if self._model.critics and isinstance(actions, DiscreteActions):
-                sizes.append(self._values(batch).shape)
+                sizes.append(self.values(batch).shape)
             elif self._model.critics:
                 self._q(batch, np.zeros((1, actions.size)))
             if any(size != (1, actions.size) for size in sizes):

@@ -16,10 +16,10 @@ class Teacher:
         self._observations, self._actions = observations, actions
         self._function = expert
         self._q: Any
-        self._act, self._q, self._distribution, self._start_episode = (
-            method if callable(method := getattr(expert, name, None)) else None
-            for name in ("act", "q", "distribution", "start_episode")
+        self._act, self._q, self._distribution = (
+            method if callable(method := getattr(expert, name, None)) else None for name in ("act", "q", "distribution")
         )
+        self._hooks = [hook for each in (expert, other_q) if callable(hook := getattr(each, "start_episode", None))]
         # A model that is greedy in its own Q gives the action and both values in one pass.
         self._greedy_values = getattr(expert, "greedy_values", None) if other_q is None else None
         if other_q is not None:
@@ -35,15 +35,15 @@ class Teacher:
                 "or an object with act(observations)."
             )
         check_fit("expert", expert, observations.space, actions.space)
-        self.has_q, self.is_stateful = self._q is not None, self._start_episode is not None
+        self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
         self._choices: frozenset[int] = frozenset()
         if isinstance(actions, DiscreteActions):
             self._choices = frozenset(range(actions.start, actions.start + actions.size))
         self.queries, self.seconds = 0, 0.0
 
     def start_episode(self, index: int, env: Any) -> None:
-        if self._start_episode:
-            self._start_episode(index, env)
+        for hook in self._hooks:
+            hook(index, env)
 
     def act(self, observations: Any) -> np.ndarray:
         count = _length(observations)

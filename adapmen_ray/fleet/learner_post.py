@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import torch
 
 CHECKPOINT_SECONDS = 15
+_CHECKPOINT_BYTES_PER_SECOND = 4_000_000  # A large buffer is saved less often.
 _WORK_PER_THREAD = 20_000_000  # Parameters times batch size. Below this, another thread only adds waiting.
 
 
@@ -102,8 +103,10 @@ class LearnerPost:
     def _checkpoint_if_due(self) -> Parcel[Rows] | None:
         if self._writer is None or perf_counter() < self._next_checkpoint:
             return None
-        self._next_checkpoint = perf_counter() + CHECKPOINT_SECONDS
-        return Parcel(self.state(), self._on_ray)
+        state = self.state()
+        size = sum(values.nbytes for values in state.values())
+        self._next_checkpoint = perf_counter() + max(CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES_PER_SECOND)
+        return Parcel(state, self._on_ray)
 
     def _write(self, chunks: list[Chunk], labels: Rows) -> None:
         assert self._writer is not None

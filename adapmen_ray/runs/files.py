@@ -46,6 +46,10 @@ def read_json(path: Path) -> Any:
         raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None
 
 
+def header_of(kind: str, version: int) -> dict[str, Any]:
+    return {"format": kind, "version": version}
+
+
 def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind or not isinstance(header.get("version"), int):
         raise AdapMenError(f"{path} is not in the format '{kind}'. Check that it is the right file.")
@@ -57,7 +61,7 @@ def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, **header: Any) -> None:
-    metadata = {"adapmen": json.dumps({"format": kind, "version": version, **header})}
+    metadata = {"adapmen": json.dumps(header_of(kind, version) | header)}
     contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     write_atomically(path, safetensors.numpy.save(contiguous, metadata))
 

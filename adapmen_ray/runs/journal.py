@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 from adapmen_ray.core import gaps
 from adapmen_ray.core.messages import Bookmark, Chunk, Episode, Rows
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import check_format
-from adapmen_ray.runs.labels import to_table, write_table
+from adapmen_ray.runs.files import check_format, header_of
+from adapmen_ray.runs.labels import from_column, to_table, write_table
 
 _FORMAT = ("adapmen-labels", 1)
 _COUNTS = ("steps", "queries", "takeovers")
@@ -49,7 +49,7 @@ class Journal:
         if file.exists():
             raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
         shapes = {name: values.shape[1:] for name, values in labels.items()}
-        header = dict(zip(("format", "version"), _FORMAT, strict=True)) | {"shapes": shapes}
+        header = header_of(*_FORMAT) | {"shapes": shapes}
         write_table(file, to_table(labels).replace_schema_metadata({"adapmen": json.dumps(header), "round": note}))
 
     def rounds(self) -> int:
@@ -63,7 +63,7 @@ class Journal:
         table = self._read_table(round_number)
         header, note = (json.loads((table.schema.metadata or {}).get(key, "{}")) for key in (b"adapmen", b"round"))
         check_format(self._file(round_number), header, *_FORMAT)
-        labels = {name: _from_column(table[name], shape) for name, shape in header["shapes"].items()}
+        labels = {name: from_column(table[name], shape) for name, shape in header["shapes"].items()}
         gap_counts = gaps.histogram(np.zeros(0))
         gap_counts[note["gap_bins"][0]] = note["gap_bins"][1]
         return Chunk(
@@ -90,11 +90,6 @@ class Journal:
                 return opened.read(columns)
         except (OSError, pa.ArrowException) as error:
             raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
-
-
-def _from_column(column: pa.ChunkedArray, shape: list[int]) -> np.ndarray:
-    values = column.combine_chunks()
-    return np.array((values.flatten() if shape else values).to_numpy(zero_copy_only=False)).reshape(-1, *shape)
 
 
 def _takeover_steps(labels: Rows) -> Rows:

@@ -1,6 +1,7 @@
 """Labelled transitions as Parquet files."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,4 +27,15 @@ def to_table(rows: Rows) -> pa.Table:
 def _to_column(values: np.ndarray) -> pa.Array:
     if values.ndim == 1:
         return pa.array(values)
-    return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), math.prod(values.shape[1:]))
+    width = math.prod(values.shape[1:])
+    if values.dtype == np.uint8:  # As a list, each pixel would take an int32, and twenty times as long to write.
+        return pa.Array.from_buffers(pa.binary(width), len(values), [None, pa.py_buffer(values.ravel())])
+    return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), width)
+
+
+def from_column(column: pa.ChunkedArray, shape: Sequence[int]) -> np.ndarray:
+    """`shape` is that of one row."""
+    if pa.types.is_fixed_size_binary(column.type):
+        return np.frombuffer(bytearray().join(column.to_pylist()), np.uint8).reshape(len(column), *shape)
+    values = column.combine_chunks()
+    return np.array(values.flatten() if pa.types.is_nested(values.type) else values).reshape(len(column), *shape)

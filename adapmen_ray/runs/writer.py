@@ -15,7 +15,7 @@ import pyarrow as pa
 from adapmen_ray.core import gaps
 from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import write_atomically, write_json
+from adapmen_ray.runs.files import header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RunFolder
 from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
@@ -55,7 +55,7 @@ class RunWriter:
         except OSError as error:
             check_vacant(path)
             raise AdapMenError(f"Cannot make the folder {path}: {error.strerror}. Choose another --out.") from None
-        write_json(self.folder.marker, dict(zip(("format", "version"), FORMAT, strict=True)))
+        write_json(self.folder.marker, header_of(*FORMAT))
 
     def _read_curves(self) -> None:
         folder = self.folder

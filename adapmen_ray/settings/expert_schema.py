@@ -1,5 +1,7 @@
 """The settings of the `adapmen expert` commands."""
 
+from typing import Literal
+
 from pydantic import Field, model_validator
 
 from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, Settings
@@ -33,10 +35,18 @@ class FitSettings(ExpertChoice):
 
 
 class ExpertTrainingSettings(EnvChoice):
-    steps: int | None = Field(
-        None, ge=1, description="Environment steps. Unset: 20,000 for SAC, 60,000 for DQN and 1,000,000 on images."
+    reads: Literal["observation", "ram"] = Field(
+        "observation",
+        description="`ram` trains an Atari expert on the console's RAM, which is far quicker.",
     )
-    lr: float | None = Field(None, gt=0, description="Adam's learning rate. Unset: 1e-3, and 1e-4 on images.")
+    steps: int | None = Field(
+        None,
+        ge=1,
+        description="Environment steps. Unset: 20,000 for SAC, 60,000 for DQN and 1,000,000 on images or RAM.",
+    )
+    lr: float | None = Field(
+        None, gt=0, description="Adam's learning rate. Unset: 1e-3, 1e-4 on images and 5e-4 on RAM."
+    )
     discount: float = Field(0.99, gt=0, lt=1, description="γ.")
     buffer_size: int = Field(100_000, ge=1, description="Transitions kept for replay.")
     validations: int = Field(20, ge=1, description="Validations and checkpoints, evenly spaced over `steps`.")

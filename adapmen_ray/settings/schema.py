@@ -9,8 +9,9 @@ OBJECT_MARK = "python object "
 # Left unset, these follow from the spaces and the expert.
 RESOLVED_KEYS = ("student.hidden", "learner.sparsity", "threshold.error", "threshold.floor")
 NO_EXPERT = "none"
+ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
 # These win over a file or folder of the same name.
-SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm")
+SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm", *ATARI_NAMES)
 
 Width = Annotated[int, Field(ge=1, le=8192)]
 

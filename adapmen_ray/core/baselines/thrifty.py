@@ -9,7 +9,6 @@ from torch.nn import functional
 from adapmen_ray.core.baselines.ensemble import Ensemble
 from adapmen_ray.core.baselines.gates import distance
 from adapmen_ray.core.buffer import Buffer
-from adapmen_ray.core.imitation import ERROR_SAMPLE
 from adapmen_ray.core.messages import Chunk, Rows
 from adapmen_ray.core.networks import ValueNetwork
 from adapmen_ray.core.student import Architecture, Weights
@@ -75,10 +74,10 @@ class Thrifty(Ensemble):
 
     @torch.no_grad()
     def _set_limits(self, generator: np.random.Generator) -> None:
-        (seen,) = self._steps.take(self._steps.draw(generator, ERROR_SAMPLE), "inputs")
+        (seen,) = self._steps.take(self._steps.draw(generator, self._error_sample), "inputs")
         scores = self._doubt(seen.cpu().numpy()), self._students_risk(seen).cpu().numpy()
         novel, risky = np.quantile(scores, 1 - self._settings.baseline.switch_rate, axis=1)
-        inputs, targets = self.labels.take(self.labels.draw(generator, ERROR_SAMPLE), "inputs", "targets")
+        inputs, targets = self.labels.take(self.labels.draw(generator, self._error_sample), "inputs", "targets")
         far = distance(self._actions, self.student(inputs).cpu().numpy(), targets.cpu().numpy()).mean()
         # Until an episode has failed, the critic knows nothing.
         risky = risky if self._steps.take(None, "failed")[0].any() else np.inf

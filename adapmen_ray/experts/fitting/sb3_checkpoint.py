@@ -1,6 +1,5 @@
 """The training state of SAC or DQN as plain arrays. Stable-Baselines3's own files hold pickles."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,24 +7,18 @@ import torch
 
 from adapmen_ray.core.messages import Rows, prefixed, section
 from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
-from adapmen_ray.runs.files import read_arrays, write_arrays
 
-_FORMAT = ("adapmen-expert-training", 1)
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
-def write(path: Path, algorithm: Any, header: dict[str, Any]) -> None:
+def arrays_of(algorithm: Any) -> Rows:
     replay = algorithm.replay_buffer
     arrays = {f"weights/{name}": value.detach().cpu().numpy() for name, value in _tensors(algorithm).items()}
     arrays |= {f"replay/{name}": getattr(replay, name)[: replay.size()] for name in _REPLAY}
     arrays["counters"] = np.array([algorithm.num_timesteps, replay.pos, replay.full])
     for owner, optimizer in _optimizers(algorithm).items():
         arrays |= prefixed(owner, optimizer_arrays(optimizer))
-    write_arrays(path, arrays, *_FORMAT, **header)
-
-
-def read(path: Path) -> tuple[Rows, dict[str, Any]]:
-    return read_arrays(path, *_FORMAT)
+    return arrays
 
 
 def restore(algorithm: Any, arrays: Rows) -> None:

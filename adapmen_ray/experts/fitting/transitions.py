@@ -19,8 +19,8 @@ from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.runs.files import check_format
-from adapmen_ray.runs.labels import to_table, write_table
+from adapmen_ray.runs.files import check_format, header_of
+from adapmen_ray.runs.labels import from_column, to_table, write_table
 
 _FORMAT = ("adapmen-episodes", 1)
 _MAX_UNPACKED_BYTES = 8 * MAX_BYTES
@@ -67,7 +67,7 @@ def play_episodes(
 
 
 def write_transitions(path: Path, data: Transitions, about: dict[str, Any]) -> None:
-    header = dict(zip(("format", "version"), _FORMAT, strict=True)) | {"about": about}
+    header = header_of(*_FORMAT) | {"about": about}
     header |= {name: spaces.describe(getattr(data, name)) for name in ("observation_space", "action_space")}
     write_table(path, to_table(data.rows).replace_schema_metadata({"adapmen": json.dumps(header)}))
 
@@ -84,7 +84,7 @@ def read_transitions(path: Path) -> Transitions:
             raise AdapMenError(f"{path} must hold from 2 steps to {_MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
         table = file.read(list(_COLUMNS)).sort_by([("episode", "ascending"), ("step", "ascending")])
         shapes = {"observation": observations.shape, "next_observation": observations.shape, "action": actions.shape}
-        rows = {name: _to_array(table[name]).reshape(len(table), *shapes.get(name, ())) for name in _COLUMNS}
+        rows = {name: from_column(table[name], shapes.get(name, ())) for name in _COLUMNS}
     except AdapMenError:
         raise
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
@@ -92,13 +92,8 @@ def read_transitions(path: Path) -> Transitions:
     return Transitions(observation_space, action_space, _checked(rows, str(path)))
 
 
-def _to_array(column: pa.ChunkedArray) -> np.ndarray:
-    values = column.combine_chunks()
-    return np.array(values.flatten() if pa.types.is_nested(values.type) else values)
-
-
 def _checked(rows: Rows, source: str) -> Rows:
     for name, values in rows.items():
-        if not np.isfinite(values).all():
+        if values.dtype != np.uint8 and not np.isfinite(values).all():
             raise AdapMenError(f"{source} has NaN or infinity in '{name}'. Correct the environment.")
     return rows

@@ -17,4 +17,4 @@ def read(path: Path) -> Model:
     convolutions = [each for each in linears if each.kind == "convolution"]
     features = (layer("standardize", 0, 255), *activated(convolutions, "relu")) if convolutions else ()
     critic = Critic((*features, layer("flatten")), chain(linears[len(convolutions) :], "relu"))
-    return Model(str(path), None, None, critics=(critic,), greedy=True)
+    return Model(str(path), None, None, critics=(critic,), greedy=True, library="cleanrl")

@@ -36,6 +36,8 @@ def write(path: Path, model: Model, about: dict[str, Any]) -> None:
         "policy": None if model.policy is None else stored(model.policy),
         "critics": [{part: stored(layers) for part, layers in vars(critic).items()} for critic in model.critics],
         "greedy": model.greedy,
+        "library": model.library,
+        "game": model.game,
     }
     write_arrays(path, arrays, *_FORMAT, **header, about=about)
 
@@ -57,6 +59,8 @@ def read(path: Path) -> Model:
         None if header["policy"] is None else restored(header["policy"]),
         tuple(Critic(**{part: restored(layers) for part, layers in critic.items()}) for critic in header["critics"]),
         header["greedy"],
+        header.get("library"),
+        header.get("game"),
     )
 
 

@@ -105,7 +105,7 @@ class _Builder:
         self._intake = (*intake, layer("standardize", 0, 255)) if scales_pixels else intake
 
     def model(self, name: str) -> Model:
-        model = Model(name, self._observation_space, self._action_space)
+        model = Model(name, self._observation_space, self._action_space, library="sb3")
         if self._family == "dqn":
             model = replace(model, critics=(self._q_table(),), greedy=True)
         elif self._family == "ppo":

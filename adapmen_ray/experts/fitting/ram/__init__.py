@@ -1,0 +1,1 @@
+"""Atari experts that read the console's RAM."""

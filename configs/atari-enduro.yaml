@@ -1,0 +1,19 @@
+# The paper's learner and network. The student sees pixels, and the expert reads RAM.
+env: ALE/Enduro-v5
+expert: atari-enduro
+steps: 100000
+actors: 1
+envs_per_actor: 4
+round_steps: 200
+threshold:
+  horizon: 100
+student:
+  hidden: [256, 256]
+learner:
+  lr: 3e-4
+  batch_size: 32
+  updates: 200
+  buffer_size: 50000
+eval:
+  episodes: 10
+  point_episodes: 2
