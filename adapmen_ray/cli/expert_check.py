@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_settings_words, settings_help
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.expert_schema import CheckSettings
 from adapmen_ray.settings.sources import from_words
 
@@ -26,6 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.experts import q_check
     from adapmen_ray.fleet.job import make_job
 
+    if settings.has_person:
+        raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
     with scoring.crew_for(make_job(settings)) as crew:
         figures = scoring.score_on_test(crew, settings, None)["expert"]
         with display.progress_bar("Probing the Q", settings.probes) as update:

@@ -39,6 +39,8 @@ def plan(settings: CompareSettings, out: Path) -> list[Trial]:
         if file_name_for(arm) in jobs:
             raise AdapMenError(f"methods has '{arm}' twice. Drop one.")
         jobs[file_name_for(arm)] = arm, make_job(from_words([f"method={method}", *changes], Settings, shared))
+    if any(job.settings.has_person for _, job in jobs.values()):
+        raise AdapMenError("A person teaches one run at a time. Use `adapmen train` for each, then `adapmen report`.")
     return [
         Trial(arm, job.with_seed(seed), RunFolder(out.absolute() / name / f"seed-{seed}"))
         for seed in range(settings.seed, settings.seed + settings.seeds)

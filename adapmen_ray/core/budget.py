@@ -10,6 +10,12 @@ def labels_left(settings: Settings, labels: int) -> int | None:
     return None if settings.label_budget is None else max(settings.label_budget - labels, 0)
 
 
+def progress(settings: Settings, steps: int, labels: int) -> float:
+    """The share of the run that is done. A person is not kept at it once no more labels can be stored."""
+    spent = labels / settings.label_budget if settings.label_budget and settings.has_person else 0
+    return max(steps / settings.steps, spent)
+
+
 def label_rate(settings: Settings, steps: int, labels: int) -> float | None:
     """The share of the next round's steps that may become labels, or None if there is no budget."""
     left = labels_left(settings, labels)

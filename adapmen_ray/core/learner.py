@@ -15,7 +15,7 @@ from adapmen_ray.core.imitation import Imitation
 from adapmen_ray.core.messages import Broadcast, Chunk, Rows, join_rows, prefixed, section
 from adapmen_ray.core.methods import METHODS, thins_labels
 from adapmen_ray.core.student import Architecture
-from adapmen_ray.core.threshold import Threshold
+from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
 from adapmen_ray.settings.schema import Settings
 
 FINAL_RATE = 0.05
@@ -53,7 +53,7 @@ class Learner:
             error = self.trainer.buffer_error(generator)
             self.counts["updates"] += updates
             self._update_p(error)
-        elif updates:  # A first p that never fires would otherwise stay, and no label would ever come.
+        elif updates and self.threshold.p != EXPERT_DRIVES:  # A first p that never fires would otherwise stay.
             self._update_p(0)
         self.counts["round"] += 1
         measured = {"delta": delta, "epsilon_b": error, "p": self.threshold.p, "loss": loss}
@@ -90,7 +90,7 @@ class Learner:
         return budget.label_rate(self._settings, self.counts["env_steps"], self.counts["labels"])
 
     def _progress(self) -> float:
-        return self.counts["env_steps"] / self._settings.steps
+        return budget.progress(self._settings, self.counts["env_steps"], self.counts["labels"])
 
     def _decay(self) -> float:
         last_share = self._settings.learner.decay

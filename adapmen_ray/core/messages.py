@@ -58,6 +58,7 @@ class Chunk:
     every_step: Rows = field(default_factory=dict)  # Only for methods with a critic. `action` is the one executed.
     slope_sums: tuple[float, float] = (0, 0)  # Of the positive Q gaps, and of the distances to the expert's action.
     bookmark: Bookmark | None = None
+    person_seconds: float = 0  # At the console, without pauses.
 
 
 def join_rows(parts: list[Rows]) -> Rows:

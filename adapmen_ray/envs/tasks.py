@@ -1,6 +1,7 @@
 """A task makes environments, and says which episodes train, validate and test."""
 
 import importlib
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -118,6 +119,12 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
             "A run picks its own scenarios for training, validation and test. Drop env_kwargs.scenarios."
         )
     return (MetaDriveTask if spec.id == METADRIVE_ID else Task)(name, spec, kwargs)
+
+
+def draw_without_a_screen() -> None:
+    """Otherwise pygame probes for a screen and a sound card, and complains on a server."""
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+    os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
 
 
 def time_limit(env: Env) -> int | None:

@@ -1,6 +1,6 @@
 """From what the user wrote after `expert=` to a Teacher."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from adapmen_ray.experts import formats, live
 from adapmen_ray.experts.importing import import_attribute
 from adapmen_ray.experts.model import Model
 from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.settings.schema import ATARI_NAMES, NO_EXPERT, OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.schema import ATARI_NAMES, HUMAN, NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.settings.sources import suggestion
 
 _MODELS = Path(__file__).parent / "shipped"
@@ -37,20 +37,30 @@ class ExpertSource:
         return Teacher(expert, Observations(observation_space), actions_of(action_space), q)
 
 
+def find_q(settings: ExpertChoice) -> ExpertSource:
+    """All but the expert itself."""
+    q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
+    return ExpertSource(None, q, game_of(settings.env))
+
+
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
     """`expert` is an object that stands in for the one named in the settings."""
-    q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
-    game = game_of(settings.env)
+    source = find_q(settings)
     if expert is not None:
-        return ExpertSource(live.adapt(expert), q, game)
+        return replace(source, expert=live.adapt(expert))
     if settings.expert == NO_EXPERT:
         raise AdapMenError("There is no expert. Name one with expert=...")
     if settings.expert.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-    return ExpertSource(_find("expert", settings.expert, settings.expert_vecnormalize), q, game)
+    return replace(source, expert=_find("expert", settings.expert, settings.expert_vecnormalize))
 
 
 def _find(key: str, name: str, vecnormalize: str | None) -> Any:
+    if name == HUMAN:
+        raise AdapMenError(
+            f"{key}=human does not work here. A person teaches in `adapmen train`, or plays in "
+            "`adapmen expert record`, whose file `fit-q` takes as data=FILE."
+        )
     reference = SHIPPED.get(name, name)
     if (path := Path(reference).expanduser()).exists() and path.suffix != ".py":
         return formats.read_model(path, Path(vecnormalize).expanduser() if vecnormalize else None)

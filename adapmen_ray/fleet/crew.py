@@ -149,4 +149,4 @@ class Crew:
 def start_worker(host: Host, job: Job, index: int = 0, first_episode: int = 0) -> Call:
     if host.actor is not None and job.code.files:
         host.create(job.code.install)  # The job cannot be unpickled until the user's modules can be imported.
-    return host.create(Worker, job, index, first_episode)
+    return host.create(job.worker or Worker, job, index, first_episode)

@@ -1,6 +1,8 @@
 """All that an actor needs to know to set itself up."""
 
+import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,10 +11,12 @@ from typing import Any
 from adapmen_ray import user_code
 from adapmen_ray.envs.tasks import EnvCreator, Task, find_task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import Transitions, read_transitions
-from adapmen_ray.experts.lookup import ExpertSource, find_expert
-from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, Settings
+from adapmen_ray.experts.fitting.transitions import Transitions, read_labels, read_transitions
+from adapmen_ray.experts.lookup import ExpertSource, find_expert, find_q
+from adapmen_ray.settings.schema import HUMAN, NO_EXPERT, OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import anchor_paths
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Job:
     task: Task
     expert: ExpertSource | None  # None evaluates a student alone.
     recording: Transitions | None = None  # It takes the place of rollouts.
+    worker: Callable[..., Any] | None = None  # It takes the place of Worker.
 
     @cached_property
     def code(self) -> user_code.UserCode:
@@ -57,10 +62,25 @@ def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any 
     """Check what can be checked before any actor starts."""
     task = make_task(settings, creator)
     settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
+    if settings.has_person:
+        find_q(settings)
+        return Job(_for_one_person(settings), task, None)
     if settings.data is None:
         return Job(settings, task, find_expert(settings, expert))
-    recording = read_transitions(Path(settings.data).expanduser())
+    path = Path(settings.data).expanduser()
+    recording = read_labels(path) if path.is_dir() else read_transitions(path)
     rows, room = len(recording.rows["step"]), min(settings.learner.buffer_size, settings.label_budget or math.inf)
     if rows > room:
         raise AdapMenError(f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that.")
-    return Job(settings, task, None if settings.expert == NO_EXPERT else find_expert(settings, expert), recording)
+    is_absent = settings.expert in (NO_EXPERT, HUMAN)
+    return Job(settings, task, None if is_absent else find_expert(settings, expert), recording)
+
+
+def _for_one_person(settings: Settings) -> Settings:
+    actors = settings.actors if settings.method == "thrifty-dagger" else min(settings.actors, 1)
+    if actors < settings.actors:
+        logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
+    # Their chunks are short, and the first update should still see a whole round.
+    start = max(settings.learner.start, min(settings.round_steps, settings.steps))
+    learner = settings.learner.model_copy(update={"start": start})
+    return settings.model_copy(update={"actors": actors, "envs_per_actor": 1, "learner": learner})

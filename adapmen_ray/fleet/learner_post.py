@@ -36,6 +36,7 @@ class Round:
     gap_counts: np.ndarray
     broadcast: Parcel[Broadcast]
     checkpoint: Parcel[Rows] | None  # When one is due.
+    person_seconds: float
 
 
 class LearnerPost:
@@ -98,7 +99,8 @@ class LearnerPost:
         self._last_round_end = perf_counter()
         figures |= {f"seconds_{name}": value for name, value in seconds.items()}
         episodes = [episode for chunk in chunks for episode in chunk.episodes]
-        return Round(figures, episodes, self._learner.gap_counts, broadcast, checkpoint)
+        person_seconds = sum(chunk.person_seconds for chunk in chunks)
+        return Round(figures, episodes, self._learner.gap_counts, broadcast, checkpoint, person_seconds)
 
     def _checkpoint_if_due(self) -> Parcel[Rows] | None:
         if self._writer is None or perf_counter() < self._next_checkpoint:

@@ -1,6 +1,7 @@
 """When each actor samples and when the learner learns."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from adapmen_ray.core.messages import Broadcast
@@ -55,18 +56,25 @@ class Schedule:
         """Return when the learner has finished a round. Actors go on sampling in the meantime."""
         if self._learned >= self._budget:
             self._budget = math.inf  # The caller has asked for more.
-        while True:
-            self._hand_out_steps()
-            self._start_learning()
-            done, lost = self._crew.wait(self._sampling, [self._learning] if self._learning else [])
-            for call in lost:
-                del self._sampling[call]
-                self._collected = [entry for entry in self._collected if entry[0] is not call.host]
-            for call in done:
-                if call in self._sampling:
-                    self._collect(call)
-            if self._learning in done and (result := self._finish_learning()):
-                return result
+        while not (result := self._advance()):
+            pass
+        return result
+
+    def last_rounds(self) -> Iterator[Round]:
+        """For what actors still hold when the steps are done."""
+        return iter(())
+
+    def _advance(self) -> Round | None:
+        self._hand_out_steps()
+        self._start_learning()
+        done, lost = self._crew.wait(self._sampling, [self._learning] if self._learning else [])
+        for call in lost:
+            del self._sampling[call]
+            self._collected = [entry for entry in self._collected if entry[0] is not call.host]
+        for call in done:
+            if call in self._sampling:
+                self._collect(call)
+        return self._finish_learning() if self._learning in done else None
 
     def _collect(self, call: Call) -> None:
         request = self._sampling.pop(call)
@@ -76,10 +84,13 @@ class Schedule:
             if request.broadcast is self.broadcast:
                 raise
             return  # That learner has been replaced already.
-        self._collected.append((call.host, receipt))
         self._crew.next_episodes[call.host] = receipt.next_episode
-        steps, seconds = self._work[call.host]
-        self._work[call.host] = [0.9 * steps + receipt.steps, 0.9 * seconds + receipt.busy_seconds]
+        self._accept(call.host, receipt)
+
+    def _accept(self, actor: Host, receipt: Receipt) -> None:
+        self._collected.append((actor, receipt))
+        steps, seconds = self._work[actor]
+        self._work[actor] = [0.9 * steps + receipt.steps, 0.9 * seconds + receipt.busy_seconds]
 
     def _hand_out_steps(self) -> None:
         if not self._lag and (self._sampling or self._collected or self._learning):
@@ -95,13 +106,19 @@ class Schedule:
         issued += sum(request.steps for request in self._sampling.values())
         idle, shares = set(ready) - {call.host for call in self._sampling}, self._shares(ready)
         for actor in [actor for actor in self._queue if actor in idle]:
-            if issued >= limit:
-                break
-            steps = int(min(math.ceil(round_steps * shares[actor]), limit - issued))
-            self._sampling[actor.call("sample", self.broadcast, self.version, steps)] = _Request(steps, self.broadcast)
-            self._queue.remove(actor)
-            self._queue.append(actor)
-            issued += steps
+            room = (self._budget if self._may_run_ahead(actor) else limit) - issued
+            if room > 0:
+                steps = int(min(math.ceil(round_steps * shares[actor]), room))
+                self._request(actor, steps)
+                issued += steps
+
+    def _may_run_ahead(self, actor: Host) -> bool:
+        return False
+
+    def _request(self, actor: Host, steps: int) -> None:
+        self._sampling[actor.call("sample", self.broadcast, self.version, steps)] = _Request(steps, self.broadcast)
+        self._queue.remove(actor)
+        self._queue.append(actor)
 
     def _round_steps(self) -> int:
         return steps_per_round(self._settings) if self.version else self._settings.round_steps
@@ -114,16 +131,19 @@ class Schedule:
         total = sum(speeds.values())
         return {actor: speed / total for actor, speed in speeds.items()}
 
+    def _fewest_steps_to_learn(self) -> float:
+        """Chunks are whole, so a round closes at the count that is nearest to its length."""
+        return self._round_steps() * (1 - 0.5 / max(len(self._crew.ready), 1))
+
     def _start_learning(self) -> None:
         if self._learning or not self._collected:
             return
         if self._lag:
-            # Chunks are whole, so a round closes at the count that is nearest to its length.
-            enough = self._round_steps() * (1 - 0.5 / max(len(self._crew.ready), 1))
+            enough = self._fewest_steps_to_learn()
             self._collected.sort(key=lambda entry: entry[1].version)
             steps, count = 0, 0
             for _, receipt in self._collected:
-                if steps >= enough and self.version - receipt.version < self._lag:
+                if 0 < enough <= steps and self.version - receipt.version < self._lag:
                     break  # This chunk is young enough to wait for the next round.
                 steps, count = steps + receipt.steps, count + 1
             if steps < enough and self._sampling:

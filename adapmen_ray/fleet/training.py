@@ -8,10 +8,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from adapmen_ray.core import budget
 from adapmen_ray.core.defaults import resolve
-from adapmen_ray.core.messages import Episode, Rows
+from adapmen_ray.core.messages import Broadcast, Episode, Rows
 from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
@@ -21,13 +22,16 @@ from adapmen_ray.fleet.crew import MOST_LOSSES, Crew, Progress, start_worker
 from adapmen_ray.fleet.hosts import Host, HostLostError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_post import LearnerPost, Round
-from adapmen_ray.fleet.parcel import ParcelLostError
+from adapmen_ray.fleet.parcel import Parcel, ParcelLostError
 from adapmen_ray.fleet.placement import ActorNeeds, place
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.runs import checkpoints
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.writer import RunWriter
+
+if TYPE_CHECKING:
+    from adapmen_ray.human.session import Session
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +49,8 @@ class Training:
         self.recent_episodes: deque[Episode] = deque(maxlen=100)
         self._writer = RunWriter(out, resume) if out else None
         self._journal = Journal(self._writer.folder.labels) if self._writer else None
-        self._unsaved = False
+        self._unsaved: Parcel[Broadcast] | None = None  # The newest student, until it is on disk.
+        self._session: Session | None = None
         if self._writer and self._writer.rounds:
             self.figures = self._writer.rounds[-1]
             self._started -= self.figures["wall_seconds"]
@@ -57,6 +62,14 @@ class Training:
 
     def _start(self, job: Job, needs: ActorNeeds) -> None:
         self._placement = placement = place(job.settings, needs)
+        schedule = Schedule
+        if job.settings.has_person:
+            from adapmen_ray.human.schedule import PersonSchedule
+            from adapmen_ray.human.session import Session
+
+            self._session = Session(job.settings.human.port, job.settings.actors, placement.driver_node)
+            self._hosts.append(self._session.desk)
+            job, schedule = self._session.staff(job), PersonSchedule
         self._crew = Crew(job, placement, self._journal.unused_episode() if self._journal else 0)
         self._learner = Host("The learner", "LearnerActor", placement.learner)
         self._hosts += [*self._crew.hosts, self._learner]
@@ -73,12 +86,16 @@ class Training:
             logger.warning("The expert has no Q, so the gate uses the policy-divergence surrogate.")
         self.architecture: Architecture = self._crew.ask("architecture")
         self.settings = resolve(job.settings, self.architecture.observation_space, self.gate == "surrogate")
-        self._schedule = Schedule(self.settings, self._crew, self._learner)
+        self._schedule = schedule(self.settings, self._crew, self._learner)
         self._set_up_learner(learner_start)
         logger.info("The learner runs on the %s.", self.device)
         rounds = self.figures["round"]
         if self._journal and rounds and not self.settings.actors and (bookmark := self._journal.read(rounds).bookmark):
             self._crew.ask("return_to", bookmark)
+        if self._session and not self.done:
+            self._session.show_progress(self.figures, self.validation.points)
+            about = {"env", "method", "steps", "label_budget"}
+            self._session.open(self._crew.ask("controls"), self.settings.model_dump(include=about))
 
     def _set_up_learner(self, start: hosts.Call) -> None:
         """From the newest checkpoint, if there is one, and then through every round that is on disk."""
@@ -118,7 +135,7 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return bool(self.figures["env_steps"] >= self.settings.steps)
+        return budget.progress(self.settings, self.figures["env_steps"], self.figures["labels"]) >= 1
 
     def run_round(self) -> dict[str, Any]:
         """Returns the row of metrics.parquet."""
@@ -141,12 +158,20 @@ class Training:
             "gated_return": score(result.episodes)["return"],
             "wall_seconds": time.monotonic() - self._started,
         }
-        self._student, self._unsaved = result.broadcast, True
+        if self._session:
+            self.figures["human_minutes"] = before.get("human_minutes", 0) + result.person_seconds / 60
+        self._unsaved = result.broadcast
         if self._writer:
             self._writer.add_round(self.figures, result.gap_counts)
         self.validation.after_round(before["env_steps"], self.figures, result.broadcast)
+        if self._session:
+            self._session.show_progress(self.figures, self.validation.points)
         if result.checkpoint:
-            self._save(result.checkpoint.open())
+            self._save(result.broadcast, result.checkpoint.open())
+
+    def _store_last_rounds(self) -> None:
+        for result in self._schedule.last_rounds():
+            self._record(result)
 
     def weights(self) -> Weights:
         return self._despite_faults(lambda: self._schedule.broadcast.open().weights)
@@ -160,10 +185,12 @@ class Training:
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
+        if self._session:
+            self._session.finish()
+        self._despite_faults(self._store_last_rounds)
         if self._writer and self.figures["round"]:
             state = self.state()
-            self._student = self._schedule.broadcast
-            self._save(state)
+            self._save(self._schedule.broadcast, state)
         training_seconds = time.monotonic() - self._started
         scores = self.evaluate("test", self.settings.eval.episodes, progress, with_expert=expert_scores is None)
         scores["expert"] = expert_scores or scores["expert"]
@@ -177,6 +204,8 @@ class Training:
             "training_seconds": training_seconds,
             "wall_seconds": time.monotonic() - self._started,
         }
+        if self._session:
+            summary["human_minutes"] = self.figures.get("human_minutes", 0)
         if self.settings.data:  # There `steps` only measured out the training.
             summary["env_steps"] = 0
         if self._writer:
@@ -188,7 +217,7 @@ class Training:
     def _record_clip(self, rounds: list[dict[str, Any]]) -> bytes | None:
         # The very last p lets everything pass once a label budget is spent.
         thresholds = [figures["p"] for figures in rounds[-10:] if math.isfinite(figures["p"])]
-        if not (self.settings.eval.clip and thresholds):
+        if self._session or not (self.settings.eval.clip and thresholds):
             return None
         try:
             return self._crew.ask("record_clip", self._schedule.broadcast, statistics.median(thresholds))
@@ -210,22 +239,22 @@ class Training:
         hosts.gather([host.call("skip_to_episode", steps) for host in self._crew.ready])
         self.figures = figures | {name: int(state[f"counts/{name}"]) for name in (*_TOTALS, "round")}
 
-    def _save(self, state: Rows | None) -> None:
+    def _save(self, student: Parcel[Broadcast], state: Rows | None) -> None:
         assert self._writer is not None
         self._writer.save_curves(self.validation.points)
-        self._writer.save_student(self.architecture, self._student.open().weights)
+        self._writer.save_student(self.architecture, student.open().weights)
         if state:
             checkpoints.write(self._writer.folder, state)
-        self._unsaved = False
+        self._unsaved = None
 
     def close(self) -> None:
         """The learner may be in mid-round, so no checkpoint is taken. The journal has every round since the last."""
         try:
             if self._writer and self._unsaved:
                 with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.
-                    self._save(None)
+                    self._save(self._unsaved, None)
         finally:
-            self._unsaved = False
+            self._unsaved = None
             hosts.stop(self._hosts)
             self._hosts = []
             if self._writer:

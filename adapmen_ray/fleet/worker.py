@@ -1,6 +1,5 @@
 """What a rollout or evaluation actor holds: environment copies, a student, an expert and a gate."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +16,7 @@ from adapmen_ray.core.spaces import Observations, actions_of, check_fit
 from adapmen_ray.core.student import Architecture, Student, forward_pass
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
-from adapmen_ray.envs.tasks import Env, Split, time_limit
+from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.experts.teacher import Teacher
 from adapmen_ray.fleet import bookmarks
@@ -64,13 +63,13 @@ class Worker:
     def _make_gate(self) -> Gate:
         return METHODS[self._settings.method].gate(self._parts)
 
-    _gate = cached_property(_make_gate)
+    @cached_property
+    def _gate(self) -> Gate:
+        return self._make_gate()
 
     @cached_property
     def _rollout(self) -> Rollout:
-        envs = self._make_batch()
-        envs.next_episode = self._first_episode
-        return Rollout(envs, self._parts, self._teacher, self._gate, self._index)
+        return Rollout(self._make_batch(), self._parts, self._teacher, self._gate, self._index)
 
     def architecture(self) -> Architecture:
         return self._architecture
@@ -156,9 +155,7 @@ class Worker:
             return None
         from adapmen_ray.fleet import clip
 
-        # Otherwise pygame probes for a screen and a sound card, and complains on a server.
-        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
-        os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+        draw_without_a_screen()
         broadcast, env, gate = parcel.open(), self._make_env(render_mode="rgb_array"), self._make_gate()
         student = gate.receive(broadcast, forward_pass(self._architecture, broadcast.weights))
         film, elapsed = clip.Clip(env.metadata.get("render_fps") or 20), np.zeros(1, np.int64)
@@ -191,7 +188,12 @@ class Worker:
         self._opened.append(self._job.task.make(**extra))
         return self._opened[-1]
 
-    def _make_batch(self) -> EnvBatch:
+    def _make_batch(self, **extra: Any) -> EnvBatch:
+        envs = self._make_copies(**extra)
+        envs.next_episode = self._first_episode
+        return envs
+
+    def _make_copies(self, **extra: Any) -> EnvBatch:
         settings, task = self._settings, self._job.task
         starts = partial(task.training_episode, settings.seed, self._index, max(settings.actors, 1))
         count = settings.envs_per_actor
@@ -201,5 +203,5 @@ class Worker:
             self._opened.append(vector)
             if NativeBatch.fits(vector, self._env):
                 return NativeBatch(vector, self._observations, starts)
-        copies = [self._make_env() for _ in range(count)]
+        copies = [self._make_env(**extra) for _ in range(count)]
         return SerialBatch(copies, self._observations, starts, self._teacher.start_episode)

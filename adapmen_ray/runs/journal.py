@@ -32,6 +32,7 @@ def note_on(chunks: Sequence[Chunk]) -> str:
             "slope_sums": np.sum([chunk.slope_sums for chunk in chunks], axis=0).tolist(),
             "episodes": [astuple(episode) for chunk in chunks for episode in chunk.episodes],
             "seconds": {name: sum(chunk.seconds[name] for chunk in chunks) for name in chunks[0].seconds},
+            "person_seconds": sum(chunk.person_seconds for chunk in chunks),
             "bookmark": bookmark and vars(bookmark),
         }
     )
@@ -76,6 +77,7 @@ class Journal:
             every_step=_takeover_steps(labels),
             slope_sums=tuple(note["slope_sums"]),
             bookmark=note["bookmark"] and Bookmark(**note["bookmark"]),
+            person_seconds=note.get("person_seconds", 0),
         )
 
     def unused_episode(self) -> int:

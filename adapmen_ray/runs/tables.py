@@ -17,6 +17,7 @@ _TOTALS = (
     ("Labels", "labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
     ("Of those, ended off the road", "training_off_road", "{:,}"),
+    ("Minutes at the console", "human_minutes", "{:,.1f}"),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, Settings
+from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, HumanSettings, Settings
 
 
 class CheckSettings(Settings):
@@ -16,6 +16,7 @@ class CheckSettings(Settings):
 class RecordSettings(ExpertChoice):
     episodes: int = Field(5, ge=1, le=100_000, description="Training episodes to record.")
     max_steps: int = Field(100_000, ge=1, description="An episode is cut here, for environments with no time limit.")
+    human: HumanSettings = HumanSettings()
 
 
 class FitSettings(ExpertChoice):

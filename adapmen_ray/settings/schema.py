@@ -9,9 +9,10 @@ OBJECT_MARK = "python object "
 # Left unset, these follow from the spaces and the expert.
 RESOLVED_KEYS = ("student.hidden", "learner.sparsity", "threshold.error", "threshold.floor")
 NO_EXPERT = "none"
+HUMAN = "human"
 ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
 # These win over a file or folder of the same name.
-SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm", *ATARI_NAMES)
+SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm", HUMAN, *ATARI_NAMES)
 
 Width = Annotated[int, Field(ge=1, le=8192)]
 
@@ -129,6 +130,12 @@ class EvalSettings(Section):
     clip: bool = Field(True, description="Record a clip for the report, where the environment renders.")
 
 
+class HumanSettings(Section):
+    port: int = Field(
+        0, ge=0, le=65535, description="`expert=human`: the console's port on 127.0.0.1. 0 takes a free one."
+    )
+
+
 class EnvChoice(Section):
     env: str = Field(min_length=1, description="A Gymnasium id, or `module:Id` to import the module first.")
     env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
@@ -139,7 +146,8 @@ class EnvChoice(Section):
 
 class ExpertChoice(EnvChoice):
     expert: str = Field(
-        min_length=1, description="A shipped name, a model file or folder, `package.module:attr` or `file.py:attr`."
+        min_length=1,
+        description="A shipped name, a model file or folder, `package.module:attr`, `file.py:attr` or `human`.",
     )
     expert_q: str | None = Field(
         None, description="A Q to gate with instead of the expert's own: a file from `fit-q`, or any expert with a Q."
@@ -164,7 +172,9 @@ MethodName = Literal[
 
 class Settings(ExpertChoice):
     data: str | None = Field(
-        None, description="A file from `adapmen expert record`. `bc` then learns from it alone, and needs no expert."
+        None,
+        description="A file from `adapmen expert record`, or a run folder for its labels. `bc` then learns from it "
+        "alone, and needs no expert.",
     )
     method: MethodName = Field(
         "adapmen",
@@ -201,6 +211,11 @@ class Settings(ExpertChoice):
     learner: LearnerSettings = LearnerSettings()
     baseline: BaselineSettings = BaselineSettings()
     eval: EvalSettings = EvalSettings()
+    human: HumanSettings = HumanSettings()
+
+    @property
+    def has_person(self) -> bool:
+        return self.expert == HUMAN and self.data is None
 
     @model_validator(mode="before")
     @classmethod

@@ -107,10 +107,14 @@ class ThriftyGate(EnsembleGate):
         risk = self._risk(inputs, self._actions.targets(student_actions))
         scores = np.maximum(self._doubt(inputs, outputs) / self._novel, risk / self._risky)
         scores = np.maximum(scores, self._disagreement * (elapsed > 0))
-        takeovers = scores > p
-        expert_actions = self._teacher.act_where(observations, takeovers, student_actions)
-        self._disagreement = takeovers * self._distance(outputs, expert_actions) / self._far
-        return Decision(expert_actions, scores, takeovers)
+        decision = self._hand_over(observations, student_actions, elapsed, scores, p)
+        self._disagreement = decision.takeovers * self._distance(outputs, decision.expert_actions) / self._far
+        return decision
+
+    def _hand_over(
+        self, observations: Any, student_actions: np.ndarray, elapsed: np.ndarray, scores: np.ndarray, p: float
+    ) -> Decision:
+        return Decision(self._teacher.act_where(observations, scores > p, student_actions), scores, scores > p)
 
 
 class TurnsGate(_BaselineGate):
@@ -136,6 +140,6 @@ class TurnsGate(_BaselineGate):
     ) -> Decision:
         # The student's episodes are short at first, so turns follow the steps that each side has had.
         self._in_control = np.where(elapsed == 0, self._expert_lead <= 0, self._in_control)
-        self._expert_lead = self._expert_lead + np.where(self._in_control, 1, -1)
         expert_actions = self._teacher.act_where(observations, self._in_control, student_actions)
+        self._expert_lead = self._expert_lead + np.where(self._in_control, 1, -1)
         return Decision(expert_actions, np.zeros(len(outputs)), self._in_control)

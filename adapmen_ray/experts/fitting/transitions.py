@@ -1,6 +1,7 @@
 """Whole episodes of an expert: playing them, with or without perturbations, and keeping them in Parquet."""
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -13,14 +14,17 @@ import pyarrow.parquet as pq
 from gymnasium.spaces import Space
 
 from adapmen_ray.core import spaces
-from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.messages import Rows, join_rows
 from adapmen_ray.envs.batch import unstack_actions
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.experts.teacher import Teacher
 from adapmen_ray.runs.files import check_format, header_of
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.labels import from_column, to_table, write_table
+from adapmen_ray.runs.student_file import read_student
 
 _FORMAT = ("adapmen-episodes", 1)
 _MAX_UNPACKED_BYTES = 8 * MAX_BYTES
@@ -72,6 +76,26 @@ def write_transitions(path: Path, data: Transitions, about: dict[str, Any]) -> N
     write_table(path, to_table(data.rows).replace_schema_metadata({"adapmen": json.dumps(header)}))
 
 
+def most_rows(observations: spaces.Observations) -> int:
+    return int(_MAX_UNPACKED_BYTES // (2 * math.prod(observations.shape) * observations.dtype.itemsize + 64))
+
+
+def read_labels(path: Path) -> Transitions:
+    """The labels of a run, from its folder or its labels/. They are scattered steps, and not whole episodes."""
+    path = path.resolve()
+    is_inside = RunFolder(path.parent).labels == path and not RunFolder(path).marker.exists()
+    folder = RunFolder.open(path.parent if is_inside else path)
+    architecture, parts, count = read_student(folder.path)[0], [], 0
+    for chunk in Journal(folder.labels).read_after(0):
+        parts.append({name: chunk.labels[name] for name in _COLUMNS})
+        count += len(chunk.labels["step"])
+        if count > most_rows(spaces.Observations(architecture.observation_space)):
+            raise AdapMenError(f"{path} has more than {_MAX_UNPACKED_BYTES >> 30} GiB of labels. Resume it instead.")
+    if not count:
+        raise AdapMenError(f"{path} has no labels yet. Go on with `adapmen resume`.")
+    return Transitions(architecture.observation_space, architecture.action_space, join_rows(parts))
+
+
 def read_transitions(path: Path) -> Transitions:
     try:
         file = pq.ParquetFile(path)
@@ -79,8 +103,7 @@ def read_transitions(path: Path) -> Transitions:
         check_format(path, header, *_FORMAT)
         observation_space, action_space = (spaces.rebuild(header[key]) for key in ("observation_space", "action_space"))
         observations, actions = spaces.Observations(observation_space), spaces.actions_of(action_space)
-        row_bytes = 2 * np.prod(observations.shape) * observations.dtype.itemsize + 64
-        if not 1 < file.metadata.num_rows <= _MAX_UNPACKED_BYTES / row_bytes:
+        if not 1 < file.metadata.num_rows <= most_rows(observations):
             raise AdapMenError(f"{path} must hold from 2 steps to {_MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
         table = file.read(list(_COLUMNS)).sort_by([("episode", "ascending"), ("step", "ascending")])
         shapes = {"observation": observations.shape, "next_observation": observations.shape, "action": actions.shape}

@@ -1,0 +1,36 @@
+// What the page says in each state.
+
+const GO_ON = "Press Enter to go on.";
+const PAUSES = {
+  start: ["Ready", "Press Enter to start, or P to practise first."],
+  asked: ["Paused", GO_ON],
+  focus: ["Paused: this window lost the focus", GO_ON],
+  idle: ["Paused: no input for a while", GO_ON],
+  lag: ["Paused: the connection lagged", `Nothing was stored in the meantime. ${GO_ON}`],
+  connection: ["Reconnected", `The environment waited for you. ${GO_ON}`],
+  practised: ["The practice is over", "Press Enter to teach, or P to practise again."],
+};
+const LINKS = {
+  connecting: ["Connecting", ""],
+  lost: ["No connection", "The environment waits, and this page keeps trying. A restarted run prints a new link."],
+  busy: ["Another tab is in control", "Close that one, and this one takes its place."],
+};
+const FINISHED = ["That is all", "What you taught is saved. The terminal has the result, and you can close this tab."];
+const TASKS = {
+  steer: "Steer all the time. The method decides whose action runs.",
+  watch: "The student drives. Steer to take over, and let go to hand back. Shift keeps control without steering.",
+  help: "The actors drive alone. Steer the one on the screen until it takes the controls back.",
+  practice: "Practice. Nothing is stored.",
+  record: "Play as well as you can. Every step is recorded.",
+};
+const SIGNS = { left: "←", right: "→", up: "↑", down: "↓", fire: "Space" };
+
+function keyHelp({ axes, choices }) {
+  const sign = (button) => SIGNS[button] ?? button.toUpperCase();
+  const single = choices.filter((choice) => choice.buttons.length === 1);
+  const parts = [
+    ...axes.map((axis) => `${axis.buttons.map(sign).sort().join(" ")} ${axis.name}`),
+    ...single.map((choice) => `${sign(choice.buttons[0])} ${choice.name}`),
+  ];
+  return `${parts.join(" · ")}. WASD or a gamepad also work.`;
+}

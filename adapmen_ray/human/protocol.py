@@ -1,0 +1,70 @@
+"""What the browser may send, and what passes between an actor and the desk."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+MAX_MESSAGE_BYTES = 1024
+MAX_MESSAGES_PER_SECOND = 200
+
+# steer: every frame needs an action. watch: an action is a takeover. help: an actor asked. practice: nothing is kept.
+Mode = Literal["steer", "watch", "help", "practice"]
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Act(_Message):
+    type: Literal["act"]
+    frame: int
+    action: int | list[float] | None
+
+
+class Pause(_Message):
+    type: Literal["pause"]
+    reason: Literal["asked", "focus", "idle"] = "asked"
+
+
+class Practise(_Message):
+    type: Literal["practice"]
+    on: bool
+
+
+class Command(_Message):
+    type: Literal["resume", "wait", "discard"]
+
+
+Message = Act | Pause | Practise | Command
+MESSAGES: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
+
+
+class BadMessageError(Exception):
+    """It ends the connection, and never the run."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """An actor repeats it until it is answered. `key` names one state of its environment."""
+
+    actor: int
+    key: str
+    mode: Mode
+    urgency: float
+    frame: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Answer:
+    action: int | list[float] | None  # None leaves the step to the student.
+    seconds: float  # Of the person's time.
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What the person wants of an actor, besides an action."""
+
+    practice: bool = False
+    discards: int = 0
+    away: bool = False  # Nobody is there to discard a label, so none need be held back.
