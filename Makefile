@@ -2,14 +2,14 @@ PYTHON ?= $(firstword $(shell command -v python3.11 python3.10 python3))
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test lint bench system-libraries
+.PHONY: setup run test lint bench system-libraries browser
 
 setup: $(READY) system-libraries
 
 run: setup
 	$(BIN)/adapmen train metadrive $(ARGS)
 
-test: setup
+test: setup browser
 	scripts/offline $(BIN)/pytest $(ARGS)
 
 lint: $(READY)
@@ -17,7 +17,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: setup .venv-imitation/.ready
+bench: setup browser .venv-imitation/.ready
 	scripts/offline $(BIN)/python -m benchmarks $(ARGS)
 
 # The peer pins an older Gymnasium. It gets the same torch as we have.
@@ -35,3 +35,6 @@ $(READY): setup.cfg constraints.txt
 
 system-libraries: $(READY)
 	@scripts/system-libraries $(BIN)/python
+
+browser:
+	@scripts/browser

@@ -5,10 +5,11 @@ import subprocess
 import sys
 
 NAMES = ("metadrive_step", "rollout", "time_to_500", "scaling", "overlap", "memory", "capacity")
-NEED_ROOT = ("ray_submit", "faults")  # These run only by name.
+NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency")
+BY_NAME_ONLY = ("ray_submit", "faults", "teaching")  # The first two need root, and the last takes long.
 
-if unknown := set(sys.argv[1:]) - {*NAMES, *NEED_ROOT}:
-    sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES + NEED_ROOT)}.")
+if unknown := set(sys.argv[1:]) - {*NAMES, *BY_NAME_ONLY}:
+    sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES + BY_NAME_ONLY)}.")
 one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 for name in sys.argv[1:] or NAMES:
     print(f"\n## {name}", flush=True)

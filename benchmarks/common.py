@@ -2,16 +2,23 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
+import psutil
 
+from adapmen_ray.core.messages import Broadcast
 from adapmen_ray.fleet.job import Job, make_job
+from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.training import Training
+from adapmen_ray.fleet.worker import Worker
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words
+
+Sampler = Callable[[], int]  # Takes some steps, and says how many.
 
 
 def job_of(words: str) -> Job:
@@ -33,6 +40,33 @@ def local_ray(cpus: int) -> Iterator[None]:
         yield
     finally:
         ray.shutdown()
+
+
+def actors_of(role: str) -> list[psutil.Process]:
+    children = psutil.Process().children(recursive=True)
+    alive = (each for each in children if each.status() != psutil.STATUS_ZOMBIE)
+    return [each for each in alive if f"ray::{role}" in " ".join(each.cmdline())]
+
+
+def megabytes(role: str) -> float:
+    """The most that one of our own actors of that role holds."""
+    return max(each.memory_info().rss for each in actors_of(role)) / 1e6
+
+
+def steps_per_second(sample: Sampler, seconds: float) -> float:
+    steps, started = 0, perf_counter()
+    while perf_counter() - started < seconds:
+        steps += sample()
+    return steps / (perf_counter() - started)
+
+
+def gated_sampler(words: str, steps: int) -> Sampler:
+    """With the student and the p of a run's second round, when the gate is at its busiest."""
+    with training_of(words) as training:
+        p = training.run_round()["p"]
+        parcel = Parcel(Broadcast(1, p, training.weights()), on_ray=False)
+    worker = Worker(job_of(words), 0)
+    return lambda: worker.sample(parcel, 1, steps).steps
 
 
 def show(title: str, repeats: Any, style: str = ".2f", unit: str = "") -> None:

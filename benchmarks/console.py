@@ -34,7 +34,6 @@ def waiting_for_a_person(*words: Any) -> Iterator[tuple[subprocess.Popen[str], s
 
 @contextlib.contextmanager
 def browser_page() -> Iterator[Page]:
-    """The Chromium on PATH, or else Playwright's own."""
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=found) as browser:
         yield browser.new_context(viewport=LAPTOP).new_page()

@@ -4,18 +4,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import psutil
 
-from benchmarks.common import job_of, local_ray, training_of
+from benchmarks.common import job_of, local_ray, megabytes, training_of
 
 TENTHS, ACTORS = 10, 2
-
-
-def megabytes(role: str) -> float:
-    """The most that one of our own actors of that role holds."""
-    children = psutil.Process().children(recursive=True)
-    alive = (each for each in children if each.status() != psutil.STATUS_ZOMBIE)
-    return max(each.memory_info().rss for each in alive if f"ray::{role}" in " ".join(each.cmdline())) / 1e6
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def test_the_wheel_holds_every_file_and_finds_its_presets(tmp_path):
     assert Path(found.strip()) == installed / "adapmen_ray/presets"
 
 
-@pytest.mark.parametrize("name", ["metadrive", "local"])
+@pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
 def test_cluster_files_pass_rays_own_check(name):
     from ray.autoscaler._private.util import prepare_config, validate_config
 

@@ -124,7 +124,7 @@ def samples_of(space):
     return np.array([space.sample() for _ in range(40)])
 
 
-def load_teacher(expert, env, **values):
+def load_teacher(expert, env, /, **values):
     """`expert` is a path or an object."""
     named = isinstance(expert, os.PathLike)
     settings = settings_of(**values, **({"expert": str(expert)} if named else {}))

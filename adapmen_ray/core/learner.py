@@ -65,7 +65,8 @@ class Learner:
         if seen + new_steps < learner.start:
             return 0
         before, after = (steps * learner.updates // self._settings.round_steps for steps in (seen, seen + new_steps))
-        return after - before
+        # A person's labels come seconds after their steps, so updates that had nothing to learn from are made up.
+        return max(after - self.counts["updates"], 0) if self._settings.has_person else after - before
 
     def _store(self, chunks: Sequence[Chunk], keep: Callable[[Rows], None] | None) -> dict[str, float]:
         room = budget.labels_left(self._settings, self.counts["labels"])

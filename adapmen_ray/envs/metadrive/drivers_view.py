@@ -42,5 +42,5 @@ def _route_ahead(navigation: Any) -> np.ndarray:
     """Points along the middle lane of this road and the next few."""
     nodes = navigation.checkpoints[navigation.checkpoints.index(navigation.current_road.start_node) :][:6]
     roads = (navigation.map.road_network.graph[start][end] for start, end in pairwise(nodes))
-    lanes = (road[len(road) // 2] for road in roads)
+    lanes = (road[(len(road) - 1) // 2] for road in roads)
     return np.array([lane.position(at, 0) for lane in lanes for at in np.arange(0, lane.length, _METRES_BETWEEN_MARKS)])

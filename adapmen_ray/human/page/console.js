@@ -140,14 +140,14 @@ function showState() {
   const isIdle = !isRunning() || !frame || status.serving === null;
   const driver = isIdle ? "nobody" : (frame.last?.takeover ?? frame.mode !== "watch") ? "you" : "student";
   document.body.dataset.control = driver;
-  element("control").textContent = { you: "■ YOU are in control", student: "○ The STUDENT is in control", nobody: "‖ Nothing moves here" }[driver];
+  element("control").textContent = { you: "■ YOU are in control", student: "○ The STUDENT is in control", nobody: "‖ Nobody is in control" }[driver];
   const where = frame && [status?.practice && "PRACTICE, not stored", frame.mode === "help" && `actor ${frame.actor}`, `step ${frame.step}`];
   element("situation").textContent = (where ?? []).filter(Boolean).join(" · ");
   if (frame) element("task").textContent = TASKS[hello.method === "record" && frame.mode === "steer" ? "record" : frame.mode];
   const isOpen = state.link === "open" && status && !status.finished;
   label("pause", status?.paused === "start" ? "Start" : isRunning() ? "Pause" : "Go on", isOpen);
   label("practice", status?.practice ? "End the practice" : "Practise", isOpen && (status.practice || status.serving !== null));
-  label("discard", status?.held ? `Discard ${status.held} label${status.held > 1 ? "s" : ""}` : "Discard takeover", isOpen && status.held);
+  label("discard", isOpen && status.held ? `Discard ${status.held} label${status.held > 1 ? "s" : ""}` : "Discard takeover", isOpen && status.held);
   label("pace", `Pace ${PACES[state.pace]}×`, isOpen);
 }
 

@@ -15,7 +15,7 @@ const LINKS = {
   lost: ["No connection", "The environment waits, and this page keeps trying. A restarted run prints a new link."],
   busy: ["Another tab is in control", "Close that one, and this one takes its place."],
 };
-const FINISHED = ["That is all", "What you taught is saved. The terminal has the result, and you can close this tab."];
+const FINISHED = ["That is all", "You can close this tab. The result comes in the terminal."];
 const TASKS = {
   steer: "Steer all the time. The method decides whose action runs.",
   watch: "The student drives. Steer to take over, and let go to hand back. Shift keeps control without steering.",

@@ -1,6 +1,6 @@
 """Which parts of a game's RAM an expert reads. Only learning is faster for it: any game works with all 128 bytes.
 
-Most addresses are those of AtariARI (Anand et al., 2019).
+Pong's, MsPacman's and Qbert's addresses are known from the AtariARI project. The others were read off traces of play.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Q(λ) from replayed stretches of play. A normalised network needs no target network (Gallici et al., 2025)."""
+"""Q(λ) from replayed stretches of play. A normalised network needs no target network."""
 
 import copy
 

@@ -1,0 +1,299 @@
+"""A script teaches through the console's protocol."""
+
+import contextlib
+import json
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from urllib.parse import urlsplit
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from consoles import Client, eventually, running
+from hypothesis import given
+from hypothesis import strategies as st
+from toys import read_labels
+
+from adapmen_ray.experts.fitting.transitions import read_transitions
+from adapmen_ray.human import desk, holding
+from adapmen_ray.human.controls import Controls
+from adapmen_ray.human.protocol import MESSAGES, Question
+
+CLUSTER = {"num_cpus": 3, "num_gpus": 0}
+
+
+def wrong(frame):
+    return 1 - int(frame["observation"][0])
+
+
+def assert_labels_follow_the_cues(out, count):
+    labels = read_labels(out)
+    assert labels["action"].tolist() == labels["observation"][:, 0].tolist()
+    assert (
+        len(set(zip(labels["actor"], labels["episode"], labels["step"], strict=True))) == len(labels["step"]) == count
+    )
+    return labels
+
+
+@pytest.fixture(scope="module")
+def waiting(tmp_path_factory):
+    """A run that no test teaches a single step."""
+    with running(tmp_path_factory.mktemp("waiting") / "run") as run:
+        yield run
+        assert run.training.figures["env_steps"] == 0
+
+
+@contextlib.contextmanager
+def seated(run):
+    eventually(lambda: run._desk.actor or run._desk._resident._send is None)
+    with Client(run.link) as client:
+        yield client
+
+
+def http_status(link, **headers):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        return opener.open(urllib.request.Request(link, headers=headers)).status
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
+def test_only_the_token_and_the_pages_own_origin_get_in(waiting):
+    link, bare = waiting.link, waiting.link.partition("token")[0]
+    assert re.fullmatch(r"http://127\.0\.0\.1:\d+/\?token=[\w-]{32}", link)
+    assert http_status(link) == 200
+    assert http_status(link, Host="localhost:9000", Origin="http://localhost:9000") == 200  # Through a tunnel.
+    for refused in (bare, f"{bare}token=", link[:-1], f"{bare}token=%C3%A9"):
+        with Client(refused) as client:
+            assert (http_status(refused), client.closed) == (403, 403)
+    assert http_status(link, Host="example.org") == 403
+    for origin in ("http://example.org", "http://127.0.0.1:1", "null"):
+        with Client(link, origin=origin) as client:
+            assert client.closed == 403
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "{",
+        "[]",
+        b"\x00",
+        '{"type": "launch"}',
+        '{"type": "resume", "extra": 1}',
+        '{"type": "act", "frame": FRAME}',
+        *(
+            f'{{"type": "act", "frame": FRAME, "action": {bad}}}'
+            for bad in ("2", "true", '"1"', "[NaN]", "[1]", "null")
+        ),
+        f'{{"type": "wait"{" " * 2000}}}',
+    ],
+)
+def test_a_malformed_message_ends_the_connection_and_not_the_run(waiting, message):
+    with seated(waiting) as client:
+        frame = client.next_frame()
+        client.send_raw(message.replace("FRAME", str(frame["id"])) if isinstance(message, str) else message)
+        client.read_until(lambda: client.closed)
+        assert client.closed in (1008, 1009)
+    with seated(waiting) as client:
+        assert client.next_frame()["step"] == 0
+
+
+def test_a_flood_of_messages_ends_the_connection(waiting):
+    with seated(waiting) as client:
+        with contextlib.suppress(ConnectionError):
+            for _ in range(2000):
+                client.send("wait")
+        client.read_until(lambda: client.closed)
+
+
+def test_a_second_client_is_turned_away(waiting):
+    with seated(waiting) as first, Client(waiting.link) as second:
+        second.read_until(lambda: second.closed)
+        assert (second.closed, second.frame, first.next_frame()["step"]) == (4409, None, 0)
+
+
+def test_late_stale_and_paused_answers_take_no_step(waiting):
+    with seated(waiting) as client:
+        late = client.next_frame()
+        client.read_until(lambda: client.status["paused"] == "lag")
+        client.act(0)
+        again = client.next_frame()
+        client.send("act", frame=late["id"], action=0)
+        client.send("pause")
+        client.act(0)
+        client.read_until(lambda: client.status["paused"])
+        assert (again["step"], client.next_frame()["step"]) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["adapmen", "bc", "dagger"])
+def test_labels_pair_each_frame_with_its_action_across_a_dropped_connection(tmp_path, method):
+    with running(tmp_path, method=method, steps=60, **{"eval.episodes": 2}) as run:
+        with seated(run) as client:
+            before = client.play(25)
+            client.next_frame()
+        eventually(lambda: run.training.figures["env_steps"] == 25 and run.training.figures["labels"])
+        with seated(run) as client:
+            after = client.play()
+        summary = run.summary()
+    assert [frame["step"] for frame in before + after] == [*range(40), *range(20)]
+    assert_labels_follow_the_cues(tmp_path, summary["takeovers"] if method == "adapmen" else 60)
+    assert (summary["expert_queries"], summary["student"]["episodes"], summary["expert"]["episodes"]) == (60, 2, 0)
+    assert 0 < summary["human_minutes"] < summary["wall_seconds"] / 60
+
+
+def test_under_hg_dagger_only_takeovers_are_queries_and_labels(tmp_path):
+    def operator(frame):
+        return int(frame["observation"][0]) if frame["mode"] == "steer" or frame["step"] in (30, 31) else None
+
+    with running(tmp_path, method="hg-dagger", steps=40) as run:
+        with seated(run) as client:
+            client.play(12)
+            client.next_frame()
+        eventually(lambda: run.training.figures["updates"])
+        time.sleep(0.1)
+        with seated(run) as client:
+            frames = client.play(policy=operator)
+        summary = run.summary()
+    assert [frame["step"] for frame in frames if frame["last"]["takeover"]] == [12, 31, 32]
+    assert assert_labels_follow_the_cues(tmp_path, 14)["step"].tolist() == [*range(12), 30, 31]
+    assert (summary["expert_queries"], summary["takeovers"]) == (14, 14)
+
+
+def test_practice_and_a_discarded_takeover_store_nothing(tmp_path):
+    with running(tmp_path, steps=20, env_kwargs={"length": 12}) as run, seated(run) as client:
+        client.next_frame()
+        client.send("practice", on=True)
+        client.read_until(lambda: client.frame["mode"] == "practice")
+        assert {frame["mode"] for frame in client.play(12, wrong)} == {"practice"}
+        client.read_until(lambda: client.status["paused"] == "practised")
+        client.play(5, wrong)
+        client.read_until(lambda: client.status["held"] == 5)
+        client.send("discard")
+        client.read_until(lambda: client.status["discarded"])
+        assert client.status["discarded"][1] == 5
+        client.play()
+        assert run.summary()["env_steps"] == 20
+    assert_labels_follow_the_cues(tmp_path, 15)
+
+
+def test_a_label_budget_ends_the_run_and_thins_nothing(tmp_path):
+    with running(tmp_path, steps=10_000, label_budget=20) as run, seated(run) as client:
+        client.play()
+        assert run.summary()["env_steps"] < 1000
+    assert assert_labels_follow_the_cues(tmp_path, 20)["step"].tolist() == list(range(20))
+
+
+def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster, tmp_path):
+    values = {"method": "thrifty-dagger", "actors": 3, "steps": 600, "round_steps": 60, "baseline.switch_rate": 0.2}
+    with running(tmp_path, **values, env_kwargs={"length": 10}) as run:
+        with seated(run) as client:
+            client.read_until(lambda: client.status and len(client.status["queue"]) == 2)
+        time.sleep(1)  # The actors' first requests, which paid for the imports, have returned by then.
+        crew = run.training._crew
+        actors, crew._timeout = [host.actor for host in crew.hosts], 4
+        time.sleep(4.5)
+        crew._timeout = 600
+        with seated(run) as client:
+            frames = client.play()
+        summary = run.summary()
+        assert [host.actor for host in crew.hosts] == actors
+    assert set(assert_labels_follow_the_cues(tmp_path, summary["takeovers"])["actor"]) == {0, 1, 2}
+    assert summary["env_steps"] == 600 and summary["takeovers"] <= len(frames)
+
+
+def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(monkeypatch):
+    monkeypatch.setattr(desk, "_POLL_SECONDS", 0)
+    seat, sent = desk.Desk(), []
+    seat.open(Controls(10, [], [{"action": 0}]), {})
+    seat.connect(sent.append)
+
+    def ask(actor, urgency, key="first"):
+        seat.ask(Question(actor, key, "help", urgency, {}), 0)
+        return [message for message in sent if message["type"] == "frame"][-1]
+
+    assert [ask(0, 1.5)["actor"], ask(1, 9.0)["actor"], ask(2, 3.0)["actor"]] == [0, 1, 1]
+    seat.receive(MESSAGES.validate_python({"type": "resume"}))
+    seat.receive(MESSAGES.validate_python({"type": "act", "frame": ask(1, 9.0)["id"], "action": 0}))
+    assert [ask(1, 9.0)["actor"], ask(1, 1.1, "second")["actor"]] == [1, 1]
+    seat.release(1)
+    assert ask(0, 1.5)["actor"] == 2
+
+
+@given(st.lists(st.sampled_from(["label", "label", "step", "discard", "release"]), max_size=400))
+def test_each_held_label_is_released_once_and_in_order_or_discarded(events):
+    held, released, discarded = holding.Holding(frames_per_second=2), [], 0
+    for number, event in enumerate(events):
+        if event == "discard":
+            discarded += held.discard_last()
+        elif event == "release":
+            released += held.release(everything=False)
+        else:
+            held.add_step(number if event == "label" else None, was_watched=True)
+    released += held.release(everything=True)
+    assert released == sorted(set(released)) and len(released) + discarded == events.count("label")
+
+
+@contextlib.contextmanager
+def command(*words):
+    with subprocess.Popen([sys.executable, "-m", "adapmen_ray", *words], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, process.stdout.readline().split()[-1]
+        finally:
+            process.send_signal(signal.SIGKILL)
+
+
+def test_what_was_taught_survives_a_kill_and_trains_another_student(adapmen, tmp_path):
+    task = ["env=consoles:Cue-v0", "method=bc", "eval.points=0"]
+    with command("train", *task, "expert=human", "--out", "taught") as (_, link), Client(link) as client:
+        client.play(35)
+        client.read_until(lambda: (client.status["progress"] or {}).get("labels") == 35)
+    assert_labels_follow_the_cues(tmp_path / "taught", 35)
+    assert adapmen("train", *task, "data=taught", "steps=400", "eval.episodes=1", "--out", "second")[0] == 0
+    assert json.loads((tmp_path / "second/summary.json").read_text())["student"]["return"] == 40
+    assert adapmen("evaluate", "taught", "eval.episodes=1")[0] == 0
+
+
+def test_a_recording_survives_a_kill_in_mid_episode(adapmen, tmp_path):
+    words = "expert", "record", "env=consoles:Cue-v0", "expert=human", "max_steps=20"
+    file = tmp_path / "episodes.parquet"
+    with command(*words) as (_, link), Client(link) as client:
+        client.play(27)
+        eventually(lambda: file.exists() and pq.read_metadata(file).num_rows == 27)
+    rows = read_transitions(file).rows
+    assert rows["action"].tolist() == rows["observation"][:, 0].tolist()
+    assert (rows["step"].tolist(), np.flatnonzero(rows["truncated"]).tolist()) == ([*range(20), *range(7)], [19, 26])
+    assert adapmen("expert", "fit-q", f"data={file}", "updates=100", "--out", "q.safetensors")[0] == 0
+    with running(tmp_path / "run", method="adapmen", steps=15, expert_q="q.safetensors") as run, seated(run) as client:
+        client.play()
+        assert run.summary()["gate"] == "q"
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("train env=toys:Guess-v0 expert=human", "no render mode 'rgb_array'"),
+        ("train cartpole expert=human human.port=PORT", "Set human.port"),
+        ("train cartpole expert_q=human", "does not work here"),
+        ("compare cartpole expert=human", "one run at a time"),
+        ("expert check cartpole expert=human", "adapmen expert record"),
+        ("expert fit-q cartpole expert=human", "data=FILE"),
+    ],
+)
+def test_what_a_person_cannot_do_is_refused(adapmen, tmp_path, words, remedy):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        code, _, errors = adapmen(*words.replace("PORT", str(taken.getsockname()[1])).split())
+    assert (code, remedy in errors) == (1, True), errors
+    assert not list(tmp_path.rglob("*.*"))
+
+
+def test_the_console_listens_on_loopback_alone(waiting):
+    import psutil
+
+    port = urlsplit(waiting.link).port
+    assert {each.laddr.ip for each in psutil.Process().net_connections() if each.laddr.port == port} == {"127.0.0.1"}

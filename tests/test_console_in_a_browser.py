@@ -1,0 +1,114 @@
+"""The console's page in real headless Chromium, with real key events."""
+
+import shutil
+
+import numpy as np
+import pytest
+from consoles import eventually, running
+from playwright.sync_api import expect, sync_playwright
+from toys import read_labels
+
+from adapmen_ray.human import desk
+
+IS_WHITE = "view.getContext('2d').getImageData(0, 0, 1, 1).data[0] > 128"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    assert found, "These tests need Chromium. `make test` installs it, or names the command that does."
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=found) as chromium:
+        yield chromium
+
+
+@pytest.fixture
+def open_tab(browser, monkeypatch):
+    monkeypatch.setattr(desk, "LAG_SECONDS", 30)  # A busy machine must not pause these tests.
+    context, faults = browser.new_context(), []
+    context.on("weberror", lambda error: faults.append(error.error))
+
+    def open_at(link):
+        page = context.new_page()
+        page.on("request", lambda request: request.url.startswith((link, "data:")) or faults.append(request.url))
+        page.goto(link)
+        return page
+
+    yield open_at
+    context.close()
+    assert faults == []
+
+
+def wait_for_step(page, step):
+    page.wait_for_function(f"() => view.dataset.step >= {step}")
+
+
+def start(page):
+    wait_for_step(page, 0)
+    page.keyboard.press("Enter")
+    expect(page.locator("#pause")).to_contain_text("Pause")
+
+
+def follow_the_cues(page, steps):
+    """Presses the key that each picture asks for, and returns the actions."""
+    actions = []
+    for step in steps:
+        wait_for_step(page, step)
+        actions.append(int(page.evaluate(IS_WHITE)))
+        page.keyboard.press(("ArrowLeft", "ArrowRight")[actions[-1]])
+    return actions
+
+
+def test_keys_become_labels_of_the_frames_on_the_screen_through_blur_and_a_second_tab(open_tab, tmp_path):
+    with running(tmp_path, steps=24) as run:
+        first = open_tab(run.link)
+        start(first)
+        pressed = follow_the_cues(first, range(8))
+        wait_for_step(first, 8)
+        expect(first.locator("#control")).to_contain_text("YOU")
+
+        first.evaluate("dispatchEvent(new Event('blur'))")
+        expect(first.locator("#cover")).to_contain_text("lost the focus")
+        first.keyboard.press("ArrowLeft")
+        eventually(lambda: run.training.figures["labels"] == 8)
+        start(first)
+        pressed += follow_the_cues(first, range(8, 16))
+        wait_for_step(first, 16)
+
+        second = open_tab(run.link)
+        expect(second.locator("#cover")).to_contain_text("Another tab is in control")
+        first.close()
+        expect(second.locator("#cover")).to_contain_text("Reconnected", timeout=20_000)
+        start(second)
+        pressed += follow_the_cues(second, range(16, 24))
+        expect(second.locator("#cover")).to_contain_text("That is all", timeout=20_000)
+        run.summary()
+    labels = read_labels(tmp_path)
+    assert labels["observation"].tolist() == [[action, step] for step, action in enumerate(pressed)]
+    assert labels["action"].tolist() == pressed and len(set(pressed)) == 2
+
+
+def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, tmp_path):
+    with running(tmp_path, env="Pendulum-v1", steps=150) as run:
+        page = open_tab(run.link)
+        start(page)
+        page.keyboard.down("ArrowRight")
+        wait_for_step(page, 20)
+        page.keyboard.up("ArrowRight")
+        page.evaluate("navigator.getGamepads = () => [null, { axes: [-0.56, 0], buttons: [] }]")
+        run.summary()
+    torques = read_labels(tmp_path)["action"][:, 0]
+    ramp = torques[torques.nonzero()[0][0] :][:12]
+    assert ramp == pytest.approx(np.arange(1, 13) / 6, abs=1e-5)
+    assert torques[-1] == pytest.approx(-1)
+
+
+def test_atari_keys_combine_into_the_joysticks_actions(open_tab, tmp_path):
+    with running(tmp_path, env="ALE/Pong-v5", steps=30, **{"learner.batch_size": 2}) as run:
+        page = open_tab(run.link)
+        start(page)
+        wait_for_step(page, 2)
+        page.keyboard.down("ArrowUp")
+        page.keyboard.down("Space")
+        run.summary()
+    actions = read_labels(tmp_path)["action"]
+    assert (actions[0], actions[-1]) == (0, 4)  # Nothing, and then RIGHTFIRE, which is up in Pong.
