@@ -17,12 +17,12 @@ from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError, account_of
-from adapmen_ray.fleet import hosts
-from adapmen_ray.fleet.crew import MOST_LOSSES, Crew, Progress, start_worker
-from adapmen_ray.fleet.hosts import Host, HostLostError
+from adapmen_ray.fleet import hosts, recovery
+from adapmen_ray.fleet.crew import Crew, Progress, start_worker
+from adapmen_ray.fleet.hosts import Host
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_post import LearnerPost, Round
-from adapmen_ray.fleet.parcel import Parcel, ParcelLostError
+from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.placement import ActorNeeds, place
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.validation import Validation
@@ -98,40 +98,26 @@ class Training:
             self._session.open(self._crew.ask("controls"), self.settings.model_dump(include=about))
 
     def _set_up_learner(self, start: hosts.Call) -> None:
-        """From the newest checkpoint, if there is one, and then through every round that is on disk."""
         if not hosts.finished([start], self.settings.actor_timeout):
             raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
         start.result()
         labels = self._writer.folder.labels if self._writer else None
         build = self._learner.call("build", self.settings, self.architecture, labels, self._placement.driver_node)
         self.device: str = build.result()
-        if self._writer and self._journal:
-            if state := checkpoints.read_newest(self._writer.folder):
-                self._learner.call("restore", state).result()
+        if self._writer:
             self._writer.begin(self.settings)
-            for chunk in self._journal.read_after(int(state["counts/round"]) if state else 0):
-                result: Round = self._learner.call("relearn", chunk).result()
+            for result in recovery.catch_up(self._learner, self._writer.folder):
                 if result.figures["round"] > self.figures["round"]:
                     self._record(result)
         version, steps = self._learner.call("progress").result()
         self._schedule.restart(version, steps, keep_samples=True)
 
+    def _restart_learner(self) -> None:
+        self._learner.replace()
+        self._set_up_learner(self._learner.create(LearnerPost, self.settings, True))
+
     def _despite_faults(self, work: Callable[[], T]) -> T:
-        """Does `work` again after the loss of the learner. The crew deals with the loss of its own actors."""
-        losses = 0
-        while True:
-            try:
-                if losses:
-                    self._learner.replace()
-                    self._set_up_learner(self._learner.create(LearnerPost, self.settings, True))
-                return work()
-            except (HostLostError, ParcelLostError) as loss:
-                losses += 1
-                if self._writer is None:
-                    raise AdapMenError(f"{loss} With a run folder, it would restart from its checkpoint.") from None
-                if losses >= MOST_LOSSES:
-                    raise AdapMenError(f"{loss} That happened {losses} times in a row. Check its memory.") from None
-                logger.warning("%s It restarts from its checkpoint.", loss)
+        return recovery.despite_losses(work, self._restart_learner if self._writer else None)
 
     @property
     def done(self) -> bool:

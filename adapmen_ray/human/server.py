@@ -31,21 +31,24 @@ class Console(Desk):
         self._token = secrets.token_urlsafe(24)
         self._sockets: set[web.WebSocketResponse] = set()
         self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="console", daemon=True)
+        self._thread.start()
         try:
-            self._loop.run_until_complete(self._listen(port))
+            asyncio.run_coroutine_threadsafe(self._listen(port), self._loop).result()
         except OSError as error:
-            self._loop.close()
+            self._end_thread()
             raise AdapMenError(
                 f"The console cannot listen on port {port}: {error.strerror}. Set human.port to another, or to 0."
             ) from None
-        self._thread = threading.Thread(target=self._loop.run_forever, name="console", daemon=True)
-        self._thread.start()
 
     def link(self) -> str:
         return f"http://127.0.0.1:{self._runner.addresses[0][1]}/?token={self._token}"
 
     def close(self) -> None:
         asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
+        self._end_thread()
+
+    def _end_thread(self) -> None:
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
