@@ -55,7 +55,14 @@ def eventually(condition, seconds=30):
 
 class Run:
     def __init__(self, out, **values):
-        quick = {"env": "consoles:Cue-v0", "expert": "human", "method": "bc", "learner.updates": 2, "round_steps": 10}
+        quick = {
+            "env": "consoles:Cue-v0",
+            "expert": "human",
+            "method": "bc",
+            "actors": 0,
+            "learner.updates": 2,
+            "round_steps": 10,
+        }
         self.training = Training(make_job(settings_of(**quick | values)), out)
         self._desk = self.training._session.desk
         self.link = self._desk.call("link").result()
@@ -128,10 +135,10 @@ class Client:
             self.read_until(lambda: not self.status["paused"])
             self.frame = None
 
-    def act(self, action):
+    def act(self, action, **more):
         frame, self.frame = self.frame, None
         time.sleep(0.006)
-        self.send("act", frame=frame["id"], action=action)
+        self.send("act", frame=frame["id"], action=action, **more)
 
     def play(self, steps=10**6, policy=lambda frame: int(frame["observation"][0])):
         frames = []

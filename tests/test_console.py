@@ -10,6 +10,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from operator import itemgetter
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -151,7 +152,7 @@ def test_under_hg_dagger_only_takeovers_are_queries_and_labels(tmp_path):
     def operator(frame):
         return int(frame["observation"][0]) if frame["mode"] == "steer" or frame["step"] in (30, 31) else None
 
-    with running(tmp_path, method="hg-dagger", steps=40) as run:
+    with running(tmp_path, method="hg-dagger", store="queries", steps=40) as run:
         with seated(run) as client:
             client.play(12)
             client.next_frame()
@@ -182,11 +183,27 @@ def test_practice_and_a_discarded_takeover_store_nothing(tmp_path):
     assert_labels_follow_the_cues(tmp_path, 15)
 
 
-def test_a_label_budget_ends_the_run_and_thins_nothing(tmp_path):
-    with running(tmp_path, steps=10_000, label_budget=20) as run, seated(run) as client:
+def test_steps_since_the_last_touch_are_dropped_when_the_person_has_left(tmp_path):
+    with running(tmp_path, steps=20) as run, seated(run) as client:
+        client.play(5)
+        for _ in range(7):
+            client.act(wrong(client.next_frame()), touched=False)
+        client.next_frame()
+        client.send("pause", reason="idle")
+        client.read_until(lambda: client.status["paused"] and client.status["held"] <= 5)
+        assert client.play()[0]["new"]
+        run.summary()
+    assert_labels_follow_the_cues(tmp_path, 13)
+
+
+def test_a_label_budget_ends_the_run_and_every_label_is_kept_and_learnt(adapmen, tmp_path):
+    with running(tmp_path, steps=10_000, label_budget=20, **{"eval.points": 1}) as run, seated(run) as client:
         client.play()
-        assert run.summary()["env_steps"] < 1000
-    assert assert_labels_follow_the_cues(tmp_path, 20)["step"].tolist() == list(range(20))
+        steps = run.summary()["env_steps"]
+        assert 20 <= steps < 1000 and run.training.validation.points
+    assert_labels_follow_the_cues(tmp_path, steps)
+    assert np.diff(pq.read_table(tmp_path / "metrics.parquet")["updates"])[-1] >= 2
+    assert "give more with label_budget" in adapmen("resume", tmp_path, "steps=20000")[1]
 
 
 def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster, tmp_path):
@@ -214,15 +231,16 @@ def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(mon
     seat.connect(sent.append)
 
     def ask(actor, urgency, key="first"):
-        seat.ask(Question(actor, key, "help", urgency, {}), 0)
+        seat.ask(Question(actor, key, "help", urgency, {"new": False}), 0)
         return [message for message in sent if message["type"] == "frame"][-1]
 
     assert [ask(0, 1.5)["actor"], ask(1, 9.0)["actor"], ask(2, 3.0)["actor"]] == [0, 1, 1]
     seat.receive(MESSAGES.validate_python({"type": "resume"}))
     seat.receive(MESSAGES.validate_python({"type": "act", "frame": ask(1, 9.0)["id"], "action": 0}))
-    assert [ask(1, 9.0)["actor"], ask(1, 1.1, "second")["actor"]] == [1, 1]
+    ask(1, 9.0)
+    assert itemgetter("actor", "new")(ask(1, 1.1, "second")) == (1, False)
     seat.release(1)
-    assert ask(0, 1.5)["actor"] == 2
+    assert itemgetter("actor", "new")(ask(0, 1.5)) == (2, True)
 
 
 @given(st.lists(st.sampled_from(["label", "label", "step", "discard", "release"]), max_size=400))
@@ -234,7 +252,7 @@ def test_each_held_label_is_released_once_and_in_order_or_discarded(events):
         elif event == "release":
             released += held.release(everything=False)
         else:
-            held.add_step(number if event == "label" else None, was_watched=True)
+            held.add_step(number if event == "label" else None, was_watched=True, was_touched=number % 3 == 0)
     released += held.release(everything=True)
     assert released == sorted(set(released)) and len(released) + discarded == events.count("label")
 
@@ -249,7 +267,7 @@ def command(*words):
 
 
 def test_what_was_taught_survives_a_kill_and_trains_another_student(adapmen, tmp_path):
-    task = ["env=consoles:Cue-v0", "method=bc", "eval.points=0"]
+    task = ["env=consoles:Cue-v0", "method=bc", "actors=0", "eval.points=0"]
     with command("train", *task, "expert=human", "--out", "taught") as (_, link), Client(link) as client:
         client.play(35)
         client.read_until(lambda: (client.status["progress"] or {}).get("labels") == 35)
@@ -277,8 +295,8 @@ def test_a_recording_survives_a_kill_in_mid_episode(adapmen, tmp_path):
 @pytest.mark.parametrize(
     ("words", "remedy"),
     [
-        ("train env=toys:Guess-v0 expert=human", "no render mode 'rgb_array'"),
-        ("train cartpole expert=human human.port=PORT", "Set human.port"),
+        ("train env=toys:Guess-v0 expert=human actors=0", "no render mode 'rgb_array'"),
+        ("train cartpole expert=human actors=0 human.port=PORT", "Set human.port"),
         ("train cartpole expert_q=human", "does not work here"),
         ("compare cartpole expert=human", "one run at a time"),
         ("expert check cartpole expert=human", "adapmen expert record"),

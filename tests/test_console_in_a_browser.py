@@ -102,13 +102,14 @@ def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, tmp_path):
     assert torques[-1] == pytest.approx(-1)
 
 
-def test_atari_keys_combine_into_the_joysticks_actions(open_tab, tmp_path):
-    with running(tmp_path, env="ALE/Pong-v5", steps=30, **{"learner.batch_size": 2}) as run:
+@pytest.mark.parametrize(("game", "key", "action"), [("Pong", "ArrowUp", 4), ("Enduro", "ArrowDown", 4)])
+def test_atari_keys_become_the_joysticks_actions(open_tab, tmp_path, game, key, action):
+    with running(tmp_path, env=f"ALE/{game}-v5", steps=30, **{"learner.batch_size": 2}) as run:
         page = open_tab(run.link)
         start(page)
         wait_for_step(page, 2)
-        page.keyboard.down("ArrowUp")
-        page.keyboard.down("Space")
+        page.keyboard.down(key)
+        if game == "Pong":  # Its paddle goes up for RIGHT, so this makes RIGHTFIRE.
+            page.keyboard.down("Space")
         run.summary()
-    actions = read_labels(tmp_path)["action"]
-    assert (actions[0], actions[-1]) == (0, 4)  # Nothing, and then RIGHTFIRE, which is up in Pong.
+    assert read_labels(tmp_path)["action"][[0, -1]].tolist() == [0, action]

@@ -1,6 +1,7 @@
 """adapmen resume"""
 
 import argparse
+import math
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,11 @@ def run(arguments: argparse.Namespace) -> None:
         before, now = (attrgetter(key)(each) for each in (stored, settings))
         if before != now and not str(before).startswith(OBJECT_MARK):
             raise AdapMenError(f"A run cannot change {key}, which is {before}. Drop that word, or train a new run.")
-    if folder.summary.exists() and settings.steps <= stored.steps:
+    summary = folder.read_summary()
+    if summary and settings.has_person and summary["labels"] >= (settings.label_budget or math.inf):
+        print(f"{folder.path} has its {summary['labels']:,} labels. To extend it, give more with label_budget=...")
+        return
+    if summary and settings.steps <= (summary["env_steps"] if settings.has_person else stored.steps):
         print(f"{folder.path} has finished its {stored.steps:,} steps. To extend it, give more with steps=...")
         return
     train_into(make_job(settings), folder.path, resume=True)

@@ -1,5 +1,7 @@
 """A budget of labels, spread over a run."""
 
+from collections.abc import Mapping
+
 from adapmen_ray.settings.schema import Settings
 
 # After a share x of the steps, x to this power of the budget is spent: a young student needs more help.
@@ -10,10 +12,11 @@ def labels_left(settings: Settings, labels: int) -> int | None:
     return None if settings.label_budget is None else max(settings.label_budget - labels, 0)
 
 
-def progress(settings: Settings, steps: int, labels: int) -> float:
-    """The share of the run that is done. A person is not kept at it once no more labels can be stored."""
-    spent = labels / settings.label_budget if settings.label_budget and settings.has_person else 0
-    return max(steps / settings.steps, spent)
+def steps_used(settings: Settings, figures: Mapping[str, int]) -> int:
+    """How far the run is, out of `steps`. A person's run also ends when the labels are spent."""
+    if settings.has_person and settings.label_budget:
+        return max(figures["env_steps"], figures["labels"] * settings.steps // settings.label_budget)
+    return figures["env_steps"]
 
 
 def label_rate(settings: Settings, steps: int, labels: int) -> float | None:

@@ -31,6 +31,7 @@ class Learner:
             self.trainer = _TRAINERS[self._method.trainer](settings, architecture, device)
         self.threshold = Threshold(settings.threshold, expert_starts=self._method.rule is not None)
         self.counts = dict.fromkeys(COUNTS, 0)
+        self._owed_updates = 0
 
     def broadcast(self) -> Broadcast:
         rate = self._label_rate() if thins_labels(self._settings) else None
@@ -43,6 +44,8 @@ class Learner:
         updates = self._updates_due(sum(chunk.steps for chunk in chunks))
         figures = {"policy_lag": max(self.counts["round"] - chunk.version for chunk in chunks)}
         extra_figures = self._store(chunks, keep)
+        if self._settings.has_person:
+            updates = self._pace_for_a_person(updates, any(len(chunk.labels["action"]) for chunk in chunks))
         self.threshold.observe(chunks)
         delta, self.gap_counts = self.threshold.delta, self.threshold.gap_counts
         loss = error = math.nan
@@ -65,11 +68,24 @@ class Learner:
         if seen + new_steps < learner.start:
             return 0
         before, after = (steps * learner.updates // self._settings.round_steps for steps in (seen, seen + new_steps))
-        # A person's labels come seconds after their steps, so updates that had nothing to learn from are made up.
-        return max(after - self.counts["updates"], 0) if self._settings.has_person else after - before
+        return after - before
+
+    def _pace_for_a_person(self, due: int, has_new_labels: bool) -> int:
+        """Their labels come seconds after their steps, and a long round would keep the next ones off the disk."""
+        full_round = self._settings.learner.updates
+        self._owed_updates += due
+        if self._progress() >= 1:
+            updates = max(self._owed_updates, full_round * has_new_labels)
+        elif self.counts["env_steps"] < self._settings.round_steps:
+            updates = 0  # They drive a whole first round, however short their chunks are.
+        else:
+            updates = min(self._owed_updates, full_round)
+        if len(self.trainer.labels):
+            self._owed_updates = max(self._owed_updates - updates, 0)
+        return updates
 
     def _store(self, chunks: Sequence[Chunk], keep: Callable[[Rows], None] | None) -> dict[str, float]:
-        room = budget.labels_left(self._settings, self.counts["labels"])
+        room = None if self._settings.has_person else budget.labels_left(self._settings, self.counts["labels"])
         labels = {name: values[:room] for name, values in join_rows([chunk.labels for chunk in chunks]).items()}
         if keep:
             keep(labels)
@@ -91,7 +107,7 @@ class Learner:
         return budget.label_rate(self._settings, self.counts["env_steps"], self.counts["labels"])
 
     def _progress(self) -> float:
-        return budget.progress(self._settings, self.counts["env_steps"], self.counts["labels"])
+        return budget.steps_used(self._settings, self.counts) / self._settings.steps
 
     def _decay(self) -> float:
         last_share = self._settings.learner.decay
@@ -101,10 +117,16 @@ class Learner:
         """Everything that training depends on, as named arrays."""
         counts = prefixed("counts", {name: np.array(value) for name, value in self.counts.items()})
         threshold = {name: np.array(getattr(self.threshold, name)) for name in ("p", "window", "slope_sums")}
-        return counts | prefixed("threshold", threshold) | self.trainer.state()
+        return (
+            counts
+            | prefixed("threshold", threshold)
+            | {"owed_updates": np.array(self._owed_updates)}
+            | self.trainer.state()
+        )
 
     def restore(self, state: Rows) -> None:
         self.counts = {name: int(value) for name, value in section(state, "counts").items()}
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
         self.threshold.slope_sums = state["threshold/slope_sums"].copy()
+        self._owed_updates = int(state.get("owed_updates", 0))
         self.trainer.restore(state)

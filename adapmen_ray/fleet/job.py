@@ -77,10 +77,12 @@ def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any 
 
 
 def _for_one_person(settings: Settings) -> Settings:
-    actors = settings.actors if settings.method == "thrifty-dagger" else min(settings.actors, 1)
-    if actors < settings.actors:
+    # In one process, they would have to wait for the learner.
+    wanted = settings.actors if "actors" in settings.model_fields_set else 1
+    changes: dict[str, Any] = {"actors": wanted, "envs_per_actor": 1}
+    if wanted > 1 and settings.method != "thrifty-dagger":
         logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
-    # Their chunks are short, and the first update should still see a whole round.
-    start = max(settings.learner.start, min(settings.round_steps, settings.steps))
-    learner = settings.learner.model_copy(update={"start": start})
-    return settings.model_copy(update={"actors": actors, "envs_per_actor": 1, "learner": learner})
+        changes["actors"] = 1
+    if settings.method == "hg-dagger":  # While they only watch, there is no query to store.
+        changes["store"] = "takeovers"
+    return settings.model_copy(update=changes)

@@ -121,7 +121,7 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return budget.progress(self.settings, self.figures["env_steps"], self.figures["labels"]) >= 1
+        return budget.steps_used(self.settings, self.figures) >= self.settings.steps
 
     def run_round(self) -> dict[str, Any]:
         """Returns the row of metrics.parquet."""
@@ -149,7 +149,7 @@ class Training:
         self._unsaved = result.broadcast
         if self._writer:
             self._writer.add_round(self.figures, result.gap_counts)
-        self.validation.after_round(before["env_steps"], self.figures, result.broadcast)
+        self.validation.after_round(before, self.figures, result.broadcast)
         if self._session:
             self._session.show_progress(self.figures, self.validation.points)
         if result.checkpoint:

@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from adapmen_ray.core.budget import steps_used
 from adapmen_ray.core.messages import Broadcast
 from adapmen_ray.envs.evaluation import score
 from adapmen_ray.fleet import hosts
@@ -21,9 +22,12 @@ class Validation:
         self._job, self._host, self.points = job, host, list(points)
         self._running: dict[Call, dict[str, int]] = {}
 
-    def after_round(self, steps_before: int, figures: dict[str, Any], student: Parcel[Broadcast]) -> None:
-        evaluation, budget = self._job.settings.eval, self._job.settings.steps
-        if figures["env_steps"] * evaluation.points // budget > steps_before * evaluation.points // budget:
+    def after_round(self, before: dict[str, Any], figures: dict[str, Any], student: Parcel[Broadcast]) -> None:
+        settings, evaluation = self._job.settings, self._job.settings.eval
+        was_due, is_due = (
+            steps_used(settings, each) * evaluation.points // settings.steps for each in (before, figures)
+        )
+        if is_due > was_due:
             call = self._host.call("evaluate", student, False, "validation", range(evaluation.point_episodes))
             self._running[call] = {name: figures[name] for name in ("round", "env_steps", "labels")}
         self._collect(hosts.finished(self._running, timeout=0))

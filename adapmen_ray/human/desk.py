@@ -38,6 +38,7 @@ class Desk:
         self._serving: int | None = None
         self._practising: int | None = None
         self._last_taught: int | None = None
+        self._followed: int | None = None  # The same, until a pause breaks the person's attention.
         self._discards = Counter[int]()
         self._held: dict[int, int] = {}
         self._news: dict[str, Any] = {"progress": None, "discarded": None, "finished": False}
@@ -88,7 +89,7 @@ class Desk:
 
     def _orders(self, actor: int) -> Orders:
         away = self._paused in ("connection", "focus")
-        return Orders(self._practising == actor, self._discards.pop(actor, 0), away)
+        return Orders(self._practising == actor, self._discards.pop(actor, 0), away, self._paused == "idle")
 
     def _is_wanted(self, question: Question) -> bool:
         return (question.mode == "practice") == (question.actor == self._practising)
@@ -123,6 +124,7 @@ class Desk:
             elif message.type == "resume" and self._paused:
                 # The frame comes again under a new number, so that no answer from before the pause can match it.
                 self._paused, self._shown, self._counted_until = None, None, monotonic()
+                self._followed = None
             self._refresh()
             self._changed.notify_all()
 
@@ -134,9 +136,9 @@ class Desk:
             return
         if act.action is None and ticket.question.mode != "watch":
             raise BadMessageError("This frame needs an action.")
-        ticket.answer = Answer(act.action, now - self._counted_until)
+        ticket.answer = Answer(act.action, act.touched, now - self._counted_until)
         self._counted_until = self._answered_at = now
-        self._last_taught = ticket.question.actor
+        self._last_taught = self._followed = ticket.question.actor
 
     def tick(self) -> None:
         with self._changed:
@@ -182,4 +184,6 @@ class Desk:
         self._counted_until = max(self._counted_until, self._heard_at - LAG_SECONDS)
         if not self._paused:
             self._serving = question.actor
-        send({"type": "frame", "id": self._frame_id, "actor": question.actor, "mode": question.mode, **question.frame})
+        follows_on = question.actor == self._followed and self._heard_at - self._answered_at < LAG_SECONDS
+        frame = question.frame | {"new": question.frame["new"] or not follows_on}
+        send({"type": "frame", "id": self._frame_id, "actor": question.actor, "mode": question.mode, **frame})

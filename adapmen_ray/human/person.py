@@ -27,6 +27,7 @@ class Person:
         self.orders = Orders()
         self.held = 0  # Labels that a discard would drop.
         self.seconds = 0.0
+        self.is_touching = True
         self.is_engaged = False  # From a question until the actor takes a step without one.
         self._question: Question | None = None
         self._was_asked = self._practising = False
@@ -56,7 +57,7 @@ class Person:
         self._note(orders)
         if answer is None:
             raise NoAnswerYet("The person has not answered.")
-        self.seconds += answer.seconds
+        self.seconds, self.is_touching = self.seconds + answer.seconds, answer.touched
         self._was_asked, self._question = True, None
         if answer.action is None:
             return None

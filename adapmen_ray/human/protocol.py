@@ -20,6 +20,7 @@ class Act(_Message):
     type: Literal["act"]
     frame: int
     action: int | list[float] | None
+    touched: bool = True  # False if no control was held.
 
 
 class Pause(_Message):
@@ -58,6 +59,7 @@ class Question:
 @dataclass(frozen=True)
 class Answer:
     action: int | list[float] | None  # None leaves the step to the student.
+    touched: bool
     seconds: float  # Of the person's time.
 
 
@@ -68,3 +70,4 @@ class Orders:
     practice: bool = False
     discards: int = 0
     away: bool = False  # Nobody is there to discard a label, so none need be held back.
+    idle: bool = False  # They have left the controls, so the steps since their last touch are no labels.

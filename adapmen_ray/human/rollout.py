@@ -59,11 +59,14 @@ class PersonRollout(Rollout):
             {name: values[:0] for name, values in rows.items()} for rows in (chunk.labels, chunk.every_step)
         )
         self._person.after_step(None if chunk.episodes else self._watched.last)
-        self._holding.add_step(chunk.labels if len(chunk.labels["action"]) else None, self._person.is_engaged)
+        label = chunk.labels if len(chunk.labels["action"]) else None
+        self._holding.add_step(label, self._person.is_engaged, self._person.is_touching)
         self._discard()
         return chunk
 
     def _discard(self) -> None:
+        if self._person.orders.idle:
+            self._holding.discard_untouched()
         if count := self._person.orders.discards:
             self._person.report_discard(sum(self._holding.discard_last() for _ in range(count)))
         self._person.held = self._holding.last_size

@@ -3,14 +3,14 @@
 const PACES = [1, 0.5, 0.25];
 const NEW_SCENE_MS = 1000;
 const WAIT_MS = 250;
-const IDLE_MS = 10000;
+const IDLE_MS = 8000;
 const RETRY_MS = 1000;
 const BUSY = 4409;
 const GAMEPAD_START = 9;
 
 const state = { link: "connecting", hello: null, status: null, frame: null, pace: 0, isNewScene: false, isStalled: false };
 let socket, input, answerTimer, stallTimer, noticeTimer;
-let newestFrame = null, nextAnswerAt = 0, touchedAt = 0, wasPadStartDown = false;
+let newestFrame = null, nextAnswerAt = 0, untouchedMs = 0, wasPadStartDown = false;
 
 function connect() {
   socket = new WebSocket(`ws://${location.host}/socket${location.search}`);
@@ -35,6 +35,10 @@ function isRunning() {
   return state.link === "open" && state.status && !state.status.paused && !state.status.finished;
 }
 
+function period() {
+  return 1000 / (state.hello.frames_per_second * PACES[state.pace]);
+}
+
 function onHello(hello) {
   Object.assign(state, { link: "open", hello, status: null });
   input = new Input(hello);
@@ -54,7 +58,7 @@ function onStatus(status) {
   }
   if (!isRunning()) clearTimeout(answerTimer);
   if (before?.paused && !status.paused) {
-    touchedAt = performance.now();
+    untouchedMs = 0;
     input.tapped.clear();
   }
   showQueue(state.hello, status.queue);
@@ -73,9 +77,7 @@ async function onFrame(frame) {
   draw(frame, picture);
   if (!isRunning()) return;
   const now = performance.now();
-  const period = 1000 / (state.hello.frames_per_second * PACES[state.pace]);
-  nextAnswerAt = Math.max(nextAnswerAt + period, now + (frame.new ? NEW_SCENE_MS : period / 3));
-  if (frame.new) touchedAt = now;
+  nextAnswerAt = Math.max(nextAnswerAt + period(), now + (frame.new ? NEW_SCENE_MS : period() / 3));
   answerWhenDue(frame);
 }
 
@@ -85,7 +87,7 @@ function draw(frame, picture) {
   view.classList.toggle("pixels", frame.image.startsWith("data:image/png"));
   view.getContext("2d").drawImage(picture, 0, 0);
   Object.assign(view.dataset, { frame: frame.id, step: frame.step });
-  if (frame.step !== state.frame?.step || frame.new) addToHistory(frame.last);
+  if (frame.step !== state.frame?.step || !frame.last) addToHistory(frame.last);
   if (frame.new) input.smoothed.fill(0);
   Object.assign(state, { frame, isNewScene: frame.new, isStalled: false });
   clearTimeout(stallTimer);
@@ -105,18 +107,17 @@ function answerWhenDue(frame) {
 
 function answer(frame) {
   if (!document.hasFocus()) return send({ type: "pause", reason: "focus" });
-  const now = performance.now();
   const { action, touched } = input.read();
   const onlyWatches = frame.mode === "watch" && !touched;
-  if (touched || onlyWatches) touchedAt = now;
-  if (now - touchedAt > IDLE_MS) return send({ type: "pause", reason: "idle" });
-  if (action === null && !onlyWatches) {
-    showNotice("Waiting for a key: this environment has no way to do nothing.");
+  if (!onlyWatches && (action === null || (frame.mode === "help" && frame.new && !touched))) {
+    if (action === null) showNotice("Waiting for a key: this environment has no way to do nothing.");
     send({ type: "wait" });
-    nextAnswerAt = now + 40;
+    nextAnswerAt = performance.now() + 40;
     return answerWhenDue(frame);
   }
-  send({ type: "act", frame: frame.id, action: onlyWatches ? null : action });
+  untouchedMs = touched || onlyWatches ? 0 : untouchedMs + period();
+  if (untouchedMs > IDLE_MS) return send({ type: "pause", reason: "idle" });
+  send({ type: "act", frame: frame.id, action: onlyWatches ? null : action, touched });
   state.isNewScene = false;
   stallTimer = setTimeout(() => showState(Object.assign(state, { isStalled: true })), 500);
 }
@@ -128,7 +129,8 @@ function cover() {
   if (status.paused) return status.practice && status.paused === "asked" ? ["Practice", "Press Enter to drive. Nothing is stored."] : PAUSES[status.paused];
   if (status.serving === null && hello.method === "thrifty-dagger") return ["Nobody needs you", "The actors are driving alone."];
   if (!frame || state.isStalled) return ["One moment", "The environment is getting ready."];
-  if (state.isNewScene) return [frame.mode === "help" ? `Actor ${frame.actor} needs you` : "A new episode", "Get ready."];
+  if (state.isNewScene && frame.mode === "help") return [`Actor ${frame.actor} needs you`, "It moves once you steer or hold Shift."];
+  if (state.isNewScene) return ["Get ready", frame.step ? "" : "A new episode begins."];
   return null;
 }
 

@@ -18,7 +18,7 @@ class Input {
     Object.assign(this, { axes, choices, stepSeconds: 1 / frames_per_second });
     this.used = new Set(["hold", ...[...axes, ...choices].flatMap((each) => each.buttons)]);
     // Pong's paddle goes up for the joystick's right.
-    this.aliases = choices.length && !this.used.has("up") && this.used.has("fire") ? { up: "right", down: "left" } : {};
+    this.aliases = this.used.has("fire") && !this.used.has("up") && !this.used.has("down") ? { up: "right", down: "left" } : {};
     this.clear();
   }
 

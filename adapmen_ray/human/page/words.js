@@ -5,7 +5,7 @@ const PAUSES = {
   start: ["Ready", "Press Enter to start, or P to practise first."],
   asked: ["Paused", GO_ON],
   focus: ["Paused: this window lost the focus", GO_ON],
-  idle: ["Paused: no input for a while", GO_ON],
+  idle: ["Paused: no input for a while", `Holding Shift says that doing nothing is meant. ${GO_ON}`],
   lag: ["Paused: the connection lagged", `Nothing was stored in the meantime. ${GO_ON}`],
   connection: ["Reconnected", `The environment waited for you. ${GO_ON}`],
   practised: ["The practice is over", "Press Enter to teach, or P to practise again."],
