@@ -1,7 +1,7 @@
 # The paper's learner and network. The student sees pixels, and the expert reads RAM.
 env: ALE/DemonAttack-v5
 expert: atari-demonattack
-steps: 100000
+steps: 40000
 actors: 1
 envs_per_actor: 4
 round_steps: 200
