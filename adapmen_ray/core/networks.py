@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from adapmen_ray.core.spaces import ContinuousActions, DiscreteActions, Observations, actions_of
-from adapmen_ray.core.student import Architecture, Weights
+from adapmen_ray.core.student import CONVOLUTIONS, Architecture, Weights
 
 
 class StudentNetwork(nn.Module):
@@ -26,9 +26,10 @@ class StudentNetwork(nn.Module):
         if observations.is_image:
             self._channels_last = observations.channels_last
             channels = observations.shape[2 if self._channels_last else 0]
-            self.convolutions = nn.Sequential(
-                nn.Conv2d(channels, 16, 8, stride=4), nn.ReLU(), nn.Conv2d(16, 32, 4, stride=2), nn.ReLU(), nn.Flatten()
-            )
+            self.convolutions = nn.Sequential()
+            for filters, side, stride in CONVOLUTIONS:
+                self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU()))
+                channels = filters
             width = self.features(torch.zeros(1, *observations.shape)).shape[1]
         else:
             (width,) = observations.shape
@@ -43,7 +44,9 @@ class StudentNetwork(nn.Module):
         if self.convolutions is None:
             return (inputs - self.mean) / self.scale
         frames = inputs.permute(0, 3, 1, 2) if self._channels_last else inputs
-        return self.convolutions(frames.float() / 255)
+        if torch.is_grad_enabled():  # Gradients of convolutions are quicker in this layout.
+            frames = frames.contiguous(memory_format=torch.channels_last)
+        return self.convolutions(frames.float() / 255).flatten(1)
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         return self.head(self.features(inputs))

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from adapmen_ray.core.spaces import DiscreteActions, Observations, actions_of
 
 Weights = dict[str, np.ndarray]
+CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,11 @@ class Student:
         self.action_space = architecture.action_space
         self._observations = Observations(architecture.observation_space)
         self._actions = actions_of(architecture.action_space)
+        self._made_from = architecture, weights
         self._forward = forward_pass(architecture, weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._made_from  # So that it can be sent to another process.
 
     def __call__(self, observation: Any) -> Any:
         action = self.act(self._observations.stack([observation]))[0]
@@ -45,15 +50,8 @@ class Student:
 
 def forward_pass(architecture: Architecture, weights: Weights) -> Callable[[np.ndarray], np.ndarray]:
     """From encoded observations to the network's raw outputs."""
-    if Observations(architecture.observation_space).is_image:
-        from adapmen_ray.core.networks import StudentNetwork
-
-        network = StudentNetwork(architecture)
-        network.set_weights(weights)
-        return network.infer
-
-    # At a rollout's batch sizes NumPy is several times faster than torch, and deployment needs no torch.
-    mean, scale = weights["mean"][None], weights["scale"][None]
+    # At a rollout's batch sizes NumPy and ONNX Runtime are quicker than torch, whose threads would also fight NumPy's.
+    features = _features(Observations(architecture.observation_space), weights)
     *hidden, (last_weight, last_bias) = [
         (np.ascontiguousarray(weights[f"layers.{index}.weight"].T), weights[f"layers.{index}.bias"][None])
         for index in range(len(architecture.hidden) + 1)
@@ -61,8 +59,7 @@ def forward_pass(architecture: Architecture, weights: Weights) -> Callable[[np.n
     zero = np.zeros((), np.float32)
 
     def forward(inputs: np.ndarray) -> np.ndarray:
-        values = inputs - mean
-        values /= scale
+        values = features(inputs)
         for weight, bias in hidden:
             values = values.dot(weight)
             values += bias
@@ -72,3 +69,28 @@ def forward_pass(architecture: Architecture, weights: Weights) -> Callable[[np.n
         return values
 
     return forward
+
+
+def _features(observations: Observations, weights: Weights) -> Callable[[np.ndarray], np.ndarray]:
+    if not observations.is_image:
+        mean, scale = weights["mean"][None], weights["scale"][None]
+        return lambda inputs: (inputs - mean) / scale
+    from adapmen_ray.core.onnx_runtime import convolutions
+
+    (weight, bias, stride), second = convolution_stages(observations, weights)
+    convolve = convolutions([(weight / 255, bias, stride), second])
+    return (lambda frames: convolve(frames.transpose(0, 3, 1, 2))) if observations.channels_last else convolve
+
+
+def convolution_stages(observations: Observations, weights: Weights) -> list[tuple[np.ndarray, np.ndarray, int]]:
+    """The weight, bias and stride of each of an image student's convolutions."""
+    stages, channels = [], observations.shape[2 if observations.channels_last else 0]
+    for index, (filters, side, stride) in enumerate(CONVOLUTIONS):
+        weight, bias = (
+            np.asarray(weights[f"convolutions.{2 * index}.{part}"], np.float32) for part in ("weight", "bias")
+        )
+        if (weight.shape, bias.shape) != ((filters, channels, side, side), (filters,)):
+            raise ValueError(f"a convolution has the shape {weight.shape}")
+        stages.append((weight, bias, stride))
+        channels = filters
+    return stages

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,11 @@ def run(layers: Layers, values: np.ndarray) -> np.ndarray:
 
 
 def _convolve(values: np.ndarray, weight: np.ndarray, bias: np.ndarray, stride: np.ndarray) -> np.ndarray:
-    import torch
-
-    return torch.conv2d(torch.tensor(values), torch.tensor(weight), torch.tensor(bias), int(stride)).numpy()
+    patches = sliding_window_view(values, weight.shape[2:], (2, 3))[:, :, :: int(stride), :: int(stride)]
+    # With the patches' positions last, NumPy copies long rows.
+    columns = patches.transpose(0, 1, 4, 5, 2, 3).reshape(len(values), -1, patches[0, 0, :, :, 0, 0].size)
+    sums = weight.reshape(len(weight), -1) @ columns + bias[:, None]
+    return sums.reshape(len(values), len(weight), *patches.shape[2:4])
 
 
 def _sigmoid(values: np.ndarray) -> np.ndarray:

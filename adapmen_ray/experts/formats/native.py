@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.core import spaces
-from adapmen_ray.core.student import Architecture, Weights
+from adapmen_ray.core.student import Architecture, Weights, convolution_stages
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.layers import OPERATIONS, Layer, Layers, chain, dense, layer
 from adapmen_ray.experts.model import Critic, Model
@@ -79,9 +79,8 @@ def feature_layers(observations: spaces.Observations, weights: Weights) -> Layer
         return layer("flatten"), layer("standardize", weights["mean"], weights["scale"])
     layers: list[Layer] = [layer("channels_first")] if observations.channels_last else []
     layers.append(layer("standardize", 0, 255))
-    for index, stride in ((0, 4), (2, 2)):
-        weight, bias = (weights[f"convolutions.{index}.{part}"] for part in ("weight", "bias"))
-        layers += [layer("convolution", weight, bias, stride), layer("relu")]
+    for stage in convolution_stages(observations, weights):
+        layers += [layer("convolution", *stage), layer("relu")]
     return *layers, layer("flatten")
 
 

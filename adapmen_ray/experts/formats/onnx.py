@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 from gymnasium import spaces
 
+from adapmen_ray.core.onnx_runtime import open_session
 from adapmen_ray.core.spaces import DiscreteActions, Observations, actions_of, brief
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import Refusal, check_size
@@ -41,22 +41,16 @@ def read(path: Path) -> OnnxModel:
     check_size(4 * sum(math.prod(tensor.dims) for tensor in model.graph.initializer), "unpacked, it")
     onnx.load_external_data_for_model(model, str(path.parent))
     data = model.SerializeToString()
-    if len(_session(data).get_inputs()) not in (1, 2):
+    if len(open_session(data).get_inputs()) not in (1, 2):
         raise Refusal("its inputs must be the observation and, for a Q, the action. Export it so.")
     return OnnxModel(str(path), data)
-
-
-def _session(data: bytes) -> Any:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = 1, 4
-    return onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
 
 
 class OnnxExpert:
     """It has `act` and `q` only if the graph has them."""
 
     def __init__(self, model: OnnxModel, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
-        self._session = _session(model.data)
+        self._session = open_session(model.data)
         self._observations, self._actions = Observations(observation_space), actions_of(action_space)
         self._inputs, outputs = self._session.get_inputs(), [each.name for each in self._session.get_outputs()]
         is_critic = len(self._inputs) == 2 and len(outputs) == 1
