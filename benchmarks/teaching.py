@@ -20,6 +20,8 @@ OUT = Path("runs/teaching")
 SEEDS, EPISODES, FRAMES_PER_MINUTE = 3, 30, 600
 SHARED = f"metadrive expert=human label_budget=null eval.points=0 eval.episodes={EPISODES}"
 ONE_ACTOR = "actors=0 steps=6000"
+METHODS = {name: f"method={name}" for name in ("adapmen", "hg-dagger", "bc", "dagger")}
+METHODS["adapmen-takeovers"] = "method=adapmen store=takeovers"
 FLEET = "method=thrifty-dagger actors=4 steps=20000"
 
 
@@ -53,11 +55,11 @@ def report(name: str, runs: list[dict[str, Any]]) -> None:
 if __name__ == "__main__":
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         runs = {
-            method: [pool.submit(taught, method, f"method={method} {ONE_ACTOR}", seed) for seed in range(SEEDS)]
-            for method in ("adapmen", "hg-dagger", "bc")
+            name: [pool.submit(taught, name, f"{words} {ONE_ACTOR}", seed) for seed in range(SEEDS)]
+            for name, words in METHODS.items()
         }
-        for method, futures in runs.items():
-            report(method, [future.result() for future in futures])
+        for name, futures in runs.items():
+            report(name, [future.result() for future in futures])
     print("The operator alone:", operators_own_score())
     # Four actors need four CPUs, which a smaller machine only pretends to have.
     with local_ray(4):

@@ -22,9 +22,12 @@ from hypothesis import strategies as st
 from toys import read_labels
 
 from adapmen_ray.experts.fitting.transitions import read_transitions
+from adapmen_ray.fleet.job import make_job
 from adapmen_ray.human import desk, holding
 from adapmen_ray.human.controls import Controls
 from adapmen_ray.human.protocol import MESSAGES, Question
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sources import from_words
 
 CLUSTER = {"num_cpus": 3, "num_gpus": 0}
 
@@ -143,9 +146,26 @@ def test_labels_pair_each_frame_with_its_action_across_a_dropped_connection(tmp_
             after = client.play()
         summary = run.summary()
     assert [frame["step"] for frame in before + after] == [*range(40), *range(20)]
-    assert_labels_follow_the_cues(tmp_path, summary["takeovers"] if method == "adapmen" else 60)
+    assert_labels_follow_the_cues(tmp_path, 60)
     assert (summary["expert_queries"], summary["student"]["episodes"], summary["expert"]["episodes"]) == (60, 2, 0)
     assert 0 < summary["human_minutes"] < summary["wall_seconds"] / 60
+
+
+@pytest.mark.parametrize("choice", [{}, {"store": "takeovers"}])
+def test_under_adapmen_every_answer_is_a_label_unless_store_says_otherwise(tmp_path, choice):
+    gate = {"threshold.rule": "fixed", "threshold.p": 1e9, "round_steps": 1}
+    with running(tmp_path, method="adapmen", steps=20, **gate, **choice) as run:
+        with Client(run.link) as client:
+            client.play()
+        summary = run.summary()
+    assert summary["takeovers"] < summary["expert_queries"] == 20
+    assert summary["labels"] == summary["takeovers" if choice else "expert_queries"]
+
+
+@pytest.mark.parametrize(("words", "actors"), [("", 1), ("actors=0", 0), ("actors=3", 1)])
+def test_a_person_gets_one_actor_unless_they_ask_for_none(words, actors):
+    settings = from_words(f"env=CartPole-v1 expert=human {words}".split(), Settings)
+    assert make_job(settings).settings.actors == actors
 
 
 def test_under_hg_dagger_only_takeovers_are_queries_and_labels(tmp_path):

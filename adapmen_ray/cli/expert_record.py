@@ -40,7 +40,7 @@ def _record_person(settings: RecordSettings, out: Path) -> None:
             print(f"The steps so far are kept in {out}.", file=sys.stderr)
         raise
     mean = f", mean return {statistics.mean(returns):,.1f}" if returns else ""
-    print(f"{len(returns):,} episodes, {minutes:.1f} minutes{mean}: {out}")
+    print(f"{_episodes(len(returns))}, {minutes:.1f} minutes{mean}: {out}")
 
 
 def _record_program(settings: RecordSettings, out: Path) -> None:
@@ -63,4 +63,8 @@ def _record_program(settings: RecordSettings, out: Path) -> None:
                 data = Transitions(env.observation_space, env.action_space, join_rows(episodes))
                 write_transitions(out, data, settings.model_dump(mode="json"))
                 steps, mean = len(data.rows["step"]), data.rows["reward"].sum() / len(episodes)
-                print(f"{len(episodes):,} episodes, {steps:,} steps, mean return {mean:,.1f}: {out}")
+                print(f"{_episodes(len(episodes))}, {steps:,} steps, mean return {mean:,.1f}: {out}")
+
+
+def _episodes(count: int) -> str:
+    return "1 episode" if count == 1 else f"{count:,} episodes"

@@ -61,10 +61,12 @@ def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
 def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any = None) -> Job:
     """Check what can be checked before any actor starts."""
     task = make_task(settings, creator)
+    if settings.has_person:
+        settings = _for_one_person(settings)  # First, because the next line marks every setting as given.
     settings = settings.model_copy(update=anchor_paths(dict(settings), Path.cwd()))
     if settings.has_person:
         find_q(settings)
-        return Job(_for_one_person(settings), task, None)
+        return Job(settings, task, None)
     if settings.data is None:
         return Job(settings, task, find_expert(settings, expert))
     path = Path(settings.data).expanduser()
@@ -85,4 +87,7 @@ def _for_one_person(settings: Settings) -> Settings:
         changes["actors"] = 1
     if settings.method == "hg-dagger":  # While they only watch, there is no query to store.
         changes["store"] = "takeovers"
+    elif settings.method.startswith("adapmen") and "store" not in settings.model_fields_set:
+        # They give every answer anyway, and the takeovers alone would single out their slips.
+        changes["store"] = "queries"
     return settings.model_copy(update=changes)

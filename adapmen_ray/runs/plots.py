@@ -81,26 +81,30 @@ def threshold(metrics: Columns) -> str:
 
 def gap_tails(bins: Columns) -> str:
     figure = Figure((9.5, 3.0), layout="constrained")
-    edges = np.array(bins["up_to"])[:-1]
     for axes, when in zip(figure.subplots(1, 2, sharey=True), ("first", "last"), strict=True):
-        counts = np.array(bins[when])
-        above = 1 - counts.cumsum()[:-1] / counts.sum()
-        shown = (edges >= 0) & (above > 0)
-        axes.set(title=f"{when} {counts.sum():,} steps", xlabel="x", yscale="log", ylim=(0.5 / counts.sum(), 1.3))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
-        if shown.sum() < 2:
-            axes.text(0.5, 0.5, "no positive gap", ha="center", transform=axes.transAxes)
-            continue
-        x, tail = edges[shown], above[shown]
-        mean_positive_gap = np.sum(np.diff(x) * tail[:-1]) / tail[0]
-        axes.step(x, tail, where="post", color=COLOURS[0], label="measured")
-        line = np.linspace(0, x[-1], 50)
-        exponential = tail[0] * np.exp(-line / mean_positive_gap)
-        axes.plot(line, exponential, "--", color=COLOURS[1], label="exponential with the same mean")
-        axes.legend(loc="best")
+        draw_gap_tail(axes, bins, when)
+        if axes.lines:
+            axes.legend(loc="best")
     figure.axes[0].set_ylabel("share of steps with D_Q > x")
     return _svg(figure)
+
+
+def draw_gap_tail(axes: Axes, bins: Columns, when: str) -> None:
+    edges, counts = np.array(bins["up_to"])[:-1], np.array(bins[when])
+    above = 1 - counts.cumsum()[:-1] / counts.sum()
+    shown = (edges >= 0) & (above > 0)
+    axes.set(title=f"{when} {counts.sum():,} steps", xlabel="x", yscale="log", ylim=(0.5 / counts.sum(), 1.3))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
+    if shown.sum() < 2:
+        axes.text(0.5, 0.5, "no positive gap", ha="center", transform=axes.transAxes)
+        return
+    x, tail = edges[shown], above[shown]
+    mean_positive_gap = np.sum(np.diff(x) * tail[:-1]) / tail[0]
+    axes.step(x, tail, where="post", color=COLOURS[0], label="measured")
+    line = np.linspace(0, x[-1], 50)
+    exponential = tail[0] * np.exp(-line / mean_positive_gap)
+    axes.plot(line, exponential, "--", color=COLOURS[1], label="exponential with the same mean")
 
 
 def time_spent(metrics: Columns) -> str:

@@ -182,7 +182,9 @@ class Settings(ExpertChoice):
         f"gates on the surrogate. The baselines are {', '.join(f'`{name}`' for name in get_args(MethodName)[2:])}.",
     )
     store: Literal["takeovers", "queries"] = Field(
-        "takeovers", description="Which steps become labels. `queries` suits an expert whose labels are free."
+        "takeovers",
+        description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
+        "default with a person.",
     )
     steps: int = Field(10_000, ge=1, description="Environment steps over the whole fleet.")
     label_budget: int | None = Field(

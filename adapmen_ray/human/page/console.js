@@ -142,7 +142,7 @@ function showState() {
   const isIdle = !isRunning() || !frame || status.serving === null;
   const driver = isIdle ? "nobody" : (frame.last?.takeover ?? frame.mode !== "watch") ? "you" : "student";
   document.body.dataset.control = driver;
-  element("control").textContent = { you: "■ YOU are in control", student: "○ The STUDENT is in control", nobody: "‖ Nobody is in control" }[driver];
+  element("control").textContent = DRIVERS[state.link === "busy" ? "elsewhere" : driver];
   const where = frame && [status?.practice && "PRACTICE, not stored", frame.mode === "help" && `actor ${frame.actor}`, `step ${frame.step}`];
   element("situation").textContent = (where ?? []).filter(Boolean).join(" · ");
   if (frame) element("task").textContent = TASKS[hello.method === "record" && frame.mode === "steer" ? "record" : frame.mode];

@@ -1,6 +1,12 @@
 // What the page says in each state.
 
 const GO_ON = "Press Enter to go on.";
+const DRIVERS = {
+  you: "■ YOU are in control",
+  student: "○ The STUDENT is in control",
+  nobody: "‖ Nobody is in control",
+  elsewhere: "‖ This tab is not in control",
+};
 const PAUSES = {
   start: ["Ready", "Press Enter to start, or P to practise first."],
   asked: ["Paused", GO_ON],
