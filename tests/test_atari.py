@@ -131,6 +131,16 @@ def test_a_short_run_on_two_actors_resumes_and_shows_the_game(cluster, adapmen, 
     assert (tmp_path / "run/clip.webp").stat().st_size > 10_000
 
 
+@pytest.mark.parametrize(("cores", "threads"), [(1, 1), (2, 1), (4, 2)])
+def test_the_learner_leaves_half_of_the_cores_to_other_processes(monkeypatch, cores, threads):
+    asked = []
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(cores)))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
+    monkeypatch.setattr(torch, "set_num_threads", asked.append)
+    with trained(env="ALE/Pong-v5", expert="atari-pong", steps=40, **{"learner.updates": 1, "learner.batch_size": 256}):
+        assert asked[0] == threads
+
+
 def watched_view(library, game):
     env = find_task(f"ALE/{game}-v5", NOT_STICKY).make()
     env.reset(seed=0)

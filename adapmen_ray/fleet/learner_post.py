@@ -155,10 +155,13 @@ def _this_node() -> str:
 def _spare_cores(actors: int, on_ray: bool) -> int:
     import torch
 
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # The threads of a convolution spin while they wait for each other. If they fill the machine, any other busy
+    # process makes them ten times slower.
+    most = cores // 2
     if not on_ray:
-        return torch.get_num_threads()
+        return min(most, torch.get_num_threads())
     import ray
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # On a cluster, assume that rollout actors fill every node in the same proportion.
-    return int(cores * (1 - actors / max(ray.cluster_resources().get("CPU", 1), 1)))
+    return min(most, int(cores * (1 - actors / max(ray.cluster_resources().get("CPU", 1), 1))))
