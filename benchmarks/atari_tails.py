@@ -13,13 +13,14 @@ from adapmen_ray.runs import plots
 if __name__ == "__main__":
     out, *runs = map(Path, sys.argv[1:])
     with plots.styled():
-        figure = Figure((11, 2.3 * math.ceil(len(runs) / 2) + 0.3), layout="constrained")
-        grid = figure.subplots(math.ceil(len(runs) / 2), 4, sharey=True, squeeze=False)
-        for run, pair in zip(runs, grid.reshape(-1, 2), strict=False):
+        rows = math.ceil(len(runs) / 3)
+        figure = Figure((10, 2.4 * rows + 0.3), layout="constrained")
+        grid = figure.subplots(rows, 3, sharey=True, squeeze=False)
+        for run, axes in zip(runs, grid.flat, strict=False):
             game = yaml.safe_load((run / "config.yaml").read_text())["env"].removeprefix("ALE/").removesuffix("-v5")
-            for axes, when in zip(pair, ("first", "last"), strict=True):
-                plots.draw_gap_tail(axes, pq.read_table(run / "gaps.parquet").to_pydict(), when)
-                axes.set_title(f"{game}, {axes.get_title()}", fontsize=10)
+            # A run's first steps are only the game's opening screen.
+            plots.draw_gap_tail(axes, pq.read_table(run / "gaps.parquet").to_pydict(), "last")
+            axes.set_title(f"{game}, {axes.get_title()}", fontsize=10)
         figure.supylabel("share of steps with D_Q > x", fontsize=10)
         figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
         figure.savefig(out, dpi=90)
