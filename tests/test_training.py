@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from threadpoolctl import ThreadpoolController
 from toys import guesser, read_labels, same_weights, trained
 
 from adapmen_ray import AdapMenError, load_student
@@ -146,3 +147,17 @@ def test_a_fault_keeps_the_labels_so_far_and_a_clean_student(tmp_path):
     assert len(read_labels(tmp_path)["action"]) == 400
     assert pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist() == [200, 400]
     assert load_student(tmp_path)(np.ones(3)) == 1
+
+
+def test_a_run_in_this_process_acts_on_one_numpy_thread_and_gives_the_others_back():
+    blas, seen = ThreadpoolController().select(user_api="blas"), set()
+
+    def threads():
+        return max(library["num_threads"] for library in blas.info())
+
+    def expert(observation):
+        seen.add(threads())
+        return 0
+
+    with blas.limit(limits=2), trained(None, expert, steps=20):
+        assert (seen, threads()) == ({1}, 2)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.fleet.parcel import ParcelLostError
 
@@ -42,6 +44,11 @@ def _actor_class(name: str) -> Any:
     import ray
 
     return ray.remote(type(name, (_Shell,), {}))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 class Call:
@@ -104,7 +111,9 @@ class Host:
 
     def call(self, method: str, *args: Any) -> Call:
         if self.actor is None:
-            return Call(self, getattr(self._resident, method)(*args))
+            # As in a Ray actor. On a busy machine, NumPy's threads make a pixel student thirty times slower.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                return Call(self, getattr(self._resident, method)(*args))
         return Call(self, self.actor.call.remote(method, *args))
 
 
