@@ -9,8 +9,8 @@ import pytest
 from gymnasium import spaces
 from toys import Spaces, guesser, load_teacher, samples_of
 
-from adapmen_ray.experts.fitting import sb3_checkpoint
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
+from adapmen_ray.runs.files import read_arrays
 
 QUICK = ["steps=400", "eval.points=0", "eval.episodes=1", "eval.clip=false"]
 GUESS = ["env=toys:Guess-v0", "expert=toys:first_sign"]
@@ -26,9 +26,9 @@ def gate_of(adapmen, tmp_path, *words):
 def test_a_trained_expert_resumes_and_teaches_as_it_is(adapmen, tmp_path, env, steps):
     command = ["expert", "train", f"env={env}", "validations=2", "validation_episodes=1", "--out", "mine"]
     assert adapmen(*command, f"steps={steps}")[0] == 0
-    first, first_header = sb3_checkpoint.read(tmp_path / "mine/training.safetensors")
+    first, first_header = read_arrays(tmp_path / "mine/training.safetensors", "adapmen-expert-training", 1)
     assert f"Going on from step {steps:,}" in adapmen(*command, f"steps={steps + 128}")[1]
-    second, header = sb3_checkpoint.read(tmp_path / "mine/training.safetensors")
+    second, header = read_arrays(tmp_path / "mine/training.safetensors", "adapmen-expert-training", 1)
     assert second["counters"][0] == steps + 128
     assert np.array_equal(second["replay/observations"][:steps], first["replay/observations"])
     assert header["status"]["best_return"] == max(first_header["status"]["best_return"], header["status"]["return"])

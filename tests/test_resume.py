@@ -11,8 +11,11 @@ import time
 
 import pyarrow.parquet as pq
 import pytest
+import torch
 from toys import guesser, read_labels, same_weights, trained
 
+from adapmen_ray.core.buffer import Buffer
+from adapmen_ray.core.messages import section
 from adapmen_ray.fleet import learner_post
 from adapmen_ray.runs import files
 from adapmen_ray.runs.journal import Journal
@@ -115,9 +118,11 @@ def test_baselines_resume_from_their_labels_alone(adapmen, tmp_path, method):
 def test_the_journal_gives_back_shapes_types_and_empty_rounds(tmp_path, observations, actions):
     kinds = {"observations": observations, "actions": actions}
     with trained(tmp_path, guesser(**kinds), env="Guess-v0", env_kwargs=kinds, label_budget=150) as training:
-        buffer = training.state()
+        buffer = Buffer(150, torch.device("cpu"))
+        buffer.restore(section(training.state(), "buffer/labels"), 150)
+    inputs = buffer.take(None, "inputs")[0].numpy()
     first, _, last = Journal(tmp_path / "labels").read_after(0)
-    assert first.labels["observation"].dtype == buffer["buffer/labels/inputs"].dtype
-    assert (first.labels["observation"] == buffer["buffer/labels/inputs"][: len(first.labels["step"])]).all()
+    assert first.labels["observation"].dtype == inputs.dtype
+    assert (first.labels["observation"] == inputs[: len(first.labels["step"])]).all()
     assert last.labels["action"].shape[1:] == training.architecture.action_space.shape
     assert (last.steps, len(last.episodes), last.gap_counts.sum()) == (200, 20, 200)

@@ -153,7 +153,7 @@ def test_a_run_in_this_process_acts_on_one_numpy_thread_and_gives_the_others_bac
     blas, seen = ThreadpoolController().select(user_api="blas"), set()
 
     def threads():
-        return max(library["num_threads"] for library in blas.info())
+        return max(library["num_threads"] for library in blas.info() if "numpy" in library["filepath"])
 
     def expert(observation):
         seen.add(threads())
