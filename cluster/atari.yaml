@@ -38,7 +38,8 @@ available_node_types:
 
 file_mounts:
   ~/adapmen-ray: .
-rsync_exclude: ["**/.git", "**/.venv*", "**/runs"]
+# Only the top runs/ holds results. adapmen_ray/runs/ is part of the package.
+rsync_exclude: ["**/.git", "**/.venv*", "/runs"]
 rsync_filter: [.gitignore]
 
 setup_commands:

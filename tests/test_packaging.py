@@ -35,3 +35,19 @@ def test_cluster_files_pass_rays_own_check(name):
     validate_config(config)
     assert config["auth_mode"] == "token"
     assert all(ray.__version__ in image for key, image in config["docker"].items() if key.endswith("image"))
+
+
+@pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
+@pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
+def test_ray_up_copies_the_whole_package_and_no_results(tmp_path, name):
+    from ray.autoscaler._private.command_runner import SSHCommandRunner
+
+    source, copy = tmp_path / "source", tmp_path / "copy"
+    shutil.copytree(ROOT / "adapmen_ray", source / "adapmen_ray", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / ".gitignore", source)
+    wanted = {path.relative_to(source) for path in source.rglob("*")}
+    (source / "runs/first").mkdir(parents=True)
+    config = yaml.safe_load((ROOT / f"cluster/{name}.yaml").read_text())
+    filters = SSHCommandRunner._create_rsync_filter_args(None, config)
+    subprocess.run(["rsync", "--archive", *filters, f"{source}/", copy], check=True)
+    assert {path.relative_to(copy) for path in copy.rglob("*")} == wanted
