@@ -59,6 +59,9 @@ OBSERVATION_SPACES = {
     "discrete": lambda: spaces.Discrete(4, start=2),
     "dict": lambda: spaces.Dict({"a": spaces.Box(-1, 1, (2,)), "b": spaces.Discrete(3)}),
     "image": lambda: spaces.Box(0, 255, (24, 24, 3), np.uint8),
+    "camera": lambda: spaces.Dict(
+        {"angle": spaces.Box(-1, 1, (2,)), "camera": spaces.Box(0, 255, (20, 20, 1), np.uint8)}
+    ),
     "text": lambda: spaces.Text(5),
 }
 ACTION_SPACES = {
@@ -85,6 +88,10 @@ def guesser(observations="box", actions="discrete"):
 
 def first_sign(observation):
     return 1 if observation[0] > 0 else -1
+
+
+def angle_sign(observation):
+    return first_sign(observation["angle"])
 
 
 def not_a_number(observation):
