@@ -16,6 +16,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: setup browser .venv-imitation/.ready
 	scripts/offline $(BIN)/python -m benchmarks $(ARGS)

@@ -4,18 +4,39 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from adapmen_ray import envs
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.plugins import metadrive as _metadrive
 
 if TYPE_CHECKING:
+    from adapmen_ray.core.gate import Decision, Gate
+    from adapmen_ray.core.method import Method
+    from adapmen_ray.core.trainer import Trainer
     from adapmen_ray.rllib.algorithm import AdapMen
     from adapmen_ray.rllib.config import AdapMenConfig
     from adapmen_ray.runs.student_file import load_student
 
 __version__ = "0.1.0"
-__all__ = ["AdapMen", "AdapMenConfig", "AdapMenError", "load_student", "register"]
+__all__ = [
+    "AdapMen",
+    "AdapMenConfig",
+    "AdapMenError",
+    "Decision",
+    "Gate",
+    "Method",
+    "Trainer",
+    "load_student",
+    "register",
+]
 
-_LAZY = {"AdapMen": "rllib.algorithm", "AdapMenConfig": "rllib.config", "load_student": "runs.student_file"}
+_LAZY = {
+    "AdapMen": "rllib.algorithm",
+    "AdapMenConfig": "rllib.config",
+    "Decision": "core.gate",
+    "Gate": "core.gate",
+    "Method": "core.method",
+    "Trainer": "core.trainer",
+    "load_student": "runs.student_file",
+}
 
 
 def register() -> None:
@@ -24,7 +45,7 @@ def register() -> None:
 
     from adapmen_ray.rllib.algorithm import AdapMen
 
-    envs.register()
+    _metadrive.register()
     register_trainable("AdapMen", AdapMen)
 
 
@@ -36,6 +57,6 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
 
 
-envs.register()
+_metadrive.register()
 if "ray.tune" in sys.modules:
     register()

@@ -1,6 +1,7 @@
-"""The user's own Python files, which travel with a job so that nodes need no shared disk."""
+"""The user's own Python files: importing what they name, and sending it to nodes that share no disk."""
 
 import contextlib
+import hashlib
 import importlib
 import importlib.util
 import modulefinder
@@ -9,8 +10,10 @@ import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, suggestion
 
 MAX_BYTES = 50 * 2**20
 _copies: dict[Path, Path] = {}  # From a path on the driver to its copy on this node.
@@ -19,6 +22,8 @@ _scratch: list[tempfile.TemporaryDirectory[str]] = []
 
 @dataclass(frozen=True)
 class UserCode:
+    """Source files that travel with a job."""
+
     files: dict[Path, bytes] = field(default_factory=dict)
     roots: tuple[Path, ...] = ()  # The folders from which they are imported.
 
@@ -36,8 +41,44 @@ class UserCode:
         importlib.invalidate_caches()
 
 
-def on_this_node(path: Path) -> Path:
-    return _copies.get(path, path)
+def check_reference(key: str, reference: str) -> None:
+    """Refuse a setting that cannot name any code. This runs none."""
+    module, colon, attribute = reference.rpartition(":")
+    if not (colon and module and attribute):
+        raise AdapMenError(
+            f"{key}={reference} does not say which function or class. Write file.py:attr or package.module:attr."
+        )
+    if module.endswith(".py") and not _copies.get(path := Path(module).expanduser(), path).is_file():
+        raise AdapMenError(f"{key}={reference}: there is no file {module}. Check the path.")
+
+
+def import_attribute(reference: str) -> Any:
+    """`reference` is `file.py:attr` or `package.module:attr`."""
+    name, _, attributes = reference.rpartition(":")
+    found: Any = _import_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
+    for attribute in attributes.split("."):
+        if not hasattr(found, attribute):
+            hint = suggestion(attribute, dir(found))
+            raise AdapMenError(f"{name} has no '{attribute}'.{hint} Name the function or class after the colon.")
+        found = getattr(found, attribute)
+    return found
+
+
+def _import_file(file: Path) -> ModuleType:
+    path = _copies.get(file, file).resolve()
+    name = f"adapmen_user_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # It may import its neighbours, as a script can.
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
 
 
 def gather(names: Iterable[str]) -> UserCode:

@@ -23,4 +23,4 @@ if __name__ == "__main__":
                 pass
             disk = sum(file.stat().st_size for file in Path(out, "labels").glob("round-*")) / 1e6
             sizes = megabytes("RolloutActor"), megabytes("LearnerActor"), peak_megabytes("LearnerActor"), disk
-            print(f"{training.figures['labels']:7,}", *(f"{size:9.0f}" for size in sizes), flush=True)
+            print(f"{training.metrics['labels']:7,}", *(f"{size:9.0f}" for size in sizes), flush=True)

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from adapmen_ray.envs import evaluation
-from adapmen_ray.settings.schema import ATARI_NAMES
+from adapmen_ray.registry import ATARI_NAMES
 from benchmarks.common import job_of
 
 

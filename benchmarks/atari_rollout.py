@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adapmen_ray.envs.atari.games import make_vector
+from adapmen_ray.plugins.atari.games import make_vector
 from adapmen_ray.runs.student_file import write_student
 from benchmarks.common import Sampler, gated_sampler, job_of, show, steps_per_second, training_of
 
@@ -32,5 +32,5 @@ if __name__ == "__main__":
         compare(game, f"atari-{game} {quick}")
     # Any student serves as an expert that reads pixels, and that one runs on the native vector environment.
     with tempfile.TemporaryDirectory() as folder, training_of(f"atari-pong {quick}") as training:
-        write_student(Path(folder), training.architecture, training.weights())
+        write_student(Path(folder), training.student())
         compare("pong, pixel expert", f"atari-pong {quick} expert={folder} method=adapmen-pi")

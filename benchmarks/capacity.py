@@ -4,7 +4,7 @@ import time
 from typing import NamedTuple
 
 from adapmen_ray.fleet.schedule import steps_per_round
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.methods.lookup import RunSettings
 from benchmarks.common import job_of, local_ray, training_of
 from benchmarks.scaling import SLEEPY
 
@@ -18,16 +18,16 @@ class Costs(NamedTuple):
     step: float  # An actor: environment, student, expert and gate.
     request: float  # An actor: fetching weights, and waiting for the driver's next request.
     update: float  # The learner: one gradient step, with its share of the round's other work.
-    chunk: float  # The learner: opening one actor's chunk, with its share of writing labels and broadcasting.
-    dispatch: float  # The driver: one request and its receipt.
+    batch: float  # The learner: opening one actor's batch, with its share of writing labels and broadcasting.
+    dispatch: float  # The driver: one request and its result.
 
-    def limits(self, settings: Settings) -> dict[str, float]:
+    def limits(self, settings: RunSettings) -> dict[str, float]:
         """The steps per second that each part allows. The fleet runs at the least of them."""
         requests = min(settings.actors / steps_per_round(settings), 1)  # For each step, as are the updates.
         updates = settings.learner.updates / settings.round_steps
         return {
             "actors": settings.actors / (self.step + requests * self.request),
-            "learner": 1 / (updates * self.update + requests * self.chunk),
+            "learner": 1 / (updates * self.update + requests * self.batch),
             "driver": 1 / (requests * self.dispatch),
         }
 
@@ -41,13 +41,13 @@ def measure(words: str) -> tuple[Costs, float]:
         driver_seconds, requests = time.process_time() - driver_seconds, ROUNDS * training.settings.actors
 
     def spent(*names: str) -> float:
-        return sum(figures[f"seconds_{name}"] for figures in rounds for name in names)
+        return sum(metrics[f"seconds_{name}"] for metrics in rounds for name in names)
 
     steps, updates, seconds = (rounds[-1][key] - first[key] for key in ("env_steps", "updates", "wall_seconds"))
     step = spent("environment", "student", "expert", "gate") / steps
     each_request = (spent("transport", "waiting"), spent("learner_transport"), driver_seconds)
-    request, chunk, dispatch = (total / requests for total in each_request)
-    return Costs(step, request, spent("learning") / updates, chunk, dispatch), steps / seconds
+    request, batch, dispatch = (total / requests for total in each_request)
+    return Costs(step, request, spent("learning") / updates, batch, dispatch), steps / seconds
 
 
 def predict(costs: Costs, job: str, fleet: str) -> str:
@@ -75,6 +75,6 @@ if __name__ == "__main__":
         driving, rate = measure("metadrive actors=1")
     show_costs("MetaDrive on 1 actor", driving)
     print(f"{predict(driving, 'metadrive', 'actors=1')}, measured {rate:,.0f} /s")
-    driving = driving._replace(chunk=sleepy.chunk, dispatch=sleepy.dispatch)  # One actor bears a whole round's share.
+    driving = driving._replace(batch=sleepy.batch, dispatch=sleepy.dispatch)  # One actor bears a whole round's share.
     for fleet in ("actors=100", "actors=100 learner.updates=1", "actors=1000 round_steps=2000 learner.updates=1"):
         print(f"{predict(driving, 'metadrive', fleet)}, modelled only")

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import psutil
 
-from adapmen_ray.core.messages import Broadcast
-from adapmen_ray.fleet.job import Job, make_job
-from adapmen_ray.fleet.parcel import Parcel
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
-from adapmen_ray.fleet.worker import Worker
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words
 
 Sampler = Callable[[], int]  # Takes some steps, and says how many.
@@ -24,7 +23,7 @@ Sampler = Callable[[], int]  # Takes some steps, and says how many.
 def job_of(words: str) -> Job:
     """`words` are those of `adapmen train`. Nothing is evaluated unless they say so."""
     first, *rest = words.split()
-    return make_job(from_words([first, "eval.points=0", "eval.episodes=0", "eval.clip=false", *rest], Settings))
+    return make_job(from_words([first, "eval.points=0", "eval.episodes=0", "eval.clip=false", *rest], RunSettings))
 
 
 def training_of(words: str, out: Path | None = None) -> contextlib.closing[Training]:
@@ -63,10 +62,10 @@ def steps_per_second(sample: Sampler, seconds: float) -> float:
 def gated_sampler(words: str, steps: int) -> Sampler:
     """With the student and the p of a run's second round, when the gate is at its busiest."""
     with training_of(words) as training:
-        p = training.run_round()["p"]
-        parcel = Parcel(Broadcast(1, p, training.weights()), on_ray=False)
-    worker = Worker(job_of(words), 0)
-    return lambda: worker.sample(parcel, 1, steps).steps
+        training.run_round()
+        snapshot = training._schedule.snapshot
+    worker = RolloutWorker(job_of(words))
+    return lambda: worker.sample(snapshot, steps).steps
 
 
 def show(title: str, repeats: Any, style: str = ".2f", unit: str = "") -> None:

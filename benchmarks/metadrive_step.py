@@ -5,8 +5,8 @@ from time import perf_counter
 import gymnasium
 import numpy as np
 
-from adapmen_ray.envs import METADRIVE_ID
-from adapmen_ray.experts.shipped.idm import IDMExpert
+from adapmen_ray.plugins.metadrive import METADRIVE_ID
+from adapmen_ray.plugins.metadrive.idm import IDMExpert
 from benchmarks.common import show
 
 SCENARIOS, REPEATS = range(100, 106), 3

@@ -12,7 +12,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import yaml
 
-from adapmen_ray.experts.lookup import SHIPPED
+from adapmen_ray.registry import SHIPPED_EXPERTS
 from benchmarks.nodes import Node, three_nodes
 
 CHECKOUT, BIN = Path(__file__).parents[1], Path(sys.executable).parent
@@ -60,7 +60,7 @@ if __name__ == "__main__":
         (mine := scratch / "mine").mkdir()
         (mine / "driver.py").write_text(EXPERT)
         (mine / "wheel_angle.py").write_text(HELPER)
-        shutil.copy(SHIPPED["metadrive"], mine / "q.safetensors")
+        shutil.copy(SHIPPED_EXPERTS["metadrive"], mine / "q.safetensors")
         cluster, hosts = cluster_file(scratch / "key"), set()
         ray("up", "--yes", "--no-config-cache", cluster)
         ray("rsync-up", cluster, f"{mine}/", "mine/")

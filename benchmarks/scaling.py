@@ -27,9 +27,9 @@ def steps_per_second(actors: int, words: str) -> np.ndarray:
     with training_of(f"{SLEEPY} steps=1000000 actors={actors} {words}") as training:
         marks = [[training.run_round() for _ in range(2)][-1]]
         while len(marks) <= REPEATS:
-            figures = training.run_round()
-            if figures["wall_seconds"] - marks[-1]["wall_seconds"] > SECONDS:
-                marks.append(figures)
+            metrics = training.run_round()
+            if metrics["wall_seconds"] - marks[-1]["wall_seconds"] > SECONDS:
+                marks.append(metrics)
     return np.diff([mark["env_steps"] for mark in marks]) / np.diff([mark["wall_seconds"] for mark in marks])
 
 

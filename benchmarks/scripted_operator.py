@@ -7,8 +7,9 @@ from typing import Any
 import aiohttp
 import numpy as np
 
-from adapmen_ray.envs.metadrive.env import MetaDriveEnv
+from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.experts.lookup import find_expert
+from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
 from adapmen_ray.settings.schema import ExpertChoice
 
 DELAY_FRAMES = 2  # 200 ms.
@@ -20,7 +21,7 @@ TAKE_OVER_AT, LET_GO_AT, FEWEST_FRAMES = 0.3, 0.15, 5  # By the distance between
 class ScriptedOperator:
     def __init__(self, seed: int) -> None:
         env, choice = MetaDriveEnv(), ExpertChoice(env="AdapMen/MetaDrive-v0", expert="metadrive")
-        self._expert = find_expert(choice).teacher(env.observation_space, env.action_space)
+        self._expert = find_expert(choice).load(find_task(choice.env, {}), env)
         self._generator = np.random.default_rng(seed)
         self.look_afresh()
 

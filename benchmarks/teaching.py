@@ -11,7 +11,7 @@ import numpy as np
 import ray
 
 from adapmen_ray.envs import evaluation
-from adapmen_ray.envs.tasks import find_task
+from adapmen_ray.envs.lookup import find_task
 from benchmarks.common import local_ray, show
 from benchmarks.console import waiting_for_a_person
 from benchmarks.scripted_operator import ScriptedOperator
@@ -20,8 +20,8 @@ OUT = Path("runs/teaching")
 SEEDS, EPISODES, FRAMES_PER_MINUTE = 3, 30, 600
 SHARED = f"metadrive expert=human label_budget=null eval.points=0 eval.episodes={EPISODES}"
 ONE_ACTOR = "actors=0 steps=6000"
-METHODS = {name: f"method={name}" for name in ("adapmen", "hg-dagger", "bc", "dagger")}
-METHODS["adapmen-takeovers"] = "method=adapmen store=takeovers"
+BUILT_IN = {name: f"method={name}" for name in ("adapmen", "hg-dagger", "bc", "dagger")}
+BUILT_IN["adapmen-takeovers"] = "method=adapmen store=takeovers"
 FLEET = "method=thrifty-dagger actors=4 steps=20000"
 
 
@@ -56,7 +56,7 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         runs = {
             name: [pool.submit(taught, name, f"{words} {ONE_ACTOR}", seed) for seed in range(SEEDS)]
-            for name, words in METHODS.items()
+            for name, words in BUILT_IN.items()
         }
         for name, futures in runs.items():
             report(name, [future.result() for future in futures])

@@ -12,8 +12,9 @@ import numpy as np
 from gymnasium import spaces
 from toys import settings_of
 
-from adapmen_ray.fleet.job import make_job
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
+from adapmen_ray.plugins.human.server import Console
 
 
 class Cue(gymnasium.Env):
@@ -54,7 +55,7 @@ def eventually(condition, seconds=30):
 
 
 class Run:
-    def __init__(self, out, **values):
+    def __init__(self, out, resumed=None, **values):
         quick = {
             "env": "consoles:Cue-v0",
             "expert": "human",
@@ -63,9 +64,9 @@ class Run:
             "learner.updates": 2,
             "round_steps": 10,
         }
-        self.training = Training(make_job(settings_of(**quick | values)), out)
-        self._desk = self.training._session.desk
-        self.link = self._desk.call("link").result()
+        self.training = Training(make_job(resumed or settings_of(**quick | values)), out, resume=bool(resumed))
+        self._console = self.training._service.session.console
+        self.link = self._console.call(Console.link).result()
         self._pool = ThreadPoolExecutor(1)
         self._summary = self._pool.submit(self._train)
 

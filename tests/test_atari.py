@@ -15,16 +15,16 @@ from hypothesis import strategies as st
 from stable_baselines3 import DQN
 from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
-from toys import load_teacher, read_labels, same_weights, trained
+from toys import load_expert, read_labels, same_weights, trained
 
 from adapmen_ray import load_student
 from adapmen_ray.core.buffer import Buffer
-from adapmen_ray.envs.atari.emulator import Emulator
-from adapmen_ray.envs.tasks import find_task
-from adapmen_ray.experts import atari
-from adapmen_ray.experts.fitting.ram.q_lambda import lambda_returns
-from adapmen_ray.experts.lookup import SHIPPED
-from adapmen_ray.settings.schema import ATARI_NAMES, Settings
+from adapmen_ray.envs.lookup import find_task
+from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.plugins.atari import experts as atari
+from adapmen_ray.plugins.atari.emulator import Emulator
+from adapmen_ray.plugins.atari.ram.q_lambda import lambda_returns
+from adapmen_ray.registry import ATARI_NAMES, SHIPPED_EXPERTS
 from adapmen_ray.settings.sources import from_words
 
 gymnasium.register_envs(ale_py)
@@ -91,7 +91,7 @@ def frames_of(labels, name):
 def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
     values = {"env": "ALE/Pong-v5", "expert": "atari-pong", "env_kwargs": {"max_num_frames_per_episode": 100}}
     with trained(tmp_path, expert, method="bc", steps=160, envs_per_actor=2, **values, **QUICK) as training:
-        assert type(training._crew.hosts[0]._resident._rollout.envs).__name__ == batch
+        assert type(training._workers.actors[0].resident._runner.envs).__name__ == batch
     labels = pq.read_table(tmp_path / "labels").sort_by([("episode", "ascending"), ("step", "ascending")])
     before, after, step = (
         frames_of(labels, "observation"),
@@ -105,16 +105,16 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
 
 @pytest.mark.parametrize("name", ATARI_NAMES)
 def test_each_preset_has_the_papers_settings_and_a_small_expert_with_a_q(name):
-    settings = from_words([name], Settings)
+    settings = from_words([name], RunSettings)
     learner = settings.learner
     assert (learner.lr, learner.batch_size, learner.updates, learner.buffer_size) == (3e-4, 32, 200, 50_000)
-    assert Path(SHIPPED[name]).stat().st_size < 3e6
+    assert Path(SHIPPED_EXPERTS[name]).stat().st_size < 3e6
     env = find_task(settings.env, {}).make()
-    teacher, observation = load_teacher(Path(SHIPPED[name]), env, env=settings.env), env.reset(seed=0)[0]
-    teacher.start_episode(0, env)
+    checked, observation = load_expert(Path(SHIPPED_EXPERTS[name]), env, env=settings.env), env.reset(seed=0)[0]
+    checked.start_episode(0, env)
     points, gaps = 0, []
     for _ in range(600):
-        actions, gap = teacher.act_with_gaps(observation[None], np.zeros(1, int))
+        actions, gap = checked.act_with_gaps(observation[None], np.zeros(1, int))
         observation, reward, *_ = env.step(actions[0])
         points, gaps = points + max(reward, 0), [*gaps, gap[0]]
     assert points > 0 and min(gaps) >= 0 and max(gaps) > 0
@@ -171,11 +171,11 @@ def test_an_sb3_zip_acts_as_sb3_does_and_fires_to_start_each_life(tmp_path):
         model.q_net.q_net[-1].bias[1] = -100  # It never chooses FIRE.
     model.save(tmp_path / "dqn.zip")
     env = find_task("ALE/Breakout-v5", NOT_STICKY).make()
-    teacher, observation = load_teacher(tmp_path / "dqn.zip", env, env="ALE/Breakout-v5"), env.reset(seed=0)[0]
-    teacher.start_episode(0, env)
+    checked, observation = load_expert(tmp_path / "dqn.zip", env, env="ALE/Breakout-v5"), env.reset(seed=0)[0]
+    checked.start_episode(0, env)
     (view,), fired, over = env.unwrapped.watchers, 0, False
     for _ in range(600):
-        (action,), (gap,) = teacher.act_with_gaps(observation[None], np.zeros(1, int))
+        (action,), (gap,) = checked.act_with_gaps(observation[None], np.zeros(1, int))
         assert gap >= 1 if action == 1 else action == model.predict(view.observation(), deterministic=True)[0]
         fired += action == 1
         observation, _, over, *_ = env.step(action)
@@ -197,11 +197,11 @@ def test_a_cleanrl_state_dict_teaches(tmp_path):
     network = nn.Sequential(*convolutions, nn.Flatten(), nn.Linear(3136, 512), nn.ReLU(), nn.Linear(512, 9))
     torch.save(nn.ModuleDict({"network": network}).state_dict(), tmp_path / "dqn_atari.cleanrl_model")
     env = find_task("ALE/MsPacman-v5", {}).make()
-    teacher = load_teacher(tmp_path / "dqn_atari.cleanrl_model", env, env="ALE/MsPacman-v5")
+    checked = load_expert(tmp_path / "dqn_atari.cleanrl_model", env, env="ALE/MsPacman-v5")
     observation = env.reset(seed=0)[0]
-    teacher.start_episode(0, env)
+    checked.start_episode(0, env)
     wanted = network(torch.tensor(env.unwrapped.watchers[0].observation()[None]) / 255)[0, 3].item()
-    assert teacher.q(observation[None], np.array([3]))[0] == pytest.approx(wanted, abs=1e-5)
+    assert checked.q(observation[None], np.array([3]))[0] == pytest.approx(wanted, abs=1e-5)
 
 
 @pytest.mark.parametrize("words", [["reads=ram", "steps=5200"], ["steps=100", "buffer_size=50"]])

@@ -13,7 +13,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3 import DQN
-from toys import load_teacher, rezip
+from toys import load_expert, rezip
 
 from adapmen_ray import AdapMenError
 from adapmen_ray.experts import formats
@@ -57,16 +57,16 @@ def test_no_file_runs_code(good, tmp_path):
     rezip(good / "dqn.zip", tmp_path / "weights.zip", {"policy.pth": saved(weights)})
     for name in ("new.pt", "old.pt", "plain.pkl", "weights.zip"):
         with pytest.raises(AdapMenError, match=f"{name}: .*could run code"):
-            load_teacher(tmp_path / name, CARTPOLE)
+            load_expert(tmp_path / name, CARTPOLE)
     with pytest.raises(AdapMenError, match=r"plain\.pkl: it names .*which VecNormalize does not use"):
-        load_teacher(good / "dqn.zip", CARTPOLE, expert_vecnormalize=str(tmp_path / "plain.pkl"))
+        load_expert(good / "dqn.zip", CARTPOLE, expert_vecnormalize=str(tmp_path / "plain.pkl"))
 
     data = json.loads(zipfile.ZipFile(good / "dqn.zip").read("data"))
     for field in data.values():
         if isinstance(field, dict) and ":serialized:" in field:
             field[":serialized:"] = b64encode(pickle.dumps(Trap(sprung))).decode()
     rezip(good / "dqn.zip", tmp_path / "fields.zip", {"data": json.dumps(data)})
-    assert load_teacher(tmp_path / "fields.zip", CARTPOLE).has_q
+    assert load_expert(tmp_path / "fields.zip", CARTPOLE).has_q
     assert not sprung.exists()
 
 
@@ -75,7 +75,7 @@ def test_a_file_cut_anywhere_is_refused_by_name(good, name, share):
     whole = (good / name).read_bytes()
     (good / "cut").write_bytes(whole[: int(share * len(whole))])
     with pytest.raises(AdapMenError, match=r"cut: .*(cut short|not known)"):
-        load_teacher(good / "cut", CARTPOLE)
+        load_expert(good / "cut", CARTPOLE)
 
 
 def test_foreign_files_are_refused_by_name(good, tmp_path):
@@ -97,23 +97,23 @@ def test_foreign_files_are_refused_by_name(good, tmp_path):
     }
     for name, cause in causes.items():
         with pytest.raises(AdapMenError, match=f"{name}: .*{cause}"):
-            load_teacher(tmp_path / name, CARTPOLE)
+            load_expert(tmp_path / name, CARTPOLE)
 
 
 @pytest.mark.parametrize("name", ["dqn.zip", "dqn.safetensors", "dqn.pt"])
 def test_a_model_for_other_spaces_is_refused_by_name(good, name):
     with pytest.raises(AdapMenError, match=rf"{name} .*Box\(6,\)"):
-        load_teacher(good / name, gymnasium.make("Acrobot-v1"))
+        load_expert(good / name, gymnasium.make("Acrobot-v1"))
 
 
 def test_the_size_limit_holds_for_unpacked_data_too(good, tmp_path, monkeypatch):
     with (tmp_path / "huge.zip").open("wb") as file:
         file.truncate(limits.MAX_BYTES + 2**20)
     with pytest.raises(AdapMenError, match=r"huge\.zip: it takes 513 MiB, and the limit is 512 MiB"):
-        load_teacher(tmp_path / "huge.zip", CARTPOLE)
+        load_expert(tmp_path / "huge.zip", CARTPOLE)
     monkeypatch.setattr(limits, "MAX_BYTES", 2**20)
     rezip(good / "dqn.zip", tmp_path / "bomb.zip", {"padding": bytes(2**21)})
     (tmp_path / "view.pt").write_bytes(saved({"network.0.weight": torch.ones(1).expand(10**5, 10**5)}))
     for name in ("bomb.zip", "view.pt"):
         with pytest.raises(AdapMenError, match=f"{name}: unpacked, it takes"):
-            load_teacher(tmp_path / name, CARTPOLE)
+            load_expert(tmp_path / name, CARTPOLE)

@@ -46,7 +46,7 @@ def test_help_and_a_loaded_student_need_nothing_heavy(cartpole_run):
         ("train cartpole expert=toys:first_sing", "Did you mean 'first_sign'?"),
         ("train env=Pendulum-v1 expert=toys:not_a_number", "NaN"),
         ("train env=Pendulum-v1 expert=toys:three_numbers", "gave shape (1, 3)"),
-        ("train env=toys:Guess-v0 expert=toys:first_sign env_kwargs.actions=multi", "is not supported"),
+        ("train env=toys:Guess-v0 expert=toys:first_sign env_kwargs.actions=integers", "is not supported"),
         ("train env=toys:Guess-v0 expert=toys:first_sign env_kwargs.observations=text", "no fixed size"),
         ("train env=toys:Guess-v0 expert=toys:first_sign env_kwargs.fail_at=3", "the motor burnt out"),
         ("train metadrive-idm eval.episodes=101", "has 100 scenarios"),

@@ -1,5 +1,7 @@
 import csv
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,6 +46,27 @@ def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, ada
     assert (cut.parent / "student.safetensors").read_bytes() == student
     assert any((out / "adapmen/seed-1-interrupted-1/labels").iterdir())
     assert "was run with steps=400" in adapmen(*command, "steps=600")[2]
+
+
+def test_each_expert_has_its_own_row(cluster, adapmen, tmp_path):
+    assert adapmen("compare", *QUICK, "methods=bc,bc expert=toys:always_left,dagger", "seeds=1")[0] == 0
+    returns = {
+        row["method"]: float(row["return"]) for row in csv.DictReader((tmp_path / "runs/compare/table.csv").open())
+    }
+    assert returns["expert of bc; dagger"] == 500
+    assert returns["expert of bc expert=toys:always_left"] < 15
+
+
+def test_a_stored_comparison_is_kept_and_goes_on(cluster, adapmen, tmp_path):
+    out = shutil.copytree(Path(__file__).parent / "stored/comparison-1", tmp_path / "out")
+    before = (out / "adapmen/seed-0/summary.json").read_bytes()
+    words = "student.hidden=[8] eval.episodes=2 eval.points=1 eval.point_episodes=1 learner.updates=10 steps=100"
+    code, _, errors = adapmen(
+        "compare", "cartpole", *words.split(), "round_steps=50", "methods=adapmen,dagger", "seeds=2", "--out", out
+    )
+    assert code == 0, errors
+    assert (out / "adapmen/seed-0/summary.json").read_bytes() == before
+    assert "| dagger | 2 |" in (out / "table.md").read_text()
 
 
 def test_a_failed_run_is_named_and_the_others_still_count(cluster, adapmen, tmp_path):

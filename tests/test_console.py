@@ -22,11 +22,11 @@ from hypothesis import strategies as st
 from toys import read_labels
 
 from adapmen_ray.experts.fitting.transitions import read_transitions
-from adapmen_ray.fleet.job import make_job
-from adapmen_ray.human import desk, holding
-from adapmen_ray.human.controls import Controls
-from adapmen_ray.human.protocol import MESSAGES, Question
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.fleet.planning import make_job
+from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.plugins.human import broker, pending
+from adapmen_ray.plugins.human.controls import Controls
+from adapmen_ray.plugins.human.protocol import MESSAGES, Query
 from adapmen_ray.settings.sources import from_words
 
 CLUSTER = {"num_cpus": 3, "num_gpus": 0}
@@ -50,12 +50,12 @@ def waiting(tmp_path_factory):
     """A run that no test teaches a single step."""
     with running(tmp_path_factory.mktemp("waiting") / "run") as run:
         yield run
-        assert run.training.figures["env_steps"] == 0
+        assert run.training.metrics["env_steps"] == 0
 
 
 @contextlib.contextmanager
 def seated(run):
-    eventually(lambda: run._desk.actor or run._desk._resident._send is None)
+    eventually(lambda: run._console.handle or run._console.resident._send is None)
     with Client(run.link) as client:
         yield client
 
@@ -141,7 +141,7 @@ def test_labels_pair_each_frame_with_its_action_across_a_dropped_connection(tmp_
         with seated(run) as client:
             before = client.play(25)
             client.next_frame()
-        eventually(lambda: run.training.figures["env_steps"] == 25 and run.training.figures["labels"])
+        eventually(lambda: run.training.metrics["env_steps"] == 25 and run.training.metrics["labels"])
         with seated(run) as client:
             after = client.play()
         summary = run.summary()
@@ -164,7 +164,7 @@ def test_under_adapmen_every_answer_is_a_label_unless_store_says_otherwise(tmp_p
 
 @pytest.mark.parametrize(("words", "actors"), [("", 1), ("actors=0", 0), ("actors=3", 1)])
 def test_a_person_gets_one_actor_unless_they_ask_for_none(words, actors):
-    settings = from_words(f"env=CartPole-v1 expert=human {words}".split(), Settings)
+    settings = from_words(f"env=CartPole-v1 expert=human {words}".split(), RunSettings)
     assert make_job(settings).settings.actors == actors
 
 
@@ -176,7 +176,7 @@ def test_under_hg_dagger_only_takeovers_are_queries_and_labels(tmp_path):
         with seated(run) as client:
             client.play(12)
             client.next_frame()
-        eventually(lambda: run.training.figures["updates"])
+        eventually(lambda: run.training.metrics["updates"])
         time.sleep(0.1)
         with seated(run) as client:
             frames = client.play(policy=operator)
@@ -232,26 +232,26 @@ def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster
         with seated(run) as client:
             client.read_until(lambda: client.status and len(client.status["queue"]) == 2)
         time.sleep(1)  # The actors' first requests, which paid for the imports, have returned by then.
-        crew = run.training._crew
-        actors, crew._timeout = [host.actor for host in crew.hosts], 4
+        workers = run.training._workers
+        actors, workers._timeout = [actor.handle for actor in workers.actors], 4
         time.sleep(4.5)
-        crew._timeout = 600
+        workers._timeout = 600
         with seated(run) as client:
             frames = client.play()
         summary = run.summary()
-        assert [host.actor for host in crew.hosts] == actors
+        assert [actor.handle for actor in workers.actors] == actors
     assert set(assert_labels_follow_the_cues(tmp_path, summary["takeovers"])["actor"]) == {0, 1, 2}
     assert summary["env_steps"] == 600 and summary["takeovers"] <= len(frames)
 
 
 def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(monkeypatch):
-    monkeypatch.setattr(desk, "_POLL_SECONDS", 0)
-    seat, sent = desk.Desk(), []
+    monkeypatch.setattr(broker, "_POLL_SECONDS", 0)
+    seat, sent = broker.QueryBroker(), []
     seat.open(Controls(10, [], [{"action": 0}]), {})
     seat.connect(sent.append)
 
     def ask(actor, urgency, key="first"):
-        seat.ask(Question(actor, key, "help", urgency, {"new": False}), 0)
+        seat.ask(Query(actor, key, "help", urgency, {"new": False}), 0)
         return [message for message in sent if message["type"] == "frame"][-1]
 
     assert [ask(0, 1.5)["actor"], ask(1, 9.0)["actor"], ask(2, 3.0)["actor"]] == [0, 1, 1]
@@ -265,7 +265,7 @@ def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(mon
 
 @given(st.lists(st.sampled_from(["label", "label", "step", "discard", "release"]), max_size=400))
 def test_each_held_label_is_released_once_and_in_order_or_discarded(events):
-    held, released, discarded = holding.Holding(frames_per_second=2), [], 0
+    held, released, discarded = pending.PendingLabels(frames_per_second=2), [], 0
     for number, event in enumerate(events):
         if event == "discard":
             discarded += held.discard_last()

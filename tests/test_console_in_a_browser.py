@@ -8,7 +8,7 @@ from consoles import eventually, running
 from playwright.sync_api import expect, sync_playwright
 from toys import read_labels
 
-from adapmen_ray.human import desk
+from adapmen_ray.plugins.human import broker
 
 IS_WHITE = "view.getContext('2d').getImageData(0, 0, 1, 1).data[0] > 128"
 
@@ -23,7 +23,7 @@ def browser():
 
 @pytest.fixture
 def open_tab(browser, monkeypatch):
-    monkeypatch.setattr(desk, "LAG_SECONDS", 30)  # A busy machine must not pause these tests.
+    monkeypatch.setattr(broker, "LAG_SECONDS", 30)  # A busy machine must not pause these tests.
     context, faults = browser.new_context(), []
     context.on("weberror", lambda error: faults.append(error.error))
 
@@ -69,7 +69,7 @@ def test_keys_become_labels_of_the_frames_on_the_screen_through_blur_and_a_secon
         first.evaluate("dispatchEvent(new Event('blur'))")
         expect(first.locator("#cover")).to_contain_text("lost the focus")
         first.keyboard.press("ArrowLeft")
-        eventually(lambda: run.training.figures["labels"] == 8)
+        eventually(lambda: run.training.metrics["labels"] == 8)
         start(first)
         pressed += follow_the_cues(first, range(8, 16))
         wait_for_step(first, 16)

@@ -4,9 +4,9 @@ import gymnasium
 import numpy as np
 import pytest
 
-from adapmen_ray.envs import METADRIVE_ID
-from adapmen_ray.envs.metadrive.fast import CHECKED_VERSIONS
-from adapmen_ray.experts.shipped.idm import IDMExpert
+from adapmen_ray.plugins.metadrive import METADRIVE_ID
+from adapmen_ray.plugins.metadrive.fast import CHECKED_VERSIONS
+from adapmen_ray.plugins.metadrive.idm import IDMExpert
 
 # Scenario and recklessness: careful driving, ramps, and drivers that hit cones, cars and kerbs or leave the road.
 EPISODES = [(0, 0.0), (27, 0.1), (30, 0.3), (45, 0.6), (46, 0.6), (101, 1.0), (203, 1.0), (203, 20.0)]
@@ -46,6 +46,6 @@ def test_fast_and_stock_agree_on_every_step():
 @pytest.mark.parametrize("package", CHECKED_VERSIONS)
 def test_another_version_falls_back_to_stock_with_a_notice(monkeypatch, caplog, package):
     monkeypatch.setitem(CHECKED_VERSIONS, package, ("0.0",))
-    monkeypatch.setattr("adapmen_ray.envs.metadrive.env.logger.handlers", [caplog.handler])
+    monkeypatch.setattr("adapmen_ray.plugins.metadrive.env.logger.handlers", [caplog.handler])
     assert not gymnasium.make(METADRIVE_ID).unwrapped.fast
     assert f"checked on {package} 0.0" in caplog.text

@@ -11,14 +11,14 @@ import ray
 from toys import read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenError, user_code
-from adapmen_ray.fleet.job import make_job
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
 pytestmark = pytest.mark.usefixtures("cluster")
 
 
-def signal_to(host, number):
-    os.kill(ray.get(host.actor.__ray_call__.remote(lambda _: os.getpid())), number)
+def signal_to(actor, number):
+    os.kill(ray.get(actor.handle.__ray_call__.remote(lambda _: os.getpid())), number)
 
 
 def test_a_run_outlives_killed_and_hung_actors_and_a_killed_learner(tmp_path):
@@ -26,12 +26,12 @@ def test_a_run_outlives_killed_and_hung_actors_and_a_killed_learner(tmp_path):
         actors=2, steps=5000, actor_timeout=15, eval={"points": 5, "episodes": 2}, **{"learner.lr": 0.01}
     )
     with contextlib.closing(Training(make_job(settings), tmp_path)) as training:
-        first, second, learner, evaluator = training._hosts
+        first, second, learner, evaluator = training._actors
         faults = {2: (first, signal.SIGKILL), 5: (learner, signal.SIGKILL), 8: (evaluator, signal.SIGKILL)}
         faults[12] = second, signal.SIGSTOP
         while not training.done:
             training.run_round()
-            if faults and training.figures["round"] >= min(faults):
+            if faults and training.metrics["round"] >= min(faults):
                 signal_to(*faults.pop(min(faults)))
         signal_to(learner, signal.SIGKILL)
         summary = training.finish()
@@ -47,7 +47,7 @@ def test_a_run_outlives_killed_and_hung_actors_and_a_killed_learner(tmp_path):
 def test_a_restarted_learner_has_its_buffer_and_optimiser(tmp_path):
     with trained(tmp_path, actors=1, steps=1000) as training:
         before = training.state()
-        signal_to(training._learner, signal.SIGKILL)
+        signal_to(training._learner.actor, signal.SIGKILL)
         assert same_weights(training.state(), before)
 
 

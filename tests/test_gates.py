@@ -1,15 +1,18 @@
 import numpy as np
 import pytest
 from gymnasium import spaces
+from toys import context_of
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.core.gates import DivergenceGate, FlooredQGapGate, QGapGate
-from adapmen_ray.core.messages import Broadcast
-from adapmen_ray.core.spaces import Observations, actions_of
-from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.core.gate import Step
+from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.methods.adapmen import DivergenceGate, FlooredQGapGate, QGapGate
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
 
 OBSERVATIONS = Observations(spaces.Box(-1, 1, (1,)))
-BOX, DISCRETE = actions_of(spaces.Box(0, 4, (2,))), actions_of(spaces.Discrete(3))
+BOX, DISCRETE = head_for(spaces.Box(0, 4, (2,))), head_for(spaces.Discrete(3))
 
 
 class Centre:
@@ -22,25 +25,31 @@ class Centre:
 
 def decide(gate, proposed, p=0.0, elapsed=0, outputs=None):
     proposed = np.array(proposed)
-    return gate.decide(np.zeros((len(proposed), 1), np.float32), outputs, proposed, np.array(elapsed), p)
+    if outputs is None:
+        outputs = np.arctanh(BOX.targets(proposed).clip(-0.9999999, 0.9999999))
+    return gate.decide(Step(np.zeros((len(proposed), 1), np.float32), {}, outputs, proposed, np.array(elapsed), p))
+
+
+def context(expert, head=BOX, time_limit=None, **threshold):
+    return context_of(expert, OBSERVATIONS.space, head.space, time_limit, threshold=threshold)
 
 
 def test_the_q_gap_is_signed_and_the_gate_is_strict():
-    decision = decide(QGapGate(Teacher(Centre(), OBSERVATIONS, BOX)), [[0.0, 2], [3, 2], [4, 2]], p=1.0)
+    decision = decide(QGapGate(context(Centre())), [[0.0, 2], [3, 2], [4, 2]], p=1.0)
     assert decision.gaps.tolist() == [-2, 1, 2]
     assert decision.takeovers.tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize(("slope", "expected"), [(0, [-2, 0, 2]), (1.5, [1.5, 0.75, 2])])
 def test_the_floor_catches_a_distant_action_to_which_q_is_blind(slope, expected):
-    gate = FlooredQGapGate(Teacher(Centre(), OBSERVATIONS, BOX), BOX)
-    gate.receive(Broadcast(1, 0, {}, slope=slope), None)
+    gate = FlooredQGapGate(context(Centre()))
+    gate.receive(PolicySnapshot(1, 0, (), {}, {"slope": slope}), None)
     assert decide(gate, [[0.0, 2], [2, 3], [4, 2]]).gaps.tolist() == expected
-    assert gate.take_slope_sums() == (2, 2.5)
+    assert gate.take_sums() == {"slope_loss": 2, "slope_distance": 2.5}
 
 
 def test_the_continuous_surrogate_is_root_kl_capped_at_one_times_the_steps_left():
-    gate = DivergenceGate(Teacher(Centre(), OBSERVATIONS, BOX), BOX, horizon=100, time_limit=500, spread=0.5)
+    gate = DivergenceGate(context(Centre(), horizon=100, time_limit=500, spread=0.5))
     decision = decide(gate, [[3.0, 2], [3, 2], [4, 4]], elapsed=[0, 499, 0])
     assert decision.gaps == pytest.approx([100 * 0.5**0.5, 0.5**0.5, 100])
 
@@ -57,9 +66,9 @@ def test_the_surrogate_uses_a_distribution_where_the_expert_has_one():
         def distribution(self, observations):
             return [[0.6, 0.4, 0.0]]
 
-    gate = DivergenceGate(Teacher(Gaussian(), OBSERVATIONS, BOX), BOX, 10, None, 1)
+    gate = DivergenceGate(context(Gaussian(), horizon=10))
     assert decide(gate, [[4.0, 2]]).gaps == pytest.approx([10 * (0.25 / 2) ** 0.5])
-    gate = DivergenceGate(Teacher(Soft(), OBSERVATIONS, DISCRETE), DISCRETE, 10, None, 1)
+    gate = DivergenceGate(context(Soft(), DISCRETE, horizon=10))
     assert decide(gate, [1], outputs=np.log([[0.2, 0.5, 0.3]])).gaps == pytest.approx([4])
 
 
@@ -72,12 +81,12 @@ def test_an_expert_may_edit_its_input_and_reuse_its_output():
         return answer
 
     observations = np.array([[0.25], [0.5]], np.float32)
-    assert Teacher(careless, OBSERVATIONS, BOX).act(observations)[:, 0].tolist() == [0.25, 0.5]
+    assert CheckedExpert(careless, OBSERVATIONS, BOX).act(observations)[:, 0].tolist() == [0.25, 0.5]
     assert observations.ravel().tolist() == [0.25, 0.5]
 
 
 def test_actions_past_the_bounds_are_clipped():
-    assert Teacher(lambda _: [-1, 7], OBSERVATIONS, BOX).act(np.zeros((1, 1))).tolist() == [[0, 4]]
+    assert CheckedExpert(lambda _: [-1, 7], OBSERVATIONS, BOX).act(np.zeros((1, 1))).tolist() == [[0, 4]]
 
 
 @pytest.mark.parametrize(
@@ -87,11 +96,11 @@ def test_actions_past_the_bounds_are_clipped():
 )
 def test_an_answer_that_is_no_action_is_refused(actions, answer):
     with pytest.raises(AdapMenError, match="The expert"):
-        Teacher(lambda _: answer, OBSERVATIONS, actions).act(np.zeros((1, 1)))
+        CheckedExpert(lambda _: answer, OBSERVATIONS, actions).act(np.zeros((1, 1)))
 
 
 def test_a_q_that_is_not_finite_is_refused():
     expert = Centre()
     expert.q = lambda observations, actions: np.full(len(actions), np.inf)
     with pytest.raises(AdapMenError, match="q gave NaN or infinity"):
-        decide(QGapGate(Teacher(expert, OBSERVATIONS, BOX)), [[0.0, 0]])
+        decide(QGapGate(context(expert)), [[0.0, 0]])

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
-from toys import Spaces, guesser, load_teacher, samples_of
+from toys import Spaces, guesser, load_expert, samples_of
 
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
 from adapmen_ray.runs.files import read_arrays
@@ -49,9 +49,9 @@ def test_perturbed_rollouts_find_what_a_mistake_costs(adapmen, tmp_path):
     # A wrong guess loses exactly 1, and changes nothing after it.
     assert adapmen("expert", "fit-q", *GUESS, "steps=6000", "updates=1000", "discount=0.5")[0] == 0
     env = gymnasium.make("Guess-v0")
-    teacher = load_teacher(guesser(), env, expert_q=str(tmp_path / "q.safetensors"))
+    checked = load_expert(guesser(), env, expert_q=str(tmp_path / "q.safetensors"))
     observations = samples_of(env.observation_space)
-    gaps = teacher.act_with_gaps(observations, np.zeros(len(observations), int))[1]
+    gaps = checked.act_with_gaps(observations, np.zeros(len(observations), int))[1]
     assert np.median(gaps) == pytest.approx(1, abs=0.15)
     assert gate_of(adapmen, tmp_path, *GUESS, "expert_q=q.safetensors") == "q"
     assert "no policy" in adapmen("train", GUESS[0], "expert=q.safetensors")[2]
@@ -64,9 +64,9 @@ def test_cql_prefers_the_recorded_actions_with_no_expert_present(adapmen, tmp_pa
     (tmp_path / "mine.py").unlink()
     assert adapmen("expert", "fit-q", "data=episodes.parquet", "updates=400")[0] == 0
     env = gymnasium.make("Guess-v0", actions=actions)
-    teacher = load_teacher(guesser(actions=actions), env, expert_q=str(tmp_path / "q.safetensors"))
+    checked = load_expert(guesser(actions=actions), env, expert_q=str(tmp_path / "q.safetensors"))
     observations = samples_of(env.observation_space)
-    assert (teacher.act_with_gaps(observations, teacher.act(-observations))[1] > 0).mean() > 0.85
+    assert (checked.act_with_gaps(observations, checked.act(-observations))[1] > 0).mean() > 0.85
 
 
 def test_a_damaged_recording_is_refused_by_name(adapmen, tmp_path):
@@ -81,7 +81,7 @@ def test_a_student_with_a_fitted_q_is_a_whole_expert(adapmen, cartpole_run, tmp_
     assert "needs an expert with a policy network" in adapmen(*fit, "expert=cartpole")[2]
     assert adapmen(*fit, f"expert={cartpole_run}")[0] == 0
     env = Spaces(spaces.Box(-0.2, 0.2, (4,)), spaces.Discrete(2))
-    whole, student = load_teacher(tmp_path / "q.safetensors", env), load_teacher(cartpole_run, env)
+    whole, student = load_expert(tmp_path / "q.safetensors", env), load_expert(cartpole_run, env)
     observations = samples_of(env.observation_space)
     assert whole.has_q
     assert whole.act(observations).tolist() == student.act(observations).tolist()

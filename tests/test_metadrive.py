@@ -8,9 +8,9 @@ from PIL import Image
 from toys import read_labels
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.envs import METADRIVE_ID
-from adapmen_ray.envs.tasks import find_task
-from adapmen_ray.experts.shipped.idm import IDMExpert
+from adapmen_ray.envs.lookup import find_task
+from adapmen_ray.plugins.metadrive import METADRIVE_ID
+from adapmen_ray.plugins.metadrive.idm import IDMExpert
 
 
 @pytest.fixture

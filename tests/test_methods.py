@@ -6,16 +6,11 @@ import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from gymnasium import spaces
-from toys import guesser, read_labels, same_weights, settings_of, trained
+from toys import guesser, learner_of, read_labels, same_weights, trained
 
 from adapmen_ray import load_student
-from adapmen_ray.core.baselines.gates import ScriptedOperatorGate
-from adapmen_ray.core.gates import GateParts
-from adapmen_ray.core.methods import METHODS
-from adapmen_ray.core.spaces import Observations, actions_of
-from adapmen_ray.core.student import Architecture
-from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
+from adapmen_ray.methods.lookup import BUILT_IN
 
 
 def guessing(actions, **values):
@@ -23,7 +18,7 @@ def guessing(actions, **values):
 
 
 @pytest.mark.parametrize("actions", ["discrete", "box"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actions):
     # ValueDICE learns through a critic, which takes many more updates. An untrained student scores 5 at most.
     updates, least = (200, 7) if method == "valuedice" else (60, 8)
@@ -38,7 +33,7 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
     assert ("doubt" in pq.read_schema(tmp_path / "metrics.parquet").names) == method.endswith("-dagger")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
     values = {"steps": 3000, "label_budget": 300, "learner.updates": 3, "student.hidden": [64, 64]}
     with trained(tmp_path, **guessing("box", method=method, **values)):
@@ -49,12 +44,26 @@ def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
 
 
 @pytest.mark.parametrize("method", ["dagger", "thrifty-dagger", "valuedice"])
-def test_a_seed_gives_one_student_and_every_network_is_in_the_state(method):
+def test_a_seed_gives_one_student(method):
     values = {"method": method, "steps": 400, "learner.updates": 5, "envs_per_actor": 4}
-    with trained(**values) as first, trained(**values) as second, trained(**values, seed=1) as other:
+    with trained(**values) as first, trained(**values) as second:
         assert same_weights(first.state(), second.state())
-        other.restore(first.state(), first.figures)
-        assert same_weights(other.state(), first.state())
+
+
+@pytest.mark.parametrize("method", ["adapmen", "dagger", "ensemble-dagger", "thrifty-dagger", "valuedice"])
+def test_every_network_is_in_the_state(method):
+    """A learner with other weights, once restored, must learn the next round exactly as the first does."""
+    with trained(method=method, steps=400, **{"learner.updates": 5}) as training:
+        first = training._learner.actor.resident._learner
+        batch = training._workers.ask(RolloutWorker.sample, training._schedule.snapshot, 200).batch.open()
+    second = learner_of(training.architecture, **training.settings.model_dump())
+    for network in second.trainer.networks.values():
+        network.set_weights({name: values + 1 for name, values in network.weights().items()})
+    second.restore(first.state())
+    np.testing.assert_equal(first.learn([batch]), second.learn([batch]))
+    assert same_weights(first.snapshot().extras, second.snapshot().extras)
+    for name, network in first.trainer.networks.items():
+        assert same_weights(network.weights(), second.trainer.networks[name].weights())
 
 
 def test_daggers_beta_falls_along_its_ramp(tmp_path):
@@ -63,19 +72,6 @@ def test_daggers_beta_falls_along_its_ramp(tmp_path):
     labels = read_labels(tmp_path)
     shares = [labels["takeover"][labels["version"] == version].mean() for version in range(6)]
     assert shares == pytest.approx([1, 0.75, 0.5, 0.25, 0, 0], abs=0.06)
-
-
-def test_the_scripted_operator_holds_on_until_the_student_is_well_back():
-    space = spaces.Box(-1, 1, (1,))
-    teacher = Teacher(lambda _: [0.0], Observations(space), actions_of(space))
-    settings = settings_of(baseline={"distance": 0.4})
-    gate = ScriptedOperatorGate(GateParts(teacher, Architecture(space, space, ()), settings, None, None))
-
-    def takes_over(error, elapsed=1):
-        return gate.decide(np.zeros((1, 1)), np.arctanh([[error]]), None, np.array([elapsed]), 1).takeovers[0]
-
-    assert [takes_over(error) for error in (0.3, 0.5, 0.3, 0.1, 0.3, 0.5)] == [False, True, True, False, False, True]
-    assert not takes_over(0.3, elapsed=0)
 
 
 def test_bc_learns_from_a_recording_with_no_expert(adapmen, tmp_path):

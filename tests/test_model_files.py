@@ -13,7 +13,7 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch import nn
-from toys import Spaces, load_teacher, rezip, samples_of
+from toys import Spaces, load_expert, rezip, samples_of
 
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.experts import formats
@@ -42,12 +42,12 @@ def their_q(model, observations, actions):
     return (values.flatten(1) if isinstance(model, TQC) else torch.cat(values, 1)).mean(1).numpy()
 
 
-def assert_agrees(teacher, model, env):
+def assert_agrees(checked, model, env):
     observations, actions = samples_of(env.observation_space), samples_of(env.action_space)
-    np.testing.assert_allclose(teacher.act(observations), model.predict(observations, deterministic=True)[0], atol=1e-4)
-    assert teacher.has_q == (not isinstance(model, PPO | A2C))
-    if teacher.has_q:
-        np.testing.assert_allclose(teacher.q(observations, actions), their_q(model, observations, actions), atol=1e-4)
+    np.testing.assert_allclose(checked.act(observations), model.predict(observations, deterministic=True)[0], atol=1e-4)
+    assert checked.has_q == (not isinstance(model, PPO | A2C))
+    if checked.has_q:
+        np.testing.assert_allclose(checked.q(observations, actions), their_q(model, observations, actions), atol=1e-4)
 
 
 @pytest.mark.parametrize("observations", [VECTOR, IMAGE], ids=["mlp", "cnn"])
@@ -59,7 +59,7 @@ def test_a_zip_acts_and_values_as_its_library_does(tmp_path, algorithm, observat
     env = Spaces(observations, actions)
     model = make_model(algorithm, env, "CnnPolicy" if observations is IMAGE else "MlpPolicy")
     model.save(tmp_path / "model.zip")
-    assert_agrees(load_teacher(tmp_path / "model.zip", env), model, env)
+    assert_agrees(load_expert(tmp_path / "model.zip", env), model, env)
 
 
 @pytest.mark.parametrize(
@@ -84,9 +84,9 @@ def test_options_are_followed_and_survive_our_own_format(tmp_path, algorithm, ob
     env = Spaces(observations, TORQUES)
     model = make_model(algorithm, env, **options)
     model.save(tmp_path / "model.zip")
-    assert_agrees(load_teacher(tmp_path / "model.zip", env), model, env)
+    assert_agrees(load_expert(tmp_path / "model.zip", env), model, env)
     native.write(tmp_path / "ours.safetensors", formats.read_model(tmp_path / "model.zip"), {})
-    assert_agrees(load_teacher(tmp_path / "ours.safetensors", env), model, env)
+    assert_agrees(load_expert(tmp_path / "ours.safetensors", env), model, env)
 
 
 def test_an_old_or_repacked_zip_reads_the_same(tmp_path):
@@ -98,7 +98,7 @@ def test_an_old_or_repacked_zip_reads_the_same(tmp_path):
         space |= {"shape": space.pop("_shape"), ":type:": "<class 'gym.spaces.box.Box'>"}
     changes = {"data": json.dumps(data), "_stable_baselines3_version": None}
     rezip(tmp_path / "new.zip", tmp_path / "old model", changes, folder="model/")
-    assert_agrees(load_teacher(tmp_path / "old model", env), model, env)
+    assert_agrees(load_expert(tmp_path / "old model", env), model, env)
 
 
 @pytest.mark.parametrize("place", ["Task-v0/vecnormalize.pkl", "vecnormalize.pkl", "named.pkl", "live"])
@@ -111,10 +111,10 @@ def test_observations_are_normalised_as_in_training(tmp_path, place):
     (tmp_path / place).parent.mkdir(exist_ok=True)
     wrapper.save(tmp_path / place)
     named = {"expert_vecnormalize": str(tmp_path / place)} if place == "named.pkl" else {}
-    teacher = load_teacher(model if place == "live" else tmp_path / "Task-v0.zip", env, **named)
+    checked = load_expert(model if place == "live" else tmp_path / "Task-v0.zip", env, **named)
     observations = samples_of(env.observation_space)
     theirs = model.predict(wrapper.normalize_obs(observations), deterministic=True)[0]
-    np.testing.assert_allclose(teacher.act(observations), theirs, atol=1e-4)
+    np.testing.assert_allclose(checked.act(observations), theirs, atol=1e-4)
 
 
 class Doubler(BaseFeaturesExtractor):
@@ -130,14 +130,14 @@ def test_a_custom_policy_is_refused_as_a_file_and_works_live(tmp_path):
     model = make_model(PPO, env, policy_kwargs={"features_extractor_class": Doubler})
     model.save(tmp_path / "custom.zip")
     with pytest.raises(AdapMenError, match=r"custom\.zip: its feature extractor .*Doubler.* is not supported"):
-        load_teacher(tmp_path / "custom.zip", env)
-    assert_agrees(load_teacher(model, env), model, env)
+        load_expert(tmp_path / "custom.zip", env)
+    assert_agrees(load_expert(model, env), model, env)
 
 
 def test_a_live_model_brings_its_q():
     env = Spaces(VECTOR, CHOICES)
     model = make_model(DQN, env)
-    assert_agrees(load_teacher(model, env), model, env)
+    assert_agrees(load_expert(model, env), model, env)
 
 
 @pytest.mark.parametrize("on_frames", [False, True])
@@ -150,7 +150,7 @@ def test_a_cleanrl_state_dict_is_greedy_in_its_q(tmp_path, on_frames):
     torch.save(module.state_dict(), tmp_path / "dqn.cleanrl_model")
     observations, others = samples_of(env.observation_space), samples_of(CHOICES)
     table = module["network"](torch.tensor(observations) / (255 if on_frames else 1)).detach().numpy()
-    actions, gaps = load_teacher(tmp_path / "dqn.cleanrl_model", env).act_with_gaps(observations, others)
+    actions, gaps = load_expert(tmp_path / "dqn.cleanrl_model", env).act_with_gaps(observations, others)
     assert actions.tolist() == table.argmax(1).tolist()
     np.testing.assert_allclose(gaps, table.max(1) - table[np.arange(len(table)), others], atol=1e-5)
 
@@ -172,23 +172,23 @@ def test_an_onnx_graph_gives_its_actions_and_its_q(tmp_path, batch):
 
     observations, torques = samples_of(VECTOR), samples_of(TORQUES)
     file = export(ActorAndCritic(), (torch.zeros(1, 5), torch.zeros(1, 2)), ["action", "q"])
-    teacher = load_teacher(file, Spaces(VECTOR, TORQUES))
-    np.testing.assert_allclose(teacher.act(observations), np.abs(observations[:, :2]) / 2)
-    np.testing.assert_allclose(teacher.q(observations, torques), (observations[:, :2] * torques).sum(1), atol=1e-5)
+    checked = load_expert(file, Spaces(VECTOR, TORQUES))
+    np.testing.assert_allclose(checked.act(observations), np.abs(observations[:, :2]) / 2)
+    np.testing.assert_allclose(checked.q(observations, torques), (observations[:, :2] * torques).sum(1), atol=1e-5)
     scores = nn.Linear(5, 3)
     best = scores(torch.tensor(observations)).argmax(1).tolist()
     for output, has_q in (("logits", False), ("q_values", True)):
-        teacher = load_teacher(export(scores, (torch.zeros(1, 5),), [output]), Spaces(VECTOR, CHOICES))
-        assert (teacher.act(observations).tolist(), teacher.has_q) == (best, has_q)
+        checked = load_expert(export(scores, (torch.zeros(1, 5),), [output]), Spaces(VECTOR, CHOICES))
+        assert (checked.act(observations).tolist(), checked.has_q) == (best, has_q)
     with pytest.raises(AdapMenError, match=r"m\.onnx does not fit"):
-        load_teacher(tmp_path / "m.onnx", Spaces(VECTOR, spaces.Discrete(4)))
+        load_expert(tmp_path / "m.onnx", Spaces(VECTOR, spaces.Discrete(4)))
 
 
 def test_a_student_and_its_export_serve_as_experts(adapmen, cartpole_run, tmp_path):
     assert adapmen("export", cartpole_run, "--out", "student.onnx")[0] == 0
     observations = samples_of(spaces.Box(-0.2, 0.2, (4,)))
     for path in (cartpole_run, tmp_path / "student.onnx"):
-        actions = load_teacher(path, gymnasium.make("CartPole-v1")).act(observations)
+        actions = load_expert(path, gymnasium.make("CartPole-v1")).act(observations)
         assert actions.tolist() == load_student(cartpole_run).act(observations).tolist()
 
 
@@ -199,13 +199,13 @@ def test_a_live_rllib_module_acts_as_rllib_would(name, actions):
 
     config = get_trainable_cls(name).get_default_config()
     module = config.get_rl_module_spec(spaces={"default_policy": (VECTOR, actions)}, inference_only=True).build()
-    teacher, observations = load_teacher(module, Spaces(VECTOR, actions)), samples_of(VECTOR)
+    checked, observations = load_expert(module, Spaces(VECTOR, actions)), samples_of(VECTOR)
     outputs = module.forward_inference({"obs": torch.tensor(observations)})
-    ours = teacher.act(observations)
-    assert teacher.has_q == (name == "DQN")
+    ours = checked.act(observations)
+    assert checked.has_q == (name == "DQN")
     if name == "DQN":
         assert ours.tolist() == outputs["actions"].tolist()
-        assert (teacher.act_with_gaps(observations, (ours + 1) % 3)[1] > 0).all()
+        assert (checked.act_with_gaps(observations, (ours + 1) % 3)[1] > 0).all()
     elif actions is CHOICES:
         assert ours.tolist() == outputs["action_dist_inputs"].argmax(1).tolist()
     else:

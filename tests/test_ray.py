@@ -7,14 +7,17 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import ray
-from toys import read_labels, same_weights, settings_of, trained
+import torch
+from ray import cloudpickle
+from toys import guesser, read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.fleet.job import make_job
-from adapmen_ray.fleet.parcel import Parcel
 from adapmen_ray.fleet.placement import ActorNeeds
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.schedule import steps_per_round
 from adapmen_ray.fleet.training import Training
+from adapmen_ray.runs import checkpoints
+from adapmen_ray.runs.label_log import LabelLog
 
 CLUSTER = {"num_cpus": 2, "num_gpus": 1}
 pytestmark = pytest.mark.usefixtures("cluster")
@@ -36,20 +39,39 @@ def test_two_actors_teach_a_student_and_store_each_label_once(tmp_path):
     assert pq.read_table(tmp_path / "validation.parquet").num_rows == 2
 
 
-def test_the_learner_gets_the_gpu_and_rows_never_reach_the_driver(monkeypatch):
-    monkeypatch.setattr(Parcel, "open", lambda parcel: pytest.fail("the driver opened a parcel"))
-    with trained(actors=2) as training:
-        gpus = [ray.get(host.actor.__ray_call__.remote(lambda _: ray.get_gpu_ids())) for host in training._hosts]
+def test_the_learner_alone_is_given_the_gpu():
+    with trained(actors=2, steps=200) as training:
+        gpus = [ray.get(actor.handle.__ray_call__.remote(lambda _: ray.get_gpu_ids())) for actor in training._actors]
         assert [len(ids) for ids in gpus] == [0, 0, 1]
-        assert "GPU" in training.device
-        assert training.figures["labels"] >= 200
+    no_cuda = "CPU (it was placed on a GPU, but torch finds no CUDA device)"
+    assert training.device.startswith("GPU (") if torch.cuda.is_available() else training.device == no_cuda
+
+
+def test_rows_never_reach_the_driver_while_it_trains_finishes_and_resumes(tmp_path, monkeypatch):
+    def spy(*arguments, **options):
+        received.append(len(cloudpickle.dumps(result := get(*arguments, **options))))
+        return result
+
+    received, get = [], ray.get
+    monkeypatch.setattr(ray, "get", spy)
+    for reader in ((LabelLog, "read"), (checkpoints, "read_newest"), (checkpoints, "write")):
+        monkeypatch.setattr(*reader, lambda *_: pytest.fail("the driver handled rows"))
+    kinds = {"observations": "image"}  # 1,728 bytes a row, which do not compress.
+    values = {"env": "Guess-v0", "env_kwargs": kinds, "actors": 2, "store": "queries", "student.hidden": [4]}
+    with trained(tmp_path, guesser(**kinds), steps=400, **values) as training:
+        training.finish()
+    (tmp_path / "checkpoint.safetensors").unlink()  # So that rounds are learnt again from their files.
+    job = make_job(settings_of(steps=600, **values), expert=guesser(**kinds))
+    with contextlib.closing(Training(job, tmp_path, resume=True)) as training:
+        assert training.run_round()["labels"] > 400
+    assert 0 < max(received) < 100 * 1728
 
 
 def test_synchronous_runs_repeat_exactly_with_no_lag():
     def weights():
         with trained(actors=2, max_lag=0, steps=1000) as training:
-            assert (training.figures["policy_lag"], training.figures["round"]) == (0, 5)
-            return {name: value.copy() for name, value in training.weights().items()}
+            assert (training.metrics["policy_lag"], training.metrics["round"]) == (0, 5)
+            return {name: value.copy() for name, value in training.student().weights.items()}
 
     assert same_weights(weights(), weights())
 
@@ -58,7 +80,7 @@ def test_synchronous_runs_repeat_exactly_with_no_lag():
 def test_actors_sample_ahead_of_a_slow_learner_but_no_further_than_max_lag(max_lag):
     with trained(actors=2, max_lag=max_lag, steps=200, **{"learner.updates": 400}) as training:
         rounds = [training.run_round() for _ in range(8)]
-    assert max(figures["policy_lag"] for figures in rounds) == max_lag
+    assert max(metrics["policy_lag"] for metrics in rounds) == max_lag
     assert rounds[-1]["updates"] == 2 * rounds[-1]["env_steps"]
 
 

@@ -16,9 +16,9 @@ from toys import guesser, read_labels, same_weights, trained
 
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.core.messages import section
-from adapmen_ray.fleet import learner_post
+from adapmen_ray.fleet import learner_actor
 from adapmen_ray.runs import files
-from adapmen_ray.runs.journal import Journal
+from adapmen_ray.runs.label_log import LabelLog
 
 QUICK = ["eval.points=0", "eval.episodes=0", "eval.clip=false"]
 
@@ -74,7 +74,7 @@ def test_a_killed_run_resumes_to_the_same_bits(adapmen, cartpole_run, tmp_path, 
 @pytest.mark.parametrize("damaged", [["checkpoint"], ["checkpoint", "checkpoint-previous"]])
 def test_a_full_disk_and_then_damaged_checkpoints_lose_nothing(adapmen, cartpole_run, tmp_path, full_disk_at, damaged):
     patch = full_disk_at("round-0000012")
-    patch.setattr(learner_post, "CHECKPOINT_SECONDS", 0)
+    patch.setattr(learner_actor, "CHECKPOINT_SECONDS", 0)
     code, _, errors = adapmen("train", "cartpole", *QUICK, "--out", "run")
     assert (code, "No space left" in errors, "adapmen resume run" in errors) == (1, True, True)
     patch.undo()
@@ -115,13 +115,13 @@ def test_baselines_resume_from_their_labels_alone(adapmen, tmp_path, method):
 
 
 @pytest.mark.parametrize(("observations", "actions"), [("image", "discrete"), ("dict", "unbounded")])
-def test_the_journal_gives_back_shapes_types_and_empty_rounds(tmp_path, observations, actions):
+def test_the_label_log_gives_back_shapes_types_and_empty_rounds(tmp_path, observations, actions):
     kinds = {"observations": observations, "actions": actions}
     with trained(tmp_path, guesser(**kinds), env="Guess-v0", env_kwargs=kinds, label_budget=150) as training:
         buffer = Buffer(150, torch.device("cpu"))
         buffer.restore(section(training.state(), "buffer/labels"), 150)
     inputs = buffer.take(None, "inputs")[0].numpy()
-    first, _, last = Journal(tmp_path / "labels").read_after(0)
+    first, _, last = LabelLog(tmp_path / "labels").read_after(0)
     assert first.labels["observation"].dtype == inputs.dtype
     assert (first.labels["observation"] == inputs[: len(first.labels["step"])]).all()
     assert last.labels["action"].shape[1:] == training.architecture.action_space.shape

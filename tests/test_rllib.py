@@ -9,12 +9,14 @@ import ray
 import torch
 from ray import tune
 from ray.rllib.algorithms.algorithm import Algorithm
-from toys import same_weights
+from ray.rllib.core.rl_module import RLModule
+from toys import read_labels, same_weights, samples_of
 
 import adapmen_ray
 from adapmen_ray import AdapMenConfig, AdapMenError, load_student
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+STORED = Path(__file__).parent / "stored"
 
 
 def quick_config():
@@ -69,6 +71,62 @@ def test_a_checkpoint_restores_the_whole_learner_and_serves_as_a_student(tmp_pat
     assert after["adapmen"]["labels"] >= before["adapmen"]["labels"]
     algo.stop()
     restored.stop()
+
+
+def test_weights_can_be_set_with_a_run_folder_and_outlast_a_resume(adapmen, tmp_path):
+    algo = quick_config().training(steps=400).run_folder(tmp_path / "run").build_algo()
+    algo.train()
+    weights = algo.get_weights()
+    weights["default_policy"]["layers.3.bias"][:] = 1000, 0
+    algo.set_weights(weights)
+    assert same_weights(algo.get_weights()["default_policy"], weights["default_policy"])
+    with pytest.raises(AdapMenError, match="does not fit the student"):
+        algo.set_weights({"default_policy": {"layers.3.bias": np.zeros(5)}})
+    algo.stop()
+    assert adapmen("resume", "run", "eval.clip=false")[0] == 0
+    labels = read_labels(tmp_path / "run")
+    assert set(labels["student_action"][labels["version"] == 1]) == {0}
+
+
+def test_a_dropped_update_is_in_no_checkpoint_and_training_can_go_on(tmp_path):
+    algo = quick_config().training(lr=1e38).build_algo()
+    before = algo.get_weights()["default_policy"]
+    for _ in range(2):
+        with pytest.raises(AdapMenError, match="dropped"):
+            algo.train()
+    restored = Algorithm.from_checkpoint(algo.save_to_path(tmp_path))
+    assert same_weights(restored.get_weights()["default_policy"], before)
+    algo.stop()
+    restored.stop()
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.glob("rllib-*")), ids=lambda path: path.name)
+def test_a_stored_checkpoint_goes_on_and_is_saved_again(stored, tmp_path):
+    algo = Algorithm.from_checkpoint(str(stored))
+    assert same_weights(algo.get_weights()["default_policy"], load_student(stored)._model.weights)
+    iteration = algo.iteration
+    assert algo.train()["adapmen"]["round"] == iteration + 1 > 1
+    again = Algorithm.from_checkpoint(algo.save_to_path(tmp_path))
+    assert same_weights(again.get_weights()["default_policy"], algo.get_weights()["default_policy"])
+    algo.stop()
+    again.stop()
+
+
+def test_a_stored_module_still_acts():
+    module = RLModule.from_checkpoint(str(STORED / "rlmodule-1"))
+    observations = torch.tensor(samples_of(module.observation_space))
+    actions = module.forward_inference({"obs": observations})["actions"].detach().numpy()
+    assert len(actions) == len(observations)
+    assert all(module.action_space.contains(action) for action in actions)
+
+
+def test_the_module_of_a_camera_student_takes_a_dict():
+    config = quick_config().environment("toys:Guess-v0", env_config={"observations": "camera"})
+    algo = config.expert("toys:angle_sign").build_algo()
+    algo.train()
+    batch = {"angle": torch.tensor([[-0.9, 0], [0.9, 0]]), "camera": torch.full((2, 20, 20, 1), 128, dtype=torch.uint8)}
+    assert algo.get_module().forward_inference({"obs": batch})["actions"].tolist() == [-1, 1]
+    algo.stop()
 
 
 def test_an_environment_registered_with_tune_is_found():

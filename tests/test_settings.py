@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adapmen_ray import AdapMenError
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import from_words, preset_names
 
 CLEAN = "# Café\nenv: CartPole-v1\nexpert: cartpole\nsteps: 10000\nlearner:\n  lr: 0.0001\n"
@@ -16,7 +16,7 @@ CLEAN = "# Café\nenv: CartPole-v1\nexpert: cartpole\nsteps: 10000\nlearner:\n  
 def read(tmp_path, content, *words):
     path = tmp_path / "my settings.yaml"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return from_words([str(path), *words], Settings)
+    return from_words([str(path), *words], RunSettings)
 
 
 @pytest.mark.parametrize(
@@ -88,4 +88,4 @@ def test_what_is_written_reads_back_the_same(values):
 
 @pytest.mark.parametrize("name", preset_names())
 def test_every_preset_is_valid(name):
-    assert from_words([name], Settings).steps > 0
+    assert from_words([name], RunSettings).steps > 0

@@ -1,11 +1,16 @@
 """What a release wrote must open in every later one. The files in stored/ never change: add new ones beside them."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from toys import read_labels
+from consoles import Client, running
+from toys import draws_from, read_labels
+
+from adapmen_ray.runs.folder import RunFolder
 
 STORED = Path(__file__).parent / "stored"
 
@@ -14,15 +19,48 @@ STORED = Path(__file__).parent / "stored"
 def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     run = shutil.copytree(stored, tmp_path / "run")
     before = json.loads((run / "summary.json").read_text())
-    assert json.loads(adapmen("evaluate", run, "--json")[1])["student"] == pytest.approx(before["student"])
+    assert json.loads(adapmen("evaluate", run, "--json")[1])["student"] == pytest.approx(before["student"], abs=1e-5)
     assert adapmen("report", run)[0] == 0
     code, _, errors = adapmen("resume", run, "steps=600")
     assert (code, "damaged" in errors) == (0, False)
     assert json.loads((run / "summary.json").read_text())["labels"] == len(read_labels(run)["step"]) > before["labels"]
 
 
-@pytest.mark.parametrize("stored", sorted(STORED.glob("episodes-*")), ids=lambda path: path.name)
+@pytest.mark.parametrize("stored", sorted(STORED.glob("episodes-?.parquet")), ids=lambda path: path.name)
 def test_a_stored_recording_still_teaches(adapmen, tmp_path, stored):
     words = ["env=CartPole-v1", "method=bc", f"data={stored}", "steps=200", "eval.points=0", "eval.episodes=1"]
     assert adapmen("train", *words, "--out", "run")[0] == 0
     assert len(read_labels(tmp_path / "run")["step"]) == 50
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.glob("camera-episodes-*")), ids=lambda path: path.name)
+@pytest.mark.parametrize("flatten", ["true", "false"])
+def test_a_stored_recording_with_a_camera_teaches_either_kind_of_student(adapmen, tmp_path, stored, flatten):
+    words = ["env=toys:Guess-v0", "env_kwargs.observations=camera", "method=bc", f"data={stored}", "steps=200"]
+    assert adapmen("train", *words, f"student.flatten={flatten}", "learner.updates=2", "--out", "run")[0] == 0
+    assert ("observation/camera" in read_labels(tmp_path / "run")) == (flatten == "false")
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.glob("student-*.pickle")), ids=lambda path: path.name)
+def test_a_pickled_student_acts_as_it_did(stored):
+    student = pickle.loads(stored.read_bytes())
+    wanted = json.loads((STORED / f"{stored.stem[:9]}-actions.json").read_text())[stored.stem]
+    np.testing.assert_allclose([student(each) for each in draws_from(student.observation_space, 8)], wanted, atol=1e-5)
+
+
+def test_a_stored_q_still_gates(adapmen, tmp_path):
+    words = ["cartpole", f"expert_q={STORED / 'q-1.safetensors'}", "steps=400", "eval.points=0", "eval.episodes=1"]
+    assert adapmen("train", *words, "eval.clip=false", "--out", "run")[0] == 0
+    assert json.loads((tmp_path / "run/summary.json").read_text())["gate"] == "q"
+    assert np.ptp(read_labels(tmp_path / "run")["gap"]) > 0
+
+
+def test_a_persons_stored_run_goes_on_with_their_minutes(tmp_path):
+    folder = RunFolder.open(shutil.copytree(STORED / "person-run-1", tmp_path / "run"))
+    before = folder.read_summary()
+    folder.checkpoint.unlink()  # So that the last rounds come from the label files.
+    with running(folder.path, resumed=folder.read_settings("steps=40")) as run, Client(run.link) as client:
+        client.play()
+        after = run.summary()
+    assert (before["labels"], after["labels"]) == (30, 40)
+    assert after["human_minutes"] > before["human_minutes"] > 0

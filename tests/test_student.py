@@ -2,6 +2,7 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,31 +10,35 @@ import torch
 from gymnasium import spaces
 
 from adapmen_ray import AdapMenError, load_student
-from adapmen_ray.core.networks import StudentNetwork
-from adapmen_ray.core.student import Architecture, Student, forward_pass
 from adapmen_ray.runs.student_file import write_student
+from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.network import StudentNetwork
+from adapmen_ray.students.student import Student
+from adapmen_ray.students.tracing import graph_of
 
 
 def on_images(shape):
     torch.manual_seed(0)
     architecture = Architecture(spaces.Box(0, 255, shape, np.uint8), spaces.Discrete(5), (16,))
-    return architecture, StudentNetwork(architecture)
+    network = StudentNetwork(architecture)
+    return StudentModel(architecture, graph_of(network, architecture), network.weights()), network
 
 
 @pytest.mark.parametrize("shape", [(4, 84, 84), (45, 63, 3), (1, 50, 41)])
 @pytest.mark.parametrize("count", [1, 7])
 def test_a_student_acts_on_images_as_it_trains_also_after_pickling(shape, count):
-    architecture, network = on_images(shape)
+    model, network = on_images(shape)
     frames = np.random.default_rng(0).integers(256, size=(count, *shape), dtype=np.uint8)
-    wanted = network(torch.tensor(frames)).detach().numpy()
-    np.testing.assert_allclose(forward_pass(architecture, network.weights())(frames), wanted, atol=1e-5)
-    student = pickle.loads(pickle.dumps(Student(architecture, network.weights())))
+    wanted = network.infer({"observation": frames})
+    np.testing.assert_allclose(forward_pass(model.graph, model.weights)({"observation": frames}), wanted, atol=1e-5)
+    student = pickle.loads(pickle.dumps(Student(model)))
     assert student.act(frames).tolist() == wanted.argmax(1).tolist()
 
 
 def test_an_image_student_needs_no_torch_and_leaves_no_telemetry(tmp_path):
-    architecture, network = on_images((4, 84, 84))
-    write_student(tmp_path, architecture, network.weights())
+    model, _ = on_images((4, 84, 84))
+    write_student(tmp_path, model)
     (home := tmp_path / "home").mkdir()
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("ORT_", "XDG_"))}
     script = "import sys, adapmen_ray; adapmen_ray.load_student(sys.argv[1]); assert 'torch' not in sys.modules"
@@ -43,8 +48,7 @@ def test_an_image_student_needs_no_torch_and_leaves_no_telemetry(tmp_path):
 
 @pytest.mark.parametrize("name", ["convolutions.0.weight", "convolutions.2.bias", "layers.0.weight"])
 def test_an_image_student_with_a_misshapen_layer_is_refused(tmp_path, name):
-    architecture, network = on_images((4, 84, 84))
-    weights = network.weights()
-    write_student(tmp_path, architecture, weights | {name: weights[name][1:]})
+    model, _ = on_images((4, 84, 84))
+    write_student(tmp_path, replace(model, weights=model.weights | {name: model.weights[name][1:]}))
     with pytest.raises(AdapMenError, match="damaged"):
         load_student(tmp_path)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from gymnasium import spaces
+from toys import context_of
 
-from adapmen_ray.core.gates import Decision, DivergenceGate, QGapGate, softmax
-from adapmen_ray.core.spaces import Observations, actions_of
-from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.core.gate import Decision, Step
+from adapmen_ray.methods.adapmen import DivergenceGate, QGapGate
+from adapmen_ray.spaces.heads.discrete import softmax
 
 STATES, ACTIONS, H = 6, 3, 8
 SEEDS = range(40)
@@ -29,8 +30,9 @@ class Problem:
             table.insert(0, self.rewards + self.moves @ values)
             values = table[0].max(1)
         self.table = np.concatenate(table)
-        self.actions = actions_of(spaces.Discrete(ACTIONS))
-        self.teacher = Teacher(self, Observations(spaces.Discrete(len(ROWS))), self.actions)
+        self.context = context_of(
+            self, spaces.Discrete(len(ROWS)), spaces.Discrete(ACTIONS), H, threshold={"horizon": H}
+        )
 
     def act(self, rows):
         return self.table[rows].argmax(1)
@@ -51,20 +53,20 @@ class Problem:
         return expert - other
 
     def gated(self, gate, student, p):
-        decision = gate.decide(ROWS, 50.0 * np.eye(ACTIONS)[student], student, ELAPSED, p)
+        decision = gate.decide(Step(ROWS, {}, 50.0 * np.eye(ACTIONS)[student], student, ELAPSED, p))
         return np.where(decision.takeovers, decision.expert_actions, student), decision
 
     def random_student(self):
         return self.random.integers(ACTIONS, size=len(ROWS))
 
     def surrogate(self):
-        return DivergenceGate(self.teacher, self.actions, horizon=H, time_limit=H, spread=1)
+        return DivergenceGate(self.context)
 
 
 class FlippedGate(QGapGate):
-    def decide(self, observations, outputs, student_actions, elapsed, p):
-        expert_actions, gaps, _ = super().decide(observations, outputs, student_actions, elapsed, p)
-        return Decision(expert_actions, -gaps, -gaps > p)
+    def decide(self, step):
+        expert_actions, gaps, _ = super().decide(step)
+        return Decision(expert_actions, -gaps, -gaps > step.p)
 
 
 def assert_safe(problem, gate):
@@ -76,7 +78,7 @@ def assert_safe(problem, gate):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_gated_policy_loses_at_most_p_times_h(seed):
     problem = Problem(seed)
-    assert_safe(problem, QGapGate(problem.teacher))
+    assert_safe(problem, QGapGate(problem.context))
     assert_safe(problem, problem.surrogate())
 
 
@@ -84,7 +86,7 @@ def test_the_gated_policy_loses_at_most_p_times_h(seed):
 def test_a_gate_with_its_sign_flipped_is_not_safe(seed):
     problem = Problem(seed)
     with pytest.raises(AssertionError):
-        assert_safe(problem, FlippedGate(problem.teacher))
+        assert_safe(problem, FlippedGate(problem.context))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -93,7 +95,7 @@ def test_theorem_1_bounds_the_student_after_learning(seed, unlearned):
     problem = Problem(seed)
     before = problem.random_student()
     for p in THRESHOLDS:
-        teaching, decision = problem.gated(QGapGate(problem.teacher), before, p)
+        teaching, decision = problem.gated(QGapGate(problem.context), before, p)
         # The student changes only where it was given labels, and gets some of those wrong.
         after = np.where(problem.random.uniform(size=len(ROWS)) < unlearned, before, teaching)
         buffer = problem.visits(teaching) * decision.takeovers
@@ -107,7 +109,7 @@ def test_the_surrogate_bounds_the_q_gap_of_a_stochastic_student(seed):
     problem = Problem(seed)
     logits = 3 * problem.random.normal(size=(len(ROWS), ACTIONS))
     gaps = problem.table.max(1) - (softmax(logits) * problem.table).sum(1)
-    surrogate = problem.surrogate().decide(ROWS, logits, logits.argmax(1), ELAPSED, 0).gaps
+    surrogate = problem.surrogate().decide(Step(ROWS, {}, logits, logits.argmax(1), ELAPSED, 0)).gaps
     assert (gaps <= surrogate + 1e-9).all()
     # The statement's H - h would be 0 on the last step, where the gap is not.
     assert (gaps[ELAPSED == H - 1] > 0).any()

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -7,23 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adapmen_ray.core import gaps
-from adapmen_ray.core.messages import Chunk
+from adapmen_ray.core.messages import SampleBatch
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
 from adapmen_ray.settings.schema import ThresholdSettings
 
 RULES = ("relative", "lagged", "solved", "held", "fixed")
 
 
-def chunk(values, p):
+def batch(values, p):
     values = np.asarray(values, float)
-    return Chunk(0, len(values), len(values), int((values > p).sum()), gaps.histogram(values), {}, [], {})
+    return SampleBatch(0, len(values), len(values), int((values > p).sum()), gaps.histogram(values), {}, [], {})
 
 
 def after(rounds, error=0.1, **settings):
     threshold = Threshold(ThresholdSettings(**settings))
     for parts in rounds:
-        threshold.observe([chunk(part, threshold.p) for part in parts])
-        threshold.update(error)
+        threshold.observe([batch(part, threshold.p) for part in parts])
+        threshold.move_to(threshold.adapted_p(error))
     return threshold
 
 
@@ -75,12 +74,6 @@ def test_the_relative_p_follows_the_unit_of_reward(seed, power):
     values = np.random.default_rng(seed).normal(1, 2, 1000)
     p = after([[values]], rule="relative", p=1).p
     assert after([[values * 10.0**power]], rule="relative", p=1).p == pytest.approx(p * 10.0**power, rel=1e-3)
-
-
-def test_the_slope_is_the_fleets_ratio_and_not_a_mean_of_ratios():
-    threshold = Threshold(ThresholdSettings(floor=2))
-    threshold.observe([replace(chunk([1.0], 0), slope_sums=sums) for sums in ((1, 1), (1, 7))])
-    assert threshold.slope == 2 * 2 / 8
 
 
 def test_a_fixed_p_stays():

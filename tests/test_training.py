@@ -4,17 +4,14 @@ import json
 
 import gymnasium
 import numpy as np
-import onnxruntime
 import pyarrow.parquet as pq
 import pytest
-from gymnasium import spaces
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from threadpoolctl import ThreadpoolController
-from toys import guesser, read_labels, same_weights, trained
+from toys import assert_export_agrees, draws_from, guesser, read_labels, same_weights, trained
 
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
-from adapmen_ray.runs.export import export_onnx
 
 
 def test_the_cartpole_student_matches_its_expert_on_few_labels(cartpole_run):
@@ -36,7 +33,7 @@ def test_metrics_reach_tensorboard(cartpole_run):
 @pytest.mark.parametrize("rule", ["lagged", "solved", "relative", "held"])
 def test_a_first_p_that_never_fires_comes_down(rule):
     with trained(threshold={"rule": rule, "p": 1e7}) as training:
-        assert training.figures["labels"] > 10
+        assert training.metrics["labels"] > 10
 
 
 def test_the_lagged_rule_shows_in_the_metrics(tmp_path):
@@ -61,7 +58,7 @@ def test_the_unit_of_q_changes_no_label_by_default(actions):
 
     def labels(unit):
         with trained(None, Scaled(unit), env="Guess-v0", env_kwargs={"actions": actions}, steps=2000) as training:
-            return training.figures["labels"]
+            return training.metrics["labels"]
 
     assert 200 < labels(0.01) == labels(1) == labels(100) < 1500
 
@@ -78,7 +75,7 @@ def test_every_stored_query_is_one_true_transition(tmp_path, envs):
     # The student is never stopped, so episodes end often. Eight copies use the native vector environment.
     values = {"store": "queries", "threshold": {"rule": "fixed", "p": 1e7}, "learner.start": 10**6}
     with trained(tmp_path, envs_per_actor=envs, **values) as training:
-        counts = training.figures
+        counts = training.metrics
     labels = read_labels(tmp_path)
     assert counts["takeovers"] == 0
     assert len(set(zip(labels["episode"], labels["step"], strict=True))) == counts["labels"] == counts["env_steps"]
@@ -95,7 +92,7 @@ def test_every_stored_query_is_one_true_transition(tmp_path, envs):
 def test_the_same_seed_gives_the_same_student_and_validation_does_not_disturb_it():
     def weights(**values):
         with trained(**values) as training:
-            return training.weights()
+            return training.student().weights
 
     assert same_weights(weights(seed=1), weights(seed=1, eval={"points": 3, "point_episodes": 1}))
     assert not same_weights(weights(seed=1), weights(seed=2))
@@ -103,23 +100,25 @@ def test_the_same_seed_gives_the_same_student_and_validation_does_not_disturb_it
 
 @pytest.mark.parametrize(
     ("observations", "actions"),
-    [("box", "discrete"), ("matrix", "box"), ("discrete", "unbounded"), ("dict", "box"), ("image", "discrete")],
+    [
+        ("box", "discrete"),
+        ("matrix", "box"),
+        ("discrete", "unbounded"),
+        ("dict", "box"),
+        ("image", "discrete"),
+        ("box", "multi"),
+        ("box", "binary"),
+        ("camera", "dict"),
+        ("pair", "tuple"),
+    ],
 )
 def test_each_kind_of_space_learns_reloads_and_exports(tmp_path, observations, actions):
     kinds = {"observations": observations, "actions": actions}
     values = {"env": "Guess-v0", "env_kwargs": kinds, "learner.updates": 100, "eval.episodes": 10, "envs_per_actor": 2}
     with trained(tmp_path, guesser(**kinds), **values) as training:
         summary = training.finish()
-        export_onnx(training.architecture, training.weights(), tmp_path / "student.onnx")
     assert summary["student"]["return"] >= 0.9 * summary["expert"]["return"] == 9
-    student, session = load_student(tmp_path), onnxruntime.InferenceSession(tmp_path / "student.onnx")
-    space = student.observation_space
-    space.seed(0)
-    shown = [space.sample() for _ in range(7)]
-    inputs = np.array([one if isinstance(space, spaces.Box) else spaces.flatten(space, one) for one in shown])
-    (exported,) = session.run(None, {"observation": inputs if observations == "image" else inputs.astype(np.float32)})
-    assert all(student.action_space.contains(student(one)) for one in shown)
-    np.testing.assert_allclose(exported, [student(one) for one in shown], atol=1e-5)
+    assert_export_agrees(tmp_path, draws_from(load_student(tmp_path).observation_space))
 
 
 def test_a_stateful_expert_is_given_each_copy_at_each_start(tmp_path):

@@ -8,13 +8,19 @@ import zipfile
 import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
+import tree
 from gymnasium import spaces
 
+from adapmen_ray.core.gate import GateContext
+from adapmen_ray.core.pacing import Pacing
+from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.lookup import find_expert
-from adapmen_ray.fleet.job import make_job
+from adapmen_ray.fleet.planning import make_job, make_task
 from adapmen_ray.fleet.training import Training
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.methods.lookup import RunSettings, method_for
 from adapmen_ray.settings.sources import merge, validate
+from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.architecture import Architecture
 
 
 class Guess(gymnasium.Env):
@@ -43,7 +49,7 @@ class Guess(gymnasium.Env):
                 self._sleep = 0.02
         time.sleep(self._sleep)
         wanted = answer(self.observation_space, self.action_space, self._shown)
-        reward = float(np.abs(np.asarray(action) - wanted).max() < 0.9)
+        reward = float(np.abs(numbers_in(action) - numbers_in(wanted)).max() < 0.9)
         return self._observe(), reward, False, self._step == 10, {}
 
     def _observe(self):
@@ -62,23 +68,44 @@ OBSERVATION_SPACES = {
     "camera": lambda: spaces.Dict(
         {"angle": spaces.Box(-1, 1, (2,)), "camera": spaces.Box(0, 255, (20, 20, 1), np.uint8)}
     ),
+    "pair": lambda: spaces.Tuple((spaces.Box(-1, 1, (2,)), spaces.Box(0, 255, (1, 20, 20), np.uint8))),
     "text": lambda: spaces.Text(5),
 }
 ACTION_SPACES = {
     "discrete": lambda: spaces.Discrete(3, start=-1),
     "box": lambda: spaces.Box(2, 6, (2,)),
     "unbounded": lambda: spaces.Box(-np.inf, np.inf, (1, 2)),
-    "multi": lambda: spaces.MultiDiscrete([2, 2]),
+    "multi": lambda: spaces.MultiDiscrete([3, 4], start=[-1, 0]),
+    "binary": lambda: spaces.MultiBinary(3),
+    "dict": lambda: spaces.Dict({"gear": spaces.Discrete(3, start=-1), "wheel": spaces.Box(2, 6, (2,))}),
+    "tuple": lambda: spaces.Tuple((spaces.MultiBinary(3), spaces.Box(2, 6, (2,)))),
+    "integers": lambda: spaces.Box(0, 3, (2,), int),
 }
 gymnasium.register("Guess-v0", Guess)
 
 
 def answer(observation_space, action_space, observation):
     first = spaces.flatten(observation_space, observation)[0]
-    sign = 1 if first > (127 if observation_space.dtype == np.uint8 else 0) else -1
-    if isinstance(action_space, spaces.Discrete):
-        return sign
-    return np.full(action_space.shape, 4 + sign if action_space.is_bounded() else 2 * sign, np.float32)
+    return action_for(action_space, 1 if first > (127 if observation_space.dtype == np.uint8 else 0) else -1)
+
+
+def action_for(space, sign):
+    match space:
+        case spaces.Discrete():
+            return sign
+        case spaces.MultiDiscrete():
+            return np.array([sign, 2 - sign])
+        case spaces.MultiBinary():
+            return np.array([sign > 0, sign < 0, True], np.int8)
+        case spaces.Dict():
+            return {key: action_for(part, sign) for key, part in space.items()}
+        case spaces.Tuple():
+            return tuple(action_for(part, sign) for part in space)
+    return np.full(space.shape, 4 + sign if space.is_bounded() else 2 * sign, np.float32)
+
+
+def numbers_in(action):
+    return np.concatenate([np.ravel(part) for part in tree.flatten(action)], dtype=float)
 
 
 def guesser(observations="box", actions="discrete"):
@@ -92,6 +119,10 @@ def first_sign(observation):
 
 def angle_sign(observation):
     return first_sign(observation["angle"])
+
+
+def always_left(observation):
+    return 0
 
 
 def not_a_number(observation):
@@ -108,7 +139,9 @@ def exits(observation):
 
 def settings_of(**values):
     quick = {"env": "CartPole-v1", "expert": "cartpole", "steps": 600, "learner.updates": 20}
-    return validate(merge(merge({}, quick | {"eval": {"episodes": 0, "points": 0, "clip": False}}), values), Settings)
+    return validate(
+        merge(merge({}, quick | {"eval": {"episodes": 0, "points": 0, "clip": False}}), values), RunSettings
+    )
 
 
 @contextlib.contextmanager
@@ -131,11 +164,28 @@ def samples_of(space):
     return np.array([space.sample() for _ in range(40)])
 
 
-def load_teacher(expert, env, /, **values):
+def load_expert(expert, env, /, **values):
     """`expert` is a path or an object."""
     named = isinstance(expert, os.PathLike)
     settings = settings_of(**values, **({"expert": str(expert)} if named else {}))
-    return find_expert(settings, None if named else expert).teacher(env.observation_space, env.action_space)
+    return find_expert(settings, None if named else expert).load(make_task(settings), env)
+
+
+def context_of(expert, observation_space, action_space, time_limit=None, **values):
+    """What a gate is made from."""
+    settings, architecture = settings_of(**values), Architecture(observation_space, action_space, ())
+    checked = CheckedExpert(expert, Observations(observation_space), architecture.head)
+    options = method_for(settings).options
+    return GateContext(checked, architecture, settings, options, time_limit, np.random.default_rng(0))
+
+
+def learner_of(architecture, **values):
+    import torch
+
+    from adapmen_ray.core.learner import Learner
+
+    settings = settings_of(**values)
+    return Learner(method_for(settings), architecture, torch.device("cpu"), Pacing(settings))
 
 
 def rezip(source, target, changes, folder=""):
@@ -149,6 +199,38 @@ def rezip(source, target, changes, folder=""):
 def read_labels(out):
     table = pq.read_table(out / "labels")
     return {name: np.array(table[name].to_pylist()) for name in table.column_names}
+
+
+def assert_export_agrees(run, observations):
+    """The ONNX file gives `load_student`'s actions on these single observations."""
+    import onnxruntime
+
+    from adapmen_ray import load_student
+    from adapmen_ray.cli.main import main
+
+    assert main(["export", str(run)]) == 0
+    student, session = load_student(run), onnxruntime.InferenceSession(run / "student.onnx")
+
+    def batch_for(name):
+        whole = student.observation_space
+        key = int(name) if isinstance(whole, spaces.Tuple) and name.isdigit() else name
+        space, values = (
+            (whole, observations) if name == "observation" else (whole[key], [each[key] for each in observations])
+        )
+        values = np.array([each if isinstance(space, spaces.Box) else spaces.flatten(space, each) for each in values])
+        return values if values.dtype == np.uint8 else values.astype(np.float32)
+
+    exported = session.run(None, {each.name: batch_for(each.name) for each in session.get_inputs()})
+    for row, observation in enumerate(observations):
+        assert student.action_space.contains(student(observation))
+        np.testing.assert_allclose(
+            numbers_in([part[row] for part in exported]), numbers_in(student(observation)), atol=1e-4
+        )
+
+
+def draws_from(space, count=7):
+    space.seed(0)
+    return [space.sample() for _ in range(count)]
 
 
 def same_weights(first, second):

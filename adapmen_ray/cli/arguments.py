@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.schema import Section, Settings
+from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.settings.schema import Section
 from adapmen_ray.settings.sources import fields
 
 # The settings that bear on playing episodes without training.
@@ -26,8 +27,14 @@ def add_command(
         epilog=epilog,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    add_traceback_switch(parser, default=argparse.SUPPRESS)
     parser.set_defaults(run=run)
     return parser
+
+
+def add_traceback_switch(parser: argparse.ArgumentParser, default: Any) -> None:
+    """It may stand before the command or after it."""
+    parser.add_argument("--traceback", action="store_true", default=default, help="show the full traceback of an error")
 
 
 def add_settings_words(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +58,7 @@ def claim_out_file(path: Path) -> None:
         raise AdapMenError(f"Cannot write in {path.parent}: {error.strerror}. Choose another --out.") from None
 
 
-def settings_help(model: type[Section] = Settings, only: Collection[str] | None = None) -> str:
+def settings_help(model: type[Section] = RunSettings, only: Collection[str] | None = None) -> str:
     lines = ["settings, with their defaults:"]
     for name, field in fields(model):
         if only is None or name in only:

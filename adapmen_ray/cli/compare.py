@@ -6,8 +6,8 @@ from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.compare_schema import CompareSettings
+from adapmen_ray.comparison.schema import CompareSettings
+from adapmen_ray.errors import AdapMenError, RemoteTracebackError
 from adapmen_ray.settings.sources import from_words
 
 # A run for each CPU is quicker than a fleet for each run, and it repeats exactly.
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.comparison import plan, results
 
-    trials, failures = plan.plan(settings, out), set[str]()
+    trials, failures = plan.plan(settings, out), dict[str, str]()
     plan.claim(out, trials)
     if waiting := [trial for trial in trials if not trial.finished]:
         from adapmen_ray.comparison.experiment import run_trials
@@ -48,4 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
         left = (
             f"{len(trials) - len(finished)} of {len(trials)} runs did not finish. The same command goes on with them."
         )
-        raise AdapMenError("\n".join([left, *sorted(failures)[:5]]))
+        causes = sorted(failures)[:5]
+        raise AdapMenError("\n".join([left, *causes])) from RemoteTracebackError(
+            "\n".join(map(failures.__getitem__, causes))
+        )

@@ -51,7 +51,7 @@ def number(value: float | None, style: str) -> str:
 
 
 def print_scores(scores: dict[str, dict[str, Any]]) -> None:
-    played = {name.capitalize(): figures for name, figures in scores.items() if figures["episodes"]}
+    played = {name.capitalize(): metrics for name, metrics in scores.items() if metrics["episodes"]}
     if played:
         print_table(["On the test episodes", *played], tables.score_rows(list(played.values())))
 

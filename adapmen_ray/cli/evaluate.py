@@ -9,6 +9,7 @@ from typing import Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, settings_help
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.registry import EXPERT_SERVICES
 
 logger = logging.getLogger(__name__)
 
@@ -24,28 +25,32 @@ def add_to(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.cli import display, scoring
-    from adapmen_ray.core.spaces import check_fit
-    from adapmen_ray.fleet.job import Job, make_job, make_task
+    from adapmen_ray.experts.lookup import find_expert
+    from adapmen_ray.fleet.job import Job
+    from adapmen_ray.fleet.planning import make_task, with_absolute_paths
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
+    from adapmen_ray.settings.schema import StudentSettings
+    from adapmen_ray.spaces.description import check_fit
+    from adapmen_ray.spaces.layout import select_keys
 
     folder = RunFolder.open(arguments.folder)
-    architecture, weights = read_student(folder.path)
-    settings = folder.read_settings(
-        "actors=0", "data=null", *arguments.words, f"student.hidden={list(architecture.hidden)}"
-    )
-    task = make_task(settings)
+    student, settings = read_student(folder.path), folder.read_settings("actors=0", "data=null", *arguments.words)
+    # The stored student has its network inside, so the user's module and method are left out.
+    seen = StudentSettings(keys=student.architecture.keys, flatten=student.architecture.flatten)
+    settings = with_absolute_paths(settings.model_copy(update={"student": seen, "method": "adapmen"}))
+    task, expert = make_task(settings), None
     with contextlib.closing(task.make()) as env:
-        check_fit("student", architecture, env.observation_space, env.action_space)
+        check_fit("student", student.architecture, select_keys(env.observation_space, seen.keys), env.action_space)
     try:
-        job = make_job(settings)
+        expert = find_expert(settings)
     except AdapMenError as error:
         if any(word.startswith("expert=") for word in arguments.words):
             raise
-        logger.warning("The student plays alone. %s", error)
-        job = Job(settings, task, None)
-    with scoring.crew_for(job) as crew:
-        scores = scoring.score_on_test(crew, settings, weights)
+        if settings.expert not in EXPERT_SERVICES:
+            logger.warning("The student plays alone. %s", error)
+    with scoring.workers_for(Job(settings, task, expert)) as workers:
+        scores = scoring.score_on_test(workers, settings, student)
     if arguments.json:
         print(json.dumps(scores))
     else:

@@ -5,10 +5,20 @@ import json
 import sys
 from typing import Any
 
+from pydantic import Field
+
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_settings_words, settings_help
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.expert_schema import CheckSettings
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words
+
+
+class CheckSettings(RunSettings):
+    """Those of `adapmen expert check`."""
+
+    probes: int = Field(
+        60, ge=0, le=100_000, description="Perturbed rollouts that test whether a Q ranks mistakes. 0 skips the test."
+    )
 
 
 def add_to(commands: Any) -> None:
@@ -25,20 +35,20 @@ def run(arguments: argparse.Namespace) -> None:
 
     from adapmen_ray.cli import display, scoring
     from adapmen_ray.experts import q_check
-    from adapmen_ray.fleet.job import make_job
+    from adapmen_ray.fleet.planning import make_job, service_for
 
-    if settings.has_person:
+    if service_for(settings).needs_attendance:
         raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
-    with scoring.crew_for(make_job(settings)) as crew:
-        figures = scoring.score_on_test(crew, settings, None)["expert"]
+    with scoring.workers_for(make_job(settings)) as workers:
+        metrics = scoring.score_on_test(workers, settings, None)["expert"]
         with display.progress_bar("Probing the Q", settings.probes) as update:
-            probes = crew.probe_q(settings.probes, update)
-    q_figures, verdict = q_check.judge(probes)
-    figures |= q_figures
+            probes = workers.probe_q(settings.probes, update)
+    q_metrics, verdict = q_check.judge(probes)
+    metrics |= q_metrics
     if arguments.json:
-        print(json.dumps(figures))
+        print(json.dumps(metrics))
     else:
-        for name, value in figures.items():
+        for name, value in metrics.items():
             print(f"{name:<20}{'-' if value is None else round(value, 3) if isinstance(value, float) else value}")
     if settings.probes:
         print(verdict, file=sys.stderr, flush=True)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_out_file, add_settings_words, claim_out_file, settings_help
+from adapmen_ray.registry import HUMAN
 from adapmen_ray.settings.expert_schema import RecordSettings
-from adapmen_ray.settings.schema import HUMAN
 from adapmen_ray.settings.sources import from_words
 
 
@@ -28,8 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _record_person(settings: RecordSettings, out: Path) -> None:
-    from adapmen_ray.envs.tasks import find_task
-    from adapmen_ray.human.recording import record
+    from adapmen_ray.envs.lookup import find_task
+    from adapmen_ray.plugins.human.recording import record
 
     task = find_task(settings.env, settings.env_kwargs)
     claim_out_file(out)
@@ -46,16 +46,16 @@ def _record_person(settings: RecordSettings, out: Path) -> None:
 def _record_program(settings: RecordSettings, out: Path) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.core.messages import join_rows
-    from adapmen_ray.envs.tasks import find_task
+    from adapmen_ray.envs.lookup import find_task
     from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.experts.lookup import find_expert
 
     task, source, episodes = find_task(settings.env, settings.env_kwargs), find_expert(settings), []
     claim_out_file(out)
     with contextlib.closing(task.make()) as env, display.progress_bar("Recording", settings.episodes) as update:
-        teacher = source.teacher(env.observation_space, env.action_space)
+        expert = source.load(task, env)
         try:
-            for rows in islice(play_episodes(task, env, teacher, settings.seed, settings.max_steps), settings.episodes):
+            for rows in islice(play_episodes(task, env, expert, settings.seed, settings.max_steps), settings.episodes):
                 episodes.append(rows)
                 update(len(episodes))
         finally:  # Episodes that were finished survive an interruption or a fault.

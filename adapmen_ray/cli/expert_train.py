@@ -21,8 +21,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, ExpertTrainingSettings)
 
     from adapmen_ray.cli import display
-    from adapmen_ray.experts.fitting.ram.training import RamTraining
     from adapmen_ray.experts.fitting.reinforcement import ExpertTraining
+    from adapmen_ray.plugins.atari.ram.training import RamTraining
     from adapmen_ray.runs.files import file_name_for
 
     kind = RamTraining if settings.reads == "ram" else ExpertTraining

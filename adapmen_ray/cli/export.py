@@ -16,11 +16,11 @@ def add_to(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.runs.student_file import read_student
 
-    architecture, weights = read_student(arguments.folder)
+    student = read_student(arguments.folder)
 
     from adapmen_ray.runs.export import export_onnx
 
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
     path = arguments.out or folder / "student.onnx"
-    export_onnx(architecture, weights, path)
+    export_onnx(student, path)
     print(f"Student: {path}")

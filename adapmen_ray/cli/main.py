@@ -19,8 +19,9 @@ from adapmen_ray.cli import (
     resume,
     train,
 )
+from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
-from adapmen_ray.errors import account_of
+from adapmen_ray.errors import account_of, full_traceback
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -28,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="adapmen", description="Train a small student from an expert, with few labels and few crashes."
     )
     parser.add_argument("--version", action="version", version=__version__)
+    add_traceback_switch(parser, default=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in (train, resume, evaluate, report, export, compare):
         command.add_to(commands)
@@ -39,6 +41,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 class _Notices(logging.Handler):
+    """Log records as plain lines."""
+
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr)  # Looked up each time, because a progress bar redirects it.
 
@@ -62,6 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     except Exception as error:
+        if arguments.traceback:
+            print(full_traceback(error), file=sys.stderr)
         print(f"Error: {account_of(error)}", file=sys.stderr)
         return 1
     return 0

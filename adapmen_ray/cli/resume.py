@@ -1,7 +1,6 @@
 """adapmen resume"""
 
 import argparse
-import math
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,16 @@ from typing import Any
 from adapmen_ray.cli.arguments import add_command
 from adapmen_ray.cli.train import train_into
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.schema import OBJECT_MARK
+from adapmen_ray.settings.schema import OBJECT_MARK, StudentSettings
 
 # The checkpoint and the labels would not fit a run that differs in one of these.
-_FIXED_KEYS = ("env", "method", "data", "student.hidden", "student.normalize", "learner.buffer_size")
+_FIXED_KEYS = (
+    "env",
+    "method",
+    "data",
+    "learner.buffer_size",
+    *(f"student.{key}" for key in StudentSettings.model_fields),
+)
 
 
 def add_to(commands: Any) -> None:
@@ -23,7 +28,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from adapmen_ray.fleet.job import make_job
+    from adapmen_ray.fleet.planning import make_job, service_for
     from adapmen_ray.runs.folder import RunFolder
 
     folder = RunFolder.open(arguments.folder.expanduser())
@@ -32,13 +37,16 @@ def run(arguments: argparse.Namespace) -> None:
     stored, settings = folder.read_settings(), folder.read_settings(*arguments.words)
     for key in _FIXED_KEYS:
         before, now = (attrgetter(key)(each) for each in (stored, settings))
-        if before != now and not str(before).startswith(OBJECT_MARK):
+        if before != now and not _may_be_named_anew(before, now):
             raise AdapMenError(f"A run cannot change {key}, which is {before}. Drop that word, or train a new run.")
-    summary = folder.read_summary()
-    if summary and settings.has_person and summary["labels"] >= (settings.label_budget or math.inf):
-        print(f"{folder.path} has its {summary['labels']:,} labels. To extend it, give more with label_budget=...")
-        return
-    if summary and settings.steps <= (summary["env_steps"] if settings.has_person else stored.steps):
-        print(f"{folder.path} has finished its {stored.steps:,} steps. To extend it, give more with steps=...")
+    counts = {name: values[-1] for name, values in folder.read_columns(folder.metrics).items()}
+    pacing = service_for(settings).pacing(settings)
+    if folder.summary.exists() and counts and pacing.is_done(counts):
+        print(folder.path, pacing.why_done(counts))
         return
     train_into(make_job(settings), folder.path, resume=True)
+
+
+def _may_be_named_anew(before: Any, now: Any) -> bool:
+    """A Python object has no name yet, and the user's file may have moved."""
+    return str(before).startswith(OBJECT_MARK) or (".py:" in str(before) and ":" in str(now))

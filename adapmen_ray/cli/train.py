@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words, preset_names
 
 if TYPE_CHECKING:
@@ -26,9 +26,9 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings = from_words(arguments.words, Settings)
+    settings = from_words(arguments.words, RunSettings)
 
-    from adapmen_ray.fleet.job import make_job
+    from adapmen_ray.fleet.planning import make_job
     from adapmen_ray.runs.writer import check_vacant
 
     job = make_job(settings)
@@ -45,7 +45,7 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
         try:
             _train(training, out)
         except BaseException:
-            if training.figures["round"]:
+            if training.metrics["round"]:
                 print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
             raise
 
@@ -54,13 +54,13 @@ def _train(training: "Training", out: Path) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.runs import tables
 
-    with display.progress_bar("Training", training.settings.steps, training.figures["env_steps"]) as update:
+    with display.progress_bar("Training", training.settings.steps, training.metrics["env_steps"]) as update:
         while not training.done:
-            figures, points = training.run_round(), training.validation.points
+            metrics, points = training.run_round(), training.validation.points
             update(
-                figures["env_steps"],
-                f"return {display.number(points[-1]['return'] if points else None, '.0f')}  δ {figures['delta']:.2f}  "
-                f"p {display.number(figures['p'], '.3g')}  labels {figures['labels']:,}",
+                metrics["env_steps"],
+                f"return {display.number(points[-1]['return'] if points else None, '.0f')}  δ {metrics['delta']:.2f}  "
+                f"p {display.number(metrics['p'], '.3g')}  labels {metrics['labels']:,}",
             )
     with display.progress_bar("Testing", training.settings.eval.episodes) as update:
         summary = training.finish(update)

@@ -16,7 +16,7 @@ from ray import tune
 
 from adapmen_ray.comparison.plan import Trial, set_aside
 from adapmen_ray.envs.evaluation import Scores
-from adapmen_ray.errors import account_of
+from adapmen_ray.errors import account_of, full_traceback
 from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
 from adapmen_ray.fleet.training import Training
 
@@ -27,6 +27,8 @@ _expert_scores: dict[str, Scores] = {}
 
 
 class _Progress(tune.Callback):
+    """Reports each finished trial."""
+
     def __init__(self, on_finish: Callable[[], None]) -> None:
         self._on_finish = on_finish
 
@@ -37,8 +39,8 @@ class _Progress(tune.Callback):
         return {}  # Tune pickles its callbacks, and a progress bar cannot be pickled.
 
 
-def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
-    """Returns the causes of the trials that failed."""
+def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> dict[str, str]:
+    """Returns the cause of each failure, with its traceback."""
     check_room(
         max(trial.job.settings.actors for trial in trials), ActorNeeds(), ray.cluster_resources(), "the cluster has"
     )
@@ -58,22 +60,22 @@ def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> set[str]:
             tune_config=tune.TuneConfig(reuse_actors=True),
             run_config=tune.RunConfig("compare", storage, verbose=0, callbacks=[_Progress(on_finish)]),
         ).fit()
-        failures = ((results[index].metrics or {}).get("failure") for index in range(len(results)))
-        return {*filter(None, failures), *map(str, results.errors)}
+        reports = (results[index].metrics or {} for index in range(len(results)))
+        failures = {report["failure"]: report["traceback"] for report in reports if report.get("failure")}
+        return failures | {str(error): full_traceback(error) for error in results.errors}
 
 
 def _run_trial(config: dict[str, Any], trials: list[Trial]) -> dict[str, Any]:
     trial = trials[config["trial"]]
-    settings = trial.job.settings
     logging.getLogger("adapmen_ray").setLevel(logging.WARNING)
     trial.job.task.keep_warm()
-    episodes = repr((settings.env, settings.env_kwargs, settings.expert, settings.expert_vecnormalize, settings.eval))
     try:
         set_aside(trial.folder)
         with contextlib.closing(Training(trial.job, trial.folder.path)) as training:
             while not training.done:
                 training.run_round()
-            _expert_scores[episodes] = training.finish(expert_scores=_expert_scores.get(episodes))["expert"]
+            summary = training.finish(expert_scores=_expert_scores.get(trial.expert_test))
+            _expert_scores[trial.expert_test] = summary["expert"]
     except Exception as error:
-        return {"failure": f"{trial.arm}: {account_of(error)}"}
+        return {"failure": f"{trial.arm}: {account_of(error)}", "traceback": full_traceback(error)}
     return {"failure": ""}

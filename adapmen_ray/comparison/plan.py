@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
 
+from adapmen_ray.comparison.schema import CompareSettings
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.job import Job, make_job
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.planning import make_job, service_for
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.settings.compare_schema import CompareSettings
 from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import fields, from_words
 
@@ -18,6 +20,8 @@ FORMAT = ("adapmen-comparison", 1)
 
 @dataclass(frozen=True)
 class Trial:
+    """One run of the comparison."""
+
     arm: str  # The entry of `methods`.
     job: Job
     folder: RunFolder
@@ -26,10 +30,17 @@ class Trial:
     def finished(self) -> bool:
         return self.folder.summary.exists()
 
+    @property
+    def expert_test(self) -> str:
+        """All that the expert's test scores depend on."""
+        settings = self.job.settings
+        episodes = settings.env, settings.env_kwargs, settings.eval.episodes, settings.eval.max_steps
+        return repr((settings.expert, settings.expert_vecnormalize, *episodes))
+
 
 def plan(settings: CompareSettings, out: Path) -> list[Trial]:
     """Seed by seed, so that an interrupted comparison has about as many runs of each method."""
-    shared = settings.model_dump(include=set(Settings.model_fields))
+    shared = settings.model_dump(include=set(RunSettings.model_fields))
     jobs: dict[str, tuple[str, Job]] = {}
     for entry in settings.methods:
         method, *changes = entry.split() or [""]
@@ -38,8 +49,8 @@ def plan(settings: CompareSettings, out: Path) -> list[Trial]:
             raise AdapMenError(f"'{arm}' sets its own seed. Set seed and seeds for the whole comparison.")
         if file_name_for(arm) in jobs:
             raise AdapMenError(f"methods has '{arm}' twice. Drop one.")
-        jobs[file_name_for(arm)] = arm, make_job(from_words([f"method={method}", *changes], Settings, shared))
-    if any(job.settings.has_person for _, job in jobs.values()):
+        jobs[file_name_for(arm)] = arm, make_job(from_words([f"method={method}", *changes], RunSettings, shared))
+    if any(service_for(job.settings).needs_attendance for _, job in jobs.values()):
         raise AdapMenError("A person teaches one run at a time. Use `adapmen train` for each, then `adapmen report`.")
     return [
         Trial(arm, job.with_seed(seed), RunFolder(out.absolute() / name / f"seed-{seed}"))
@@ -75,7 +86,7 @@ def set_aside(folder: RunFolder) -> None:
 
 
 def _first_change(stored: Settings, wanted: Settings) -> str | None:
-    for key, _ in fields():
+    for key, _ in fields(RunSettings):
         before, now = (attrgetter(key)(settings) for settings in (stored, wanted))
         if before != now and not (now is None and key in RESOLVED_KEYS):
             return f"{key}={before}"

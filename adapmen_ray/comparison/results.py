@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray import registry
 from adapmen_ray.comparison.plan import Trial
+from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.runs import plots
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.report import image_url, write_page
@@ -23,12 +25,14 @@ _COLUMNS = (
     ("Labels", "labels", ",.0f"),
     ("Queries", "expert_queries", ",.0f"),
     ("Takeovers", "takeovers", ",.0f"),
-    ("Off the road in training", "training_off_road", ",.1f"),
+    *((each.comparison_title, each.summary_key, ",.1f") for each in registry.measures() if each.comparison_title),
     ("Seconds", "wall_seconds", ",.0f"),
 )
 
 
 class Estimate(NamedTuple):
+    """A mean over seeds, and its interval."""
+
     mean: Any
     low: Any
     high: Any
@@ -47,9 +51,9 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
     for trial in trials:
         arms.setdefault(trial.arm, []).append(trial)
     summaries = {arm: [trial.folder.read_summary() or {} for trial in runs] for arm, runs in arms.items()}
-    expert = summaries[trials[0].arm][0]["expert"]
+    experts = {arm: each[0]["expert"] for arm, each in summaries.items()}
     runs = {arm: [summary | summary["student"] for summary in each] for arm, each in summaries.items()}
-    runs |= {"expert": [expert]} if expert["episodes"] else {}
+    runs |= {name: [scores] for name, scores in _expert_rows(arms, experts).items()}
     estimates = {arm: {key: _estimate(each, key) for _, key, _ in _COLUMNS} for arm, each in runs.items()}
     seeds = {arm: str(len(arms[arm])) if arm in arms else "" for arm in runs}
     shown = [column for column in _COLUMNS if any(row[column[1]] for row in estimates.values())]
@@ -58,9 +62,22 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
     write_atomically(out / "table.md", _markdown(table).encode())
     write_atomically(out / "table.csv", _csv(estimates, seeds).encode())
     with plots.styled():
-        curves = image_url(plots.learning_curves([_curve(arm, each, expert) for arm, each in arms.items()]))
-    write_page("comparison", out / "report.html", settings=trials[0].job.settings, table=table, curves=curves)
+        curves = image_url(plots.learning_curves([_curve(arm, each, experts[arm]) for arm, each in arms.items()]))
+    named = {
+        key: list(dict.fromkeys(getattr(trial.job.settings, key) for trial in trials)) for key in ("env", "expert")
+    }
+    write_page("comparison", out / "report.html", settings=trials[0].job.settings, table=table, curves=curves, **named)
     return table
+
+
+def _expert_rows(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> dict[str, Scores]:
+    """A row for each expert. Where there are several, each names the entries that it taught."""
+    groups: dict[str, list[str]] = {}
+    for arm, trials in arms.items():
+        if scores[arm]["episodes"]:
+            groups.setdefault(trials[0].expert_test, []).append(arm)
+    is_shared = list(groups.values()) == [list(arms)]
+    return {"expert" if is_shared else f"expert of {'; '.join(group)}": scores[group[0]] for group in groups.values()}
 
 
 def _estimate(runs: list[dict[str, Any]], key: str) -> Estimate | None:
@@ -85,8 +102,9 @@ def _csv(estimates: dict[str, dict[str, Estimate | None]], seeds: dict[str, str]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["method", "seeds", *(key + end for _, key, _ in _COLUMNS for end in ("", "_low", "_high"))])
-    for arm, row in estimates.items():  # An arm begins with a method's name, so no spreadsheet reads it as a formula.
-        writer.writerow([arm, seeds[arm], *(value for estimate in row.values() for value in estimate or ("",) * 3)])
+    for arm, row in estimates.items():
+        name = f"'{arm}" if arm[0] in "=+-@" else arm  # A spreadsheet would read such a file's name as a formula.
+        writer.writerow([name, seeds[arm], *(value for estimate in row.values() for value in estimate or ("",) * 3)])
     return text.getvalue()
 
 

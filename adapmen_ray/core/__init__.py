@@ -1,1 +1,1 @@
-"""The mathematics of the paper, with no Ray and no simulator."""
+"""The loop's mathematics and the interface of a method, with no Ray and no simulator."""

@@ -8,6 +8,8 @@ from adapmen_ray.core.messages import Rows, prefixed, section
 
 
 class _Numbers:
+    """A column that stays on the device as it is."""
+
     def __init__(self, capacity: int, example: np.ndarray, device: torch.device) -> None:
         self._values = torch.empty((capacity, *example.shape[1:]), dtype=torch.tensor(example[:0]).dtype, device=device)
 
@@ -25,7 +27,7 @@ class _Numbers:
 
 
 class _Frames:
-    """Atari's frames shrink tenfold or more, and so do the checkpoints that hold them."""
+    """A column of images. Atari's frames shrink tenfold or more, and so do the checkpoints that hold them."""
 
     def __init__(self, capacity: int, shape: tuple[int, ...], device: torch.device) -> None:
         self._shape, self._device = shape, device
@@ -95,8 +97,10 @@ class Buffer:
 
     def restore(self, rows: Rows, added: int) -> None:
         self.added = added
-        self._put_newest({name: values for name, values in rows.items() if "/" not in name})
-        for name in {key.partition("/")[0] for key in rows if "/" in key}:
+        frames = [key.removesuffix("/lz4") for key in rows if key.endswith("/lz4")]
+        compressed = tuple(f"{name}/" for name in frames)
+        self._put_newest({name: values for name, values in rows.items() if not name.startswith(compressed)})
+        for name in frames:
             state = section(rows, name)
             self._columns[name] = column = _Frames(self._capacity, tuple(state["shape"].tolist()), self._device)
             column.restore(self._newest_slots(len(state["ends"])), state)

@@ -2,131 +2,111 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
-from adapmen_ray.core import budget
-from adapmen_ray.core.baselines.ensemble import Ensemble
-from adapmen_ray.core.baselines.thrifty import Thrifty
-from adapmen_ray.core.baselines.valuedice import ValueDICE
-from adapmen_ray.core.imitation import Imitation
-from adapmen_ray.core.messages import Broadcast, Chunk, Rows, join_rows, prefixed, section
-from adapmen_ray.core.methods import METHODS, thins_labels
-from adapmen_ray.core.student import Architecture
+from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, join_rows, prefixed, section, select_rows
+from adapmen_ray.core.method import Feedback, Method
+from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.errors import AdapMenError, blaming
+from adapmen_ray.students.architecture import Architecture
 
 FINAL_RATE = 0.05
 COUNTS = ("env_steps", "expert_queries", "takeovers", "labels", "updates", "round")
-_TRAINERS = {"imitation": Imitation, "ensemble": Ensemble, "thrifty": Thrifty, "valuedice": ValueDICE}
 
 
 class Learner:
-    def __init__(self, settings: Settings, architecture: Architecture, device: torch.device) -> None:
-        self._settings, self._method = settings, METHODS[settings.method]
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(settings.seed)
-            self.trainer = _TRAINERS[self._method.trainer](settings, architecture, device)
-        self.threshold = Threshold(settings.threshold, expert_starts=self._method.rule is not None)
+    """Turns the fleet's sample batches into the next policy snapshot."""
+
+    def __init__(self, method: Method, architecture: Architecture, device: torch.device, pacing: Pacing) -> None:
+        self._settings, self._method, self._pacing = method.settings, method, pacing
+        with torch.random.fork_rng(devices=[]), self._blaming_the_trainer():
+            torch.manual_seed(self._settings.seed)
+            self.trainer = method.trainer(self._settings, method.options, architecture, device)
+        self.threshold = Threshold(self._settings.threshold, method.expert_starts)
         self.counts = dict.fromkeys(COUNTS, 0)
-        self._owed_updates = 0
+        self._thins_labels = method.labels_every_query or not method.p_limits_labels
 
-    def broadcast(self) -> Broadcast:
-        rate = self._label_rate() if thins_labels(self._settings) else None
-        weights, extras = self.trainer.student.weights(), self.trainer.extras()
-        keep = 1 if rate is None else rate
-        return Broadcast(self.counts["round"], self.threshold.p, weights, extras, keep, self.threshold.slope)
+    def snapshot(self) -> PolicySnapshot:
+        rate = self._pacing.label_rate(self.counts) if self._thins_labels else None
+        return PolicySnapshot(
+            version=self.counts["round"],
+            p=self.threshold.p,
+            graph=self.trainer.graph,
+            weights=self.trainer.student.weights(),
+            extras=self.trainer.extras(),
+            label_probability=1 if rate is None else rate,
+        )
 
-    def learn(self, chunks: Sequence[Chunk], keep: Callable[[Rows], None] | None = None) -> dict[str, Any]:
-        """One round. `keep` gets its labels before any training. Returns its figures, and the run's counts so far."""
-        updates = self._updates_due(sum(chunk.steps for chunk in chunks))
-        figures = {"policy_lag": max(self.counts["round"] - chunk.version for chunk in chunks)}
-        extra_figures = self._store(chunks, keep)
-        if self._settings.has_person:
-            updates = self._pace_for_a_person(updates, any(len(chunk.labels["action"]) for chunk in chunks))
-        self.threshold.observe(chunks)
+    def learn(
+        self, batches: Sequence[SampleBatch], write_labels: Callable[[Rows], None] | None = None
+    ) -> dict[str, Any]:
+        """One round. Its labels are written before any training. Returns its metrics, with the counts so far."""
+        before = dict(self.counts)
+        method_metrics = self._store(batches, write_labels)
+        self.counts["round"] += 1  # The round stands, even if its update has to be dropped.
+        self.threshold.observe(batches)
         delta, self.gap_counts = self.threshold.delta, self.threshold.gap_counts
-        loss = error = math.nan
+        updates, loss, error = self._pacing.updates_due(before, self.counts), math.nan, math.nan
         if updates and len(self.trainer.labels):
             # A generator for each round leaves no random state to checkpoint.
-            generator = np.random.default_rng([self._settings.seed, self.counts["round"]])
-            loss = self.trainer.train(updates, self._decay(), generator)
-            error = self.trainer.buffer_error(generator)
+            generator = np.random.default_rng([self._settings.seed, before["round"]])
+            with self._blaming_the_trainer():
+                loss = self.trainer.train(updates, self._decay(), generator)
+                error = self.trainer.buffer_error(generator)
             self.counts["updates"] += updates
             self._update_p(error)
         elif updates and self.threshold.p != EXPERT_DRIVES:  # A first p that never fires would otherwise stay.
             self._update_p(0)
-        self.counts["round"] += 1
-        measured = {"delta": delta, "epsilon_b": error, "p": self.threshold.p, "loss": loss}
-        return {**self.counts, **measured, **figures, **extra_figures}
+        lag = before["round"] - min(batch.version for batch in batches)
+        measured = {"delta": delta, "epsilon_b": error, "p": self.threshold.p, "loss": loss, "policy_lag": lag}
+        return self.counts | measured | method_metrics
 
-    def _updates_due(self, new_steps: int) -> int:
-        """Updates follow the fleet's steps, however the rounds happen to be cut."""
-        learner, seen = self._settings.learner, self.counts["env_steps"]
-        if seen + new_steps < learner.start:
-            return 0
-        before, after = (steps * learner.updates // self._settings.round_steps for steps in (seen, seen + new_steps))
-        return after - before
-
-    def _pace_for_a_person(self, due: int, has_new_labels: bool) -> int:
-        """Their labels come seconds after their steps, and a long round would keep the next ones off the disk."""
-        full_round = self._settings.learner.updates
-        self._owed_updates += due
-        if self._progress() >= 1:
-            updates = max(self._owed_updates, full_round * has_new_labels)
-        elif self.counts["env_steps"] < self._settings.round_steps:
-            updates = 0  # They drive a whole first round, however short their chunks are.
-        else:
-            updates = min(self._owed_updates, full_round)
-        if len(self.trainer.labels):
-            self._owed_updates = max(self._owed_updates - updates, 0)
-        return updates
-
-    def _store(self, chunks: Sequence[Chunk], keep: Callable[[Rows], None] | None) -> dict[str, float]:
-        room = None if self._settings.has_person else budget.labels_left(self._settings, self.counts["labels"])
-        labels = {name: values[:room] for name, values in join_rows([chunk.labels for chunk in chunks]).items()}
-        if keep:
-            keep(labels)
+    def _store(self, batches: Sequence[SampleBatch], write_labels: Callable[[Rows], None] | None) -> dict[str, float]:
+        labels = join_rows([batch.labels for batch in batches])
+        labels = select_rows(labels, slice(self._pacing.room_for_labels(self.counts)))
+        if write_labels:
+            write_labels(labels)
         self.counts["labels"] += len(labels["action"])
-        for chunk in chunks:
-            self.counts["env_steps"] += chunk.steps
-            self.counts["expert_queries"] += chunk.queries
-            self.counts["takeovers"] += chunk.takeovers
-        return self.trainer.store(labels, chunks)
+        for batch in batches:
+            self.counts["env_steps"] += batch.steps
+            self.counts["expert_queries"] += batch.queries
+            self.counts["takeovers"] += batch.takeovers
+        with self._blaming_the_trainer():
+            return self.trainer.store(labels, batches)
+
+    def _blaming_the_trainer(self) -> AbstractContextManager[None]:
+        return blaming(f"The trainer of method={self._settings.method}")
 
     def _update_p(self, buffer_error: float) -> None:
-        rate = None if thins_labels(self._settings) else self._label_rate()
-        if self._method.rule is None:
-            self.threshold.update(buffer_error, rate)
-        else:
-            self.threshold.move_to(self._method.rule(self._settings, self._progress(), rate, self.gap_counts))
-
-    def _label_rate(self) -> float | None:
-        return budget.label_rate(self._settings, self.counts["env_steps"], self.counts["labels"])
-
-    def _progress(self) -> float:
-        return budget.steps_used(self._settings, self.counts) / self._settings.steps
+        rate = None if self._thins_labels else self._pacing.label_rate(self.counts)
+        culprit = f"The rule of method={self._settings.method}"
+        with blaming(culprit):
+            p = self._method.rule(Feedback(self._pacing.progress(self.counts), buffer_error, rate, self.threshold))
+        if not isinstance(p, Real) or math.isnan(p):
+            raise AdapMenError(f"{culprit} gave {p!r:.60}. Return the next p as a number.")
+        self.threshold.move_to(float(p))
 
     def _decay(self) -> float:
+        """The share of the learning rate that is left."""
         last_share = self._settings.learner.decay
-        return min(max((1 - self._progress()) / last_share, FINAL_RATE), 1) if last_share else 1
+        if not last_share:
+            return 1
+        return min(max((1 - self._pacing.progress(self.counts)) / last_share, FINAL_RATE), 1)
 
     def state(self) -> Rows:
         """Everything that training depends on, as named arrays."""
         counts = prefixed("counts", {name: np.array(value) for name, value in self.counts.items()})
-        threshold = {name: np.array(getattr(self.threshold, name)) for name in ("p", "window", "slope_sums")}
-        return (
-            counts
-            | prefixed("threshold", threshold)
-            | {"owed_updates": np.array(self._owed_updates)}
-            | self.trainer.state()
-        )
+        threshold = prefixed("threshold", {"p": np.array(self.threshold.p), "window": self.threshold.window.copy()})
+        return counts | threshold | self._pacing.state() | self.trainer.state()
 
     def restore(self, state: Rows) -> None:
+        self.trainer.restore(state)
         self.counts = {name: int(value) for name, value in section(state, "counts").items()}
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
-        self.threshold.slope_sums = state["threshold/slope_sums"].copy()
-        self._owed_updates = int(state.get("owed_updates", 0))
-        self.trainer.restore(state)
+        self._pacing.restore(state)

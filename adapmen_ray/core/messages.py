@@ -1,40 +1,43 @@
 """What travels between the rollout actors and the learner."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.student import Weights
+from adapmen_ray.students.graph import Graph, Weights
 
 Rows = dict[str, np.ndarray]
+Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds them up by name.
 
 
 @dataclass(frozen=True)
-class Broadcast:
-    """Weights and p only ever travel together, under one version."""
+class PolicySnapshot:
+    """What the learner broadcasts. Weights and p only ever travel together, under one version."""
 
     version: int
     p: float
+    graph: Graph
     weights: Weights
-    extras: Rows = field(default_factory=dict)  # What a baseline's gate needs beside the student.
-    keep: float = 1  # The chance that a row which could be a label is stored.
-    slope: float = 0  # The least D_Q for each half-range of distance from the expert's action.
+    extras: Rows = field(default_factory=dict)  # What the method's gate needs beside the student.
+    label_probability: float = 1  # The chance that a row which could be a label is stored.
 
 
 @dataclass(frozen=True)
 class Episode:
-    """A finished episode. The last three are None where the task does not report them."""
+    """A finished episode. `success` and `cost` are None where the task does not report them."""
 
     total_reward: float
     length: int
     success: bool | None = None
     cost: float | None = None
-    off_road: bool | None = None
+    failed: bool = False  # It was terminated, and not by reaching a goal.
+    flags: dict[str, bool] = field(default_factory=dict)  # The task's own, from the last step's `info`.
 
 
 @dataclass(frozen=True)
-class Bookmark:
+class EpisodePosition:
     """How to get back to the present step of an episode, in an environment that repeats itself."""
 
     episode: int
@@ -44,7 +47,7 @@ class Bookmark:
 
 
 @dataclass(frozen=True)
-class Chunk:
+class SampleBatch:
     """The result of one request to one actor. Steps that are not labels appear only as counts."""
 
     version: int
@@ -54,15 +57,26 @@ class Chunk:
     gap_counts: np.ndarray
     labels: Rows
     episodes: list[Episode]
-    seconds: dict[str, float]
-    every_step: Rows = field(default_factory=dict)  # Only for methods with a critic. `action` is the one executed.
-    slope_sums: tuple[float, float] = (0, 0)  # Of the positive Q gaps, and of the distances to the expert's action.
-    bookmark: Bookmark | None = None
-    person_seconds: float = 0  # At the console, without pauses.
+    seconds: Sums
+    sums: Sums = field(default_factory=dict)
+    every_step: Rows = field(default_factory=dict)  # For a trainer that asks. `action` is the one executed.
+    position: EpisodePosition | None = None
+
+
+def add_up(parts: Iterable[Mapping[str, float]]) -> Sums:
+    totals: Sums = {}
+    for part in parts:
+        for name, value in part.items():
+            totals[name] = totals.get(name, 0) + value
+    return totals
 
 
 def join_rows(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def select_rows(rows: Rows, which: Any) -> Rows:
+    return {name: values[which] for name, values in rows.items()}
 
 
 def prefixed(name: str, rows: Rows) -> Rows:

@@ -1,11 +1,14 @@
 """Training state as flat, named arrays, which can be stored without pickle."""
 
-import torch
+from typing import TYPE_CHECKING
 
 from adapmen_ray.core.messages import Rows
 
+if TYPE_CHECKING:
+    from torch.optim import Optimizer
 
-def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:
+
+def optimizer_arrays(optimizer: "Optimizer") -> Rows:
     return {
         f"{index}/{name}": value.cpu().numpy().copy()
         for index, moments in optimizer.state_dict()["state"].items()
@@ -13,7 +16,9 @@ def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:
     }
 
 
-def restore_optimizer(optimizer: torch.optim.Optimizer, arrays: Rows) -> None:
+def restore_optimizer(optimizer: "Optimizer", arrays: Rows) -> None:
+    import torch
+
     saved = optimizer.state_dict()
     saved["state"] = {}
     for key, value in arrays.items():

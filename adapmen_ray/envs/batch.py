@@ -8,9 +8,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from adapmen_ray.core.messages import Episode
-from adapmen_ray.core.spaces import Observations
+from adapmen_ray.envs.episodes import EpisodeTracker, VectorTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.layout import Inputs, Layout
 
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
@@ -18,9 +20,9 @@ StartHook = Callable[[int, Env], None]
 
 
 class Outcome(NamedTuple):
-    """One step of each copy. `next_inputs` is where that step led, and never the start of another episode."""
+    """One step of each copy. `next_columns` is where that step led, and never the start of another episode."""
 
-    next_inputs: np.ndarray
+    next_columns: Inputs
     rewards: Any
     terminated: Any
     truncated: Any
@@ -30,14 +32,14 @@ class EnvBatch:
     """Every attribute is replaced on a change, never written into, so a caller may keep what it has read."""
 
     observations: Any
-    inputs: np.ndarray  # The observations, encoded for the student.
+    columns: Inputs  # The observations, as labels hold them.
     elapsed: np.ndarray  # Steps so far in each copy's episode.
     episodes: np.ndarray  # The number of each copy's episode.
     live: np.ndarray  # False for a copy whose next step only starts a new episode.
     live_count: int
 
-    def __init__(self, count: int, encoder: Observations, starts: Starts) -> None:
-        self.count, self._encoder, self._starts = count, encoder, starts
+    def __init__(self, count: int, layout: Layout, head: ActionHead, starts: Starts) -> None:
+        self.count, self._layout, self._head, self._starts = count, layout, head, starts
         self.next_episode = 0
         self.finished: list[Episode] = []
 
@@ -52,11 +54,12 @@ class EnvBatch:
         raise NotImplementedError
 
     def _show(self, observations: Any) -> None:
-        self.observations, self.inputs = observations, self._encoder.encode(observations)
-        # One dot product is the cheapest test of a whole batch. The second test rules out a mere overflow.
-        flat = self.inputs.ravel()
-        if not (self._encoder.is_image or math.isfinite(flat.dot(flat)) or np.isfinite(flat).all()):
-            raise AdapMenError("The environment gave an observation with NaN or infinity. Correct it or wrap it.")
+        self.observations, self.columns = observations, self._layout.encode(observations)
+        for name in self._layout.vectors:
+            # One dot product is the cheapest test of a whole batch. The second test rules out a mere overflow.
+            flat = self.columns[name].ravel()
+            if not (math.isfinite(flat.dot(flat)) or np.isfinite(flat).all()):
+                raise AdapMenError("The environment gave an observation with NaN or infinity. Correct it or wrap it.")
 
     def _renumber(self, indices: Any) -> None:
         self.episodes = self.episodes.copy()
@@ -64,66 +67,41 @@ class EnvBatch:
         self.next_episode += len(indices)
 
 
-def unstack_actions(actions: np.ndarray) -> Any:
-    """Environments check a plain int faster than a NumPy one."""
-    return actions.tolist() if actions.dtype.kind == "i" else actions
-
-
-class Tally:
-    """Adds up one episode."""
-
-    def __init__(self) -> None:
-        self.reward, self.length = 0.0, 0
-        self.cost: float | None = None
-
-    def add(self, reward: Any, info: dict[str, Any]) -> None:
-        self.reward += float(reward)
-        self.length += 1
-        if "cost" in info:
-            self.cost = (self.cost or 0.0) + float(info["cost"])
-
-    def episode(self, last_info: dict[str, Any]) -> Episode:
-        if not math.isfinite(self.reward + (self.cost or 0)):
-            raise AdapMenError("The environment gave a reward or a cost of NaN or infinity. Correct it or wrap it.")
-        flags = last_info.get("is_success", last_info.get("success")), last_info.get("off_road")
-        success, off_road = (None if flag is None else bool(flag) for flag in flags)
-        return Episode(self.reward, self.length, success, self.cost, off_road)
-
-
 class SerialBatch(EnvBatch):
     """Ordinary environments, one after another. A copy that ends is reset in the same step."""
 
-    def __init__(self, envs: list[Env], encoder: Observations, starts: Starts, on_start: StartHook) -> None:
-        super().__init__(len(envs), encoder, starts)
+    def __init__(self, envs: list[Env], layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook) -> None:
+        super().__init__(len(envs), layout, head, starts)
         self._envs, self._on_start = envs, on_start
-        self._tallies = [Tally() for _ in envs]
+        self._trackers = [EpisodeTracker() for _ in envs]
 
     def restart(self) -> None:
         super().restart()
-        self._show(self._encoder.stack([self._reset(index) for index in range(self.count)]))
+        self._show(self._layout.stack([self._reset(index) for index in range(self.count)]))
 
     def step(self, actions: np.ndarray) -> Outcome:
         results, ended = [], []
-        for index, action in enumerate(unstack_actions(actions)):
+        for index, action in enumerate(self._head.each(actions)):
             result = _, reward, terminated, truncated, info = self._envs[index].step(action)
             results.append(result)
-            self._tallies[index].add(reward, info)
+            self._trackers[index].add(reward, info)
             if terminated or truncated:
-                self.finished.append(self._tallies[index].episode(info))
+                self.finished.append(self._trackers[index].finish(terminated, info))
                 ended.append(index)
         observations, rewards, terminations, truncations, _ = zip(*results, strict=True)
-        self._show(self._encoder.stack(observations))
-        outcome = Outcome(self.inputs, rewards, terminations, truncations)
+        self._show(self._layout.stack(observations))
+        outcome = Outcome(self.columns, rewards, terminations, truncations)
         self.elapsed = self.elapsed + 1
         if ended:
             self.elapsed[ended] = 0
             self._renumber(ended)
-            self._show(self._encoder.stack([self._reset(i) if i in ended else o for i, o in enumerate(observations)]))
+            starts = [self._reset(index) if index in ended else each for index, each in enumerate(observations)]
+            self._show(self._layout.stack(starts))
         return outcome
 
     def _reset(self, index: int) -> Any:
         observation, _ = self._envs[index].reset(**self._starts(int(self.episodes[index])))
-        self._tallies[index] = Tally()
+        self._trackers[index] = EpisodeTracker()
         self._on_start(index, self._envs[index])
         return observation
 
@@ -131,10 +109,9 @@ class SerialBatch(EnvBatch):
 class NativeBatch(EnvBatch):
     """A native vector environment. It spends the step after an ending on the reset, and ignores that action."""
 
-    def __init__(self, vector: Any, encoder: Observations, starts: Starts) -> None:
-        super().__init__(vector.num_envs, encoder, starts)
+    def __init__(self, vector: Any, layout: Layout, head: ActionHead, starts: Starts) -> None:
+        super().__init__(vector.num_envs, layout, head, starts)
         self._vector = vector
-        self._rewards = np.zeros(self.count)
 
     @staticmethod
     def fits(vector: Any, single: Env) -> bool:
@@ -147,19 +124,20 @@ class NativeBatch(EnvBatch):
 
     def restart(self) -> None:
         super().restart()
-        self._rewards[:] = 0
+        self._tracker = VectorTracker(self.count)
         self._show(np.array(self._vector.reset(**self._starts(int(self.episodes[0])))[0]))
 
     def step(self, actions: np.ndarray) -> Outcome:
-        observations, rewards, terminated, truncated, _ = self._vector.step(actions)
+        observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
+        rewards = np.array(rewards)
         self._show(np.array(observations))
-        self._rewards += rewards * self.live
+        self._tracker.add(rewards, info, self.live)
         self.elapsed = self.elapsed + self.live
         self.live = ~(terminated | truncated)
         (ended,) = (~self.live).nonzero()
         self.live_count = self.count - len(ended)
         if len(ended):
-            self.finished += map(Episode, self._rewards[ended].tolist(), self.elapsed[ended].tolist())
-            self._rewards[ended] = self.elapsed[ended] = 0
+            self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
+            self.elapsed[ended] = 0
             self._renumber(ended)
-        return Outcome(self.inputs, np.array(rewards), np.array(terminated), np.array(truncated))
+        return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))

@@ -5,23 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from adapmen_ray import registry
 from adapmen_ray.core.messages import Episode
-from adapmen_ray.core.spaces import Observations
-from adapmen_ray.envs.batch import Tally, unstack_actions
+from adapmen_ray.envs.episodes import EpisodeTracker
 from adapmen_ray.envs.tasks import Env
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
 
 Scores = dict[str, Any]
+Policy = Callable[[Any], np.ndarray]  # From a batch of observations to an action head's array.
 
 
-def play(env: Env, observation: Any, policy: Callable[[Any], np.ndarray], max_steps: int) -> Episode:
-    """Finish the episode that began with `observation`. `policy` works on batches."""
-    stack, tally = Observations(env.observation_space).stack, Tally()
+def play(env: Env, observation: Any, policy: Policy, max_steps: int) -> Episode:
+    """Finish the episode that began with `observation`."""
+    stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
     while True:
-        actions = policy(stack([observation]))
-        observation, reward, terminated, truncated, info = env.step(unstack_actions(actions)[0])
-        tally.add(reward, info)
-        if terminated or truncated or tally.length >= max_steps:
-            return tally.episode(info)
+        (action,) = head.each(policy(stack([observation])))
+        observation, reward, terminated, truncated, info = env.step(action)
+        tracker.add(reward, info)
+        if terminated or truncated or len(tracker.rewards) >= max_steps:
+            return tracker.finish(terminated, info)
 
 
 def score(episodes: Sequence[Episode]) -> Scores:
@@ -38,7 +41,7 @@ def score(episodes: Sequence[Episode]) -> Scores:
         "return_std": float(np.std(returns)) if returns else None,
         "success": mean([episode.success for episode in episodes]),
         "cost": mean([episode.cost for episode in episodes]),
-        "off_road": mean([episode.off_road for episode in episodes]),
+        **{name: mean([episode.flags.get(name) for episode in episodes]) for name in registry.episode_flags()},
         "length": mean([episode.length for episode in episodes]),
         "episodes": len(episodes),
     }

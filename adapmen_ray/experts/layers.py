@@ -10,6 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 @dataclass(frozen=True)
 class Layer:
+    """One operation, with its weights."""
+
     kind: str  # A key of OPERATIONS.
     arrays: tuple[np.ndarray, ...] = ()
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.core.spaces import Observations
 from adapmen_ray.experts.formats.limits import Refusal
+from adapmen_ray.spaces.observations import Observations
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +31,8 @@ def adapt(expert: Any) -> Any:
 
 
 class _Predictor:
+    """A Stable-Baselines3 policy, through its own `predict`."""
+
     def __init__(self, policy: Any, normalizer: Any) -> None:
         self._policy, self._normalizer = policy, normalizer
 
@@ -63,6 +65,8 @@ class _Module:
 
 
 class _ModuleWithQ(_Module):
+    """DQN's module, which also gives its Q."""
+
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().numpy()
         return table[np.arange(len(actions)), actions]

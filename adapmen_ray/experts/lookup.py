@@ -1,4 +1,4 @@
-"""From what the user wrote after `expert=` to a Teacher."""
+"""From what the user wrote after `expert=` to an expert that can be asked."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -6,22 +6,16 @@ from typing import Any
 
 from gymnasium import spaces
 
-from adapmen_ray.core.spaces import Observations, actions_of
-from adapmen_ray.envs.atari.games import game_of
-from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray import registry
+from adapmen_ray.envs.tasks import Task
+from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, live
-from adapmen_ray.experts.importing import import_attribute
+from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.model import Model
-from adapmen_ray.experts.teacher import Teacher
-from adapmen_ray.settings.schema import ATARI_NAMES, HUMAN, NO_EXPERT, OBJECT_MARK, ExpertChoice
-from adapmen_ray.settings.sources import suggestion
-
-_MODELS = Path(__file__).parent / "shipped"
-SHIPPED = {
-    "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
-    "metadrive-idm": "adapmen_ray.experts.shipped.idm:IDMExpert",
-    **{name: str(_MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
-}
+from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.user_code import check_reference, import_attribute
 
 
 @dataclass(frozen=True)
@@ -30,17 +24,18 @@ class ExpertSource:
 
     expert: Any
     q: Any = None
-    game: str | None = None  # On Atari, a model may see the game differently from the student.
 
-    def teacher(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Teacher:
-        expert, q = (_load(source, self.game, observation_space, action_space) for source in (self.expert, self.q))
-        return Teacher(expert, Observations(observation_space), actions_of(action_space), q)
+    def load(self, task: Task, env: Any) -> CheckedExpert:
+        """`env` is one of the task's, or anything else with its spaces."""
+        spaces = env.observation_space, env.action_space
+        expert, q = (_load(source, task, *spaces) for source in (self.expert, self.q))
+        return CheckedExpert(expert, Observations(env.observation_space), head_for(env.action_space), q)
 
 
 def find_q(settings: ExpertChoice) -> ExpertSource:
     """All but the expert itself."""
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
-    return ExpertSource(None, q, game_of(settings.env))
+    return ExpertSource(None, q)
 
 
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
@@ -56,12 +51,12 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
 
 
 def _find(key: str, name: str, vecnormalize: str | None) -> Any:
-    if name == HUMAN:
+    if name == registry.HUMAN:
         raise AdapMenError(
             f"{key}=human does not work here. A person teaches in `adapmen train`, or plays in "
             "`adapmen expert record`, whose file `fit-q` takes as data=FILE."
         )
-    reference = SHIPPED.get(name, name)
+    reference = registry.SHIPPED_EXPERTS.get(name, name)
     if (path := Path(reference).expanduser()).exists() and path.suffix != ".py":
         return formats.read_model(path, Path(vecnormalize).expanduser() if vecnormalize else None)
     module, colon, attribute = reference.rpartition(":")
@@ -69,19 +64,17 @@ def _find(key: str, name: str, vecnormalize: str | None) -> Any:
         raise AdapMenError(f"{key}={name} does not say which function or class. Write {name}:attr.")
     if not colon:
         raise AdapMenError(
-            f"{key}={name} is neither a file nor a shipped expert.{suggestion(name, SHIPPED)} "
-            f"Give one of {', '.join(SHIPPED)}, a model file, file.py:attr or package.module:attr."
+            f"{key}={name} is neither a file nor a shipped expert.{suggestion(name, registry.SHIPPED_EXPERTS)} "
+            f"Give one of {', '.join(registry.SHIPPED_EXPERTS)}, a model file, "
+            "file.py:attr or package.module:attr."
         )
     if vecnormalize:
         raise AdapMenError("Only a Stable-Baselines3 zip takes expert_vecnormalize. Drop that setting.")
-    if not module.endswith(".py"):
-        return reference
-    if not (file := Path(module).expanduser()).is_file():
-        raise AdapMenError(f"{key}={name}: there is no file {module}. Check the path.")
-    return f"{file.resolve()}:{attribute}"
+    check_reference(key, reference)
+    return f"{Path(module).expanduser().resolve()}:{attribute}" if module.endswith(".py") else reference
 
 
-def _load(source: Any, game: str | None, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
+def _load(source: Any, task: Task, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
     try:
         expert = import_attribute(source) if isinstance(source, str) else source
         expert = live.adapt(expert() if isinstance(expert, type) else expert)
@@ -91,9 +84,7 @@ def _load(source: Any, game: str | None, observation_space: spaces.Space[Any], a
         raise AdapMenError(
             f"The expert {source} failed to load. Correct it or its name. {account_of(error)}"
         ) from error
-    if game and isinstance(expert, Model):
-        from adapmen_ray.experts import atari
-
-        return atari.bind(expert, game, observation_space, action_space)
+    if isinstance(expert, Model):
+        return task.bind_model(expert, observation_space, action_space)
     is_model = type(expert).__module__.startswith("adapmen_ray.") and hasattr(expert, "bind")
     return expert.bind(observation_space, action_space) if is_model else expert

@@ -6,9 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.core.spaces import DiscreteActions, Observations, actions_of, brief, check_fit
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.layers import Layers, layer, run
+from adapmen_ray.spaces.description import brief, check_fit
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Critic:
 
 @dataclass(frozen=True)
 class Model:
+    """The layers of an expert, before it meets an environment."""
+
     name: str
     observation_space: spaces.Space[Any] | None  # None where the file does not say.
     action_space: spaces.Space[Any] | None
@@ -39,7 +43,7 @@ class ModelExpert:
     """It has `act` and `q` only if the model has them."""
 
     def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
-        self._model, self._actions = model, actions_of(action_space)
+        self._model, self._head = model, head_for(action_space)
         self._observations = Observations(observation_space)
         self._intake: Layers = ()
         shape, declared = observation_space.shape or (), model.observation_space
@@ -67,10 +71,7 @@ class ModelExpert:
         return self._observations.encode(observations)
 
     def _act(self, observations: Any) -> np.ndarray:
-        outputs = self._policy_outputs(observations)
-        if isinstance(self._actions, DiscreteActions):
-            return self._actions.decode(outputs)
-        return self._actions.clip(outputs)
+        return self._head.from_policy(self._policy_outputs(observations))
 
     def _policy_outputs(self, observations: Any) -> np.ndarray:
         policy = self._model.policy
@@ -82,8 +83,8 @@ class ModelExpert:
         return sum(run(critic.features + critic.head, inputs) for critic in self._model.critics)
 
     def _q(self, observations: Any, actions: np.ndarray) -> Any:
-        if isinstance(self._actions, DiscreteActions):
-            return self.values(observations)[np.arange(len(actions)), self._actions.targets(actions)]
+        if self._head.has_q_table:
+            return self.values(observations)[np.arange(len(actions)), self._head.targets(actions)]
         inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
         return sum(
             run(critic.head, np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1))[:, 0]
@@ -91,11 +92,11 @@ class ModelExpert:
         )
 
     def _try_once(self) -> None:
-        space, actions = self._observations.space, self._actions
+        space, actions = self._observations.space, self._head
         batch = self._observations.stack([space.sample()])
         try:
             sizes = [self._policy_outputs(batch).shape] if hasattr(self, "act") else []
-            if self._model.critics and isinstance(actions, DiscreteActions):
+            if self._model.critics and actions.has_q_table:
                 sizes.append(self.values(batch).shape)
             elif self._model.critics:
                 self._q(batch, np.zeros((1, actions.size)))

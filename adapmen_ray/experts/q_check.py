@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adapmen_ray.core.spaces import Observations, actions_of
-from adapmen_ray.envs.batch import unstack_actions
 from adapmen_ray.envs.tasks import Env
-from adapmen_ray.experts.perturbation import draw_mistake
-from adapmen_ray.experts.teacher import Teacher
+from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
 
 PROBES_PER_EPISODE = 6
 HOLD = 5  # An expert undoes most single steps at no cost, which would leave nothing to rank.
@@ -18,26 +17,30 @@ FIT_CORRELATION = 0.3
 
 
 class Probe(NamedTuple):
+    """One mistake: what the Q said of it, and what it cost."""
+
     gap: float  # Added up over the perturbed steps. With an exact Q, that is the loss.
     loss: float
     repeatable: bool
 
 
-def probe_episode(env: Env, teacher: Teacher, start: Callable[[], Any], seed: Sequence[int], count: int) -> list[Probe]:
+def probe_episode(
+    env: Env, expert: CheckedExpert, start: Callable[[], Any], seed: Sequence[int], count: int
+) -> list[Probe]:
     """`start` begins the same episode each time. Replaying it stands in for copying the simulator's state."""
-    stack, actions = Observations(env.observation_space).stack, actions_of(env.action_space)
+    stack, head = Observations(env.observation_space).stack, head_for(env.action_space)
     generator = np.random.default_rng(seed)
 
     def roll(steps: int, perturbed: range, mistake: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
         observation, rewards, gap = start(), [], 0.0
         for step in range(steps):
             batch = stack([observation])
-            action = teacher.act(batch)
+            action = expert.act(batch)
             if step in perturbed:
-                gap += teacher.q(batch, action)[0]
+                gap += expert.q(batch, action)[0]
                 action = mistake(action)
-                gap -= teacher.q(batch, action)[0]
-            observation, reward, terminated, truncated, _ = env.step(unstack_actions(action)[0])
+                gap -= expert.q(batch, action)[0]
+            observation, reward, terminated, truncated, _ = env.step(head.each(action)[0])
             rewards.append(float(reward))
             if terminated or truncated:
                 break
@@ -49,14 +52,14 @@ def probe_episode(env: Env, teacher: Teacher, start: Callable[[], Any], seed: Se
 
     clean, probes = roll(LATEST_START + LOOK_AHEAD, range(0), np.asarray)[0], []
     for at in generator.integers(min(len(clean), LATEST_START), size=count).tolist():
-        rewards, gap = roll(at + LOOK_AHEAD, range(at, at + HOLD), draw_mistake(actions, generator))
+        rewards, gap = roll(at + LOOK_AHEAD, range(at, at + HOLD), head.draw_mistake(generator))
         repeatable = len(rewards) >= at and bool(np.allclose(rewards[:at], clean[:at], atol=1e-4))
         probes.append(Probe(gap, value(clean, at) - value(rewards, at), repeatable))
     return probes
 
 
 def judge(probes: list[Probe]) -> tuple[dict[str, Any], str]:
-    """The figures, and what they mean in words."""
+    """The metrics, and what they mean in words."""
     unjudged = {"q_rank_correlation": None, "q_fit": None}
     if not probes:
         return unjudged, "The expert has no Q, so the gate will use the surrogate. `adapmen expert fit-q` fits one."

@@ -55,7 +55,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
     spare_gpus = free.get("GPU", 0) - settings.actors * needs.gpus
     if settings.learner.device == "gpu" and spare_gpus < 1:
         raise AdapMenError("learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto.")
-    driver_node = ray.get_runtime_context().get_node_id()
+    driver_node = this_node()
     # The learner and the evaluator reserve no CPU, so that every CPU of a small machine can hold a rollout actor.
     on_gpu = settings.learner.device != "cpu" and spare_gpus >= 1
     return Placement(
@@ -78,6 +78,12 @@ def trial_bundles(settings: Settings, needs: ActorNeeds) -> list[dict[str, float
         return [{"CPU": 1.0, **gpu}]
     # The trial's own process only hands out work, so it reserves nothing.
     return [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else [])]
+
+
+def this_node() -> str:
+    import ray
+
+    return ray.get_runtime_context().get_node_id()
 
 
 def on_node(node_id: str) -> dict[str, Any]:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from adapmen_ray.core.messages import Broadcast
-from adapmen_ray.fleet.crew import Crew
-from adapmen_ray.fleet.hosts import Call, Host
-from adapmen_ray.fleet.learner_post import Round
-from adapmen_ray.fleet.parcel import Parcel, ParcelLostError
-from adapmen_ray.fleet.worker import Receipt
+from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.fleet.actors import Actor, Future
+from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
+from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
 from adapmen_ray.settings.schema import Settings
 
 _FEWEST_ROUNDS = 50
@@ -24,149 +25,179 @@ def steps_per_round(settings: Settings) -> int:
 
 
 class _Request(NamedTuple):
+    """What an actor is working on."""
+
     steps: int
-    broadcast: Parcel[Broadcast]
+    snapshot: ObjectHandle[PolicySnapshot]
+
+
+class _Collected(NamedTuple):
+    """A batch that waits for the learner."""
+
+    actor: RolloutActor
+    result: SampleResult
+
+
+@dataclass
+class _Speed:
+    """An actor's recent steps and seconds."""
+
+    steps: float = 0
+    seconds: float = 0
+
+    def add(self, result: SampleResult) -> None:
+        self.steps, self.seconds = 0.9 * self.steps + result.steps, 0.9 * self.seconds + result.busy_seconds
 
 
 class Schedule:
     """Hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, nothing depends on timing.
 
-    Nobody waits for an actor that is late, so its one chunk is the only thing that can be older than `max_lag`.
+    Nobody waits for an actor that is late, so its one batch is the only thing that can be older than `max_lag`.
     """
 
-    def __init__(self, settings: Settings, crew: Crew, learner: Host) -> None:
-        self._settings, self._crew, self._learner = settings, crew, learner
-        self._budget: float = settings.steps
+    def __init__(self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor]) -> None:
+        self._settings, self._workers, self._learner = settings, workers, learner
+        self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
-        self._queue = list(crew.hosts)  # The actor that has waited longest is first.
-        self._sampling: dict[Call, _Request] = {}
-        self._collected: list[tuple[Host, Receipt]] = []
-        self._learning: Call | None = None
-        self._work = {actor: [0.0, 0.0] for actor in crew.hosts}  # Steps and seconds, for each actor's speed.
+        self._queue = list(workers.actors)  # The actor that has waited longest is first.
+        self._sampling: dict[Future[SampleResult], _Request] = {}
+        self._collected: list[_Collected] = []
+        self._learning: Future[RoundResult | None] | None = None
+        self._speeds = {actor: _Speed() for actor in workers.actors}
 
-    def restart(self, version: int, steps: int, keep_samples: bool = False) -> None:
+    def restart(self, keep_samples: bool = False) -> None:
         """Go on from the learner's present state. Steps that it was given and did not store are sampled again."""
         if not keep_samples:
             self._sampling, self._collected = {}, []
         self._learning, self._learning_steps = None, 0
-        self.broadcast: Parcel[Broadcast] = self._learner.call("broadcast").result()
-        self.version, self._learned = version, steps
+        self._follow(
+            self._learner.call(LearnerActor.snapshot).result(), self._learner.call(LearnerActor.counts).result()
+        )
 
-    def next_round(self) -> Round:
+    def _follow(self, snapshot: ObjectHandle[PolicySnapshot], counts: dict[str, int]) -> None:
+        self.snapshot, self.version, self._learned = snapshot, counts["round"], counts["env_steps"]
+
+    def next_round(self) -> RoundResult:
         """Return when the learner has finished a round. Actors go on sampling in the meantime."""
-        if self._learned >= self._budget:
-            self._budget = math.inf  # The caller has asked for more.
+        if self._learned >= self._last_step:
+            self._last_step = math.inf  # The caller has asked for more.
         while not (result := self._advance()):
             pass
         return result
 
-    def last_rounds(self) -> Iterator[Round]:
+    def round_in_progress(self) -> RoundResult | None:
+        """Wait for the round that the learner has begun, if any, and begin no other."""
+        return self._finish_learning() if self._learning else None
+
+    def last_rounds(self) -> Iterator[RoundResult]:
         """For what actors still hold when the steps are done."""
         return iter(())
 
-    def _advance(self) -> Round | None:
+    def _advance(self) -> RoundResult | None:
         self._hand_out_steps()
         self._start_learning()
-        done, lost = self._crew.wait(self._sampling, [self._learning] if self._learning else [])
-        for call in lost:
-            del self._sampling[call]
-            self._collected = [entry for entry in self._collected if entry[0] is not call.host]
-        for call in done:
-            if call in self._sampling:
-                self._collect(call)
-        return self._finish_learning() if self._learning in done else None
+        done, lost = self._workers.wait(self._sampling, [self._learning] if self._learning else [])
+        for future in lost:
+            del self._sampling[future]
+            self._collected = [each for each in self._collected if each.actor is not future.actor]
+        for future in done:
+            if future in self._sampling:
+                self._collect(future)
+        result = self._finish_learning() if self._learning in done else None
+        if result and self._lag:  # So that nobody is idle while the caller deals with the round.
+            self._hand_out_steps()
+            self._start_learning()
+        return result
 
-    def _collect(self, call: Call) -> None:
-        request = self._sampling.pop(call)
+    def _collect(self, future: Future[SampleResult]) -> None:
+        request = self._sampling.pop(future)
         try:
-            receipt: Receipt = call.result()
-        except ParcelLostError:
-            if request.broadcast is self.broadcast:
+            result = future.result()
+        except ObjectLostError:
+            if request.snapshot is self.snapshot:
                 raise
             return  # That learner has been replaced already.
-        self._crew.next_episodes[call.host] = receipt.next_episode
-        self._accept(call.host, receipt)
+        self._workers.next_episodes[future.actor] = result.next_episode
+        self._accept(future.actor, result)
 
-    def _accept(self, actor: Host, receipt: Receipt) -> None:
-        self._collected.append((actor, receipt))
-        steps, seconds = self._work[actor]
-        self._work[actor] = [0.9 * steps + receipt.steps, 0.9 * seconds + receipt.busy_seconds]
+    def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
+        self._collected.append(_Collected(actor, result))
+        self._speeds[actor].add(result)
 
     def _hand_out_steps(self) -> None:
         if not self._lag and (self._sampling or self._collected or self._learning):
             return
-        round_steps, ready = self._round_steps(), self._crew.ready
+        round_steps, ready = self._round_steps(), self._workers.ready
         # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
-        ahead = self._lag if self.version else 0
-        limit = min(self._learned + (ahead + 1) * round_steps, self._budget)
+        rounds_ahead = self._lag if self.version else 0
+        limit = min(self._learned + (rounds_ahead + 1) * round_steps, self._last_step)
         if not self._lag:  # Take turns at going first, in case a round is too short for everyone.
             first = self.version * round_steps % len(ready) if round_steps < len(ready) else 0
             self._queue = ready[first:] + ready[:first]
-        issued = self._learned + self._learning_steps + sum(receipt.steps for _, receipt in self._collected)
-        issued += sum(request.steps for request in self._sampling.values())
-        idle, shares = set(ready) - {call.host for call in self._sampling}, self._shares(ready)
+        issued, shares = self._issued_steps(), self._shares(ready)
+        idle = set(ready) - {future.actor for future in self._sampling}
         for actor in [actor for actor in self._queue if actor in idle]:
-            room = (self._budget if self._may_run_ahead(actor) else limit) - issued
+            room = (self._last_step if self._may_run_ahead(actor) else limit) - issued
             if room > 0:
                 steps = int(min(math.ceil(round_steps * shares[actor]), room))
                 self._request(actor, steps)
                 issued += steps
 
-    def _may_run_ahead(self, actor: Host) -> bool:
+    def _issued_steps(self) -> int:
+        waiting = sum(each.result.steps for each in self._collected)
+        return self._learned + self._learning_steps + waiting + sum(each.steps for each in self._sampling.values())
+
+    def _may_run_ahead(self, actor: RolloutActor) -> bool:
         return False
 
-    def _request(self, actor: Host, steps: int) -> None:
-        self._sampling[actor.call("sample", self.broadcast, self.version, steps)] = _Request(steps, self.broadcast)
+    def _request(self, actor: RolloutActor, steps: int) -> None:
+        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps)] = _Request(steps, self.snapshot)
         self._queue.remove(actor)
         self._queue.append(actor)
 
     def _round_steps(self) -> int:
         return steps_per_round(self._settings) if self.version else self._settings.round_steps
 
-    def _shares(self, actors: list[Host]) -> dict[Host, float]:
+    def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """An actor's part of a round follows its speed, so that a slow one still reports every round."""
-        if not self._lag or not all(self._work[actor][1] for actor in actors):
+        if not self._lag or not all(self._speeds[actor].seconds for actor in actors):
             return {actor: 1 / len(actors) for actor in actors}
-        speeds = {actor: self._work[actor][0] / self._work[actor][1] for actor in actors}
+        speeds = {actor: self._speeds[actor].steps / self._speeds[actor].seconds for actor in actors}
         total = sum(speeds.values())
         return {actor: speed / total for actor, speed in speeds.items()}
 
     def _fewest_steps_to_learn(self) -> float:
-        """Chunks are whole, so a round closes at the count that is nearest to its length."""
-        return self._round_steps() * (1 - 0.5 / max(len(self._crew.ready), 1))
+        """Batches are whole, so a round closes at the count that is nearest to its length."""
+        return self._round_steps() * (1 - 0.5 / max(len(self._workers.ready), 1))
 
     def _start_learning(self) -> None:
         if self._learning or not self._collected:
             return
-        if self._lag:
-            enough = self._fewest_steps_to_learn()
-            self._collected.sort(key=lambda entry: entry[1].version)
-            steps, count = 0, 0
-            for _, receipt in self._collected:
-                if 0 < enough <= steps and self.version - receipt.version < self._lag:
-                    break  # This chunk is young enough to wait for the next round.
-                steps, count = steps + receipt.steps, count + 1
-            if steps < enough and self._sampling:
-                return
-        elif self._sampling:
-            return
-        else:
-            count = len(self._collected)
-            self._collected.sort(key=lambda entry: self._crew.hosts.index(entry[0]))
-        taken, self._collected = self._collected[:count], self._collected[count:]
-        self._learning_steps = sum(receipt.steps for _, receipt in taken)
-        self._learning = self._learner.call("learn", [receipt.chunk for _, receipt in taken])
+        count = self._batches_for_a_lagged_round() if self._lag else self._batches_for_a_synchronous_round()
+        if count:
+            taken, self._collected = [each.result for each in self._collected[:count]], self._collected[count:]
+            self._learning_steps = sum(result.steps for result in taken)
+            self._learning = self._learner.call(LearnerActor.learn, [result.batch for result in taken])
 
-    def _finish_learning(self) -> Round | None:
-        """None if every chunk was lost with its actor."""
+    def _batches_for_a_synchronous_round(self) -> int:
+        self._collected.sort(key=lambda each: self._workers.actors.index(each.actor))
+        return 0 if self._sampling else len(self._collected)
+
+    def _batches_for_a_lagged_round(self) -> int:
+        self._collected.sort(key=lambda each: each.result.version)
+        enough, steps, count = self._fewest_steps_to_learn(), 0, 0
+        for _, result in self._collected:
+            can_wait = self.version - result.version < self._lag
+            if 0 < enough <= steps and can_wait:
+                break
+            steps, count = steps + result.steps, count + 1
+        return 0 if steps < enough and self._sampling else count
+
+    def _finish_learning(self) -> RoundResult | None:
+        """None if every batch was lost with its actor."""
         assert self._learning is not None
-        result: Round | None = self._learning.result()
+        result = self._learning.result()
         self._learning, self._learning_steps = None, 0
-        if result is None:
-            return None
-        self.broadcast, self.version = result.broadcast, result.figures["round"]
-        self._learned = result.figures["env_steps"]
-        if self._lag:
-            self._hand_out_steps()
-            self._start_learning()
+        if result:
+            self._follow(result.snapshot, result.metrics)
         return result

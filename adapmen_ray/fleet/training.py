@@ -4,244 +4,242 @@ import contextlib
 import logging
 import math
 import statistics
-import time
-from collections import deque
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-from adapmen_ray.core import budget
-from adapmen_ray.core.defaults import resolve
-from adapmen_ray.core.messages import Broadcast, Episode, Rows
-from adapmen_ray.core.student import Architecture, Weights
-from adapmen_ray.envs.evaluation import Scores, score
+from adapmen_ray.core.defaults import resolve, warn_of_flattened_images
+from adapmen_ray.core.messages import PolicySnapshot, Rows
+from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError, account_of
-from adapmen_ray.fleet import hosts, recovery
-from adapmen_ray.fleet.crew import Crew, Progress, start_worker
-from adapmen_ray.fleet.hosts import Host
+from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.learner_post import LearnerPost, Round
-from adapmen_ray.fleet.parcel import Parcel
-from adapmen_ray.fleet.placement import ActorNeeds, place
-from adapmen_ray.fleet.schedule import Schedule
+from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
+from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
+from adapmen_ray.fleet.objects import ObjectHandle
+from adapmen_ray.fleet.placement import ActorNeeds, Placement, place
+from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.validation import Validation
-from adapmen_ray.runs import checkpoints
-from adapmen_ray.runs.journal import Journal
+from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
+from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
+from adapmen_ray.methods.adapmen import SURROGATE
+from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.writer import RunWriter
-
-if TYPE_CHECKING:
-    from adapmen_ray.human.session import Session
+from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.graph import Weights
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 
 
 class Training:
+    """Call `run_round` until `done`, then `finish`, and always `close`."""
+
     def __init__(
         self, job: Job, out: Path | None = None, needs: ActorNeeds | None = None, resume: bool = False
     ) -> None:
-        self._started = time.monotonic()
-        self._hosts: list[Host] = []
-        self.figures: dict[str, Any] = dict.fromkeys((*_TOTALS, "round", "episodes"), 0) | {"off_road": None}
-        self.recent_episodes: deque[Episode] = deque(maxlen=100)
-        self._writer = RunWriter(out, resume) if out else None
-        self._journal = Journal(self._writer.folder.labels) if self._writer else None
-        self._unsaved: Parcel[Broadcast] | None = None  # The newest student, until it is on disk.
-        self._session: Session | None = None
-        if self._writer and self._writer.rounds:
-            self.figures = self._writer.rounds[-1]
-            self._started -= self.figures["wall_seconds"]
+        self._job, self._actors = job, list[actors.Actor[Any]]()
+        self._writer = writer = RunWriter(out, resume) if out else None
+        self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
+        self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
+        self._last_round_failed = False
         try:
-            self._start(job, needs or ActorNeeds())
+            self._start_actors(place(job.settings, needs or ActorNeeds()))
+            self._resolve_settings()
+            self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor)
+            self._set_up_learner()
+            logger.info("The learner runs on the %s.", self.device)
+            self._return_to_stored_position()
+            if not self.done:
+                self._service.show_progress(self.metrics, self.validation.points)
+                self._service.open(self._workers, self.settings)
         except BaseException:
             self.close()
             raise
 
-    def _start(self, job: Job, needs: ActorNeeds) -> None:
-        self._placement = placement = place(job.settings, needs)
-        schedule = Schedule
-        if job.settings.has_person:
-            from adapmen_ray.human.schedule import PersonSchedule
-            from adapmen_ray.human.session import Session
-
-            self._session = Session(job.settings.human.port, job.settings.actors, placement.driver_node)
-            self._hosts.append(self._session.desk)
-            job, schedule = self._session.staff(job), PersonSchedule
-        self._crew = Crew(job, placement, self._journal.unused_episode() if self._journal else 0)
-        self._learner = Host("The learner", "LearnerActor", placement.learner)
-        self._hosts += [*self._crew.hosts, self._learner]
-        evaluator = self._crew.hosts[0]
+    def _start_actors(self, placement: Placement) -> None:
+        job, writer = self._job, self._writer
+        self._service = service_for(job.settings)(job, placement)
+        self._actors += self._service.actors
+        self.pacing = self._service.pacing(job.settings)
+        first_episode = LabelLog(writer.folder.labels).unused_episode() if writer else 0
+        self._workers = WorkerGroup(job, placement, self._service.make_worker, first_episode)
+        self._actors += self._workers.actors
+        self._learner = LearnerClient(job, placement)
+        self._actors.append(self._learner.actor)
+        evaluator: actors.Actor[Any] = self._workers.actors[0]
         if job.settings.actors and job.settings.eval.points:
-            evaluator = Host("The evaluation actor", "EvaluationActor", placement.evaluator)
-            self._hosts.append(evaluator)
-            start_worker(evaluator, job)
-        self.validation = Validation(job, evaluator, self._writer.points if self._writer else [])
-        learner_start = self._learner.create(LearnerPost, job.settings, job.settings.actors > 0)
-        self._crew.wait_until_ready()
-        self.gate: str | None = self._crew.ask("gate_name")
-        if job.settings.method == "adapmen" and self.gate != "q":
-            logger.warning("The expert has no Q, so the gate uses the policy-divergence surrogate.")
-        self.architecture: Architecture = self._crew.ask("architecture")
-        self.settings = resolve(job.settings, self.architecture.observation_space, self.gate == "surrogate")
-        self._schedule = schedule(self.settings, self._crew, self._learner)
-        self._set_up_learner(learner_start)
-        logger.info("The learner runs on the %s.", self.device)
-        rounds = self.figures["round"]
-        if self._journal and rounds and not self.settings.actors and (bookmark := self._journal.read(rounds).bookmark):
-            self._crew.ask("return_to", bookmark)
-        if self._session and not self.done:
-            self._session.show_progress(self.figures, self.validation.points)
-            about = {"env", "method", "steps", "label_budget"}
-            self._session.open(self._crew.ask("controls"), self.settings.model_dump(include=about))
+            evaluator = actors.Actor("The evaluation actor", "EvaluationActor", placement.evaluator, job.code)
+            self._actors.append(evaluator)
+            evaluator.create(EvaluationWorker, job)
+        self.validation = Validation(job, self.pacing, evaluator, writer.points if writer else [])
+        self._workers.wait_until_ready()
 
-    def _set_up_learner(self, start: hosts.Call) -> None:
-        if not hosts.finished([start], self.settings.actor_timeout):
-            raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
-        start.result()
-        labels = self._writer.folder.labels if self._writer else None
-        build = self._learner.call("build", self.settings, self.architecture, labels, self._placement.driver_node)
-        self.device: str = build.result()
+    def _resolve_settings(self) -> None:
+        """Some follow from the spaces and the expert, which only the actors have seen."""
+        self.gate, notice = self._workers.ask(RolloutWorker.describe_gate)
+        if notice:
+            logger.warning("%s", notice)
+        self.architecture = self._workers.ask(RolloutWorker.architecture)
+        warn_of_flattened_images(self.architecture)
+        self.settings = resolve(self._job.settings, self.architecture, uses_surrogate=self.gate == SURROGATE)
+
+    def _set_up_learner(self) -> None:
+        self.device = self._learner.build(self.settings, self.architecture, self._service.pacing)
         if self._writer:
             self._writer.begin(self.settings)
-            for result in recovery.catch_up(self._learner, self._writer.folder):
-                if result.figures["round"] > self.figures["round"]:
+            for result in self._learner.catch_up(self._writer.folder):
+                if result.metrics["round"] > self.metrics["round"]:
                     self._record(result)
-        version, steps = self._learner.call("progress").result()
-        self._schedule.restart(version, steps, keep_samples=True)
+        self._schedule.restart(keep_samples=True)
+
+    def _return_to_stored_position(self) -> None:
+        if self._writer and self.metrics["round"] and not self.settings.actors:
+            position = LabelLog(self._writer.folder.labels).position_after(self.metrics["round"])
+            if position:
+                self._workers.ask(RolloutWorker.return_to, position)
 
     def _restart_learner(self) -> None:
         self._learner.replace()
-        self._set_up_learner(self._learner.create(LearnerPost, self.settings, True))
+        self._set_up_learner()
 
     def _despite_faults(self, work: Callable[[], T]) -> T:
-        return recovery.despite_losses(work, self._restart_learner if self._writer else None)
+        return despite_losses(work, self._restart_learner if self._writer else None)
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The newest row of metrics.parquet."""
+        return self.history.latest
 
     @property
     def done(self) -> bool:
-        return budget.steps_used(self.settings, self.figures) >= self.settings.steps
+        return self.pacing.is_done(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
-        """Returns the row of metrics.parquet."""
-        wanted = self.figures["round"] + 1
+        wanted = self.metrics["round"] + 1
 
         def advance() -> None:
-            if self.figures["round"] < wanted:  # A learner that restarts may find the round on disk.
+            if self.metrics["round"] < wanted:  # A learner that restarts may find the round on disk.
                 self._record(self._schedule.next_round())
 
+        if self._last_round_failed:  # A script has caught the error, and goes on.
+            self._despite_faults(self._schedule.restart)
+        self._last_round_failed = True
         self._despite_faults(advance)
-        return self.figures
+        self._last_round_failed = False
+        return self.metrics
 
-    def _record(self, result: Round) -> None:
-        before = self.figures
-        self.recent_episodes += result.episodes
-        off_road = [episode.off_road for episode in result.episodes if episode.off_road is not None]
-        self.figures = result.figures | {
-            "episodes": before["episodes"] + len(result.episodes),
-            "off_road": (before["off_road"] or 0) + sum(off_road) if off_road else before["off_road"],
-            "gated_return": score(result.episodes)["return"],
-            "wall_seconds": time.monotonic() - self._started,
-        }
-        if self._session:
-            self.figures["human_minutes"] = before.get("human_minutes", 0) + result.person_seconds / 60
-        self._unsaved = result.broadcast
+    def _record(self, result: RoundResult) -> None:
+        before = self.metrics
+        self.history.add(result)
+        self._unsaved = result.snapshot
         if self._writer:
-            self._writer.add_round(self.figures, result.gap_counts)
-        self.validation.after_round(before, self.figures, result.broadcast)
-        if self._session:
-            self._session.show_progress(self.figures, self.validation.points)
-        if result.checkpoint:
-            self._save(result.broadcast, result.checkpoint.open())
+            self._writer.add_round(self.metrics, result.gap_counts)
+        self.validation.after_round(before, self.metrics, result.snapshot)
+        self._service.show_progress(self.metrics, self.validation.points)
+        if result.has_checkpoint:
+            self._save_curves_and(result.snapshot)
+            self._learner.start_writing_checkpoint()
 
-    def _store_last_rounds(self) -> None:
-        for result in self._schedule.last_rounds():
-            self._record(result)
+    def student(self) -> StudentModel:
+        return self._despite_faults(lambda: self._model_of(self._schedule.snapshot))
 
-    def weights(self) -> Weights:
-        return self._despite_faults(lambda: self._schedule.broadcast.open().weights)
+    def _model_of(self, handle: ObjectHandle[PolicySnapshot]) -> StudentModel:
+        snapshot = handle.open()
+        return StudentModel(self.architecture, snapshot.graph, snapshot.weights)
+
+    def set_weights(self, weights: Weights) -> None:
+        """A run folder gets a checkpoint at once, since its labels alone no longer lead to this student."""
+
+        def work() -> None:
+            if result := self._schedule.round_in_progress():
+                self._record(result)
+            self._learner.actor.call(LearnerActor.set_student_weights, weights).result()
+            self._schedule.restart(keep_samples=True)
+            self._save_everything()
+
+        self._despite_faults(work)
 
     def evaluate(
         self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True
     ) -> dict[str, Scores]:
         return self._despite_faults(
-            lambda: self._crew.evaluate(self._schedule.broadcast, split, episodes, progress, with_expert)
+            lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes, progress, with_expert)
         )
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
-        if self._session:
-            self._session.finish()
+        self._service.finish()
         self._despite_faults(self._store_last_rounds)
-        if self._writer and self.figures["round"]:
-            state = self.state()
-            self._save(self._schedule.broadcast, state)
-        training_seconds = time.monotonic() - self._started
+        training_seconds = self.history.wall_seconds
         scores = self.evaluate("test", self.settings.eval.episodes, progress, with_expert=expert_scores is None)
         scores["expert"] = expert_scores or scores["expert"]
         self.validation.wait()
-        summary = {name: self.figures[name] for name in _TOTALS} | scores
-        summary |= {
-            "training_episodes": self.figures["episodes"],
-            "training_off_road": self.figures["off_road"],
-            "gate": self.gate,
-            "device": self.device,
-            "training_seconds": training_seconds,
-            "wall_seconds": time.monotonic() - self._started,
-        }
-        if self._session:
-            summary["human_minutes"] = self.figures.get("human_minutes", 0)
-        if self.settings.data:  # There `steps` only measured out the training.
-            summary["env_steps"] = 0
+        summary = self.history.summary(scores, gate=self.gate, device=self.device, training_seconds=training_seconds)
+        summary = self._service.amend(summary)
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)
             self._writer.save_report(self._record_clip(self._writer.rounds))
         return summary
 
+    def _store_last_rounds(self) -> None:
+        if result := self._schedule.round_in_progress():
+            self._record(result)
+        for result in self._schedule.last_rounds():
+            self._record(result)
+        if self.metrics["round"]:
+            self._save_everything()
+
     def _record_clip(self, rounds: list[dict[str, Any]]) -> bytes | None:
         # The very last p lets everything pass once a label budget is spent.
-        thresholds = [figures["p"] for figures in rounds[-10:] if math.isfinite(figures["p"])]
-        if self._session or not (self.settings.eval.clip and thresholds):
+        thresholds = [metrics["p"] for metrics in rounds[-10:] if math.isfinite(metrics["p"])]
+        if not (self.settings.eval.clip and self._job.expert and thresholds):
             return None
         try:
-            return self._crew.ask("record_clip", self._schedule.broadcast, statistics.median(thresholds))
+            return self._workers.ask(RolloutWorker.record_clip, self._schedule.snapshot, statistics.median(thresholds))
         except Exception as error:
             logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
             return None
 
     def state(self) -> Rows:
-        return self._despite_faults(lambda: self._learner.call("state").result())
+        return self._despite_faults(lambda: self._learner.actor.call(LearnerActor.state).result())
 
-    def restore(self, state: Rows, figures: dict[str, Any]) -> None:
+    def restore(self, state: Rows, metrics: dict[str, Any]) -> None:
         if self._writer:
             raise AdapMenError(
                 "A run folder holds one history, so a checkpoint cannot be restored into it. Drop run_folder."
             )
+        self._learner.actor.call(LearnerActor.restore, state).result()
+        self._schedule.restart()
         steps = int(state["counts/env_steps"])
-        self._learner.call("restore", state).result()
-        self._schedule.restart(int(state["counts/round"]), steps)
-        hosts.gather([host.call("skip_to_episode", steps) for host in self._crew.ready])
-        self.figures = figures | {name: int(state[f"counts/{name}"]) for name in (*_TOTALS, "round")}
+        actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
+        self.history.latest = metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")}
 
-    def _save(self, student: Parcel[Broadcast], state: Rows | None) -> None:
+    def _save_everything(self) -> None:
+        if self._writer:
+            self._save_curves_and(self._schedule.snapshot)
+            self._learner.checkpoint_now()
+
+    def _save_curves_and(self, student: ObjectHandle[PolicySnapshot]) -> None:
         assert self._writer is not None
         self._writer.save_curves(self.validation.points)
-        self._writer.save_student(self.architecture, student.open().weights)
-        if state:
-            checkpoints.write(self._writer.folder, state)
+        self._writer.save_student(self._model_of(student))
         self._unsaved = None
 
     def close(self) -> None:
-        """The learner may be in mid-round, so no checkpoint is taken. The journal has every round since the last."""
+        """The learner may be in mid-round, so no checkpoint is taken. The label log has every round since the last."""
         try:
             if self._writer and self._unsaved:
                 with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.
-                    self._save(self._unsaved, None)
+                    self._save_curves_and(self._unsaved)
         finally:
             self._unsaved = None
-            hosts.stop(self._hosts)
-            self._hosts = []
+            actors.stop(self._actors)
+            self._actors = []
             if self._writer:
                 self._writer.close()

@@ -3,51 +3,53 @@
 import logging
 from typing import Any
 
-from adapmen_ray.core.budget import steps_used
-from adapmen_ray.core.messages import Broadcast
+from adapmen_ray.core.messages import Episode, PolicySnapshot
+from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.evaluation import score
-from adapmen_ray.fleet import hosts
-from adapmen_ray.fleet.crew import start_worker
-from adapmen_ray.fleet.hosts import Call, Host, HostLostError
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.parcel import Parcel, ParcelLostError
+from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 
 logger = logging.getLogger(__name__)
+
+Played = Future[dict[str, list[Episode]]]
 
 
 class Validation:
     """A fault here costs a point of the curve, and never the run."""
 
-    def __init__(self, job: Job, host: Host, points: list[dict[str, Any]]) -> None:
-        self._job, self._host, self.points = job, host, list(points)
-        self._running: dict[Call, dict[str, int]] = {}
+    def __init__(self, job: Job, pacing: Pacing, actor: Actor[Any], points: list[dict[str, Any]]) -> None:
+        self._job, self._pacing, self.points = job, pacing, list(points)
+        self._actor: Actor[EvaluationWorker] = actor
+        self._running: dict[Played, dict[str, int]] = {}
 
-    def after_round(self, before: dict[str, Any], figures: dict[str, Any], student: Parcel[Broadcast]) -> None:
-        settings, evaluation = self._job.settings, self._job.settings.eval
-        was_due, is_due = (
-            steps_used(settings, each) * evaluation.points // settings.steps for each in (before, figures)
-        )
-        if is_due > was_due:
-            call = self._host.call("evaluate", student, False, "validation", range(evaluation.point_episodes))
-            self._running[call] = {name: figures[name] for name in ("round", "env_steps", "labels")}
-        self._collect(hosts.finished(self._running, timeout=0))
+    def after_round(self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot]) -> None:
+        if self._points_due(after) > self._points_due(before):
+            episodes = range(self._job.settings.eval.point_episodes)
+            played = self._actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
+            self._running[played] = {name: after[name] for name in ("round", "env_steps", "labels")}
+        self._collect(finished(self._running, timeout=0))
+
+    def _points_due(self, metrics: dict[str, Any]) -> int:
+        return self._pacing.steps_used(metrics) * self._job.settings.eval.points // self._job.settings.steps
 
     def wait(self) -> None:
         while self._running:
-            if not (calls := hosts.finished(self._running, self._job.settings.actor_timeout)):
-                logger.warning("%s gave no answer, so the curve lacks its last points.", self._host.name)
+            if not (done := finished(self._running, self._job.settings.actor_timeout)):
+                logger.warning("%s gave no answer, so the curve lacks its last points.", self._actor.name)
                 self._running = {}
-            self._collect(calls)
+            self._collect(done)
 
-    def _collect(self, calls: list[Call]) -> None:
-        for call in calls:
-            place = self._running.pop(call)
+    def _collect(self, done: list[Played]) -> None:
+        for played in done:
+            place = self._running.pop(played)
             try:
-                self.points.append(place | score(call.result()["student"]))
-            except ParcelLostError:
+                self.points.append(place | score(played.result()["student"]))
+            except ObjectLostError:
                 pass
-            except HostLostError as loss:
-                if not call.outdated:
+            except ActorLostError as loss:
+                if not played.outdated:
                     logger.warning("%s Another takes its place.", loss)
-                    self._host.replace()
-                    start_worker(self._host, self._job)
+                    self._actor.replace()
+                    self._actor.create(EvaluationWorker, self._job)

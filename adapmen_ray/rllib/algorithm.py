@@ -1,6 +1,7 @@
 """AdapMen as an RLlib Algorithm. One training iteration is one round."""
 
 import math
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,15 @@ from adapmen_ray.fleet.training import Training
 from adapmen_ray.rllib.config import AdapMenConfig
 from adapmen_ray.rllib.module import StudentModule
 from adapmen_ray.runs.student_file import write_student
+from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
+from adapmen_ray.settings.sources import merge
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 
 class AdapMen(Algorithm):
+    """Runs the same `Training` as the command does."""
+
     config: AdapMenConfig
 
     @classmethod
@@ -46,16 +51,19 @@ class AdapMen(Algorithm):
         self.callbacks = [callbacks() for callbacks in force_list(self.config.callbacks_class)]
         self._set_up_metrics()
         self.config._warn_of_ignored()
-        out = self.config.run_folder_path
-        self._training = Training(self.config._job(), Path(out) if out else None, self.config._actor_needs())
+        self._start_training()
         self._evaluation = {"env_runners": _episode_metrics(score([]))}
         self._reported_points = 0
-        self._config_as_dict = self.config.to_dict()
         self._call_back("on_algorithm_init")
+
+    def _start_training(self) -> None:
+        out = self.config.run_folder_path
+        self._training = Training(self.config._job(), Path(out) if out else None, self.config._actor_needs())
+        self._config_as_dict = self.config.to_dict()
 
     def step(self) -> dict[str, Any]:
         training = self._training
-        figures = training.run_round()
+        metrics = training.run_round()
         # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
         done = training.done and "steps" in self.config.adapmen
         if done:
@@ -65,15 +73,15 @@ class AdapMen(Algorithm):
             self._evaluation = {"env_runners": _episode_metrics(training.validation.points[-1])}
         if self.config.evaluation_interval and (self.iteration + 1) % self.config.evaluation_interval == 0:
             self._evaluation = self.evaluate()
-        returns = [episode.total_reward for episode in training.recent_episodes] or [math.nan]
-        sampled = {"num_env_steps_sampled_lifetime": figures["env_steps"]}
-        env_runners = _episode_metrics(score(training.recent_episodes)) | sampled
+        returns = [episode.total_reward for episode in training.history.recent_episodes] or [math.nan]
+        sampled = {"num_env_steps_sampled_lifetime": metrics["env_steps"]}
+        env_runners = _episode_metrics(score(training.history.recent_episodes)) | sampled
         env_runners |= {"episode_return_min": np.min(returns), "episode_return_max": np.max(returns)}
         return {
             **sampled,
-            "env_runners": env_runners | {"num_episodes_lifetime": figures["episodes"]},
+            "env_runners": env_runners | {"num_episodes_lifetime": metrics["episodes"]},
             "evaluation": self._evaluation,
-            "adapmen": figures | {"device": training.device},
+            "adapmen": metrics | {"device": training.device},
             "done": done,
         }
 
@@ -91,36 +99,39 @@ class AdapMen(Algorithm):
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> StudentModule:
         """A copy of the student as it stands."""
-        architecture = self._training.architecture
-        module = StudentModule(
-            observation_space=architecture.observation_space,
-            action_space=architecture.action_space,
-            model_config={"hidden": architecture.hidden},
-        )
-        module.policy.network.set_weights(self._training.weights())
-        return module
+        return StudentModule.of(self._training.student())
 
     def get_weights(self, policies: Any = None) -> dict[str, Any]:
-        return {DEFAULT_MODULE_ID: {name: value.copy() for name, value in self._training.weights().items()}}
+        return {DEFAULT_MODULE_ID: {name: value.copy() for name, value in self._training.student().weights.items()}}
 
     def set_weights(self, weights: dict[str, Any]) -> None:
-        state = self.get_state()
-        state["learner"] |= {f"student/{name}": np.asarray(value) for name, value in weights[DEFAULT_MODULE_ID].items()}
-        self.set_state(state)
+        self._training.set_weights({name: np.asarray(value) for name, value in weights[DEFAULT_MODULE_ID].items()})
 
     def get_state(self, components: Any = None, *, not_components: Any = None, **kwargs: Any) -> dict[str, Any]:
         return {
             "version": _STATE_VERSION,
             "learner": self._training.state(),
-            "figures": self._training.figures,
+            "metrics": self._training.metrics,
+            "settings": {key: attrgetter(key)(self._training.settings) for key in VALUES_BEFORE_THEY_EXISTED},
             "training_iteration": self.iteration,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
-        self._training.restore(state["learner"], state["figures"])
+        self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}))
+        self._training.restore(state["learner"], state["figures" if state["version"] == 1 else "metrics"])
         self._iteration = state["training_iteration"]
+
+    def _take_on(self, stored: dict[str, Any]) -> None:
+        """A checkpoint goes on as it was made, where a default has changed since and the user has not chosen."""
+        present = self._training.settings
+        changed = {key: value for key, value in stored.items() if attrgetter(key)(present) != value}
+        settings = merge(merge({}, changed), self.config.adapmen)
+        if settings != self.config.adapmen and not self.config.run_folder_path:
+            self._training.close()
+            self.config.adapmen.update(settings)
+            self._start_training()
 
     def get_checkpointable_components(self) -> list[Any]:
         return []
@@ -131,7 +142,7 @@ class AdapMen(Algorithm):
     def save_to_path(self, path: Any = None, **kwargs: Any) -> str:
         saved = super().save_to_path(_absolute(path), **kwargs)
         if Path(saved).is_dir():  # So that load_student and export read a checkpoint without unpickling it.
-            write_student(Path(saved), self._training.architecture, self._training.weights())
+            write_student(Path(saved), self._training.student())
         return saved
 
     def restore_from_path(self, path: Any, *args: Any, **kwargs: Any) -> None:

@@ -12,15 +12,19 @@ from ray.rllib.env.env_context import EnvContext
 from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.tune.search.sample import Domain
 
+from adapmen_ray import registry
 from adapmen_ray.envs.tasks import EnvCreator
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.job import Job, make_job, object_name
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.fleet.job import Job, object_name
 from adapmen_ray.fleet.placement import ActorNeeds
+from adapmen_ray.fleet.planning import make_job
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.schema import Settings
-from adapmen_ray.settings.sources import anchor_paths, fields, merge, read_source, suggestion, validate
+from adapmen_ray.settings.sources import anchor_paths, fields, merge, read_source, validate
 
 logger = logging.getLogger(__name__)
 
+_ALGORITHM = "adapmen_ray.rllib.algorithm:AdapMen"  # Named as RLlib's own registry does, since it imports this module.
 # Settings for which RLlib has a name of its own. Their values live under that name, and nowhere else.
 _RLLIB_NAMES = {
     "env": "env",
@@ -56,14 +60,14 @@ class _Shared:
 
 
 class AdapMenConfig(AlgorithmConfig):
-    def __init__(self, algo_class: Any = None) -> None:
-        from adapmen_ray.rllib.algorithm import AdapMen
+    """Chain its methods, then call `build_algo`, or give it to Tune as `param_space`."""
 
-        super().__init__(algo_class=algo_class or AdapMen)
+    def __init__(self, algo_class: Any = None) -> None:
+        super().__init__(algo_class=algo_class or registry.load(_ALGORITHM))
         self.log_sys_usage = False
         self.adapmen: dict[str, Any] = {}
         self.run_folder_path: str | None = None
-        defaults = dict(fields())
+        defaults = dict(fields(RunSettings))
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
 
     def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
@@ -86,13 +90,13 @@ class AdapMenConfig(AlgorithmConfig):
         return self
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> "AdapMenConfig":
-        ours = {key: value for key, value in config_dict.items() if key.partition(".")[0] in Settings.model_fields}
+        ours = {key: value for key, value in config_dict.items() if key.partition(".")[0] in RunSettings.model_fields}
         theirs = {key: value for key, value in config_dict.items() if key not in ours}
         ours = merge(theirs.pop("adapmen", {}), ours)
         for key in theirs:
             name = self._translate_special_keys(key, warn_deprecated=False)
             if not key.startswith("__") and (not hasattr(self, name) or name == "run_folder"):
-                known = [*dict(fields()), *vars(self)]
+                known = [*dict(fields(RunSettings)), *vars(self)]
                 raise AdapMenError(f"'{key}' is a setting of neither AdapMen nor RLlib.{suggestion(key, known)}")
         super().update_from_dict(theirs)
         return self._set(ours)
@@ -121,7 +125,7 @@ class AdapMenConfig(AlgorithmConfig):
             values["env"] = object_name(self.env)
         if isinstance(values.get("expert"), _Shared):
             values["expert"] = repr(values["expert"])
-        return validate(values, Settings)
+        return validate(values, RunSettings)
 
     def _job(self) -> Job:
         expert = self.adapmen.get("expert")

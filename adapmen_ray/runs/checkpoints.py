@@ -1,14 +1,11 @@
 """The learner's state on disk: the newest checkpoint, and the one before it."""
 
-import logging
 import zlib
 
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import NewerFormatError, read_arrays, write_arrays
 from adapmen_ray.runs.folder import RunFolder
-
-logger = logging.getLogger(__name__)
 
 _FORMAT = ("adapmen-checkpoint", 1)
 
@@ -19,20 +16,21 @@ def write(folder: RunFolder, state: Rows) -> None:
     write_arrays(folder.checkpoint, state, *_FORMAT, checksum=_checksum(state))
 
 
-def read_newest(folder: RunFolder) -> Rows | None:
-    """None if no checkpoint is whole. The labels are then learnt again from the first round."""
+def read_newest(folder: RunFolder) -> tuple[Rows | None, list[str]]:
+    """The state, and warnings for the user. With no whole checkpoint, the labels are learnt again from the start."""
+    warnings: list[str] = []
     for path in (folder.checkpoint, folder.previous_checkpoint):
         if path.exists():
             try:
                 state, header = read_arrays(path, *_FORMAT)
                 if header.get("checksum") == _checksum(state):
-                    return state
+                    return state, warnings
             except NewerFormatError:
                 raise
             except AdapMenError:
                 pass
-            logger.warning("%s is damaged, so the learner goes back further and repeats the rounds since.", path)
-    return None
+            warnings.append(f"{path} is damaged, so the learner goes back further and repeats the rounds since.")
+    return None, warnings
 
 
 def _checksum(state: Rows) -> int:

@@ -1,40 +1,59 @@
-"""The student as an ONNX graph, from raw observations to actions."""
+"""The student as an ONNX model, from raw observations to actions. It needs none of the user's code."""
 
-import contextlib
-import io
-import logging
-import warnings
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import onnx
 import torch
+from onnx import compose, helper, numpy_helper
 
-from adapmen_ray.core.networks import StudentPolicy
-from adapmen_ray.core.spaces import Observations
-from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.runs.files import write_atomically
+from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.layout import OBSERVATION, follow, leaves_of, name_of
+from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.graph import to_onnx
+from adapmen_ray.students.onnx_tracing import trace
+
+# Inner names begin so, and thus differ from any key of an observation.
+_NETWORK, _DECODER = "<network>", "<decoder>"
 
 
-def export_onnx(architecture: Architecture, weights: Weights, path: Path) -> None:
-    observations = Observations(architecture.observation_space)
-    shape = observations.space.shape if observations.is_box else observations.shape
-    example = torch.zeros(2, *shape or (), dtype=torch.uint8 if observations.is_image else torch.float32)
-    policy = StudentPolicy(architecture)
-    policy.network.set_weights(weights)
-    # The exporter talks about its own workings on three channels.
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
-        program = torch.onnx.export(
-            policy.eval(),
-            (example,),
-            input_names=["observation"],
-            output_names=["action"],
-            dynamic_shapes=({0: torch.export.Dim("batch")},),
-            opset_version=18,
-            dynamo=True,
-        )
-    assert program is not None
-    model = program.model_proto
-    for node in model.graph.node:
-        del node.metadata_props[:]  # Stack traces, with the paths of the machine that exported.
-    write_atomically(path, model.SerializeToString())
+def export_onnx(model: StudentModel, path: Path) -> None:
+    layout, head = model.architecture.input_layout, model.architecture.head
+    network = compose.add_prefix(to_onnx(model.graph, model.weights), _NETWORK)
+    decoder = compose.add_prefix(_decoder_of(head), _DECODER)
+    actions = {name_of("action", path): space for path, space in leaves_of(head.space)}
+    inputs, nodes, constants = [], [], []
+    for column, observations in layout.columns.items():
+        key = column.removeprefix(f"{OBSERVATION}/")
+        name = column if key in actions else key
+        shape = observations.space.shape if observations.is_box else observations.shape
+        inputs.append(_declare(name, helper.np_dtype_to_tensor_dtype(observations.dtype), shape))
+        constants.append(numpy_helper.from_array(np.array([-1, *observations.shape]), f"<shape>{column}"))
+        nodes.append(helper.make_node("Reshape", [name, constants[-1].name], [_NETWORK + column]))
+    nodes += [*network.graph.node, _rename(network.graph.output[0].name, decoder.graph.input[0].name)]
+    nodes += decoder.graph.node
+    outputs = []
+    for (name, space), decoded in zip(actions.items(), decoder.graph.output, strict=True):
+        nodes.append(_rename(decoded.name, name))
+        outputs.append(_declare(name, decoded.type.tensor_type.elem_type, space.shape))
+    constants += [*network.graph.initializer, *decoder.graph.initializer]
+    network.graph.CopyFrom(helper.make_graph(nodes, "student", inputs, outputs, constants))
+    write_atomically(path, network.SerializeToString())
+
+
+def _decoder_of(head: ActionHead) -> onnx.ModelProto:
+    def decode(inputs: dict[str, torch.Tensor]) -> tuple[torch.Tensor, ...]:
+        actions = head.to_actions(head.predict(inputs["outputs"]))
+        return tuple(follow(actions, path) for path, _ in leaves_of(head.space))
+
+    return onnx.load_from_string(trace(torch.nn.Module(), {"outputs": np.zeros((2, head.size), np.float32)}, decode))
+
+
+def _declare(name: str, element_type: int, shape: Any) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, element_type, ["batch", *map(int, shape)])
+
+
+def _rename(old: str, new: str) -> onnx.NodeProto:
+    return helper.make_node("Identity", [old], [new])

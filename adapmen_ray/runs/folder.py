@@ -4,15 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import check_format, read_json
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
 from adapmen_ray.settings.sources import from_words
 
 FORMAT = ("adapmen-run", 1)
 
 
 class RunFolder:
+    """The paths in a run folder."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.marker = path / "format.json"
@@ -40,8 +43,8 @@ class RunFolder:
     def entries(self) -> list[Path]:
         return [entry for entry in vars(self).values() if entry != self.path]
 
-    def read_settings(self, *changes: str) -> Settings:
-        return from_words([str(self.config), *changes], Settings)
+    def read_settings(self, *changes: str) -> RunSettings:
+        return from_words([str(self.config), *changes], RunSettings, defaults=VALUES_BEFORE_THEY_EXISTED)
 
     def read_summary(self) -> dict[str, Any] | None:
         """None until the run has finished."""

@@ -29,6 +29,8 @@ _ACTOR_PARTS = ("environment", "student", "expert", "gate", "transport", "waitin
 
 @dataclass(frozen=True)
 class Curve:
+    """The validation points of one run or method, and its expert's test scores."""
+
     name: str
     points: Columns
     expert: dict[str, Any]
@@ -42,7 +44,7 @@ def learning_curves(curves: list[Curve]) -> str | None:
         return None
     figure = Figure((9.5, 2.9 * len(measures) + 0.4), layout="constrained")
     grid = figure.subplots(len(measures), 2, squeeze=False, sharey="row")
-    handles = {}
+    handles, has_several_experts = {}, len({curve.expert.get("return") for curve in curves} - {None}) > 1
     for row, measure in zip(grid, measures, strict=True):
         for axes, (key, title) in zip(row, (("env_steps", "environment steps"), ("labels", "labels")), strict=True):
             for index, curve in enumerate(curves):
@@ -52,7 +54,8 @@ def learning_curves(curves: list[Curve]) -> str | None:
                 if measure in curve.bands:
                     axes.fill_between(curve.points[key], *curve.bands[measure], color=colour, alpha=0.1, linewidth=0)
                 if curve.expert.get(measure) is not None:
-                    line = axes.axhline(curve.expert[measure], color="#555555", linestyle="--", linewidth=1)
+                    shade = colour if has_several_experts else "#555555"
+                    line = axes.axhline(curve.expert[measure], color=shade, linestyle="--", linewidth=1)
                     handles["expert, on the test episodes"] = line
             _label_x(axes, title, [curve.points[key][-1] for curve in curves])
         row[0].set_ylabel(measure)

@@ -6,7 +6,9 @@ from typing import Any
 
 import jinja2
 
+from adapmen_ray.core.method import Method
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.methods.lookup import BUILT_IN
 from adapmen_ray.runs import plots, tables
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.folder import RunFolder
@@ -41,6 +43,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
     if not metrics:
         raise AdapMenError(f"{folder.path} has not finished a round yet. Try again once it has.")
     gaps, settings = folder.read_columns(folder.gaps), folder.read_settings()
+    score_name = BUILT_IN.get(settings.method, Method).score_name
     return {
         "name": name,
         "finished": summary is not None,
@@ -49,7 +52,8 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "config": yaml_text.read_text(folder.config),
         "curve": plots.Curve(name, folder.read_columns(folder.validation), (summary or {}).get("expert", {})),
         "threshold": image_url(plots.threshold(metrics)),
-        "gaps": image_url(plots.gap_tails(gaps)) if gaps and settings.method.startswith("adapmen") else None,
+        "gaps": image_url(plots.gap_tails(gaps)) if gaps and score_name else None,
+        "score_name": score_name,
         "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,
     }

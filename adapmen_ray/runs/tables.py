@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from adapmen_ray import registry
+
 _SCORES = (
     ("Return", "return", "{:,.1f}"),
     ("Return, standard deviation", "return_std", "{:,.1f}"),
     ("Success", "success", "{:.0%}"),
     ("Cost", "cost", "{:,.1f}"),
-    ("Ended off the road", "off_road", "{:.0%}"),
+    *((each.score_title, each.name, "{:.0%}") for each in registry.measures() if each.score_title),
     ("Episodes", "episodes", "{:,}"),
 )
 _TOTALS = (
@@ -16,8 +18,7 @@ _TOTALS = (
     ("Takeovers", "takeovers", "{:,}"),
     ("Labels", "labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
-    ("Of those, ended off the road", "training_off_road", "{:,}"),
-    ("Minutes at the console", "human_minutes", "{:,.1f}"),
+    *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
 
@@ -30,10 +31,10 @@ def total_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
     return _rows(_TOTALS, summaries)
 
 
-def _rows(figures: tuple[tuple[str, str, str], ...], columns: list[dict[str, Any]]) -> list[list[str]]:
+def _rows(entries: tuple[tuple[str, str, str], ...], columns: list[dict[str, Any]]) -> list[list[str]]:
     """A figure that no column has is left out."""
     return [
         [title, *("-" if column.get(key) is None else style.format(column[key]) for column in columns)]
-        for title, key, style in figures
+        for title, key, style in entries
         if any(column.get(key) is not None for column in columns)
     ]

@@ -13,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 
 from adapmen_ray.core import gaps
-from adapmen_ray.core.student import Architecture, Weights
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RunFolder
@@ -21,6 +20,7 @@ from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.settings import yaml_text
 from adapmen_ray.settings.schema import Settings
+from adapmen_ray.students.architecture import StudentModel
 
 
 def check_vacant(path: Path) -> None:
@@ -32,6 +32,8 @@ def check_vacant(path: Path) -> None:
 
 
 class RunWriter:
+    """The driver's part of a run folder: all but the labels and the checkpoints."""
+
     def __init__(self, path: Path, resume: bool = False) -> None:
         """Claims the folder. A new run never takes one in which it would overwrite anything."""
         self.folder = RunFolder(path.expanduser().absolute())
@@ -85,12 +87,12 @@ class RunWriter:
             write_atomically(self.folder.config, yaml_text.dump(values).encode())
             self._unwritten_settings = None
 
-    def add_round(self, figures: dict[str, Any], gap_counts: np.ndarray) -> None:
+    def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
         self._write_settings()
-        self.rounds.append(figures)
+        self.rounds.append(metrics)
         self._gap_counts.setdefault("first", gap_counts)
         self._gap_counts["last"] = gap_counts
-        self._log("train", figures)
+        self._log("train", metrics)
 
     def save_curves(self, points: list[dict[str, Any]]) -> None:
         for point in points[len(self.points) :]:
@@ -98,8 +100,8 @@ class RunWriter:
         self.points = list(points)
         self._write_curves()
 
-    def save_student(self, architecture: Architecture, weights: Weights) -> None:
-        write_student(self.folder.path, architecture, weights)
+    def save_student(self, student: StudentModel) -> None:
+        write_student(self.folder.path, student)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         self._write_settings()
@@ -142,16 +144,17 @@ class RunWriter:
     def _write_curves(self) -> None:
         for path, rows in ((self.folder.metrics, self.rounds), (self.folder.validation, self.points)):
             if rows:
-                write_table(path, pa.Table.from_pylist(rows))
+                names = dict.fromkeys(name for row in rows for name in row)  # A sum may first come in a late round.
+                write_table(path, pa.table({name: [row.get(name) for row in rows] for name in names}))
         if self._gap_counts:
             bins = {"above": np.append(-np.inf, gaps.EDGES), "up_to": np.append(gaps.EDGES, np.inf)}
             write_table(self.folder.gaps, pa.table(bins | self._gap_counts))
 
-    def _log(self, group: str, figures: dict[str, Any]) -> None:
+    def _log(self, group: str, metrics: dict[str, Any]) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
 
-        event = Event(wall_time=time.time(), step=figures["env_steps"])
-        for name, value in figures.items():
+        event = Event(wall_time=time.time(), step=metrics["env_steps"])
+        for name, value in metrics.items():
             if value is not None and math.isfinite(value):
                 event.summary.value.add(tag=f"{group}/{name}", simple_value=value)
         self._events.add_event(event)
@@ -166,5 +169,5 @@ def _lock(folder: Path) -> int:
         os.close(descriptor)
         raise AdapMenError(f"A run is still writing to {folder}. Stop it, or wait for it to end.") from None
     except OSError:
-        pass  # Some network file systems have no locks. The journal still refuses to write a round twice.
+        pass  # Some network file systems have no locks. The label log still refuses to write a round twice.
     return descriptor

@@ -4,22 +4,20 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, HumanSettings, Settings
-
-
-class CheckSettings(Settings):
-    probes: int = Field(
-        60, ge=0, le=100_000, description="Perturbed rollouts that test whether a Q ranks mistakes. 0 skips the test."
-    )
+from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, HumanSettings
 
 
 class RecordSettings(ExpertChoice):
+    """Those of `adapmen expert record`."""
+
     episodes: int = Field(5, ge=1, le=100_000, description="Training episodes to record.")
     max_steps: int = Field(100_000, ge=1, description="An episode is cut here, for environments with no time limit.")
     human: HumanSettings = HumanSettings()
 
 
 class FitSettings(ExpertChoice):
+    """Those of `adapmen expert fit-q`."""
+
     env: str = Field("", description="A Gymnasium id, for fitting on perturbed rollouts.")
     expert: str = Field("", description="The expert whose Q is fitted on perturbed rollouts.")
     data: str | None = Field(None, description="A file from `adapmen expert record`, for fitting by CQL instead.")
@@ -36,6 +34,8 @@ class FitSettings(ExpertChoice):
 
 
 class ExpertTrainingSettings(EnvChoice):
+    """Those of `adapmen expert train`."""
+
     reads: Literal["observation", "ram"] = Field(
         "observation",
         description="`ram` trains an Atari expert on the console's RAM, which is far quicker.",

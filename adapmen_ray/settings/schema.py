@@ -1,35 +1,37 @@
 """Every setting, with its one name, default and description."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
 OBJECT_MARK = "python object "
 # Left unset, these follow from the spaces and the expert.
-RESOLVED_KEYS = ("student.hidden", "learner.sparsity", "threshold.error", "threshold.floor")
+RESOLVED_KEYS = ("student.hidden", "student.flatten", "learner.sparsity", "threshold.error", "threshold.floor")
+# A run that was stored before one of these settings existed goes on with this value.
+VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {"student.flatten": True}
 NO_EXPERT = "none"
-HUMAN = "human"
-ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
-# These win over a file or folder of the same name.
-SHIPPED_NAMES = ("cartpole", "metadrive", "metadrive-idm", HUMAN, *ATARI_NAMES)
 
 Width = Annotated[int, Field(ge=1, le=8192)]
 
 
 class Section(BaseModel):
+    """A group of settings. It refuses keys that it does not know."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @field_validator("*", mode="before")
     @classmethod
     def _refuse_booleans(cls, value: Any, info: Any) -> Any:
         # Pydantic would read `actors: yes` as one actor.
-        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
+        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation not in (bool, bool | None):
             raise ValueError("true and false are not values of this setting")
         return value
 
 
 class ThresholdSettings(Section):
+    """How p is set."""
+
     rule: Literal["relative", "lagged", "solved", "held", "fixed"] = Field(
         "relative",
         description="How p follows the fleet. `lagged`: p = δ·ε_b·H from the measured δ. `solved`: the p that "
@@ -42,7 +44,12 @@ class ThresholdSettings(Section):
         description="The first p, or the only one under `fixed`. Unset, the expert drives until the first update.",
     )
     delta: float = Field(0.2, gt=0, lt=1, description="The takeover rate of the `held` rule and of `random-gate`.")
-    horizon: int = Field(100, ge=1, description="H. It is not the episode length.")
+    horizon: int = Field(
+        100,
+        ge=1,
+        description="H: for how many steps a mistake is taken to matter, which is less than the episode's length. "
+        "p grows with it.",
+    )
     window: int = Field(1000, ge=1, description="The rule looks at the last rounds that cover this many steps.")
     error: Literal["mse", "kl"] | None = Field(
         None,
@@ -67,15 +74,40 @@ class ThresholdSettings(Section):
 
 
 class StudentSettings(Section):
+    """What the student sees, and its network."""
+
+    keys: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="The keys of a Dict observation, or the positions in a Tuple, that the student sees: `[a,b]`. "
+        "The expert sees all.",
+    )
+    module: str | None = Field(
+        None,
+        description="Your own network, as `file.py:attr` or `package.module:attr`. `attr(observation_space, outputs)` "
+        "returns a torch module.",
+    )
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
         description="Hidden layers' widths. Unset: three of 64 up to 8 inputs, two of 256 for images, else two of 128.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
+    flatten: bool | None = Field(
+        None, description="Flatten the images in a Dict or Tuple with its other parts. Unset, each gets convolutions."
+    )
+
+    @field_validator("keys", mode="before")
+    @classmethod
+    def _keys_as_text(cls, value: Any) -> Any:
+        if isinstance(value, str | int):
+            value = [key.strip() for key in str(value).split(",")]
+        return [str(key) for key in value] if isinstance(value, list | tuple) else value
 
 
 class LearnerSettings(Section):
+    """How the student is trained."""
+
     lr: float = Field(1e-3, gt=0, description="Adam's learning rate.")
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
@@ -98,24 +130,9 @@ class LearnerSettings(Section):
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes a GPU when there is one.")
 
 
-class BaselineSettings(Section):
-    ramp: float = Field(
-        0.0,
-        ge=0,
-        le=1,
-        description="`dagger`: the share of `steps` over which β falls from 1 to 0, after the first round.",
-    )
-    distance: float = Field(
-        0.3, gt=0, description="`ensemble-dagger`, `hg-dagger`: the expert takes over at this distance from its action."
-    )
-    doubt: float = Field(0.1, gt=0, description="`ensemble-dagger`: and at this deviation between the members.")
-    switch_rate: float = Field(
-        0.01, gt=0, lt=1, description="`thrifty-dagger`: the share of states that count as novel, and as risky."
-    )
-    actor_lr: float = Field(1e-5, gt=0, description="`valuedice`: the student's learning rate.")
-
-
 class EvalSettings(Section):
+    """Validation during training, and the test after it."""
+
     episodes: int = Field(
         20,
         ge=0,
@@ -131,12 +148,16 @@ class EvalSettings(Section):
 
 
 class HumanSettings(Section):
+    """The console."""
+
     port: int = Field(
         0, ge=0, le=65535, description="`expert=human`: the console's port on 127.0.0.1. 0 takes a free one."
     )
 
 
 class EnvChoice(Section):
+    """What every command that plays episodes needs."""
+
     env: str = Field(min_length=1, description="A Gymnasium id, or `module:Id` to import the module first.")
     env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
     seed: int = Field(
@@ -145,6 +166,8 @@ class EnvChoice(Section):
 
 
 class ExpertChoice(EnvChoice):
+    """What every command that asks an expert needs."""
+
     expert: str = Field(
         min_length=1,
         description="A shipped name, a model file or folder, `package.module:attr`, `file.py:attr` or `human`.",
@@ -157,30 +180,16 @@ class ExpertChoice(EnvChoice):
     )
 
 
-MethodName = Literal[
-    "adapmen",
-    "adapmen-pi",
-    "bc",
-    "dagger",
-    "ensemble-dagger",
-    "hg-dagger",
-    "thrifty-dagger",
-    "valuedice",
-    "random-gate",
-]
-
-
 class Settings(ExpertChoice):
+    """What the loop reads. `RunSettings` adds what the built-in methods define."""
+
     data: str | None = Field(
         None,
         description="A file from `adapmen expert record`, or a run folder for its labels. `bc` then learns from it "
         "alone, and needs no expert.",
     )
-    method: MethodName = Field(
-        "adapmen",
-        description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. `adapmen-pi` always "
-        f"gates on the surrogate. The baselines are {', '.join(f'`{name}`' for name in get_args(MethodName)[2:])}.",
-    )
+    method: str = "adapmen"
+    method_options: dict[str, Any] = Field({}, description="The options of your own method, as `method_options.name`.")
     store: Literal["takeovers", "queries"] = Field(
         "takeovers",
         description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
@@ -211,23 +220,11 @@ class Settings(ExpertChoice):
     threshold: ThresholdSettings = ThresholdSettings()
     student: StudentSettings = StudentSettings()
     learner: LearnerSettings = LearnerSettings()
-    baseline: BaselineSettings = BaselineSettings()
+    baseline: Section = Section()
     eval: EvalSettings = EvalSettings()
     human: HumanSettings = HumanSettings()
-
-    @property
-    def has_person(self) -> bool:
-        return self.expert == HUMAN and self.data is None
 
     @model_validator(mode="before")
     @classmethod
     def _a_recording_needs_no_expert(cls, values: Any) -> Any:
         return {"expert": NO_EXPERT, **values} if isinstance(values, dict) and values.get("data") else values
-
-    @model_validator(mode="after")
-    def _fits_the_method(self) -> "Settings":
-        if self.data and self.method != "bc":
-            raise ValueError("Only BC learns from a recording. Set method=bc, or drop data")
-        if self.store == "queries" and self.method in ("thrifty-dagger", "valuedice"):
-            raise ValueError(f"{self.method} queries the expert only when it takes over. Set store=takeovers")
-        return self

@@ -1,16 +1,16 @@
 """From presets, files and `key=value` words to checked settings."""
 
-import difflib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.registry import EXPERT_SERVICES, SHIPPED_EXPERTS
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import SHIPPED_NAMES, ExpertChoice, Section, Settings
+from adapmen_ray.settings.schema import ExpertChoice, Section, Settings
 
 SectionT = TypeVar("SectionT", bound=Section)
 
@@ -18,24 +18,21 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries configs/ inside the package. A checkout has it beside the package.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
 _PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data")
+_CODE_KEYS = ("method", "student.module")
+_FREE_FORM = ("env_kwargs", "method_options")  # Their inner keys are not ours.
 
 
 def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
-def fields(model: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+def fields(model: type[Section], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
     """Each setting under its dotted name."""
     for name, field in model.model_fields.items():
         if isinstance(field.default, Section):
             yield from fields(type(field.default), f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", field
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(choices), n=1)
-    return f" Did you mean '{close[0]}'?" if close else ""
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,8 +45,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
         if isinstance(value, Mapping):
             below = merged.get(head)
             below = below if isinstance(below, Mapping) else {}
-            # Keys deep in env_kwargs belong to the environment, so they stay as they are.
-            value = {**below, **value} if head == "env_kwargs" and not rest else merge(below, value)
+            value = {**below, **value} if head in _FREE_FORM and not rest else merge(below, value)
         merged[head] = value
     return merged
 
@@ -66,25 +62,38 @@ def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
     if not isinstance(values, dict):
         raise AdapMenError(f"{path} holds no settings. Write one `key: value` on each line.")
     # A section whose lines are all commented out reads as null.
-    sections = {name.partition(".")[0] for name, _ in fields() if "." in name} | {"env_kwargs"}
+    sections = {name for name, field in Settings.model_fields.items() if isinstance(field.default, Section | dict)}
     values = merge({}, {key: value for key, value in values.items() if value is not None or key not in sections})
     return anchor_paths(values, path.parent), {key: f"{path}, line {line}" for key, line in lines.items()}
 
 
 def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Make absolute each setting that names a file which is found from `folder`."""
-    paths = {key: values[key] for key in _PATH_KEYS if isinstance(values.get(key), str)}
-    return {**values, **{key: _anchor(reference, folder) for key, reference in paths.items()}}
+    anchored = dict(values)
+    for key in (*_PATH_KEYS, *_CODE_KEYS):
+        group, _, name = key.rpartition(".")
+        holder = values.get(group) if group else values
+        reference = holder.get(name) if isinstance(holder, Mapping) else None
+        if isinstance(reference, str) and (key in _PATH_KEYS or ".py:" in reference):
+            anchored = merge(anchored, {key: _anchor(reference, folder)})
+    return anchored
 
 
 def _anchor(reference: str, folder: Path) -> str:
+    if reference in SHIPPED_EXPERTS or reference in EXPERT_SERVICES:  # These win over a file of the same name.
+        return reference
     file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
     path = folder / Path(file).expanduser()
-    return f"{path.resolve()}{colon}{attribute}" if path.exists() and reference not in SHIPPED_NAMES else reference
+    return f"{path.resolve()}{colon}{attribute}" if path.exists() else reference
 
 
-def from_words(words: Sequence[str], model: type[SectionT], base: Mapping[str, Any] | None = None) -> SectionT:
-    """Read `[PRESET | FILE] [key=value ...]`. Later words win."""
+def from_words(
+    words: Sequence[str],
+    model: type[SectionT],
+    base: Mapping[str, Any] | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> SectionT:
+    """Read `[PRESET | FILE] [key=value ...]`. Later words win. `base` takes the place of the preset or file."""
     values, places = dict(base or {}), dict[str, str]()
     text_keys = {name for name, field in fields(model) if field.annotation in (str, str | None)}
     for position, word in enumerate(words):
@@ -102,7 +111,7 @@ def from_words(words: Sequence[str], model: type[SectionT], base: Mapping[str, A
             value = text if key in text_keys and text != "null" else yaml_text.parse(text, f"'{word}'")[0]
             values = merge(values, {key: value})
             places.pop(key, None)
-    return validate(values, model, places)
+    return validate(merge(merge({}, defaults or {}), values), model, places)
 
 
 def validate(values: Mapping[str, Any], model: type[SectionT], places: Mapping[str, str] | None = None) -> SectionT:

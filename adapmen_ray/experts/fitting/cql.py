@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from adapmen_ray.core.spaces import actions_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.q_network import BATCH_SIZE, QNetwork, value_unit
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.model import Critic
 from adapmen_ray.settings.expert_schema import FitSettings
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.layout import OBSERVATION
 
 _SWEEPS = 200
 _RIVALS = 8  # Continuous actions against which each recorded one is weighed.
@@ -23,7 +25,7 @@ _RIVALS = 8  # Continuous actions against which each recorded one is weighed.
 def fit(data: Transitions, settings: FitSettings, progress: Callable[[int], None]) -> tuple[Critic, ...]:
     rows = data.rows
     inputs = torch.from_numpy(rows["observation"])
-    actions = torch.from_numpy(actions_of(data.action_space).targets(rows["action"]))
+    actions = torch.from_numpy(head_for(data.action_space).targets(rows["action"]))
     has_next = (np.roll(rows["episode"], -1) == rows["episode"]) & (np.roll(rows["step"], -1) == rows["step"] + 1)
     usable = torch.from_numpy((has_next | rows["terminated"]).nonzero()[0])
     if not len(usable):
@@ -45,8 +47,8 @@ def fit(data: Transitions, settings: FitSettings, progress: Callable[[int], None
 
 def _values_of_all(q: QNetwork, inputs: torch.Tensor, actions: torch.Tensor, recorded: torch.Tensor) -> torch.Tensor:
     """Of every discrete action, or of the recorded continuous one and some drawn evenly from the whole range."""
-    if not actions.is_floating_point():
-        return q.network(inputs)
-    centres = actions.repeat_interleave(_RIVALS, 0) * ~q.network.bounded  # An unbounded action has no range.
+    if not isinstance(q.head, BoxHead):
+        return q.network({OBSERVATION: inputs})
+    centres = actions.repeat_interleave(_RIVALS, 0) * ~torch.tensor(q.head.bounded)  # An unbounded action has no range.
     rivals = centres + 2 * torch.rand_like(centres) - 1
     return torch.cat((recorded[:, None], q(inputs.repeat_interleave(_RIVALS, 0), rivals).view(-1, _RIVALS)), 1)

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 
 from adapmen_ray.core.messages import join_rows
-from adapmen_ray.core.spaces import actions_of
-from adapmen_ray.envs.tasks import find_task
+from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting import cql, policy_evaluation
+from adapmen_ray.experts.fitting.q_network import check_actions
 from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, read_transitions
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.experts.perturbation import draw_clumsiness
 from adapmen_ray.settings.expert_schema import FitSettings
+from adapmen_ray.spaces.heads import head_for
 
 # From a title and a total to a context that yields update(completed).
 ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
@@ -38,6 +39,8 @@ def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -
         data, fit, networks = collect(settings, source, progress_bar), policy_evaluation.fit, 2
     else:
         data, fit, networks = read_transitions(Path(settings.data).expanduser()), cql.fit, 1
+    check_actions(data.action_space)
+    data = data.in_layout(flatten=True)  # An expert file's layers take one array.
     with torch.random.fork_rng(devices=[]), progress_bar("Fitting", networks * settings.updates) as update:
         torch.manual_seed(settings.seed)
         model = Model("the fitted Q", data.observation_space, data.action_space, critics=fit(data, settings, update))
@@ -50,10 +53,11 @@ def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -
 def collect(settings: FitSettings, source: ExpertSource, progress_bar: ProgressBar) -> Transitions:
     task, generator = find_task(settings.env, settings.env_kwargs), np.random.default_rng(settings.seed)
     with contextlib.closing(task.make()) as env, progress_bar("Perturbed rollouts", settings.steps) as update:
-        teacher, actions = source.teacher(env.observation_space, env.action_space), actions_of(env.action_space)
-        perturbations = (draw_clumsiness(actions, generator) for _ in count())
+        check_actions(env.action_space)
+        expert, head = source.load(task, env), head_for(env.action_space)
+        perturbations = (draw_clumsiness(head, generator) for _ in count())
         episodes, steps = [], 0
-        for rows in play_episodes(task, env, teacher, settings.seed, settings.steps, perturbations):
+        for rows in play_episodes(task, env, expert, settings.seed, settings.steps, perturbations):
             episodes.append(rows)
             steps += len(rows["step"])
             update(min(steps, settings.steps))

@@ -15,6 +15,8 @@ _FIXED_ON_RESUME = ("env", "env_kwargs", "reads", "seed", "discount", "buffer_si
 
 
 class TrainingFolder:
+    """Its files, and the status that its checkpoint holds."""
+
     def __init__(self, path: Path, settings: ExpertTrainingSettings) -> None:
         self._path, self._settings = path, settings.model_dump(mode="json")
         self.expert_file, self._checkpoint = path / native.FILE_NAME, path / "training.safetensors"

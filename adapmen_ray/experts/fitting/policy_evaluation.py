@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from adapmen_ray.core.spaces import actions_of
 from adapmen_ray.experts.fitting.q_network import BATCH_SIZE, QNetwork, value_unit
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.model import Critic
 from adapmen_ray.settings.expert_schema import FitSettings
+from adapmen_ray.spaces.heads import head_for
 
 _SWEEPS = 50
 _TRACE = 0.9
@@ -18,7 +18,7 @@ _TRACE = 0.9
 
 def fit(data: Transitions, settings: FitSettings, progress: Callable[[int], None]) -> tuple[Critic, ...]:
     """Q = V + A. An action moves the value far less than the state does, so one network for both would lose it."""
-    rows, discount, actions = data.rows, settings.discount, actions_of(data.action_space)
+    rows, discount, actions = data.rows, settings.discount, head_for(data.action_space)
     inputs, executed = torch.from_numpy(rows["observation"]), torch.from_numpy(actions.targets(rows["executed"]))
     ends = rows["terminated"] | rows["truncated"]
     last_inputs = torch.from_numpy(rows["next_observation"][ends])

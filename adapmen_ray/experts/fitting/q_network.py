@@ -1,17 +1,25 @@
 """A value network for fitting: it trains in torch and leaves as a Critic."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from gymnasium import spaces
 
-from adapmen_ray.core.networks import ValueNetwork
-from adapmen_ray.core.normalizer import Normalizer
-from adapmen_ray.core.spaces import ContinuousActions, Observations, actions_of
-from adapmen_ray.core.student import Architecture
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import Transitions
-from adapmen_ray.experts.formats import native
+from adapmen_ray.experts.formats.student import input_layers, layers_of
 from adapmen_ray.experts.layers import Layers, layer
 from adapmen_ray.experts.model import Critic
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.heads.discrete import DiscreteHead
+from adapmen_ray.spaces.layout import OBSERVATION
+from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.network import ValueNetwork
+from adapmen_ray.students.normalizer import Normalizer
+from adapmen_ray.students.tracing import chain_of
 
 BATCH_SIZE = 256
 _HIDDEN, _RATE, _SPARSITY = (128, 128), 1e-3, 0.3
@@ -22,19 +30,19 @@ class QNetwork:
     """Values are in multiples of `unit`. With `uses_action` off it is a state value."""
 
     def __init__(self, data: Transitions, unit: float, updates: int, uses_action: bool = True) -> None:
-        self._observations, self._actions = Observations(data.observation_space), actions_of(data.action_space)
+        observations, self.head = Observations(data.observation_space), head_for(data.action_space)
         self._unit, self._uses_action, self._updates, self._done = unit, uses_action, updates, 0
-        self.network = ValueNetwork(Architecture(data.observation_space, data.action_space, _HIDDEN))
-        if not self._observations.is_image:
-            normalizer = Normalizer(self._observations.ranges())
+        self.network = ValueNetwork(Architecture(data.observation_space, data.action_space, _HIDDEN, flatten=True))
+        if not observations.is_image:
+            normalizer = Normalizer(observations.ranges())
             normalizer.add(data.rows["observation"][:: 1 + len(data.rows["observation"]) // 50_000])
             self.network.set_normalisation(*normalizer.mean_and_scale())
         self._optimizer = torch.optim.Adam(self.network.parameters(), _RATE, fused=True)
 
     def __call__(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """`actions` are in the student's units."""
-        gain = _ACTION_GAIN if self.network.takes_actions else 1
-        return self.network.value(inputs, actions * gain * self._uses_action)
+        gain = 1 if self.head.has_q_table else _ACTION_GAIN
+        return self.network.value({OBSERVATION: inputs}, actions * gain * self._uses_action)
 
     @torch.no_grad()
     def everywhere(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
@@ -52,14 +60,21 @@ class QNetwork:
 
     def critic(self) -> Critic:
         weights, action = self.network.weights(), Layers()
-        if isinstance(self._actions, ContinuousActions):
-            gain = _ACTION_GAIN * self._uses_action / self._actions.half_range
-            action = (layer("rescale", gain, -gain * self._actions.centre),)
+        if isinstance(self.head, BoxHead):
+            gain = _ACTION_GAIN * self._uses_action / self.head.half_range
+            action = (layer("rescale", gain, -gain * self.head.centre),)
         elif not self._uses_action:  # A state value was trained in the first action's place.
             for name in (f"layers.{len(_HIDDEN)}.weight", f"layers.{len(_HIDDEN)}.bias"):
                 weights[name][1:] = weights[name][0]
-        head = (*native.dense_layers(weights), layer("rescale", self._unit, 0))
-        return Critic(native.feature_layers(self._observations, weights), head, action)
+        head = (*layers_of(chain_of(self.network, "dense"), weights), layer("rescale", self._unit, 0))
+        return Critic(input_layers(chain_of(self.network, "features"), weights), head, action)
+
+
+def check_actions(action_space: spaces.Space[Any]) -> None:
+    if not isinstance(head_for(action_space), BoxHead | DiscreteHead):
+        raise AdapMenError(
+            f"fit-q takes Box and Discrete actions, and these are {action_space}. Train without a Q, on the surrogate."
+        )
 
 
 def value_unit(rewards: np.ndarray, discount: float) -> float:

@@ -9,20 +9,23 @@ from typing import Any
 
 import gymnasium
 from gymnasium import spaces
-from gymnasium.wrappers import ClipReward, FlattenObservation, TimeLimit
+from gymnasium.wrappers import FlattenObservation, TimeLimit
 from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.logger import Logger
 
-from adapmen_ray.core.spaces import ContinuousActions, Observations, actions_of
 from adapmen_ray.envs import evaluation
-from adapmen_ray.envs.atari.games import game_of
-from adapmen_ray.envs.tasks import Env, find_task
+from adapmen_ray.envs.lookup import find_task
+from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.fitting import sb3_checkpoint
 from adapmen_ray.experts.fitting.folder import TrainingFolder
 from adapmen_ray.experts.formats import sb3
-from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.heads.discrete import DiscreteHead
+from adapmen_ray.spaces.observations import Observations
 
 
 class _Episodes(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -37,14 +40,15 @@ class _Episodes(gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 class ExpertTraining:
+    """Trains, validates and checkpoints one expert."""
+
     def __init__(self, settings: ExpertTrainingSettings, folder: Path) -> None:
         self._settings, self._task = settings, find_task(settings.env, settings.env_kwargs)
         self.folder = TrainingFolder(folder, settings)
-        self._env, self._game = self._task.make(), game_of(settings.env)
+        self._env = self._task.make()
         observations = Observations(self._env.observation_space)
         env = self._env if observations.is_box else FlattenObservation(self._env)
-        if self._game:  # DQN's usual step size assumes rewards of about 1.
-            env = ClipReward(env, -1, 1)
+        env = self._task.for_reinforcement(env)
         episodes = _Episodes(TimeLimit(env, settings.max_steps), self._between_episodes)
         self._algorithm, default_steps = _build(episodes, settings, observations.is_image)
         self.steps = settings.steps or default_steps
@@ -78,17 +82,18 @@ class ExpertTraining:
 
     def _validate_and_save(self) -> None:
         env, settings = self._env, self._settings
-        model = replace(sb3.read_live(self._algorithm), action_space=env.action_space, library=None, game=self._game)
-        policy = ExpertSource(model).teacher(env.observation_space, env.action_space).act
+        spaces = env.observation_space, env.action_space
+        model = replace(sb3.read_live(self._algorithm), action_space=env.action_space, library=None)
+        policy = CheckedExpert(model.bind(*spaces), Observations(env.observation_space), head_for(env.action_space)).act
         starts = (self._task.held_out_episode("validation", index) for index in range(settings.validation_episodes))
         played = [evaluation.play(env, env.reset(**start)[0], policy, settings.max_steps) for start in starts]
         mean = evaluation.score(played)["return"]
-        self.folder.save(self.steps_done, mean, model, sb3_checkpoint.arrays_of(self._algorithm))
+        self.folder.save(self.steps_done, mean, self._task.mark_model(model), sb3_checkpoint.arrays_of(self._algorithm))
 
 
 def _build(env: Env, settings: ExpertTrainingSettings, on_images: bool) -> tuple[Any, int]:
     """The algorithm, and how many steps it takes by default."""
-    actions = actions_of(env.action_space)
+    actions = head_for(env.action_space)
     shared: dict[str, Any] = {
         "policy": "CnnPolicy" if on_images else "MlpPolicy",
         "env": env,
@@ -99,10 +104,14 @@ def _build(env: Env, settings: ExpertTrainingSettings, on_images: bool) -> tuple
     }
     small = {"net_arch": [128, 128] if spaces.flatdim(env.observation_space) <= 32 else [256, 256]}
     algorithm: Any
-    if isinstance(actions, ContinuousActions):
+    if isinstance(actions, BoxHead):
         if not actions.bounded.all():
             raise AdapMenError(f"SAC needs bounded actions, and these are {actions.space}. Wrap the environment.")
         algorithm, steps = SAC(**shared, learning_starts=500, policy_kwargs=small), 20_000
+    elif not isinstance(actions, DiscreteHead):
+        raise AdapMenError(
+            f"SAC and DQN need Box or Discrete actions, and these are {actions.space}. Wrap the environment."
+        )
     elif actions.start:
         raise AdapMenError(f"DQN needs actions that start at 0, and these are {actions.space}. Wrap the environment.")
     elif on_images:

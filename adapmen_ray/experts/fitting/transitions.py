@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from gymnasium.spaces import Space
 
-from adapmen_ray.core import spaces
 from adapmen_ray.core.messages import Rows, join_rows
-from adapmen_ray.envs.batch import unstack_actions
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.formats.limits import MAX_BYTES
-from adapmen_ray.experts.teacher import Teacher
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.runs.journal import Journal
+from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 from adapmen_ray.runs.student_file import read_student
+from adapmen_ray.spaces.description import describe, rebuild
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.layout import OBSERVATION, Layout, as_next
 
-_FORMAT = ("adapmen-episodes", 1)
+_FORMAT = ("adapmen-episodes", 2)
 _MAX_UNPACKED_BYTES = 8 * MAX_BYTES
-_COLUMNS = ("episode", "step", "observation", "action", "reward", "next_observation", "terminated", "truncated")
+_OTHER_COLUMNS = ("episode", "step", "action", "reward", "terminated", "truncated")
 
 # From the expert's action, as a batch of one, to the action that is executed.
 Perturbation = Callable[[np.ndarray], np.ndarray]
@@ -42,42 +43,61 @@ class Transitions:
     action_space: Space[Any]
     rows: Rows
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.observation_space, flatten=OBSERVATION in self.rows)
+
+    def in_layout(self, flatten: bool) -> "Transitions":
+        source, wanted = self.layout, Layout(self.observation_space, flatten)
+        if wanted.is_split == source.is_split:
+            return self
+        others = {name: values for name, values in self.rows.items() if name not in _observation_columns(source)}
+        observations = wanted.convert(self.rows, source) | as_next(wanted.convert(self.rows, source, "next_"))
+        return replace(self, rows=others | observations)
+
+
+def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:
+    """With the shape of a row."""
+    return {prefix + name: column.shape for prefix in ("", "next_") for name, column in layout.columns.items()}
+
 
 def play_episodes(
     task: Task,
     env: Env,
-    teacher: Teacher,
+    expert: CheckedExpert,
     seed: int,
     max_steps: int,
     perturbations: Iterator[Perturbation] | None = None,
 ) -> Iterator[Rows]:
     """Training episodes, for as long as the caller asks. With perturbations, rows also have `executed`."""
-    encoder = spaces.Observations(env.observation_space)
+    layout, head = Layout(env.observation_space), head_for(env.action_space)
     for episode in count():
         perturb = next(perturbations) if perturbations else None
-        batch = encoder.stack([env.reset(**task.training_episode(seed, 0, 1, episode))[0]])
-        teacher.start_episode(0, env)
-        steps, ended = list[tuple[Any, ...]](), False
+        batch = layout.stack([env.reset(**task.training_episode(seed, 0, 1, episode))[0]])
+        expert.start_episode(0, env)
+        steps, ended = list[Rows](), False
         while not ended:
-            inputs, action = encoder.encode(batch)[0], teacher.act(batch)
-            executed = perturb(action) if perturb else action
-            observation, reward, terminated, truncated, _ = env.step(unstack_actions(executed.copy())[0])
-            batch, truncated = encoder.stack([observation]), truncated or len(steps) + 1 >= max_steps
-            outcome = float(reward), encoder.encode(batch)[0], bool(terminated), bool(truncated)
-            steps.append((episode, len(steps), inputs, action[0], *outcome, executed[0]))
+            row = {"episode": np.array([episode]), "step": np.array([len(steps)]), **layout.encode(batch)}
+            row["action"] = executed = expert.act(batch)
+            if perturb:
+                row["executed"] = executed = perturb(executed)
+            observation, reward, terminated, truncated, _ = env.step(head.each(executed.copy())[0])
+            batch, truncated = layout.stack([observation]), truncated or len(steps) + 1 >= max_steps
+            row |= {"reward": np.array([float(reward)]), **as_next(layout.encode(batch))}
+            steps.append(row | {"terminated": np.array([terminated], bool), "truncated": np.array([truncated], bool)})
             ended = terminated or truncated
-        names = (*_COLUMNS, "executed") if perturb else _COLUMNS
-        yield _checked(dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=False)), task.name)
+        yield _checked(join_rows(steps), task.name)
 
 
 def write_transitions(path: Path, data: Transitions, about: dict[str, Any]) -> None:
     header = header_of(*_FORMAT) | {"about": about}
-    header |= {name: spaces.describe(getattr(data, name)) for name in ("observation_space", "action_space")}
+    header |= {name: describe(getattr(data, name)) for name in ("observation_space", "action_space")}
     write_table(path, to_table(data.rows).replace_schema_metadata({"adapmen": json.dumps(header)}))
 
 
-def most_rows(observations: spaces.Observations) -> int:
-    return int(_MAX_UNPACKED_BYTES // (2 * math.prod(observations.shape) * observations.dtype.itemsize + 64))
+def most_rows(layout: Layout) -> int:
+    row_bytes = sum(2 * math.prod(column.shape) * column.dtype.itemsize for column in layout.columns.values())
+    return int(_MAX_UNPACKED_BYTES // (row_bytes + 64))
 
 
 def read_labels(path: Path) -> Transitions:
@@ -85,15 +105,16 @@ def read_labels(path: Path) -> Transitions:
     path = path.resolve()
     is_inside = RunFolder(path.parent).labels == path and not RunFolder(path).marker.exists()
     folder = RunFolder.open(path.parent if is_inside else path)
-    architecture, parts, count = read_student(folder.path)[0], [], 0
-    for chunk in Journal(folder.labels).read_after(0):
-        parts.append({name: chunk.labels[name] for name in _COLUMNS})
-        count += len(chunk.labels["step"])
-        if count > most_rows(spaces.Observations(architecture.observation_space)):
+    architecture, parts, count = read_student(folder.path).architecture, [], 0
+    layout = architecture.label_layout
+    for batch in LabelLog(folder.labels).read_after(0):
+        parts.append({name: batch.labels[name] for name in (*_OTHER_COLUMNS, *_observation_columns(layout))})
+        count += len(batch.labels["step"])
+        if count > most_rows(layout):
             raise AdapMenError(f"{path} has more than {_MAX_UNPACKED_BYTES >> 30} GiB of labels. Resume it instead.")
     if not count:
         raise AdapMenError(f"{path} has no labels yet. Go on with `adapmen resume`.")
-    return Transitions(architecture.observation_space, architecture.action_space, join_rows(parts))
+    return Transitions(layout.space, architecture.action_space, join_rows(parts))
 
 
 def read_transitions(path: Path) -> Transitions:
@@ -101,13 +122,15 @@ def read_transitions(path: Path) -> Transitions:
         file = pq.ParquetFile(path)
         header = json.loads((file.schema_arrow.metadata or {}).get(b"adapmen", "{}"))
         check_format(path, header, *_FORMAT)
-        observation_space, action_space = (spaces.rebuild(header[key]) for key in ("observation_space", "action_space"))
-        observations, actions = spaces.Observations(observation_space), spaces.actions_of(action_space)
-        if not 1 < file.metadata.num_rows <= most_rows(observations):
+        observation_space, action_space = (rebuild(header[key]) for key in ("observation_space", "action_space"))
+        layout = Layout(observation_space, flatten=header["version"] == 1)
+        if not 1 < file.metadata.num_rows <= most_rows(layout):
             raise AdapMenError(f"{path} must hold from 2 steps to {_MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
-        table = file.read(list(_COLUMNS)).sort_by([("episode", "ascending"), ("step", "ascending")])
-        shapes = {"observation": observations.shape, "next_observation": observations.shape, "action": actions.shape}
-        rows = {name: from_column(table[name], shapes.get(name, ())) for name in _COLUMNS}
+        shapes = (
+            dict.fromkeys(_OTHER_COLUMNS, ()) | _observation_columns(layout) | {"action": head_for(action_space).shape}
+        )
+        table = file.read(list(shapes)).sort_by([("episode", "ascending"), ("step", "ascending")])
+        rows = {name: from_column(table[name], shape) for name, shape in shapes.items()}
     except AdapMenError:
         raise
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core import spaces
-from adapmen_ray.core.student import Architecture, Weights, convolution_stages
 from adapmen_ray.experts.formats.limits import Refusal
-from adapmen_ray.experts.layers import OPERATIONS, Layer, Layers, chain, dense, layer
+from adapmen_ray.experts.formats.student import StudentExpert, as_expert
+from adapmen_ray.experts.layers import OPERATIONS, Layers, layer
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import format_of, read_arrays, write_arrays
+from adapmen_ray.spaces.description import describe, rebuild
 
 FILE_NAME = "expert.safetensors"
 _FORMAT = ("adapmen-expert", 1)
@@ -31,8 +31,8 @@ def write(path: Path, model: Model, about: dict[str, Any]) -> None:
 
     assert model.observation_space is not None and model.action_space is not None
     header: dict[str, Any] = {
-        "observation_space": spaces.describe(model.observation_space),
-        "action_space": spaces.describe(model.action_space),
+        "observation_space": describe(model.observation_space),
+        "action_space": describe(model.action_space),
         "policy": None if model.policy is None else stored(model.policy),
         "critics": [{part: stored(layers) for part, layers in vars(critic).items()} for critic in model.critics],
         "greedy": model.greedy,
@@ -42,9 +42,9 @@ def write(path: Path, model: Model, about: dict[str, Any]) -> None:
     write_arrays(path, arrays, *_FORMAT, **header, about=about)
 
 
-def read(path: Path) -> Model:
+def read(path: Path) -> Model | StudentExpert:
     if format_of(path) == student_file.FORMAT[0]:
-        return _from_student(str(path), *student_file.read_student(path))
+        return as_expert(str(path), student_file.read_student(path))
     arrays, header = read_arrays(path, *_FORMAT)
 
     def restored(described: list[Any]) -> Layers:
@@ -54,36 +54,11 @@ def read(path: Path) -> Model:
 
     return Model(
         str(path),
-        spaces.rebuild(header["observation_space"]),
-        spaces.rebuild(header["action_space"]),
+        rebuild(header["observation_space"]),
+        rebuild(header["action_space"]),
         None if header["policy"] is None else restored(header["policy"]),
         tuple(Critic(**{part: restored(layers) for part, layers in critic.items()}) for critic in header["critics"]),
         header["greedy"],
         header.get("library"),
         header.get("game"),
     )
-
-
-def _from_student(name: str, architecture: Architecture, weights: Weights) -> Model:
-    actions = spaces.actions_of(architecture.action_space)
-    features = feature_layers(spaces.Observations(architecture.observation_space), weights)
-    policy = features + dense_layers(weights)
-    if isinstance(actions, spaces.ContinuousActions):
-        policy += (layer("tanh_where", actions.bounded), layer("rescale", actions.half_range, actions.centre))
-    return Model(name, architecture.observation_space, architecture.action_space, policy)
-
-
-def feature_layers(observations: spaces.Observations, weights: Weights) -> Layers:
-    """What a StudentNetwork does before its dense layers."""
-    if not observations.is_image:
-        return layer("flatten"), layer("standardize", weights["mean"], weights["scale"])
-    layers: list[Layer] = [layer("channels_first")] if observations.channels_last else []
-    layers.append(layer("standardize", 0, 255))
-    for stage in convolution_stages(observations, weights):
-        layers += [layer("convolution", *stage), layer("relu")]
-    return *layers, layer("flatten")
-
-
-def dense_layers(weights: Weights) -> Layers:
-    count = sum(name.startswith("layers.") for name in weights) // 2
-    return chain([dense(weights[f"layers.{n}.weight"], weights[f"layers.{n}.bias"]) for n in range(count)], "relu")

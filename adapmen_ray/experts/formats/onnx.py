@@ -9,10 +9,12 @@ import numpy as np
 import onnx
 from gymnasium import spaces
 
-from adapmen_ray.core.onnx_runtime import open_session
-from adapmen_ray.core.spaces import DiscreteActions, Observations, actions_of, brief
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import Refusal, check_size
+from adapmen_ray.spaces.description import brief
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.onnx_runtime import open_session
 
 _Q_NAMES = ("q", "q_value", "q_values")
 _DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
@@ -20,6 +22,8 @@ _DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
 
 @dataclass(frozen=True)
 class OnnxModel:
+    """A graph, before it meets an environment."""
+
     name: str
     data: bytes
 
@@ -51,39 +55,42 @@ class OnnxExpert:
 
     def __init__(self, model: OnnxModel, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
         self._session = open_session(model.data)
-        self._observations, self._actions = Observations(observation_space), actions_of(action_space)
+        self._observations, self._head = Observations(observation_space), head_for(action_space)
         self._inputs, outputs = self._session.get_inputs(), [each.name for each in self._session.get_outputs()]
         is_critic = len(self._inputs) == 2 and len(outputs) == 1
         self._q_name = outputs[0] if is_critic else next((name for name in outputs if name.lower() in _Q_NAMES), None)
         others = [name for name in outputs if name != self._q_name]
         self._policy_name = next((name for name in others if "action" in name.lower()), (others or outputs)[0])
         batch = self._observations.stack([observation_space.sample()])
-        actions = np.zeros((1, *self._actions.shape), self._actions.dtype) + getattr(self._actions, "start", 0)
+        actions = np.zeros((1, *self._head.shape), self._head.dtype) + getattr(self._head, "start", 0)
         if not is_critic:
             self.act = self._act
-            self._act(batch).reshape(actions.shape)
+            self._actions(batch).reshape(actions.shape)
         if self._q_name:
             self.q = self._q
             self._q(batch, actions).reshape(1)
 
-    def _act(self, observations: Any) -> np.ndarray:
+    def _act(self, observations: Any) -> Any:
+        return self._head.unpack(self._actions(observations))
+
+    def _actions(self, observations: Any) -> np.ndarray:
         outputs = self._run(self._policy_name, observations, None)
-        if isinstance(self._actions, DiscreteActions) and outputs.shape[1] > 1:
-            return self._actions.decode(outputs.reshape(len(outputs), self._actions.size))
-        return outputs.reshape(len(outputs), *self._actions.shape)
+        if outputs.shape[1] != math.prod(self._head.shape):  # It gives a score for each choice.
+            return self._head.decode(outputs.reshape(len(outputs), self._head.size))
+        return outputs.reshape(len(outputs), *self._head.shape)
 
     def _q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         values = self._run(self._q_name, observations, actions)
         if len(self._inputs) == 2:
             return values.mean(1)
-        if not isinstance(self._actions, DiscreteActions):
-            raise ValueError("a Q of continuous actions needs the action as its second input")
-        return values.reshape(len(values), self._actions.size)[np.arange(len(values)), self._actions.targets(actions)]
+        if not self._head.has_q_table:
+            raise ValueError("a Q of such actions needs the action as its second input")
+        return values.reshape(len(values), self._head.size)[np.arange(len(values)), self._head.targets(actions)]
 
     def _run(self, output: str | None, observations: Any, actions: np.ndarray | None) -> np.ndarray:
         takes_index = isinstance(self._observations.space, spaces.Discrete) and "int" in self._inputs[0].type
         inputs = observations if self._observations.is_box or takes_index else self._observations.encode(observations)
-        actions = np.zeros((len(inputs), *self._actions.shape)) if actions is None else actions
+        actions = np.zeros((len(inputs), *self._head.shape)) if actions is None else actions
         feed = {each.name: _cast(values, each) for each, values in zip(self._inputs, (inputs, actions), strict=False)}
         # Many exports fix the batch at one row.
         size = 1 if self._inputs[0].shape[:1] == [1] else len(inputs)

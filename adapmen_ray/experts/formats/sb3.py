@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.core.spaces import ContinuousActions
 from adapmen_ray.experts.formats import vecnormalize
 from adapmen_ray.experts.formats.limits import Refusal, check_unpacked_size
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
 from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, chain, layer
 from adapmen_ray.experts.model import Critic, Model
+from adapmen_ray.spaces.heads.box import BoxHead
 
 logger = logging.getLogger(__name__)
 
@@ -84,6 +84,8 @@ def _space(fields: dict[str, Any], with_bounds: bool = False) -> spaces.Space[An
 
 
 class _Builder:
+    """Puts together the policy and the critic of one zip."""
+
     def __init__(self, data: dict[str, Any], state: StateDict, intake: Layers) -> None:
         self._state, self._options = state, data.get("policy_kwargs") or {}
         self._uses_sde = bool(data.get("use_sde"))
@@ -158,7 +160,7 @@ class _Builder:
 
     def _to_action_units(self) -> Layer:
         assert isinstance(self._action_space, spaces.Box)
-        actions = ContinuousActions(self._action_space)
+        actions = BoxHead(self._action_space)
         return layer("rescale", actions.half_range, actions.centre)
 
 

@@ -18,6 +18,8 @@ _NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not ho
 
 
 class StateDict:
+    """A checked state dict, from which layers are taken by name."""
+
     def __init__(self, tensors: Any) -> None:
         if not isinstance(tensors, Mapping) or not all(isinstance(value, torch.Tensor) for value in tensors.values()):
             raise Refusal("it is not a state dict. Save it with torch.save(network.state_dict(), path).")

@@ -34,6 +34,8 @@ class _Record(dict[Any, Any]):
 
 
 class _Parser(pickle.Unpickler):
+    """Turns each allowed class into a plain record."""
+
     def find_class(self, module: str, name: str) -> Any:
         if not _ALLOWED.fullmatch(f"{module}.{name}"):
             raise Refusal(f"it names {module}.{name}, which VecNormalize does not use. Give the file that SB3 saved.")

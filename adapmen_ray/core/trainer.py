@@ -1,0 +1,233 @@
+"""The trainer that all methods build on: supervised learning on the buffer of labels.
+
+Actors import a method's file for its gate, so torch is imported only where a trainer runs.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from adapmen_ray.core.messages import Rows, SampleBatch, prefixed, section
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.spaces.layout import OBSERVATION
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.graph import Weights
+from adapmen_ray.students.normalizer import Normalizer
+
+if TYPE_CHECKING:
+    import torch
+
+    from adapmen_ray.core.buffer import Buffer
+    from adapmen_ray.students.network import Network
+
+NetworkT = TypeVar("NetworkT", bound="Network")
+ERROR_SAMPLE = 2048  # Errors are measured on at most this many rows, so that a round's time does not grow.
+IMAGE_ERROR_SAMPLE = 256
+# The buffer's names for the student's inputs, before a step and after it.
+INPUTS, NEXT_INPUTS = "inputs", "next_observation"
+
+
+class Trainer:
+    """A subclass calls `add_network` and `add_buffer`. What it adds so is saved, restored and moved to the device."""
+
+    needs_every_step = False  # Actors then fill `SampleBatch.every_step`.
+
+    def __init__(self, settings: Settings, options: Any, architecture: Architecture, device: "torch.device") -> None:
+        from adapmen_ray.students.tracing import graph_of
+
+        self.settings, self.options, self.architecture, self.device = settings, options, architecture, device
+        self.head, self._layout = architecture.head, architecture.input_layout
+        self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
+        self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
+        normalizes = settings.student.normalize and self._layout.vectors
+        self._normalizer = Normalizer(self._layout.vector_ranges()) if normalizes else None
+        self.networks: dict[str, Network] = {}
+        self.optimizers: dict[str, torch.optim.Optimizer] = {}
+        self._buffers: dict[str, Buffer] = {}
+        student = self.new_student()
+        self.graph = graph_of(student, architecture)
+        self.student = self.add_network("student", student)
+        self.labels = self.add_buffer("labels", settings.learner.buffer_size)
+
+    def new_student(self) -> "Network":
+        from adapmen_ray.students.user_network import build_network
+
+        return build_network(self.architecture)
+
+    def add_network(self, name: str, network: NetworkT) -> NetworkT:
+        import torch
+
+        self.networks[name] = network.to(self.device)
+        self.optimizers[name] = torch.optim.Adam(network.parameters(), fused=True)
+        return network
+
+    def add_buffer(self, name: str, capacity: int) -> "Buffer":
+        from adapmen_ray.core.buffer import Buffer
+
+        self._buffers[name] = Buffer(capacity, self.device)
+        return self._buffers[name]
+
+    def extras(self) -> Rows:
+        """What the method's gate needs beside the student."""
+        return {}
+
+    def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
+        """Returns entries for the round's metrics."""
+        self.labels.add(self.columns(labels))
+        if self._normalizer:
+            inputs = self.architecture.inputs_of(labels)
+            self._normalizer.add(np.concatenate([inputs[name] for name in self._layout.vectors], 1))
+        return {}
+
+    def columns(self, rows: Rows) -> Rows:
+        """What a buffer keeps of these rows."""
+        return _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
+
+    def next_columns(self, rows: Rows) -> Rows:
+        """Where those steps led, for a critic."""
+        return _renamed(self.architecture.inputs_of(rows, "next_"), NEXT_INPUTS) | {"terminated": rows["terminated"]}
+
+    def take_inputs(self, buffer: "Buffer", rows: "torch.Tensor | None", kind: str = INPUTS) -> dict[str, Any]:
+        """A network's inputs from those rows. `kind` is INPUTS or NEXT_INPUTS."""
+        return {name: buffer.take(rows, kind + name.removeprefix(OBSERVATION))[0] for name in self._layout.columns}
+
+    def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
+        """`decay` is the share of the learning rate that is left. Returns the student's mean loss."""
+        with self._undone_on_failure(), self._learning_mode(generator):
+            if self._normalizer:
+                for network in self.networks.values():
+                    network.set_normalisation(*self._normalizer.mean_and_scale())
+            loss = self.update(updates, decay, generator)
+            weights = (weight for network in self.networks.values() for weight in network.parameters())
+            if not all(value.isfinite().all() for value in (loss, *weights)):
+                raise AdapMenError(
+                    "The student's loss is no longer finite, so its update was dropped. Lower learner.lr."
+                )
+        return float(loss)
+
+    def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
+        """The round's gradient steps."""
+        return self.imitate("student", updates, decay, generator)
+
+    def loss(self, outputs: "torch.Tensor", targets: "torch.Tensor") -> "torch.Tensor":
+        return self.head.loss(outputs, targets, self.settings.learner.huber)
+
+    def imitate(self, name: str, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
+        import torch
+
+        learner, network = self.settings.learner, self.networks[name]
+        total, rate = torch.zeros((), device=self.device), learner.lr * decay
+        for rows in self.labels.draw(generator, updates, learner.batch_size):
+            inputs, (targets,) = self.take_inputs(self.labels, rows), self.labels.take(rows, "targets")
+            # Autocast's cache would keep the weights from before the optimiser's step.
+            with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
+                loss = self.loss(network(inputs).float(), targets)
+            self.descend(loss, {name: rate})
+            network.shrink_inputs(rate * (learner.sparsity or 0))
+            total += loss.detach()
+        return total / updates
+
+    def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
+        """One step for each named network, at its own learning rate."""
+        for name in rates:
+            self.optimizers[name].zero_grad()
+        loss.backward()
+        for name, rate in rates.items():
+            self.optimizers[name].param_groups[0]["lr"] = rate
+            self.optimizers[name].step()
+
+    def buffer_error(self, generator: np.random.Generator) -> float:
+        import torch
+
+        rows = self.labels.draw(generator, self.error_sample) if len(self.labels) > self.error_sample else None
+        with torch.no_grad():
+            outputs, (targets,) = self.student(self.take_inputs(self.labels, rows)), self.labels.take(rows, "targets")
+            return float(self.head.errors(outputs, targets, self.settings.threshold).mean())
+
+    @contextlib.contextmanager
+    def _undone_on_failure(self) -> Iterator[None]:
+        before = self._network_state()
+        try:
+            yield
+        except BaseException:
+            self._restore_networks(before)
+            raise
+
+    @contextlib.contextmanager
+    def _learning_mode(self, generator: np.random.Generator) -> Iterator[None]:
+        """A user's dropout draws from torch's own generator, so that follows the round's."""
+        import torch
+
+        seed, on_gpu = int(generator.spawn(1)[0].integers(2**63)), self.device.type == "cuda"
+        with torch.random.fork_rng(devices=[self.device] if on_gpu else []):
+            (torch.manual_seed if on_gpu else torch.default_generator.manual_seed)(seed)
+            for network in self.networks.values():
+                network.train()
+            try:
+                yield
+            finally:
+                for network in self.networks.values():
+                    network.eval()
+
+    def set_student_weights(self, weights: Weights) -> None:
+        """Weights that are left out stay as they are. If any is refused, none changes."""
+        present = self.student.weights()
+        for name, values in weights.items():
+            if name not in present or values.shape != present[name].shape or not np.isfinite(values).all():
+                raise AdapMenError(
+                    f"The weight '{name}' does not fit the student. Give finite arrays, with the names and shapes of "
+                    "get_weights()."
+                )
+        self.student.set_weights(present | weights)
+
+    def _network_state(self) -> Rows:
+        state: Rows = {}
+        for name, network in self.networks.items():
+            state |= prefixed(name, network.weights())
+            state |= prefixed(f"adam/{name}", optimizer_arrays(self.optimizers[name]))
+        return state
+
+    def _restore_networks(self, state: Rows) -> None:
+        for name, network in self.networks.items():
+            weights = section(state, name)
+            if _shapes(weights) != _shapes(network.weights()):
+                raise AdapMenError(
+                    f"The checkpoint's {name} network has other layers than this run's. "
+                    "Go on with the method, the student settings and the student.module that it was made with."
+                )
+            network.set_weights(weights)
+            restore_optimizer(self.optimizers[name], section(state, f"adam/{name}"))
+
+    def state(self) -> Rows:
+        state = {"normalizer": self._normalizer.sums.copy()} if self._normalizer else {}
+        for name, buffer in self._buffers.items():
+            state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
+        return state | self._network_state()
+
+    def restore(self, state: Rows) -> None:
+        self._restore_networks(state)
+        if self._normalizer:
+            self._normalizer.sums = state["normalizer"].copy()
+        for name, buffer in self._buffers.items():
+            buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
+
+
+def _renamed(inputs: Rows, kind: str) -> Rows:
+    return {kind + name.removeprefix(OBSERVATION): values for name, values in inputs.items()}
+
+
+def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape for name, values in weights.items()}
+
+
+def _gains_from_bfloat16(device: "torch.device", on_images: bool) -> bool:
+    import torch
+
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    # It halves the time of convolutions on a CPU that has the instructions, and slows them on any other.
+    return on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

@@ -1,0 +1,104 @@
+"""From an episode's rewards and `info` to its record."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray import registry
+from adapmen_ray.core.messages import Episode
+from adapmen_ray.errors import AdapMenError
+
+_SUCCESS_KEYS = ("is_success", "success")
+
+
+def check_finite(*values: Any) -> None:
+    if not all(np.isfinite(each).all() for each in values):
+        raise AdapMenError("The environment gave a reward or a cost of NaN or infinity. Correct it or wrap it.")
+
+
+def looks_like_failure(last: float, mean_size: float, worst: float, best: float) -> bool:
+    """For a terminated episode that reports no success, from its last reward and those before it.
+
+    A last reward that stands out is the task's verdict. Otherwise ending is a failure, unless every step was a cost.
+    """
+    if abs(last) > min(10 * mean_size, 3 * max(best, -worst, 0)):
+        return last < 0
+    return best >= 0
+
+
+def _record(
+    total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None
+) -> Episode:
+    """`failure` is the guess from the rewards, or None if the episode was only cut off."""
+    if not math.isfinite(total + (cost or 0)):
+        check_finite(total, cost or 0)
+    success = next((bool(last_info[key]) for key in _SUCCESS_KEYS if last_info.get(key) is not None), None)
+    failed = failure is not None and (failure if success is None else not success)
+    flags = {name: bool(last_info[name]) for name in registry.episode_flags() if last_info.get(name) is not None}
+    return Episode(total, length, success, cost, bool(failed), flags)
+
+
+class EpisodeTracker:
+    """Adds up one episode."""
+
+    def __init__(self) -> None:
+        self.rewards: list[float] = []
+        self._cost: float | None = None
+
+    def add(self, reward: Any, info: dict[str, Any]) -> None:
+        self.rewards.append(float(reward))
+        if "cost" in info:
+            self._cost = (self._cost or 0.0) + float(info["cost"])
+
+    def finish(self, terminated: bool, last_info: dict[str, Any]) -> Episode:
+        *earlier, last = self.rewards
+        failure = None
+        if terminated:
+            mean_size = sum(map(abs, earlier)) / max(len(earlier), 1)
+            failure = looks_like_failure(
+                last, mean_size, min(earlier, default=math.inf), max(earlier, default=-math.inf)
+            )
+        return _record(sum(self.rewards), len(self.rewards), self._cost, last_info, failure)
+
+
+class VectorTracker:
+    """The same for all the copies of a vector environment at once."""
+
+    _EMPTY = np.array([0, 0, math.inf, -math.inf, 0, 0])[:, None]
+
+    def __init__(self, count: int) -> None:
+        self._table = self._EMPTY.repeat(count, 1)
+        self._total, self._sizes, self._worst, self._best, self._cost, self._has_cost = self._table
+        self._last = np.zeros(count)
+        self._going_on = np.zeros(count, bool)  # The last reward belongs to the episode in progress.
+
+    def add(self, rewards: np.ndarray, info: dict[str, Any], live: np.ndarray) -> None:
+        """Copies that are not `live` only spent the step on a reset."""
+        self._sizes += np.abs(self._last) * self._going_on
+        np.minimum(self._worst, self._last, out=self._worst, where=self._going_on)
+        np.maximum(self._best, self._last, out=self._best, where=self._going_on)
+        self._last, self._going_on = rewards, live.copy()
+        np.add(self._total, rewards, out=self._total, where=live)
+        if "cost" in info:
+            reported = live & info.get("_cost", True)
+            self._cost[reported] += np.asarray(info["cost"], float)[reported]
+            self._has_cost[reported] = 1
+
+    def finish(
+        self, ended: np.ndarray, lengths: np.ndarray, terminated: np.ndarray, info: dict[str, Any]
+    ) -> list[Episode]:
+        keys = [key for key in (*_SUCCESS_KEYS, *registry.episode_flags()) if key in info]
+        episodes = []
+        for index, (total, sizes, worst, best, cost, has_cost) in zip(
+            ended, self._table.T[ended].tolist(), strict=True
+        ):
+            # Gymnasium marks the copies that gave a key with a mask beside it.
+            own_info = {key: info[key][index] for key in keys if f"_{key}" not in info or info[f"_{key}"][index]}
+            length, failure = int(lengths[index]), None
+            if terminated[index]:
+                failure = looks_like_failure(float(self._last[index]), sizes / max(length - 1, 1), worst, best)
+            episodes.append(_record(total, length, cost if has_cost else None, own_info, failure))
+        self._table[:, ended], self._going_on[ended] = self._EMPTY, False
+        return episodes

@@ -1,0 +1,145 @@
+"""The one place that calls an expert: it batches plain functions, checks every answer and keeps the time."""
+
+import copy
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import tree
+
+from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.spaces.description import brief, check_fit
+from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
+from adapmen_ray.spaces.observations import Observations
+
+
+class CheckedExpert:
+    """Any expert, as the `Expert` that a gate asks."""
+
+    def __init__(self, expert: Any, observations: Observations, head: ActionHead, other_q: Any = None) -> None:
+        self._observations, self._head, self._function = observations, head, expert
+        self._act, self._distribution = _method(expert, "act"), _method(expert, "distribution")
+        self._q = _method(expert if other_q is None else other_q, "q")
+        self._hooks = [hook for each in (expert, other_q) if (hook := _method(each, "start_episode"))]
+        # A model that is greedy in its own Q gives the action and both values in one pass.
+        self._greedy_values = _method(expert, "greedy_values") if other_q is None else None
+        if other_q is not None:
+            if self._q is None:
+                raise AdapMenError("expert_q has no Q. Give a file from `adapmen expert fit-q`, or an expert with a Q.")
+            check_fit("Q", other_q, observations.space, head.space)
+        if self._act is None and not callable(expert):
+            raise AdapMenError(
+                "The expert has a Q but no policy. Give it as expert_q, beside an expert."
+                if self._q
+                else f"The expert is a {type(expert).__name__}. Give a function from one observation to one action, "
+                "or an object with act(observations)."
+            )
+        check_fit("expert", expert, observations.space, head.space)
+        self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
+        self.queries, self.seconds = 0, 0.0
+
+    def start_episode(self, index: int, env: Any) -> None:
+        for hook in self._hooks:
+            hook(index, env)
+
+    def act(self, observations: Any) -> np.ndarray:
+        count = length_of(observations)
+        answer = self._ask("act", self._act or self._act_singly, observations)
+        self.queries += count
+        try:
+            return self._head.read_actions(answer, count)
+        except BadAnswerError as problem:
+            raise self._refusal("act", problem) from None
+
+    def act_where(self, observations: Any, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        if not wanted.any():
+            return otherwise
+        if self.is_stateful:  # Its rows stand for environment copies, so none can be left out.
+            return self.act(observations)
+        actions = otherwise.copy()
+        actions[wanted] = self.act(tree.map_structure(lambda part: part[wanted], observations))
+        return actions
+
+    def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._greedy_values:
+            return self._act_greedily(observations, other_actions)
+        actions = self.act(observations)
+        count = len(actions)
+        if actions.tobytes() == other_actions.tobytes():
+            return actions, np.zeros(count)
+        if self.is_stateful:  # Its rows stand for environment copies, so a batch cannot be doubled.
+            return actions, self.q(observations, actions) - self.q(observations, other_actions)
+        values = self.q(_twice(observations), np.concatenate((actions, other_actions)))
+        return actions, values[:count] - values[count:]
+
+    def _act_greedily(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = _finite(self._ask("q", self._greedy_values, observations))
+        self.queries += len(table)
+        gaps = table.max(1) - table[np.arange(len(table)), self._head.targets(other_actions)]
+        return self._head.decode(table), gaps
+
+    def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
+        if self._q is None:
+            raise AdapMenError("The gate asked for a Q, and the expert has none. Give one with expert_q=.")
+        answer = self._ask("q", self._q, observations, self._head.unpack(actions.copy()))
+        try:
+            return _finite(read_numbers(answer, (len(actions),)))
+        except BadAnswerError as problem:
+            raise self._refusal("q", problem) from None
+
+    def distribution(self, observations: Any) -> Any:
+        if self._distribution is None:
+            return None
+        answer = self._ask("distribution", self._distribution, observations)
+        try:
+            return self._head.read_distribution(answer, length_of(observations))
+        except BadAnswerError as problem:
+            raise self._refusal("distribution", problem) from None
+
+    def _act_singly(self, observations: Any) -> Any:
+        answers = [self._head.copy_answer(self._function(one)) for one in self._observations.unstack(observations)]
+        return self._head.join_answers(answers)
+
+    def _ask(self, name: str, method: Any, observations: Any, *more: Any) -> Any:
+        started = perf_counter()
+        try:
+            # An expert that edits its input in place must not change the labels.
+            own = observations.copy() if isinstance(observations, np.ndarray) else copy.deepcopy(observations)
+            return method(own, *more)
+        except AdapMenError:
+            raise
+        except BadAnswerError as problem:
+            raise self._refusal(name, problem) from None
+        except Exception as error:
+            raise AdapMenError(
+                f"The expert's {name} failed. Check that it takes observations of {brief(self._observations.space)}. "
+                f"{account_of(error)}"
+            ) from error
+        finally:
+            self.seconds += perf_counter() - started
+
+    def _refusal(self, name: str, problem: BadAnswerError) -> AdapMenError:
+        return AdapMenError(
+            f"The expert's {name} {problem}. Correct the expert, or check that it was made for this environment, "
+            f"whose actions are {brief(self._head.space)}."
+        )
+
+
+def _method(expert: Any, name: str) -> Callable[..., Any] | None:
+    method = getattr(expert, name, None)
+    return method if callable(method) else None
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise AdapMenError("The expert's q gave NaN or infinity. Correct it, or set method=adapmen-pi to do without.")
+    return values.astype(np.float64, copy=False)
+
+
+def length_of(batch: Any) -> int:
+    return len(batch if isinstance(batch, np.ndarray) else tree.flatten(batch)[0])
+
+
+def _twice(batch: Any) -> Any:
+    return np.concatenate((batch, batch)) if isinstance(batch, np.ndarray) else tree.map_structure(_twice, batch)

@@ -1,0 +1,73 @@
+"""A student as an expert, and any chain of ours as an expert's layers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gymnasium import spaces
+
+from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+from adapmen_ray.experts.model import Model
+from adapmen_ray.spaces.description import check_fit
+from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.heads.discrete import DiscreteHead
+from adapmen_ray.spaces.layout import select_keys
+from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.graph import Chain, Weights
+from adapmen_ray.students.student import Student
+
+_PLAIN_LAYERS = {"Relu": "relu", "Flatten": "flatten", "Transpose": "channels_first"}
+
+
+@dataclass(frozen=True)
+class StudentExpert:
+    """A student that an expert's layers cannot express. It acts as `load_student`'s does."""
+
+    name: str
+    model: StudentModel
+
+    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
+        architecture = self.model.architecture
+        check_fit(f"model {self.name}", architecture, select_keys(observation_space, architecture.keys), action_space)
+        return _Policy(Student(self.model))
+
+
+class _Policy:
+    """Without the student's spaces, which may be only a part of the environment's."""
+
+    def __init__(self, student: Student) -> None:
+        self.act = student.act
+
+
+def as_expert(name: str, model: StudentModel) -> Model | StudentExpert:
+    """Layers where they serve, because only those can go into an expert file beside a Q."""
+    architecture, head = model.architecture, model.architecture.head
+    if isinstance(model.graph, bytes) or architecture.keys or not isinstance(head, BoxHead | DiscreteHead):
+        return StudentExpert(name, model)
+    policy = input_layers(model.graph, model.weights)
+    if isinstance(head, BoxHead):
+        policy += (layer("tanh_where", head.bounded), layer("rescale", head.half_range, head.centre))
+    return Model(name, architecture.observation_space, architecture.action_space, policy)
+
+
+def input_layers(chain: Chain, weights: Weights) -> Layers:
+    """For a chain that starts at the observation. An expert gets a Box in its own shape, and the chain gets it flat."""
+    return (*([layer("flatten")] if chain[0].operation == "Sub" else []), *layers_of(chain, weights))
+
+
+def layers_of(chain: Chain, weights: Weights) -> Layers:
+    layers: list[Layer] = []
+    mean: Any = 0
+    for link in chain:
+        arrays = link.arrays(weights)
+        match link.operation:
+            case "Sub":
+                (mean,) = arrays
+            case "Div":
+                layers.append(layer("standardize", mean, *arrays))
+            case "Gemm":
+                layers.append(dense(*arrays))
+            case "Conv":
+                layers.append(layer("convolution", *arrays, (link.attributes or {})["strides"][0]))
+            case operation if operation in _PLAIN_LAYERS:
+                layers.append(layer(_PLAIN_LAYERS[operation]))
+    return tuple(layers)

@@ -1,0 +1,178 @@
+"""Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
+
+import re
+import time
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from adapmen_ray.errors import AdapMenError, RemoteTracebackError, account_of, full_traceback
+from adapmen_ray.fleet.objects import ObjectLostError
+from adapmen_ray.user_code import UserCode
+
+T = TypeVar("T")
+R = TypeVar("R")
+P = ParamSpec("P")
+
+
+class ActorLostError(AdapMenError):
+    """An actor died, was cut off or hung. Unlike an exception in it, that may not happen again."""
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An error, as plain data that any process can unpickle."""
+
+    account: str
+    kind: type[AdapMenError] = AdapMenError
+    traceback: str = ""
+
+
+class _Shell:
+    """The Ray actor. It returns errors, since Ray would log a traceback for each one that is raised and never read."""
+
+    def install(self, code: UserCode) -> None:
+        code.install()
+
+    def create(self, factory: Callable[..., Any], *args: Any, **kwargs: Any) -> _Failure | None:
+        try:
+            self._resident = factory(*args, **kwargs)
+        except Exception as error:
+            return _failure_of(error)
+        return None
+
+    def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return getattr(self._resident, method)(*args, **kwargs)
+        except Exception as error:
+            return _failure_of(error)
+
+
+def _failure_of(error: Exception) -> _Failure:
+    kind = ObjectLostError if isinstance(error, ObjectLostError) else AdapMenError
+    return _Failure(account_of(error), kind, full_traceback(error))
+
+
+@cache
+def _actor_class(name: str) -> Any:
+    """A class for each role, so that Ray's dashboard tells them apart."""
+    import ray
+
+    return ray.remote(type(name, (_Shell,), {}))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class Future(Generic[R]):
+    """The result of a call, which may not be there yet."""
+
+    def __init__(self, actor: "Actor[Any]", pending: Any) -> None:
+        self.actor, self.pending = actor, pending
+        self._handle, self._made = actor.handle, time.monotonic()
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._made
+
+    @property
+    def outdated(self) -> bool:
+        """Its actor has been replaced since."""
+        return self._handle is not self.actor.handle
+
+    def result(self) -> R:
+        if isinstance(failure := self._outcome, _Failure):
+            raise failure.kind(failure.account) from RemoteTracebackError(f"\n{failure.traceback}")
+        return self._outcome
+
+    @cached_property
+    def _outcome(self) -> Any:
+        if self._handle is None:
+            return self.pending
+        import ray
+
+        try:
+            value = ray.get(self.pending)
+        except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
+            cause = re.sub(r".*Worker exit detail: |Some common causes.*", "", str(error).strip().splitlines()[-1])
+            return _Failure(f"{self.actor.name} died. {cause[:300].strip()}", ActorLostError, str(error))
+        if isinstance(value, _Failure):
+            return _Failure(f"{self.actor.name}: {value.account}", value.kind, value.traceback)
+        return value
+
+
+class Actor(Generic[T]):
+    """Holds one object. `actor.call(Class.method, ...)` calls it, in a form that mypy checks."""
+
+    def __init__(self, name: str, role: str, options: dict[str, Any] | None, code: UserCode | None = None) -> None:
+        """`options` are Ray's options for the actor. None keeps the object in this process."""
+        self.name, self._role, self._options, self._code = name, role, options, code
+        self.handle: Any = None if options is None else self._start()
+        self.resident: Any = None  # The object, if it is in this process.
+
+    def _start(self) -> Any:
+        handle = _actor_class(self._role).options(**self._options or {}).remote()
+        if self._code and self._code.files:  # Later arguments cannot be unpickled without the user's modules.
+            handle.install.remote(self._code)
+        return handle
+
+    def replace(self) -> None:
+        """Start an empty actor in place of this one."""
+        import ray
+
+        ray.kill(self.handle)
+        self.handle = self._start()
+
+    def create(self, factory: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Future[None]:
+        if self.handle is not None:
+            return Future(self, self.handle.create.remote(factory, *args, **kwargs))
+        self.resident = factory(*args, **kwargs)
+        return Future(self, None)
+
+    def call(self, method: Callable[Concatenate[T, P], R], *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+        """The method is looked up by name, so a subclass's own is the one that runs."""
+        if self.handle is not None:
+            return Future(self, self.handle.call.remote(method.__name__, *args, **kwargs))
+        # As in a Ray actor. On a busy machine, NumPy's threads make a pixel student thirty times slower.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return Future(self, getattr(self.resident, method.__name__)(*args, **kwargs))
+
+
+def finished(futures: Collection[Future[Any]], timeout: float | None = None) -> list[Future[Any]]:
+    """Wait for at least one of the futures, and return all that have finished."""
+    if not futures or next(iter(futures)).actor.handle is None:
+        return list(futures)
+    import ray
+
+    references = [future.pending for future in futures]
+    ray.wait(references, timeout=timeout)
+    ready = set(ray.wait(references, num_returns=len(references), timeout=0)[0])
+    return [future for future in futures if future.pending in ready]
+
+
+def gather(futures: list[Future[R]]) -> list[R]:
+    """All the results. The first failure is raised as soon as it comes."""
+    results: dict[Future[R], R] = {}
+    while waiting := [future for future in futures if future not in results]:
+        results |= {future: future.result() for future in finished(waiting)}
+    return [results[future] for future in futures]
+
+
+def stop(actors: Sequence[Actor[Any]]) -> None:
+    """Let each actor close its environments, but do not wait long for one that is busy."""
+    for actor in actors:
+        if actor.resident is not None:
+            actor.resident.close()
+    if handles := [actor.handle for actor in actors if actor.handle is not None]:
+        import ray
+
+        if ray.is_initialized():
+            closing = [handle.call.remote("close") for handle in handles]
+            ray.wait(closing, num_returns=len(closing), timeout=1)
+            for handle in handles:
+                ray.kill(handle)

@@ -1,0 +1,157 @@
+"""What the learner actor holds: the learner, its device and the way to the run folder."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch, Sums, add_up
+from adapmen_ray.core.pacing import Pacing
+from adapmen_ray.fleet.actors import Actor
+from adapmen_ray.fleet.devices import choose_device, threads_for
+from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.placement import on_node, this_node
+from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.label_log import note_on
+from adapmen_ray.runs.learner_store import LearnerStore
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.graph import Weights
+
+CHECKPOINT_SECONDS = 15
+_CHECKPOINT_BYTES_PER_SECOND = 4_000_000  # A large buffer is saved less often.
+
+
+@dataclass(frozen=True)
+class RoundResult:
+    """What the driver learns of a round. It holds no rows."""
+
+    metrics: dict[str, Any]
+    sums: Sums
+    episodes: list[Episode]
+    gap_counts: np.ndarray
+    snapshot: ObjectHandle[PolicySnapshot]
+    has_checkpoint: bool  # One was taken, and waits for `write_checkpoint`.
+
+
+class LearnerActor:
+    """The driver imports this module, so torch is imported only once the actor exists."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._on_ray = settings.actors > 0
+        self._last_round_end: float | None = None
+        self._checkpoint: Rows | None = None
+        self._next_checkpoint = -math.inf
+        self._store: Actor[LearnerStore] | None = None
+        self._device, self._device_note = choose_device(settings.learner.device, self._on_ray)
+
+    def build(self, settings: Settings, architecture: Architecture, pacing: type[Pacing]) -> str:
+        """Returns the words that say where the learner runs."""
+        from adapmen_ray.core.learner import Learner
+
+        self._learner = Learner(method_for(settings), architecture, self._device, pacing(settings))
+        parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
+        self._threads = threads_for(parameters * settings.learner.batch_size, settings.actors)
+        return self._device_note
+
+    def open_folder(self, folder: RunFolder, node: str | None) -> list[str]:
+        """Go back to the folder's newest checkpoint. A GPU node may not share its disk. Returns warnings."""
+        is_elsewhere = node is not None and node != this_node()
+        self._store = Actor("The label writer", "LabelActor", on_node(str(node)) if is_elsewhere else None)
+        self._store.create(LearnerStore, folder).result()
+        state, warnings = self._store.call(LearnerStore.read_checkpoint).result()
+        if state:
+            self._learner.restore(state)
+        self._stored_rounds = self._store.call(LearnerStore.stored_rounds).result()
+        return warnings
+
+    def repeat_stored_round(self) -> RoundResult | None:
+        """The next round that is on disk and in no checkpoint, or None if there is none."""
+        done = self._learner.counts["round"]
+        if self._store is None or done >= self._stored_rounds:
+            return None
+        batch = self._store.call(LearnerStore.read_round, done + 1).result()
+        return self._learn([batch], None, perf_counter())
+
+    def learn(self, handles: list[ObjectHandle[SampleBatch]]) -> RoundResult | None:
+        """None if every batch was lost with its actor."""
+        started, batches = perf_counter(), []
+        for handle in handles:
+            with contextlib.suppress(ObjectLostError):
+                batches.append(handle.open())
+        if not batches:
+            return None
+        return self._learn(batches, partial(self._write_labels, batches) if self._store else None, started)
+
+    def _learn(self, batches: list[SampleBatch], write: Callable[[Rows], None] | None, started: float) -> RoundResult:
+        import torch
+
+        self._writing_seconds, opened, threads = 0.0, perf_counter(), torch.get_num_threads()
+        torch.set_num_threads(self._threads)
+        try:
+            metrics = self._learner.learn(batches, write)
+        finally:
+            torch.set_num_threads(threads)
+        learning = perf_counter() - opened - self._writing_seconds
+        snapshot, has_checkpoint = self.snapshot(), write is not None and self._take_checkpoint_if_due()
+        seconds = add_up(batch.seconds for batch in batches)
+        seconds |= {"learning": learning, "learner_transport": perf_counter() - started - learning}
+        seconds["learner_waiting"] = started - (self._last_round_end or started)
+        self._last_round_end = perf_counter()
+        return RoundResult(
+            metrics=metrics | {f"seconds_{name}": value for name, value in seconds.items()},
+            sums=add_up(batch.sums for batch in batches),
+            episodes=[episode for batch in batches for episode in batch.episodes],
+            gap_counts=self._learner.gap_counts,
+            snapshot=snapshot,
+            has_checkpoint=has_checkpoint,
+        )
+
+    def _write_labels(self, batches: list[SampleBatch], labels: Rows) -> None:
+        assert self._store is not None
+        started = perf_counter()
+        self._store.call(
+            LearnerStore.write_labels, self._learner.counts["round"] + 1, labels, note_on(batches)
+        ).result()
+        self._writing_seconds = perf_counter() - started
+
+    def _take_checkpoint_if_due(self) -> bool:
+        is_due = self._checkpoint is None and perf_counter() >= self._next_checkpoint
+        if is_due:
+            self.take_checkpoint()
+        return is_due
+
+    def take_checkpoint(self) -> None:
+        self._checkpoint = self.state()
+        size = sum(values.nbytes for values in self._checkpoint.values())
+        self._next_checkpoint = perf_counter() + max(CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES_PER_SECOND)
+
+    def write_checkpoint(self) -> None:
+        """The driver asks for this once it has saved the metrics, so that no checkpoint is ahead of them."""
+        state, self._checkpoint = self._checkpoint, None
+        if state and self._store:
+            self._store.call(LearnerStore.write_checkpoint, state).result()
+
+    def snapshot(self) -> ObjectHandle[PolicySnapshot]:
+        return ObjectHandle(self._learner.snapshot(), self._on_ray)
+
+    def counts(self) -> dict[str, int]:
+        return dict(self._learner.counts)
+
+    def set_student_weights(self, weights: Weights) -> None:
+        self._learner.trainer.set_student_weights(weights)
+
+    def state(self) -> Rows:
+        return self._learner.state()
+
+    def restore(self, state: Rows) -> None:
+        self._learner.restore(state)
+
+    def close(self) -> None:
+        """Nothing is left open between rounds."""

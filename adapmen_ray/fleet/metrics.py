@@ -1,0 +1,45 @@
+"""A run's metrics, round by round, and its summary."""
+
+import time
+from collections import deque
+from typing import Any
+
+from adapmen_ray import registry
+from adapmen_ray.core.messages import Episode, add_up
+from adapmen_ray.envs.evaluation import Scores, score
+from adapmen_ray.fleet.learner_actor import RoundResult
+
+TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
+
+
+class RunMetrics:
+    """Adds up named sums and episodes' flags without knowing what they measure."""
+
+    def __init__(self, last_row: dict[str, Any] | None = None) -> None:
+        """`last_row` is that of the run's metrics.parquet, if it is being resumed."""
+        empty = dict.fromkeys((*TOTALS, "round", "episodes"), 0) | dict.fromkeys(registry.episode_flags())
+        self.latest: dict[str, Any] = last_row or empty
+        self.recent_episodes: deque[Episode] = deque(maxlen=100)
+        self._started = time.monotonic() - self.latest.get("wall_seconds", 0)
+
+    @property
+    def wall_seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def add(self, result: RoundResult) -> None:
+        before = self.latest
+        self.recent_episodes += result.episodes
+        sums = add_up([result.sums, *(episode.flags for episode in result.episodes)])
+        totals = {name: (before.get(name) or 0) + value for name, value in sums.items()}
+        own = {
+            "episodes": before["episodes"] + len(result.episodes),
+            "gated_return": score(result.episodes)["return"],
+            "wall_seconds": self.wall_seconds,
+        }
+        self.latest = before | totals | result.metrics | own
+
+    def summary(self, scores: dict[str, Scores], **about: Any) -> dict[str, Any]:
+        latest = self.latest
+        totals = {name: latest[name] for name in TOTALS} | {"training_episodes": latest["episodes"]}
+        measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}
+        return totals | measured | scores | about | {"wall_seconds": self.wall_seconds}

@@ -1,0 +1,79 @@
+"""Recorded episodes in place of rollouts, for BC with no expert present."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray import registry
+from adapmen_ray.core import gaps
+from adapmen_ray.core.messages import PolicySnapshot, SampleBatch, select_rows
+from adapmen_ray.core.method import Method
+from adapmen_ray.envs.tasks import Task
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.transitions import read_labels, read_transitions
+from adapmen_ray.experts.lookup import find_expert
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.services.base import ExpertService
+from adapmen_ray.fleet.workers.rollout import GateDescription, RolloutWorker
+from adapmen_ray.fleet.workers.runner import TIMED_PARTS
+from adapmen_ray.settings.schema import NO_EXPERT
+from adapmen_ray.spaces.description import check_fit
+
+
+class ReplayWorker(RolloutWorker):
+    """The run's first batch brings every row. The rest only let the learner go on through its `steps`."""
+
+    def __init__(self, job: Job, index: int, first_episode: int) -> None:
+        super().__init__(job, index, first_episode)
+        assert job.recording is not None
+        check_fit("recording", job.recording, self._env.observation_space, self._env.action_space)
+        self._rows = job.recording.in_layout(self._architecture.flatten).rows
+        self._brings_rows = index == 0
+
+    def describe_gate(self) -> GateDescription:
+        return GateDescription(None, None)
+
+    def _receive(self, snapshot: PolicySnapshot) -> None:
+        self._snapshot = snapshot
+        self._brings_rows &= snapshot.version == 0
+
+    def _roll_out(self, steps: int) -> SampleBatch:
+        labels = select_rows(self._rows, slice(None if self._brings_rows else 0))
+        self._brings_rows = False
+        return SampleBatch(
+            version=self._snapshot.version,
+            steps=steps,
+            queries=0,
+            takeovers=0,
+            gap_counts=gaps.histogram(np.zeros(0)),
+            labels=labels,
+            episodes=[],
+            seconds=dict.fromkeys(TIMED_PARTS, 0.0),
+        )
+
+
+class RecordingService(ExpertService):
+    """For `data=`. An expert that is named beside it only plays the test episodes."""
+
+    @classmethod
+    def plan(cls, method: Method, task: Task, expert: Any) -> Job:
+        settings = method.settings
+        path = Path(str(settings.data)).expanduser()
+        recording = read_labels(path) if path.is_dir() else read_transitions(path)
+        rows = len(recording.rows["step"])
+        if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):
+            raise AdapMenError(
+                f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that."
+            )
+        is_absent = settings.expert == NO_EXPERT or settings.expert in registry.EXPERT_SERVICES
+        return Job(settings, task, None if is_absent else find_expert(settings, expert), recording)
+
+    def __init__(self, job: Job, placement: Placement) -> None:
+        super().__init__(job, placement)
+        self.make_worker = ReplayWorker
+
+    def amend(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return summary | {"env_steps": 0}  # `steps` only measured out the training.

@@ -1,0 +1,176 @@
+"""The rollout actors, as a group that takes in late ones, replaces lost ones and shares out episodes."""
+
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.envs.evaluation import Scores, score
+from adapmen_ray.envs.tasks import Split
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
+
+logger = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+R = TypeVar("R")
+WorkerT = TypeVar("WorkerT", bound=EvaluationWorker)
+RolloutActor = Actor[RolloutWorker]
+Progress = Callable[[int], None]
+MOST_LOSSES = 3  # In a row, with no work done in between.
+_POLL_SECONDS = 1
+_LARGEST_BLOCK = 10  # Episodes, so that a long evaluation is not taken for a hung actor.
+
+
+class WorkerGroup:
+    """Starts the rollout actors side by side, and does not wait for them."""
+
+    def __init__(
+        self,
+        job: Job,
+        placement: Placement,
+        make_worker: Callable[[Job, int, int], RolloutWorker] = RolloutWorker,
+        first_episode: int = 0,
+    ) -> None:
+        self._job, self._make_worker = job, make_worker
+        self._placeable, self._timeout = placement.placeable, job.settings.actor_timeout
+        code = job.code if job.settings.actors else None
+        names = (f"Rollout actor {index}" for index in range(max(job.settings.actors, 1)))
+        self.actors = [RolloutActor(name, "RolloutActor", placement.rollout, code) for name in names]
+        # A replacement goes on from here, so that no episode's number is used twice.
+        self.next_episodes = dict.fromkeys(self.actors, first_episode)
+        self._losses = Counter[RolloutActor]()
+        self._starting = {actor: self._start(actor) for actor in self.actors}
+
+    def _start(self, actor: RolloutActor) -> Future[None]:
+        return actor.create(self._make_worker, self._job, self.actors.index(actor), self.next_episodes[actor])
+
+    @property
+    def ready(self) -> list[RolloutActor]:
+        return [actor for actor in self.actors if actor not in self._starting]
+
+    def wait_until_ready(self) -> None:
+        """Waits for the actors that there is room for. The others join when they can."""
+        deadline = time.monotonic() + self._timeout
+        while not self.ready or (len(self.ready) < self._placeable and time.monotonic() < deadline):
+            self.wait(())
+
+    def wait(
+        self, ours: Collection[Future[Any]], others: Collection[Future[Any]] = ()
+    ) -> tuple[list[Future[Any]], list[Future[Any]]]:
+        """Waits a moment for calls to this group, or for others. Returns those that finished, and those lost."""
+        done = finished([*ours, *others, *self._starting.values()], _POLL_SECONDS)
+        lost = [future for future in ours if not self._survives(future, future in done)]
+        for actor, future in list(self._starting.items()):
+            if future in done and self._survives(future, True):
+                del self._starting[actor]
+        if not self.ready and min(future.seconds for future in self._starting.values()) > self._timeout:
+            raise AdapMenError(
+                f"No rollout actor has started in {self._timeout:g} s. Check with `ray status` that a node has a free "
+                "CPU for one, or raise actor_timeout."
+            )
+        return [future for future in (*ours, *others) if future in done and future not in lost], lost
+
+    def _survives(self, future: Future[Any], is_done: bool) -> bool:
+        """Replaces the actor if it does not."""
+        actor = future.actor
+        if future.outdated:
+            return False
+        try:
+            if is_done:
+                future.result()
+                if actor not in self._starting:
+                    del self._losses[actor]
+            elif future.seconds > self._timeout:
+                raise ActorLostError(f"{actor.name} gave no answer in actor_timeout={self._timeout:g} s.")
+        except ObjectLostError:
+            pass  # That is the learner's loss, and the caller meets it in the result.
+        except ActorLostError as loss:
+            self._losses[actor] += 1
+            if self._losses[actor] >= MOST_LOSSES:
+                raise AdapMenError(
+                    f"{loss} That happened {MOST_LOSSES} times in a row. Run with actors=0 to see the fault itself, "
+                    "check the memory, or raise actor_timeout for a slow expert."
+                ) from None
+            logger.warning("%s Another takes its place.", loss)
+            actor.replace()
+            self._starting[actor] = self._start(actor)
+            return False
+        return True
+
+    def ask(self, method: Callable[Concatenate[WorkerT, P], R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """Call a worker's method on any one actor."""
+
+        def request(actor: Actor[Any], _: None) -> Future[R]:
+            return actor.call(method, *args, **kwargs)
+
+        return self._map(request, [None])[0]
+
+    def evaluate(
+        self,
+        student: ObjectHandle[PolicySnapshot] | None,
+        split: Split,
+        episodes: int,
+        progress: Progress | None = None,
+        with_expert: bool = True,
+    ) -> dict[str, Scores]:
+        """Score the student and the expert, where there is one, on the first `episodes` of the split."""
+        with_expert = with_expert and self._job.expert is not None
+        blocks = self._share_out(
+            lambda actor, block: actor.call(RolloutWorker.evaluate, student, with_expert, split, block),
+            episodes,
+            progress,
+        )
+        return {
+            name: score([episode for block in blocks for episode in block.get(name, ())])
+            for name in ("student", "expert")
+        }
+
+    def probe_q(self, probes: int, progress: Progress) -> list[Probe]:
+        """Empty if the expert has no Q."""
+        if not probes or not self.ask(RolloutWorker.has_q):
+            return []
+        episodes = min(math.ceil(probes / PROBES_PER_EPISODE), self._job.task.held_out_episodes)
+        each = math.ceil(probes / episodes)
+        blocks = self._share_out(
+            lambda actor, block: actor.call(RolloutWorker.probe_q, each, block),
+            episodes,
+            lambda done: progress(min(done * each, probes)),
+        )
+        return [probe for block in blocks for probe in block][:probes]
+
+    def _share_out(
+        self, request: Callable[[RolloutActor, range], Future[R]], episodes: int, progress: Progress | None
+    ) -> list[R]:
+        """Make the request for blocks of episode numbers. The results come back in the episodes' order."""
+        size = min(max(1, math.ceil(episodes / (25 * len(self.actors)))), _LARGEST_BLOCK)
+        blocks = [range(start, min(start + size, episodes)) for start in range(0, episodes, size)]
+        return self._map(request, blocks, progress and (lambda count: progress(min(count * size, episodes))))
+
+    def _map(
+        self, request: Callable[[RolloutActor, Any], Future[R]], items: Sequence[Any], progress: Progress | None = None
+    ) -> list[R]:
+        """Each item goes to a free actor, and to another if that one is lost."""
+        waiting = list(range(len(items)))[::-1]
+        running: dict[Future[R], int] = {}
+        results: dict[int, R] = {}
+        while waiting or running:
+            busy = {future.actor for future in running}
+            for actor in [actor for actor in self.ready if actor not in busy][: len(waiting)]:
+                number = waiting.pop()
+                running[request(actor, items[number])] = number
+            done, lost = self.wait(running)
+            waiting += [running.pop(future) for future in lost]
+            results |= {running.pop(future): future.result() for future in done}
+            if progress and done:
+                progress(len(results))
+        return [results[number] for number in range(len(items))]

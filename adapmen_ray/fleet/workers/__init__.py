@@ -1,0 +1,1 @@
+"""What the rollout and evaluation actors hold."""

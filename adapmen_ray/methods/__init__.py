@@ -1,0 +1,1 @@
+"""One file for each method. docs/methods.md says where a baseline departs from its paper."""

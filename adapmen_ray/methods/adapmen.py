@@ -1,0 +1,118 @@
+"""AdapMen (Liu et al., 2023): the expert takes over where the student's action would lose more than p of its value."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
+from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
+from adapmen_ray.core.method import Method
+from adapmen_ray.core.trainer import Trainer
+from adapmen_ray.students.inference import Forward
+
+SURROGATE = "surrogate"
+SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
+
+
+class QGapGate(Gate):
+    """D_Q = Q(s, expert's action) - Q(s, student's action). It is signed: an action that Q prefers is no mistake."""
+
+    name = "q"
+
+    def decide(self, step: Step) -> Decision:
+        expert_actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
+        return Decision(expert_actions, gaps, gaps > step.p)
+
+
+class FlooredQGapGate(QGapGate):
+    """A learnt Q is blind to some mistakes. So an action loses at least the fleet's mean loss at its distance."""
+
+    def __init__(self, context: GateContext) -> None:
+        super().__init__(context)
+        self._slope = 0.0
+        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
+        self._slope = float(snapshot.extras["slope"])
+        return student
+
+    def decide(self, step: Step) -> Decision:
+        expert_actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
+        distances = self.head.separation(expert_actions, step.student_actions)
+        self._seen.append((gaps, distances))
+        if self._slope:
+            gaps = np.maximum(gaps, self._slope * distances)
+        return Decision(expert_actions, gaps, gaps > step.p)
+
+    def take_sums(self) -> Sums:
+        if not self._seen:
+            return {}
+        gaps, distances = np.concatenate(self._seen, 1)
+        self._seen = []
+        return dict(zip(SLOPE_SUMS, (float(gaps.clip(0).sum()), float(distances.sum())), strict=True))
+
+
+class DivergenceGate(Gate):
+    """The surrogate for an expert with no Q: the divergence of the two policies, times the steps it can spoil."""
+
+    name = SURROGATE
+
+    def __init__(self, context: GateContext) -> None:
+        super().__init__(context)
+        self._threshold, self._time_limit = context.settings.threshold, context.time_limit
+
+    def decide(self, step: Step) -> Decision:
+        expert_actions, distribution = self.expert.act(step.observations), self.expert.distribution(step.observations)
+        divergence = self.head.divergence(step.outputs, expert_actions, distribution, self._threshold.spread)
+        steps_left: Any = self._threshold.horizon
+        if self._time_limit is not None:  # The steps left include this one: that is the H - h + 1 of the proof.
+            steps_left = np.minimum(self._time_limit - step.elapsed, steps_left)
+        gaps = divergence.astype(np.float64) * steps_left
+        return Decision(expert_actions, gaps, gaps > step.p)
+
+
+class SlopeTrainer(Trainer):
+    """Also keeps the slope of the floor: the fleet's mean loss for each half-range of distance."""
+
+    _slope_sums: np.ndarray = np.zeros(2)  # They fade over about a window's steps.
+
+    def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
+        fading = math.exp(-sum(batch.steps for batch in batches) / self.settings.threshold.window)
+        new = np.sum([[batch.sums.get(name, 0) for name in SLOPE_SUMS] for batch in batches], axis=0)
+        self._slope_sums = fading * self._slope_sums + new
+        return super().store(labels, batches)
+
+    def extras(self) -> Rows:
+        lost, distance = self._slope_sums
+        return {"slope": np.array((self.settings.threshold.floor or 0) * lost / distance if distance else 0.0)}
+
+    def state(self) -> Rows:
+        return super().state() | {"threshold/slope_sums": self._slope_sums}
+
+    def restore(self, state: Rows) -> None:
+        super().restore(state)
+        self._slope_sums = state["threshold/slope_sums"]
+
+
+def _q_gap_or_surrogate(context: GateContext) -> Gate:
+    if context.expert.has_q:
+        return FlooredQGapGate(context) if context.architecture.head.is_metric else QGapGate(context)
+    gate = DivergenceGate(context)
+    gate.notice = "The expert has no Q, so the gate uses the policy-divergence surrogate."
+    return gate
+
+
+class AdapMen(Method):
+    """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
+
+    gate = staticmethod(_q_gap_or_surrogate)
+    trainer = SlopeTrainer
+    score_name = "D_Q"
+
+
+class AdapMenPi(AdapMen):
+    """Always gates on the surrogate."""
+
+    gate = DivergenceGate

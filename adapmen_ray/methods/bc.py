@@ -1,0 +1,15 @@
+"""Behavioural cloning."""
+
+from adapmen_ray.core.method import Feedback, Method
+from adapmen_ray.core.threshold import EXPERT_DRIVES
+from adapmen_ray.methods.random_gate import RandomGate
+
+
+class BehaviouralCloning(Method):
+    """The expert drives throughout."""
+
+    gate = RandomGate
+    expert_starts = stores_queries = learns_from_recordings = True
+
+    def rule(self, feedback: Feedback) -> float:
+        return EXPERT_DRIVES

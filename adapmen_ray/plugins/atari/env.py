@@ -1,0 +1,72 @@
+"""One game as a Gymnasium environment. Its frames are those of ale-py's vector environment, bit for bit."""
+
+from typing import Any, Protocol
+
+import cv2
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
+from adapmen_ray.plugins.atari.emulator import Emulator
+
+
+class Watcher(Protocol):
+    """An expert's own view of the screen."""
+
+    def see(self, screen: np.ndarray, action: int) -> None:
+        """Called after each step, with the brighter of its last two colour frames."""
+
+
+def shrink(screen: np.ndarray) -> np.ndarray:
+    return cv2.resize(screen, (FRAME_SIDE, FRAME_SIDE), interpolation=cv2.INTER_AREA)
+
+
+class AtariEnv(gymnasium.Env[np.ndarray, int]):
+    """An episode is a whole game, and the reward is its unclipped score."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 60 // FRAME_SKIP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        game: str,
+        repeat_action_probability: float = STICKY,
+        max_num_frames_per_episode: int = MAX_FRAMES,
+        render_mode: str | None = None,
+    ) -> None:
+        self.emulator = Emulator(game, repeat_action_probability, max_num_frames_per_episode)
+        self.ale = self.emulator.ale  # Where Gymnasium's own Atari environment has it.
+        self.render_mode = render_mode
+        self.observation_space = spaces.Box(0, 255, (STACK, FRAME_SIDE, FRAME_SIDE), np.uint8)
+        self.action_space: Any = spaces.Discrete(len(self.emulator.actions))
+        self.watchers: list[Watcher] = []  # Until the next reset.
+        self._pooled: np.ndarray | None = None
+
+    def get_action_meanings(self) -> list[str]:
+        return [action.name for action in self.emulator.actions]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.emulator.reset(seed)
+        self.watchers, self._pooled = [], None
+        self._frames = np.zeros((STACK, FRAME_SIDE, FRAME_SIDE), np.uint8)
+        self._frames[-1] = shrink(self.ale.getScreenGrayscale())
+        return self._frames, {}
+
+    def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        ale, in_colour = self.ale, self.watchers or self.render_mode
+        points = self.emulator.advance(action, FRAME_SKIP - 1)
+        grey, colour = ale.getScreenGrayscale(), ale.getScreenRGB() if in_colour else None
+        points += self.emulator.advance(action, 1)
+        self._frames = np.concatenate((self._frames[1:], shrink(np.maximum(grey, ale.getScreenGrayscale()))[None]))
+        if colour is not None:
+            self._pooled = pooled = np.maximum(colour, ale.getScreenRGB())
+            for watcher in self.watchers:
+                watcher.see(pooled, action)
+        return self._frames, float(points), ale.game_over(with_truncation=False), ale.game_truncated(), {}
+
+    def render(self) -> Any:
+        # Games draw some objects only on every other frame.
+        return self.ale.getScreenRGB() if self._pooled is None else self._pooled

@@ -1,0 +1,66 @@
+"""Labels wait here for a few seconds before they are stored, so that the person can take them back."""
+
+from time import monotonic
+from typing import NamedTuple
+
+from adapmen_ray.core.messages import Rows
+
+GRACE_SECONDS = 4  # After a takeover has ended.
+LONGEST_SECONDS = 10  # For any label. It bounds what a kill can cost.
+_JOIN_SECONDS = 0.5  # A gate flickers, and the person sees one takeover.
+
+
+class _PendingLabel(NamedTuple):
+    """A label, and when it was made."""
+
+    step: int
+    made_at: float
+    label: Rows
+
+
+class PendingLabels:
+    """The labels that are held back, grouped by takeover."""
+
+    def __init__(self, frames_per_second: float) -> None:
+        self._step_seconds = 1 / frames_per_second
+        self._takeovers: list[list[_PendingLabel]] = []
+        self._steps, self._touched_at_step, self._now, self._ticked_at = 0, 0, 0.0, monotonic()
+
+    @property
+    def last_size(self) -> int:
+        return len(self._takeovers[-1]) if self._takeovers else 0
+
+    def _tick(self, at_least: float) -> None:
+        """The clock is the wall's, or the environment's where a script plays faster than that."""
+        now = monotonic()
+        self._now, self._ticked_at = self._now + max(now - self._ticked_at, at_least), now
+
+    def add_step(self, label: Rows | None, was_watched: bool, was_touched: bool) -> None:
+        self._steps += 1
+        self._tick(self._step_seconds if was_watched else 0)
+        if was_watched and was_touched:
+            self._touched_at_step = self._steps
+        if label is None:
+            return
+        if not self._takeovers or (self._steps - self._takeovers[-1][-1].step) * self._step_seconds > _JOIN_SECONDS:
+            self._takeovers.append([])
+        self._takeovers[-1].append(_PendingLabel(self._steps, self._now, label))
+
+    def discard_last(self) -> int:
+        return len(self._takeovers.pop()) if self._takeovers else 0
+
+    def discard_untouched(self) -> None:
+        touched = ([held for held in takeover if held.step <= self._touched_at_step] for takeover in self._takeovers)
+        self._takeovers = list(filter(None, touched))
+
+    def release(self, everything: bool) -> list[Rows]:
+        self._tick(0)
+        released = []
+        for takeover in self._takeovers:
+            last = takeover[-1]
+            is_over = everything or (self._now - last.made_at > GRACE_SECONDS and last.step <= self._touched_at_step)
+            due = [held.label for held in takeover if is_over or self._now - held.made_at > LONGEST_SECONDS]
+            released += due
+            del takeover[: len(due)]
+        self._takeovers = list(filter(None, self._takeovers))
+        return released

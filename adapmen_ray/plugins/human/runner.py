@@ -1,0 +1,92 @@
+"""The ordinary rollout, one step at a time, so that it can stop wherever the person does."""
+
+from dataclasses import replace
+from time import monotonic
+
+import numpy as np
+
+from adapmen_ray.core import gaps
+from adapmen_ray.core.gate import GateContext
+from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, add_up, join_rows, select_rows
+from adapmen_ray.core.method import Method
+from adapmen_ray.envs.batch import EnvBatch
+from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.fleet.workers.runner import TIMED_PARTS, Runner
+from adapmen_ray.plugins.human.gates import WatchedGate
+from adapmen_ray.plugins.human.measures import MINUTES
+from adapmen_ray.plugins.human.pending import PendingLabels
+from adapmen_ray.plugins.human.person import NoAnswerYet, Person
+from adapmen_ray.students.inference import Forward
+
+_REPORT_SECONDS = 3
+
+
+class PersonRunner(Runner):
+    """It also holds labels back for a moment, and lets the person practise."""
+
+    def __init__(
+        self,
+        envs: EnvBatch,
+        method: Method,
+        context: GateContext,
+        expert: CheckedExpert,
+        gate: WatchedGate,
+        actor: int,
+        person: Person,
+        frames_per_second: float,
+    ) -> None:
+        super().__init__(envs, method, context, expert, gate, actor)
+        self._watched, self._person, self._pending = gate, person, PendingLabels(frames_per_second)
+        self._most_answers = _REPORT_SECONDS * frames_per_second
+        self._no_labels: Rows = {}
+        self._no_steps: Rows = {}
+
+    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int) -> SampleBatch:
+        """It may return fewer steps, or none. A request for none hands over every label that is still held."""
+        snapshot = replace(snapshot, label_probability=1)  # A person's label is never thrown away to meet a budget.
+        taken, answers, deadline = list[SampleBatch](), 0, monotonic() + _REPORT_SECONDS
+        try:
+            while len(taken) < steps and answers < self._most_answers and monotonic() < deadline:
+                if not self._person.practise(self.envs):
+                    taken.append(self._step(student, snapshot))
+                    answers += self._person.is_engaged
+        except NoAnswerYet:
+            pass
+        self._person.check_in()
+        self._discard()
+        labels = self._pending.release(everything=not steps or self._person.instructions.away)
+        self._person.held = self._pending.last_size
+        return self._join(taken, labels, snapshot.version)
+
+    def _step(self, student: Forward, snapshot: PolicySnapshot) -> SampleBatch:
+        batch = super().sample(student, snapshot, 1)
+        self._no_labels, self._no_steps = (select_rows(rows, slice(0)) for rows in (batch.labels, batch.every_step))
+        self._person.after_step(None if batch.episodes else self._watched.last)
+        label = batch.labels if len(batch.labels["action"]) else None
+        self._pending.add_step(label, self._person.is_engaged, self._person.is_touching)
+        self._discard()
+        return batch
+
+    def _discard(self) -> None:
+        if self._person.instructions.idle:
+            self._pending.discard_untouched()
+        if count := self._person.instructions.discards:
+            self._person.report_discard(sum(self._pending.discard_last() for _ in range(count)))
+        self._person.held = self._pending.last_size
+
+    def _join(self, batches: list[SampleBatch], labels: list[Rows], version: int) -> SampleBatch:
+        person_seconds = 0.0
+        if batches or labels:  # An empty batch never reaches the learner.
+            person_seconds, self._person.seconds = self._person.seconds, 0
+        return SampleBatch(
+            version=version,
+            steps=len(batches),
+            queries=sum(batch.queries for batch in batches),
+            takeovers=sum(batch.takeovers for batch in batches),
+            gap_counts=sum((batch.gap_counts for batch in batches), gaps.histogram(np.zeros(0))),
+            labels=join_rows([self._no_labels, *labels]),
+            episodes=[episode for batch in batches for episode in batch.episodes],
+            seconds={name: sum((batch.seconds[name] for batch in batches), 0.0) for name in TIMED_PARTS},
+            every_step=join_rows([self._no_steps, *(batch.every_step for batch in batches)]),
+            sums=add_up(batch.sums for batch in batches) | {MINUTES: person_seconds / 60},
+        )

@@ -1,0 +1,42 @@
+"""The schedule when a person sets the pace: they never wait for the learner, and what they teach is stored at once."""
+
+from collections.abc import Iterator
+
+from adapmen_ray.fleet.actors import Actor
+from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.schedule import Schedule
+from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
+from adapmen_ray.fleet.workers.rollout import SampleResult
+from adapmen_ray.plugins.human.worker import PersonSampleResult
+from adapmen_ray.settings.schema import Settings
+
+
+class PersonSchedule(Schedule):
+    """The actor that has the person's attention may run any number of rounds ahead."""
+
+    def __init__(self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor]) -> None:
+        super().__init__(settings, workers, learner)
+        self._is_engaged = dict.fromkeys(workers.actors, True)
+
+    def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
+        assert isinstance(result, PersonSampleResult)
+        self._is_engaged[actor] = result.is_engaged
+        if not result.is_empty:
+            super()._accept(actor, result)
+
+    def _may_run_ahead(self, actor: RolloutActor) -> bool:
+        return self._is_engaged[actor]
+
+    def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
+        return dict.fromkeys(actors, 1 / len(actors))
+
+    def _fewest_steps_to_learn(self) -> float:
+        return 0
+
+    def last_rounds(self) -> Iterator[RoundResult]:
+        self._last_step = 0
+        for actor in self._workers.ready:
+            self._request(actor, 0)
+        while self._sampling or self._collected or self._learning:
+            if result := self._advance():
+                yield result

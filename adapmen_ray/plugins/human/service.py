@@ -1,0 +1,75 @@
+"""A person as the run's expert."""
+
+import logging
+from functools import partial
+from typing import Any
+
+from adapmen_ray.core.method import Method
+from adapmen_ray.envs.tasks import Task
+from adapmen_ray.experts.lookup import find_q
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.services.base import ExpertService
+from adapmen_ray.fleet.worker_group import WorkerGroup
+from adapmen_ray.methods.adapmen import AdapMen
+from adapmen_ray.methods.ensemble_dagger import EnsembleDAgger
+from adapmen_ray.methods.hg_dagger import HGDAgger
+from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
+from adapmen_ray.plugins.human.measures import MINUTES
+from adapmen_ray.plugins.human.pacing import PersonPacing
+from adapmen_ray.plugins.human.schedule import PersonSchedule
+from adapmen_ray.plugins.human.session import Session
+from adapmen_ray.plugins.human.worker import PersonWorker
+from adapmen_ray.settings.schema import Settings
+
+logger = logging.getLogger(__name__)
+
+
+class PersonService(ExpertService):
+    """The rollout actors ask one console."""
+
+    pacing = PersonPacing
+    schedule = PersonSchedule
+    needs_attendance = True
+
+    @classmethod
+    def plan(cls, method: Method, task: Task, expert: Any) -> Job:
+        settings, given = method.settings, method.settings.model_fields_set
+        find_q(settings)
+        # In one process, they would have to wait for the learner.
+        actors = settings.actors if "actors" in given else 1
+        if actors > 1 and not isinstance(method, ThriftyDAgger):
+            logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
+            actors = 1
+        changes: dict[str, Any] = {"actors": actors, "envs_per_actor": 1}
+        if isinstance(method, HGDAgger):  # While they only watch, there is no query to store.
+            changes["store"] = "takeovers"
+        elif isinstance(method, AdapMen) and "store" not in given:
+            # They give every answer anyway, and the takeovers alone would single out their slips.
+            changes["store"] = "queries"
+        return Job(settings.model_copy(update=changes), task, None)
+
+    def __init__(self, job: Job, placement: Placement) -> None:
+        super().__init__(job, placement)
+        self.session = Session(job.settings.human.port, job.settings.actors, placement.driver_node)
+        self.actors = [self.session.console]
+        self.make_worker = partial(PersonWorker, self.session.console, find_q(job.settings))
+
+    def open(self, workers: WorkerGroup, settings: Settings) -> None:
+        method = method_for(settings)
+        about = settings.model_dump(include={"env", "method", "steps", "label_budget"}) | {
+            "has_student": True,
+            "shows_gap": isinstance(method, AdapMen | ThriftyDAgger | EnsembleDAgger),
+            "has_queue": isinstance(method, ThriftyDAgger),
+        }
+        self.session.open(workers.ask(PersonWorker.controls), about)
+
+    def show_progress(self, metrics: dict[str, Any], points: list[dict[str, Any]]) -> None:
+        self.session.show_progress(metrics, points)
+
+    def finish(self) -> None:
+        self.session.finish()
+
+    def amend(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return {MINUTES: 0} | summary

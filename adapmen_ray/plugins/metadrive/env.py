@@ -1,0 +1,111 @@
+"""`AdapMen/MetaDrive-v0`: MetaDrive as a well-behaved Gymnasium environment."""
+
+import contextlib
+import logging
+from importlib import metadata
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.plugins.metadrive import SCENARIOS
+from adapmen_ray.plugins.metadrive.fast import CHECKED_VERSIONS
+
+logger = logging.getLogger(__name__)
+
+
+class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """`reset(seed=n)` plays the n-th of `scenarios`, wrapping round. `options={"scenario": n}` names any scenario."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    # For a person at the console. MetaDrive counts steering to the left as positive, and full lock is rarely wanted.
+    console_axes = ({"name": "steering", "buttons": ("right", "left"), "seconds_to_full": 1.2}, {"name": "throttle"})
+
+    # MetaDrive has one engine per process. The environment that was reset last has the use of it.
+    _engine_user: ClassVar["MetaDriveEnv | None"] = None
+    _simulator: ClassVar[Any] = None
+    keeps_maps: ClassVar[bool] = False  # `close` then leaves the engine for the next environment.
+
+    def __init__(self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None) -> None:
+        if scenarios not in SCENARIOS:
+            raise AdapMenError(f"scenarios={scenarios!r} is not a set of scenarios. Use one of {', '.join(SCENARIOS)}.")
+        self._scenarios = SCENARIOS[scenarios]
+        self.fast = fast and _fast_is_checked()
+        self.render_mode = render_mode
+        self.observation_space = spaces.Box(0, 1, (259,), np.float32)
+        self.action_space = spaces.Box(-1, 1, (2,), np.float32)
+
+    @property
+    def simulator(self) -> Any:
+        """MetaDrive's own environment, for privileged experts."""
+        if MetaDriveEnv._engine_user is not self:
+            raise AdapMenError(
+                "MetaDrive runs one episode per process, and this environment is not the one that was reset last. "
+                "Reset it, or give each environment its own process."
+            )
+        return MetaDriveEnv._simulator
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        position = self.np_random.integers(len(self._scenarios)) if seed is None else seed % len(self._scenarios)
+        scenario = (options or {}).get("scenario", self._scenarios[position])
+        if scenario not in range(SCENARIOS["test"].stop):
+            raise AdapMenError(f"There is no scenario {scenario!r}. Choose from 0 to {SCENARIOS['test'][-1]}.")
+        self._take_engine()
+        observation, _ = self.simulator.reset(seed=int(scenario))
+        return np.array(observation, np.float32), {"scenario": int(scenario)}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.simulator.step([float(action[0]), float(action[1])])
+        success = bool(info["arrive_dest"])
+        outcome = {"is_success": success, "cost": float(info["cost"]), "off_road": info["out_of_road"] and not success}
+        return np.array(observation, np.float32), float(reward), bool(terminated), bool(truncated), outcome
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return self.simulator.render(mode="topdown", window=False, screen_size=(400, 400), film_size=(4000, 4000))
+
+    def console_view(self) -> np.ndarray:
+        from adapmen_ray.plugins.metadrive.drivers_view import drivers_view
+
+        return drivers_view(self.simulator)
+
+    def close(self) -> None:
+        if MetaDriveEnv._engine_user is self and not self.keeps_maps:
+            self._close_engine()
+
+    @staticmethod
+    def _close_engine() -> None:
+        MetaDriveEnv._simulator.close()
+        MetaDriveEnv._engine_user = MetaDriveEnv._simulator = None
+
+    def _take_engine(self) -> None:
+        last_user = MetaDriveEnv._engine_user
+        if last_user is not None and last_user.fast != self.fast:
+            self._close_engine()
+        if MetaDriveEnv._simulator is None:
+            from adapmen_ray.plugins.metadrive.simulator import StockSimulator
+
+            if self.fast:
+                from adapmen_ray.plugins.metadrive.fast.simulator import FastSimulator
+
+            MetaDriveEnv._simulator = FastSimulator() if self.fast else StockSimulator()
+        MetaDriveEnv._engine_user = self
+
+
+def _fast_is_checked() -> bool:
+    for package, checked in CHECKED_VERSIONS.items():
+        with contextlib.suppress(metadata.PackageNotFoundError):  # The first reset explains a missing package.
+            if (installed := metadata.version(package)) not in checked:
+                logger.warning(
+                    "The fast simulator was checked on %s %s, and this is %s, so the stock one runs instead.",
+                    *(package, " and ".join(checked), installed),
+                )
+                return False
+    return True

@@ -1,0 +1,48 @@
+"""MetaDrive's IDM driver, shown only the objects that can change its decision."""
+
+import math
+from typing import Any
+
+from metadrive.policy.idm_policy import FrontBackObjects
+
+from adapmen_ray.plugins.metadrive.fast.bodies import Body, Car
+
+_SIGHT = 50.0  # MetaDrive shows a driver whatever touches a cylinder of this radius.
+_SURELY_SEEN, _NEVER_SEEN = _SIGHT - 5, _SIGHT + 8
+
+
+class Driver:
+    """Takes over a stock policy. The policy asks its vehicle's lidar what is near, so this stands in for that."""
+
+    def __init__(self, policy: Any, car: Car, bodies: list[Body]) -> None:
+        self._policy, self.car, self._bodies = policy, car, bodies
+        self._watched_road: Any = None
+        self._watched_lanes: set[Any] = set()
+        policy.control_object, car.lidar = car, self
+
+    def act(self) -> Any:
+        return self._policy.act()
+
+    def get_surrounding_objects(self, _: Any) -> list[Body]:
+        car, target, road = self.car, self._policy.routing_target_lane, self.car.navigation.current_ref_lanes
+        if road is not self._watched_road:
+            self._watched_road, self._watched_lanes = road, set().union(*(lane.joined for lane in road))
+        on_road = target in road
+        lanes = self._watched_lanes if on_road else target.joined
+        seen = []
+        for body in self._bodies:
+            if body.lane in lanes and body is not car:
+                distance = math.dist(body.position, car.position)
+                if distance < _SURELY_SEEN or (distance < _NEVER_SEEN and self._sees(body, road if on_road else None)):
+                    seen.append(body)
+        return seen
+
+    def _sees(self, body: Body, road: Any) -> bool:
+        """At the edge of sight, ask Bullet, but only about an object that would matter."""
+        policy, vehicle = self._policy, self.car.thing
+        found = FrontBackObjects.get_find_front_back_objs(
+            [body], policy.routing_target_lane, self.car.position, policy.MAX_LONG_DIST, road
+        )
+        return body in found.front_objs + found.back_objs and body.thing in vehicle.lidar.get_surrounding_objects(
+            vehicle
+        )

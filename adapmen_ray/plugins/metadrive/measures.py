@@ -1,0 +1,14 @@
+"""What driving adds to the tables. Any environment with the same keys in its `info` gets them too."""
+
+from adapmen_ray.registry import Measure
+
+MEASURES = (
+    Measure(
+        name="off_road",
+        summary_key="training_off_road",
+        total_title="Of those, ended off the road",
+        total_style="{:,}",
+        score_title="Ended off the road",
+        comparison_title="Off the road in training",
+    ),
+)

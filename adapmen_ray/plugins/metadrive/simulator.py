@@ -1,0 +1,74 @@
+"""Stock MetaDrive, set up as in the paper, headless and offline."""
+
+import importlib
+import logging
+import sys
+from types import SimpleNamespace
+from typing import Any
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.plugins.metadrive import METADRIVE_HORIZON, SCENARIOS
+
+
+def _bundled_expert(*args: Any, **kwargs: Any) -> Any:
+    return importlib.import_module("metadrive.examples").expert(*args, **kwargs)
+
+
+# MetaDrive imports torch for its example driver, which would cost every actor 2 s and 200 MB. Put that off.
+_examples = SimpleNamespace(expert=_bundled_expert)
+sys.modules.setdefault("metadrive.examples", _examples)  # type: ignore[arg-type]
+try:
+    from direct.task import Task
+    from metadrive.engine.base_engine import BaseEngine
+    from metadrive.envs.safe_metadrive_env import SafeMetaDriveEnv
+    from metadrive.policy.idm_policy import IDMPolicy
+except ImportError as error:
+    remedy = (
+        "Run: sudo apt-get install libgl1 libglib2.0-0"
+        if ".so" in str(error)
+        else "Install it on Python 3.10 or 3.11: pip install metadrive-simulator==0.4.3"
+    )
+    raise AdapMenError(f"MetaDrive cannot be imported ({error}). {remedy}") from error
+finally:
+    if sys.modules["metadrive.examples"] is _examples:
+        del sys.modules["metadrive.examples"]
+
+# Panda3D would take over SIGINT on every frame. That fails in another thread, as under a Tune function.
+Task.signal = None
+
+PENALTY = 1.0
+PAPER_CONFIG = {
+    "map": 4,
+    "horizon": METADRIVE_HORIZON,
+    "start_seed": 0,
+    "num_scenarios": SCENARIOS["test"].stop,
+    "out_of_road_penalty": PENALTY,
+    "crash_vehicle_penalty": PENALTY,
+    "crash_object_penalty": PENALTY,
+    # Recycled vehicles carry state from one episode into the next.
+    "force_destroy": True,
+    "log_level": logging.ERROR,
+}
+
+
+class StockSimulator(SafeMetaDriveEnv):
+    """The reference against which the fast simulator is checked."""
+
+    def __init__(self) -> None:
+        super().__init__(dict(PAPER_CONFIG))
+
+    def lazy_init(self) -> None:
+        # The engine would download 3D assets, which neither headless runs nor the top-down view read.
+        download = BaseEngine.__dict__["try_pull_asset"]
+        BaseEngine.try_pull_asset = staticmethod(lambda: None)
+        try:
+            super().lazy_init()
+        finally:
+            BaseEngine.try_pull_asset = download
+
+    def idm_driver(self) -> Any:
+        """A driver for our car in the present episode. Its `act()` gives an action, and does not execute it."""
+        return IDMPolicy(self.agent, self.current_seed)
+
+    def _is_out_of_road(self, vehicle: Any) -> bool:
+        return bool(vehicle.out_of_route)

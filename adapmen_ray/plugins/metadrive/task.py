@@ -1,0 +1,44 @@
+"""Which scenarios train, validate and test."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from adapmen_ray.envs.tasks import Split, Task
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.plugins.metadrive import METADRIVE_ID, SCENARIOS
+from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
+
+
+class MetaDriveTask(Task):
+    """Its episodes are scenarios, and not seeds."""
+
+    one_per_process = True
+    held_out_episodes = len(SCENARIOS["test"])
+
+    @classmethod
+    def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> Task | None:
+        if spec is None or spec.id != METADRIVE_ID:
+            return None
+        if "scenarios" in kwargs:
+            raise AdapMenError(
+                "A run picks its own scenarios for training, validation and test. Drop env_kwargs.scenarios."
+            )
+        return cls(name, spec, kwargs)
+
+    @classmethod
+    def advice_on(cls, unknown_id: str) -> str | None:
+        return None
+
+    def keep_warm(self) -> None:
+        MetaDriveEnv.keeps_maps = True
+
+    def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
+        # Maps are slow to build and large, so each actor keeps to its own share.
+        scenarios = np.random.default_rng(seed).permutation(SCENARIOS["train"])
+        share = scenarios[actor % len(scenarios) :: actors]
+        return {"options": {"scenario": int(share[episode % len(share)])}}
+
+    def held_out_episode(self, split: Split, index: int) -> dict[str, Any]:
+        return {"options": {"scenario": SCENARIOS[split][index]}}

@@ -1,0 +1,48 @@
+"""What the folders in plugins/ add. They are named and not imported, so that the rest does not depend on them."""
+
+import pkgutil
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+HUMAN = "human"
+ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
+
+_MODELS = Path(__file__).parent / "experts/shipped"
+SHIPPED_EXPERTS = {
+    "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
+    "metadrive-idm": "adapmen_ray.plugins.metadrive.idm:IDMExpert",
+    **{name: str(_MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
+}
+# Experts that do not live in the rollout actors, and the ExpertService of each.
+EXPERT_SERVICES = {HUMAN: "adapmen_ray.plugins.human.service:PersonService"}
+# Subclasses of Task, which are asked in turn whether an environment is theirs.
+TASKS = ("adapmen_ray.plugins.atari.task:AtariTask", "adapmen_ray.plugins.metadrive.task:MetaDriveTask")
+_MEASURES = ("adapmen_ray.plugins.metadrive.measures:MEASURES", "adapmen_ray.plugins.human.measures:MEASURES")
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How a plug-in's named sum is shown. With a `score_title` it is a flag in the last `info` of an episode."""
+
+    name: str  # In metrics.parquet.
+    summary_key: str
+    total_title: str
+    total_style: str
+    score_title: str | None = None
+    comparison_title: str | None = None
+
+
+def load(reference: str) -> Any:
+    return pkgutil.resolve_name(reference)
+
+
+@cache
+def measures() -> tuple[Measure, ...]:
+    return tuple(measure for reference in _MEASURES for measure in load(reference))
+
+
+@cache
+def episode_flags() -> tuple[str, ...]:
+    return tuple(measure.name for measure in measures() if measure.score_title)

@@ -1,0 +1,115 @@
+"""The label files. Each holds one round with its counts, so the learner can repeat what no checkpoint has."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from adapmen_ray.core import gaps
+from adapmen_ray.core.messages import Episode, EpisodePosition, Rows, SampleBatch, add_up
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.runs.files import check_format, header_of
+from adapmen_ray.runs.labels import from_column, to_table, write_table
+
+_FORMAT = ("adapmen-labels", 2)
+_COUNTS = ("steps", "queries", "takeovers")
+
+
+def note_on(batches: Sequence[SampleBatch]) -> str:
+    """All of a round but its labels."""
+    gap_counts = np.sum([batch.gap_counts for batch in batches], axis=0)
+    (bins,), position = gap_counts.nonzero(), batches[-1].position
+    return json.dumps(
+        {
+            **{name: sum(getattr(batch, name) for batch in batches) for name in _COUNTS},
+            "oldest_version": min(batch.version for batch in batches),
+            "gap_bins": [bins.tolist(), gap_counts[bins].tolist()],
+            "sums": add_up(batch.sums for batch in batches),
+            "episodes": [vars(episode) for batch in batches for episode in batch.episodes],
+            "seconds": add_up(batch.seconds for batch in batches),
+            "position": position and vars(position),
+        }
+    )
+
+
+def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
+    sums = (
+        dict(zip(("slope_loss", "slope_distance"), note["slope_sums"], strict=True)) if any(note["slope_sums"]) else {}
+    )
+    if note.get("person_seconds"):
+        sums["human_minutes"] = note["person_seconds"] / 60
+    episodes = [
+        vars(Episode(total, length, success, cost, bool(off_road), {} if off_road is None else {"off_road": off_road}))
+        for total, length, success, cost, off_road in note["episodes"]
+    ]
+    return note | {"sums": sums, "episodes": episodes, "position": note["bookmark"]}
+
+
+class LabelLog:
+    """The folder of label files. It only ever grows, by one round at a time."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def _file(self, round_number: int) -> Path:
+        return self._folder / f"round-{round_number:07d}.parquet"
+
+    def write(self, round_number: int, labels: Rows, note: str) -> None:
+        file = self._file(round_number)
+        if file.exists():
+            raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
+        shapes = {name: values.shape[1:] for name, values in labels.items()}
+        header = header_of(*_FORMAT) | {"shapes": shapes}
+        write_table(file, to_table(labels).replace_schema_metadata({"adapmen": json.dumps(header), "round": note}))
+
+    def rounds(self) -> int:
+        names = (re.fullmatch(r"round-(\d+)\.parquet", file.name) for file in self._folder.iterdir())
+        return max((int(name[1]) for name in names if name), default=0)
+
+    def read_after(self, round_number: int) -> Iterator[SampleBatch]:
+        return map(self.read, range(round_number + 1, self.rounds() + 1))
+
+    def read(self, round_number: int) -> SampleBatch:
+        table = self._read_table(round_number)
+        header, note = self._metadata(round_number, table)
+        labels = {name: from_column(table[name], shape) for name, shape in header["shapes"].items()}
+        gap_counts, (bins, counts) = gaps.histogram(np.zeros(0)), note["gap_bins"]
+        gap_counts[bins] = counts
+        return SampleBatch(
+            version=note["oldest_version"],
+            **{name: note[name] for name in _COUNTS},
+            gap_counts=gap_counts,
+            labels=labels,
+            episodes=[Episode(**values) for values in note["episodes"]],
+            seconds=note["seconds"],
+            sums=note["sums"],
+            # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
+            every_step=labels | {"failed": np.zeros(len(table), bool)},
+        )
+
+    def position_after(self, round_number: int) -> EpisodePosition | None:
+        _, note = self._metadata(round_number, self._read_table(round_number, []))
+        return note["position"] and EpisodePosition(**note["position"])
+
+    def unused_episode(self) -> int:
+        """A number above that of every episode with a label."""
+        columns = (self._read_table(number + 1, ["episode"])["episode"] for number in range(self.rounds()))
+        return max((int(column.to_numpy().max(initial=-1)) + 1 for column in columns), default=0)
+
+    def _metadata(self, round_number: int, table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
+        header, note = (json.loads((table.schema.metadata or {}).get(key, "{}")) for key in (b"adapmen", b"round"))
+        check_format(self._file(round_number), header, *_FORMAT)
+        return header, _from_version_1(note) if header["version"] == 1 else note
+
+    def _read_table(self, round_number: int, columns: list[str] | None = None) -> pa.Table:
+        file = self._file(round_number)
+        try:
+            with pq.ParquetFile(file, page_checksum_verification=True) as opened:
+                return opened.read(columns)
+        except (OSError, pa.ArrowException) as error:
+            raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None

@@ -1,0 +1,157 @@
+"""All that the package may ask about a kind of action."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.settings.schema import ThresholdSettings
+
+if TYPE_CHECKING:
+    from torch import Generator, Tensor
+
+Mistake = Callable[[np.ndarray], np.ndarray]
+
+
+class BadAnswerError(Exception):
+    """What an expert gave and what was needed, to follow the words "The expert's act"."""
+
+
+class ActionHead(ABC):
+    """Links a network's `outputs`, a batch of `actions` in one array, and the `targets` that a loss reads.
+
+    Actors never import torch, so the methods on tensors import it where they need it.
+    """
+
+    space: spaces.Space[Any]
+    size: int  # Outputs in a row.
+    shape: tuple[int, ...]  # Of one action in the array.
+    dtype: np.dtype[Any]
+    is_metric = False  # Near actions have near effects, so `separation` means something.
+    has_q_table = False  # A Q gives a value for each action, and does not take one as input.
+
+    # Acting.
+
+    @abstractmethod
+    def decode(self, outputs: np.ndarray) -> np.ndarray:
+        """The student's actions."""
+
+    @abstractmethod
+    def targets(self, actions: np.ndarray) -> np.ndarray:
+        """The actions in the network's units."""
+
+    def unpack(self, actions: np.ndarray) -> Any:
+        """The batch as Gymnasium's vector environments take it."""
+        return actions
+
+    def each(self, actions: np.ndarray) -> Any:
+        """One action for each environment."""
+        return actions
+
+    def from_policy(self, outputs: np.ndarray) -> np.ndarray:
+        """From the outputs of another library's policy network."""
+        return self.decode(outputs)
+
+    # Reading an expert's answers.
+
+    def copy_answer(self, answer: Any) -> Any:
+        """One action, safe from an expert that reuses its arrays."""
+        return np.array(answer)
+
+    def join_answers(self, answers: Sequence[Any]) -> Any:
+        """From `copy_answer`'s results to a batch that `read_actions` takes."""
+        return answers
+
+    @abstractmethod
+    def read_actions(self, answer: Any, count: int) -> np.ndarray:
+        """Raises BadAnswerError for anything but `count` valid actions."""
+
+    @abstractmethod
+    def read_distribution(self, answer: Any, count: int) -> Any:
+        """Likewise, for `divergence`."""
+
+    # Measuring, with one number for each row.
+
+    @abstractmethod
+    def beliefs(self, outputs: np.ndarray) -> np.ndarray:
+        """Probabilities, or actions in half-ranges: what the members of an ensemble can disagree about."""
+
+    @abstractmethod
+    def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """From the student to an action: the chance of choosing another, or the distance in half-ranges."""
+
+    @abstractmethod
+    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+        """A bound on the TV between the student and an expert. With no `distribution` it is sure of `actions`."""
+
+    def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The distance between two actions, in half-ranges of their continuous numbers."""
+        return np.zeros(len(first))
+
+    # Being wrong on purpose.
+
+    @abstractmethod
+    def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
+        """Outputs that decode to a sample of the student's policy. `noise` is a continuous action's deviation."""
+
+    def random_outputs(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Outputs that decode to actions drawn evenly."""
+        return self.explore(np.zeros((count, self.size), np.float32), 0, generator)
+
+    @abstractmethod
+    def draw_mistake(self, generator: np.random.Generator) -> Mistake:
+        """One fixed way to change an action, of the kind that a student gets wrong."""
+
+    # Training, on tensors.
+
+    @abstractmethod
+    def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
+        """What the student minimises."""
+
+    @abstractmethod
+    def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
+        """Each row's part of ε_b."""
+
+    @abstractmethod
+    def predict(self, outputs: "Tensor") -> "Tensor":
+        """The targets of the student's own actions."""
+
+    @abstractmethod
+    def to_actions(self, targets: "Tensor") -> Any:
+        """The inverse of `targets`, as `unpack` would give it."""
+
+    def embed(self, targets: "Tensor") -> "Tensor":
+        """`size` numbers a row, for a critic."""
+        return targets
+
+    @abstractmethod
+    def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
+        """The student's policy in the form of `embed`, with a gradient."""
+
+
+def read_numbers(answer: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Axes of length one may be missing or extra."""
+    try:
+        array = np.array(answer)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.array(None)
+    is_numeric = array.dtype.kind in "biuf"
+    if is_numeric:
+        if array.shape == shape:
+            return array
+        if array.squeeze().shape == tuple(side for side in shape if side != 1):
+            return array.reshape(shape)
+    given = f"shape {array.shape}" if is_numeric else f"{answer!r:.80}"
+    raise BadAnswerError(f"gave {given}, but this batch needs numbers of shape {shape}")
+
+
+def outside(actions: np.ndarray, space: spaces.Space[Any]) -> BadAnswerError:
+    shown = np.array2string(actions, threshold=8).replace("nan", "NaN")
+    return BadAnswerError(f"gave the action {shown}, which is not in {space}")
+
+
+def any_of(chances: np.ndarray) -> np.ndarray:
+    """For each row, the chance of at least one of its independent events."""
+    return 1 - np.prod(1 - chances, 1)

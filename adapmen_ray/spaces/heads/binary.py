@@ -1,0 +1,72 @@
+"""Switches that are each on or off."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, any_of, outside, read_numbers
+
+if TYPE_CHECKING:
+    from torch import Generator, Tensor
+
+
+class MultiBinaryHead(ActionHead):
+    """The network gives one logit for each switch."""
+
+    def __init__(self, space: spaces.MultiBinary) -> None:
+        self.space, self.shape, self.dtype = space, space.shape, np.dtype(np.int8)
+        self.size = math.prod(space.shape)
+
+    def decode(self, outputs: np.ndarray) -> np.ndarray:
+        return (outputs > 0).astype(self.dtype).reshape(-1, *self.shape)
+
+    def targets(self, actions: np.ndarray) -> np.ndarray:
+        return actions.reshape(-1, self.size).astype(np.float32)
+
+    def read_actions(self, answer: Any, count: int) -> np.ndarray:
+        actions = read_numbers(answer, (count, *self.shape))
+        if not ((actions == 0) | (actions == 1)).all():
+            raise outside(actions, self.space)
+        return actions.astype(self.dtype)
+
+    def read_distribution(self, answer: Any, count: int) -> Any:
+        probabilities = read_numbers(answer, (count, *self.shape)).reshape(count, self.size)
+        if not ((probabilities >= 0) & (probabilities <= 1)).all():
+            raise BadAnswerError("is not valid: it must give each switch a probability from 0 to 1")
+        return probabilities
+
+    def beliefs(self, outputs: np.ndarray) -> np.ndarray:
+        return 0.5 + 0.5 * np.tanh(0.5 * outputs)
+
+    def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return any_of(np.abs(self.beliefs(outputs) - targets))
+
+    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+        return self.distance(outputs, self.targets(actions) if distribution is None else distribution)
+
+    def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
+        return outputs + generator.logistic(size=outputs.shape)
+
+    def draw_mistake(self, generator: np.random.Generator) -> Mistake:
+        flip = (np.arange(self.size) == generator.integers(self.size)).astype(self.dtype).reshape(self.shape)
+        return lambda actions: actions ^ flip
+
+    def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
+        from torch.nn import functional
+
+        return functional.binary_cross_entropy_with_logits(outputs, targets)
+
+    def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
+        return (self.predict(outputs) != targets).any(1).float().cpu().numpy()
+
+    def predict(self, outputs: "Tensor") -> "Tensor":
+        return (outputs > 0).float()
+
+    def to_actions(self, targets: "Tensor") -> Any:
+        return targets.reshape(-1, *self.shape).char()
+
+    def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
+        return outputs.sigmoid()

@@ -1,0 +1,109 @@
+"""Continuous actions."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, outside, read_numbers
+
+if TYPE_CHECKING:
+    from torch import Generator, Tensor
+
+
+def root_kl(difference: np.ndarray, deviation: np.ndarray | float) -> np.ndarray:
+    """√KL between Gaussians of equal deviation whose means differ by `difference`. It bounds a TV, so it stops at 1."""
+    return np.minimum(np.sqrt(np.square(difference / deviation).sum(1) / 2), 1)
+
+
+class BoxHead(ActionHead):
+    """The network works in [-1, 1] where the action is bounded, and in the action's own units elsewhere."""
+
+    is_metric = True
+
+    def __init__(self, space: spaces.Box) -> None:
+        self.space, self.shape, self.dtype = space, space.shape, np.dtype(space.dtype)
+        self.size = math.prod(space.shape)
+        self.low, self.high = space.low.ravel(), space.high.ravel()
+        self.bounded = (np.abs(self.low) < 1e30) & (np.abs(self.high) < 1e30) & (self.low < self.high)
+        low, high = np.where(self.bounded, self.low, -1), np.where(self.bounded, self.high, 1)
+        self.centre = ((high + low) / 2).astype(np.float32)
+        self.half_range = ((high - low) / 2).astype(np.float32)
+        self._all_bounded = bool(self.bounded.all())
+
+    def decode(self, outputs: np.ndarray) -> np.ndarray:
+        return self.clip(self.centre + self.half_range * np.where(self.bounded, np.tanh(outputs), outputs))
+
+    def clip(self, actions: np.ndarray) -> np.ndarray:
+        flat = np.minimum(np.maximum(actions.reshape(-1, self.size), self.low), self.high)
+        return flat.astype(self.dtype, copy=False).reshape(-1, *self.shape)
+
+    def targets(self, actions: np.ndarray) -> np.ndarray:
+        return ((actions.reshape(-1, self.size) - self.centre) / self.half_range).astype(np.float32, copy=False)
+
+    def from_policy(self, outputs: np.ndarray) -> np.ndarray:
+        return self.clip(outputs)
+
+    def read_actions(self, answer: Any, count: int) -> np.ndarray:
+        actions = read_numbers(answer, (count, *self.shape))
+        if not np.isfinite(actions).all():
+            raise outside(actions, self.space)
+        return self.clip(actions)
+
+    def read_distribution(self, answer: Any, count: int) -> Any:
+        mean_and_deviation = read_numbers(answer, (2, count, *self.shape))
+        if not (np.isfinite(mean_and_deviation).all() and (mean_and_deviation[1] > 0).all()):
+            raise BadAnswerError("is not valid: it must give finite means and positive deviations")
+        return mean_and_deviation
+
+    def beliefs(self, outputs: np.ndarray) -> np.ndarray:
+        return self.targets(self.decode(outputs))
+
+    def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.beliefs(outputs) - targets, axis=1)
+
+    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+        if distribution is None:
+            return root_kl(self.targets(actions) - self.beliefs(outputs), spread)
+        mean, deviation = distribution
+        return root_kl(self.targets(mean) - self.beliefs(outputs), deviation.reshape(-1, self.size) / self.half_range)
+
+    def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        differences = (first - second).reshape(-1, self.size) / self.half_range
+        return np.sqrt(np.square(differences).sum(1))
+
+    def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
+        return outputs + generator.normal(0, noise, outputs.shape)
+
+    def random_outputs(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
+
+    def draw_mistake(self, generator: np.random.Generator) -> Mistake:
+        """An offset, from slight to the whole range."""
+        offset = generator.normal(size=self.size) * self.half_range * np.exp(generator.uniform(np.log(0.1), 0))
+        return lambda actions: self.clip(actions.reshape(-1, self.size) + offset)
+
+    def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
+        from torch.nn import functional
+
+        if huber is None:
+            return functional.mse_loss(self.predict(outputs), targets)
+        return functional.smooth_l1_loss(self.predict(outputs), targets, beta=huber)
+
+    def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
+        difference = (self.predict(outputs) - targets).cpu().numpy()
+        return root_kl(difference, settings.spread) if settings.error == "kl" else np.square(difference).mean(1)
+
+    def predict(self, outputs: "Tensor") -> "Tensor":
+        if self._all_bounded:
+            return outputs.tanh()
+        return outputs.tanh().where(outputs.new_tensor(self.bounded).bool(), outputs)
+
+    def to_actions(self, targets: "Tensor") -> Any:
+        centre, half_range, low, high = map(targets.new_tensor, (self.centre, self.half_range, self.low, self.high))
+        return (centre + half_range * targets).maximum(low).minimum(high).reshape(-1, *self.shape)
+
+    def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
+        return self.predict(outputs + outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator))

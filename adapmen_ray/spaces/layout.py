@@ -1,0 +1,131 @@
+"""The columns that hold an observation: in labels, in the buffer and at a network's input."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.spaces.observations import Observations
+
+OBSERVATION = "observation"
+Inputs = dict[str, np.ndarray]  # A batch, by column.
+KeyPath = tuple[Any, ...]  # The keys and indices that lead to one part of a nested space.
+
+
+def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
+    """The keys or indices of a Dict or Tuple, each with its space. Any other space has none."""
+    if isinstance(space, spaces.Dict):
+        return list(space.items())
+    return list(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else []
+
+
+def leaves_of(space: spaces.Space[Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, spaces.Space[Any]]]:
+    """In the order in which Gymnasium flattens them."""
+    if not parts_of(space):
+        yield path, space
+    for key, part in parts_of(space):
+        yield from leaves_of(part, (*path, key))
+
+
+def nest(space: spaces.Space[Any], leaf: Callable[[KeyPath], Any], path: KeyPath = ()) -> Any:
+    """Dicts and tuples in the shape of the space, with `leaf(path)` at each end."""
+    parts = {key: nest(part, leaf, (*path, key)) for key, part in parts_of(space)}
+    if not parts:
+        return leaf(path)
+    return tuple(parts.values()) if isinstance(space, spaces.Tuple) else parts
+
+
+def follow(value: Any, path: KeyPath) -> Any:
+    for key in path:
+        value = value[key]
+    return value
+
+
+def name_of(prefix: str, path: KeyPath) -> str:
+    return "/".join([prefix, *map(str, path)])
+
+
+def select_keys(space: spaces.Space[Any], keys: Sequence[str] | None) -> spaces.Space[Any]:
+    """The part of a Dict or Tuple that `student.keys` names, as a Dict in the space's own order."""
+    if keys is None:
+        return space
+    known = [str(key) for key, _ in parts_of(space)]
+    if not known:
+        raise AdapMenError(
+            f"student.keys needs a Dict or Tuple observation, and this one is {space}. Drop the setting."
+        )
+    for key in keys:
+        if key not in known:
+            raise AdapMenError(
+                f"student.keys names '{key}', which the observation lacks.{suggestion(key, known)} "
+                f"Choose from {', '.join(known)}."
+            )
+    return spaces.Dict([(key, part) for key, part in parts_of(space) if str(key) in keys])
+
+
+class Layout:
+    """A Dict or Tuple with an image has a column for each part. Any other observation has one column."""
+
+    def __init__(self, space: spaces.Space[Any], flatten: bool = False) -> None:
+        """`flatten` gives one column even where there are images."""
+        self.space, self._whole = space, Observations(space)
+        self.stack = self._whole.stack
+        self.leaves = {path: Observations(leaf) for path, leaf in leaves_of(space)}
+        has_images = any(leaf.is_image for leaf in self.leaves.values())
+        self.is_split = has_images and not flatten and not self._whole.is_box
+        self.columns = {OBSERVATION: self._whole}
+        if self.is_split:
+            self.columns = {name_of(OBSERVATION, path): leaf for path, leaf in self.leaves.items()}
+        self.images = [name for name, column in self.columns.items() if column.is_image]
+        self.vectors = [name for name, column in self.columns.items() if not column.is_image]
+
+    def encode(self, batch: Any) -> Inputs:
+        """Keys that the space lacks are passed over."""
+        if self._whole.is_box:
+            return {OBSERVATION: self._whole.encode(batch)}
+        return self._join({path: leaf.encode(follow(batch, path)) for path, leaf in self.leaves.items()})
+
+    def convert(self, rows: Mapping[str, np.ndarray], source: "Layout", prefix: str = "") -> Inputs:
+        """From the columns of `source`, whose space holds this one. `prefix` picks columns such as `next_...`."""
+        if source is self:
+            return {name: rows[prefix + name] for name in self.columns}
+        return self._join(source.split({name: rows[prefix + name] for name in source.columns}))
+
+    def split(self, inputs: Mapping[str, Any]) -> dict[KeyPath, Any]:
+        """Each part's values, from arrays or tensors."""
+        if self.is_split or len(self.leaves) == 1:
+            return dict(zip(self.leaves, (inputs[name] for name in self.columns), strict=True))
+        parts, start = {}, 0
+        for path, leaf in self.leaves.items():
+            end = start + math.prod(leaf.shape)
+            parts[path], start = inputs[OBSERVATION][:, start:end], end
+        return parts
+
+    def _join(self, parts: Mapping[KeyPath, np.ndarray]) -> Inputs:
+        if self.is_split or self._whole.is_box:
+            return {name_of(OBSERVATION, path): _as_column(leaf, parts[path]) for path, leaf in self.leaves.items()}
+        flat = [parts[path].reshape(-1, math.prod(leaf.shape)) for path, leaf in self.leaves.items()]
+        return {OBSERVATION: np.concatenate(flat, 1, dtype=np.float32)}
+
+    def vector_ranges(self) -> np.ndarray:
+        return np.concatenate([self.columns[name].ranges() for name in self.vectors])
+
+    def example(self, rows: int) -> Inputs:
+        """The same made-up values each time."""
+        generator = np.random.default_rng(0)
+        return {
+            name: generator.uniform(0, 255 if column.is_image else 1, (rows, *column.shape)).astype(column.dtype)
+            for name, column in self.columns.items()
+        }
+
+
+def _as_column(leaf: Observations, values: np.ndarray) -> np.ndarray:
+    return np.asarray(values, leaf.dtype).reshape(-1, *leaf.shape)
+
+
+def as_next(inputs: Inputs) -> Inputs:
+    """Under the names of the observation that a step led to."""
+    return {f"next_{name}": values for name, values in inputs.items()}

@@ -1,0 +1,50 @@
+"""Batches of observations, and their form as one array."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space as batched
+from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+
+from adapmen_ray.spaces.description import describe
+
+MIN_IMAGE_SIDE = 20  # The smallest frame that survives both convolutions.
+
+
+class Observations:
+    """Stacks observations into a batch, and encodes a batch as uint8 images or as flat float32 vectors."""
+
+    def __init__(self, space: spaces.Space[Any]) -> None:
+        describe(space)
+        self.space = space
+        self.is_image = (
+            isinstance(space, spaces.Box)
+            and space.dtype == np.uint8
+            and len(space.shape) == 3
+            and sorted(space.shape)[1] >= MIN_IMAGE_SIDE
+        )
+        self.is_box = isinstance(space, spaces.Box)
+        self.shape: tuple[int, ...] = tuple(space.shape or ()) if self.is_image else (spaces.flatdim(space),)
+        self.channels_last = self.is_image and self.shape[2] < self.shape[0]
+        self.dtype = np.dtype(np.uint8 if self.is_image else np.float32)
+
+    def encode(self, batch: Any) -> np.ndarray:
+        if self.is_box:
+            return np.asarray(batch, self.dtype).reshape(-1, *self.shape)
+        return np.array([spaces.flatten(self.space, one) for one in self.unstack(batch)], np.float32)
+
+    def stack(self, observations: Sequence[Any]) -> Any:
+        """A batch in the layout of Gymnasium's vector environments."""
+        if self.is_box:
+            return np.array(observations, self.space.dtype)
+        return concatenate(self.space, observations, create_empty_array(self.space, len(observations)))
+
+    def unstack(self, batch: Any) -> Any:
+        return batch if isinstance(batch, np.ndarray) else iterate(batched(self.space), batch)
+
+    def ranges(self) -> np.ndarray:
+        flat = spaces.flatten_space(self.space)
+        assert isinstance(flat, spaces.Box)
+        return flat.high.astype(np.float64) - flat.low.astype(np.float64)

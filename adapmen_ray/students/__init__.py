@@ -1,0 +1,1 @@
+"""The student: one definition in torch, and the forms that are derived from it."""

@@ -1,0 +1,56 @@
+"""What a student is made from, and a trained one as plain data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.layout import Layout, select_keys
+from adapmen_ray.students.graph import Graph, Weights
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The environment's spaces and the `student` settings, from which the network follows."""
+
+    env_observation_space: spaces.Space[Any]
+    action_space: spaces.Space[Any]
+    hidden: tuple[int, ...]
+    keys: tuple[str, ...] | None = None
+    module: str | None = None
+    flatten: bool = False
+
+    @cached_property
+    def observation_space(self) -> spaces.Space[Any]:
+        """What the student sees."""
+        return select_keys(self.env_observation_space, self.keys)
+
+    @cached_property
+    def label_layout(self) -> Layout:
+        """Labels hold all that the expert sees."""
+        return Layout(self.env_observation_space, self.flatten)
+
+    @cached_property
+    def input_layout(self) -> Layout:
+        return self.label_layout if self.keys is None else Layout(self.observation_space, self.flatten)
+
+    @cached_property
+    def head(self) -> ActionHead:
+        return head_for(self.action_space)
+
+    def inputs_of(self, rows: dict[str, np.ndarray], prefix: str = "") -> dict[str, np.ndarray]:
+        """The student's inputs, from rows with the labels' columns."""
+        return self.input_layout.convert(rows, self.label_layout, prefix)
+
+
+@dataclass(frozen=True)
+class StudentModel:
+    """A student that needs neither torch nor the user's code: its network's graph, and the weights."""
+
+    architecture: Architecture
+    graph: Graph
+    weights: Weights

@@ -1,0 +1,39 @@
+"""All of a student but its weights, as JSON data. Files and pickles both hold it so."""
+
+import base64
+from typing import Any
+
+from adapmen_ray.spaces.description import describe, rebuild
+from adapmen_ray.students import version_1
+from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.graph import Graph, Link, Weights
+
+VERSION = 2
+
+
+def header_of_student(model: StudentModel) -> dict[str, Any]:
+    architecture, graph = model.architecture, model.graph
+    return {
+        "observation_space": describe(architecture.env_observation_space),
+        "action_space": describe(architecture.action_space),
+        "hidden": architecture.hidden,
+        "keys": architecture.keys,
+        "flatten": architecture.flatten,
+        "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
+    }
+
+
+def student_from(version: int, header: dict[str, Any], weights: Weights) -> StudentModel:
+    spaces, hidden = (rebuild(header["observation_space"]), rebuild(header["action_space"])), tuple(header["hidden"])
+    if version == 1:
+        return version_1.upgrade(*spaces, hidden, weights)
+    keys = None if header["keys"] is None else tuple(header["keys"])
+    return StudentModel(
+        Architecture(*spaces, hidden, keys, flatten=header["flatten"]), _graph(header["graph"]), weights
+    )
+
+
+def _graph(stored: str | list[Any]) -> Graph:
+    if isinstance(stored, str):
+        return base64.b64decode(stored)
+    return tuple(Link(operation, tuple(operands), attributes) for operation, operands, attributes in stored)

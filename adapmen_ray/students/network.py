@@ -1,0 +1,110 @@
+"""The one definition of the student: a torch network from the columns of an observation to raw outputs."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from adapmen_ray.spaces.layout import Inputs
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.encoders import TensorInputs, VectorEncoder, encoders_for, side_by_side
+from adapmen_ray.students.graph import Weights
+
+_FIRST_ENCODER = "encoders.0."
+
+
+class Network(nn.Module):
+    """What a trainer needs of any network, ours or the user's."""
+
+    def set_normalisation(self, mean: np.ndarray, scale: np.ndarray) -> None:
+        for encoder in self.modules():
+            if isinstance(encoder, VectorEncoder):
+                encoder.mean.copy_(torch.from_numpy(mean))
+                encoder.scale.copy_(torch.from_numpy(scale))
+
+    def shrink_inputs(self, amount: float) -> None:
+        """A step of the group lasso, where the network has a first layer that it fits."""
+
+    def infer(self, inputs: Inputs) -> np.ndarray:
+        device = next(self.parameters()).device
+        with torch.inference_mode():
+            return self({name: torch.tensor(values, device=device) for name, values in inputs.items()}).cpu().numpy()
+
+    def weights(self) -> Weights:
+        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+
+    def set_weights(self, weights: Weights) -> None:
+        self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
+
+
+class StudentNetwork(Network):
+    """An encoder for each kind of input, then dense layers."""
+
+    def __init__(self, architecture: Architecture, outputs: int | None = None, extra_inputs: int = 0) -> None:
+        """A value network changes the number of outputs, and takes an action as extra input."""
+        super().__init__()
+        encoders = encoders_for(architecture.input_layout)
+        self.encoders = nn.ModuleList(encoders)
+        self._vector_width = encoders[0].width if architecture.input_layout.vectors else 0
+        features = sum(encoder.width for encoder in encoders)
+        widths = (features + extra_inputs, *architecture.hidden, outputs or architecture.head.size)
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.register_state_dict_post_hook(_to_stored_names)
+        self.register_load_state_dict_pre_hook(_from_stored_names)
+
+    def forward(self, inputs: TensorInputs) -> torch.Tensor:
+        return self.dense(self.features(inputs))
+
+    def features(self, inputs: TensorInputs) -> torch.Tensor:
+        return side_by_side([encoder(inputs) for encoder in self.encoders])
+
+    def dense(self, values: torch.Tensor) -> torch.Tensor:
+        *hidden, last = self.layers
+        for layer in hidden:
+            values = torch.relu(layer(values))
+        return last(values)
+
+    @torch.no_grad()
+    def shrink_inputs(self, amount: float) -> None:
+        """Each vector input's weights shrink together, so that inputs which only help to memorise are dropped."""
+        if amount and self._vector_width:
+            weight = self.get_parameter("layers.0.weight")[:, : self._vector_width]
+            weight *= (1 - amount * weight.square().sum(0).clamp(min=1e-18).rsqrt()).clamp(min=0)
+
+
+class ValueNetwork(StudentNetwork):
+    """The value of an action: read from a table of outputs, or with the action beside the features."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        head = architecture.head
+        if head.has_q_table:
+            super().__init__(architecture)
+        else:
+            super().__init__(architecture, outputs=1, extra_inputs=head.size)
+        self._head = head
+
+    def value(self, inputs: TensorInputs, targets: torch.Tensor) -> torch.Tensor:
+        return self.weigh(self.features(inputs), self._head.embed(targets))
+
+    def weigh(self, features: torch.Tensor, embedded_actions: torch.Tensor) -> torch.Tensor:
+        if self._head.has_q_table:
+            return (self.dense(features) * embedded_actions).sum(1)
+        return self.dense(torch.cat((features, embedded_actions), 1))[:, 0]
+
+
+def stored_name(name: str) -> str:
+    """In files and in `get_weights`, the first encoder's weights have no prefix."""
+    return name.removeprefix(_FIRST_ENCODER)
+
+
+def _to_stored_names(network: StudentNetwork, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name in network.encoders[0].state_dict():
+        state[prefix + name] = state.pop(prefix + _FIRST_ENCODER + name)
+
+
+def _from_stored_names(network: StudentNetwork, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name in network.encoders[0].state_dict():
+        if prefix + name in state:
+            state[prefix + _FIRST_ENCODER + name] = state.pop(prefix + name)

@@ -1,0 +1,61 @@
+"""The student in the user's hands, and in evaluation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.spaces.layout import KeyPath, follow, nest, parts_of
+from adapmen_ray.students import header
+from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.graph import Weights
+from adapmen_ray.students.inference import forward_pass
+
+
+class Student:
+    """A trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch."""
+
+    def __init__(self, model: StudentModel) -> None:
+        self.observation_space = model.architecture.observation_space
+        self.action_space = model.architecture.action_space
+        self._model, self._layout, self._head = model, model.architecture.input_layout, model.architecture.head
+        self._forward = forward_pass(model.graph, model.weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.weights)
+
+    def __call__(self, observation: Any) -> Any:
+        return self._head.each(self._decide(observation, is_batch=False))[0]
+
+    def act(self, observations: Any) -> Any:
+        return self._head.unpack(self._decide(observations, is_batch=True))
+
+    def reset(self) -> None:
+        """Call this at the start of each episode. A student without memory has nothing to forget."""
+
+    def _decide(self, given: Any, is_batch: bool) -> np.ndarray:
+        keys = [key for key, _ in parts_of(self.observation_space)]
+        if self._model.architecture.keys and len(keys) == 1 and not isinstance(given, Mapping | tuple):
+            given = {keys[0]: given}  # A student of one key also takes that key's value alone.
+
+        def part(path: KeyPath) -> np.ndarray:
+            try:
+                values = np.asarray(follow(given, path))
+            except (KeyError, IndexError, TypeError):
+                raise ValueError(f"The student needs {list(path)} in its observation, and this one lacks it.") from None
+            batch, space = values if is_batch else values[None], self._layout.leaves[path].space
+            fits = batch.shape[1:] == space.shape or (path and batch.size == len(batch) * spaces.flatdim(space))
+            if isinstance(space, spaces.Box) and not fits:
+                raise ValueError(
+                    f"The student takes observations of shape {space.shape}, not {batch.shape[1:]}. "
+                    "Give student(observation) one observation, or student.act(observations) a batch."
+                )
+            return batch
+
+        return self._head.decode(self._forward(self._layout.encode(nest(self.observation_space, part))))
+
+
+def unpickle(version: int, description: dict[str, Any], weights: Weights) -> Student:
+    """Users' pickles name this function, so it stays where it is."""
+    return Student(header.student_from(version, description, weights))

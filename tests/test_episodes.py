@@ -1,0 +1,76 @@
+"""What is recorded of an episode, by ordinary and by native vector environments."""
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium import spaces
+from toys import trained
+
+from adapmen_ray import AdapMenError
+from adapmen_ray.envs.batch import NativeBatch
+
+
+class Script(gymnasium.Env):
+    """It pays the given rewards and then terminates."""
+
+    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(2)
+
+    def __init__(self, rewards, info=None):
+        self._rewards, self._info = rewards, info or {}
+
+    def reset(self, *, seed=None, options=None):
+        self._left = list(self._rewards)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), self._left.pop(0), not self._left, False, dict(self._info)
+
+
+def scripts(num_envs, **options):
+    return gymnasium.vector.SyncVectorEnv([lambda: Script(**options)] * num_envs)
+
+
+gymnasium.register("Script-v0", Script, vector_entry_point=scripts)
+both_kinds = pytest.mark.parametrize("copies", [1, 3])
+
+
+def run(copies, rewards, info=None, **values):
+    script = {"env": "Script-v0", "env_kwargs": {"rewards": rewards, "info": info}, "envs_per_actor": copies}
+    return trained(None, lambda _: 0, steps=60, round_steps=60, learner={"updates": 1}, **script, **values)
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    ("rewards", "info", "failed"),
+    [
+        pytest.param([15] * 10 + [100], None, False, id="a landing"),
+        pytest.param([-2] * 10 + [-100], None, True, id="a crash"),
+        pytest.param([15] * 10 + [-100], None, True, id="a crash after a good flight"),
+        pytest.param([1] * 10, None, True, id="a fall"),
+        pytest.param([-1] * 9 + [0], None, False, id="a goal that ends the costs"),
+        pytest.param([1] * 10, {"is_success": True}, False, id="a success that says so"),
+    ],
+)
+def test_thriftys_critic_is_told_which_endings_are_failures(copies, rewards, info, failed):
+    with run(copies, rewards, info, method="thrifty-dagger") as training:
+        state = training.state()
+    terminated = state["buffer/steps/terminated"]
+    assert terminated.any()
+    assert state["buffer/steps/failed"].tolist() == (terminated & failed).tolist()
+
+
+@both_kinds
+def test_success_cost_and_flags_are_kept(copies):
+    with run(copies, [1] * 4, {"is_success": True, "cost": 0.5, "off_road": True}) as training:
+        assert isinstance(training._workers.actors[0].resident._runner.envs, NativeBatch) == (copies > 1)
+        assert {(each.total_reward, each.success, each.cost) for each in training.history.recent_episodes} == {
+            (4, True, 2)
+        }
+        assert training.metrics["off_road"] == training.metrics["episodes"] == 15
+
+
+@both_kinds
+@pytest.mark.parametrize("length", [3, 1000])
+def test_a_nan_reward_is_refused_before_its_episode_ends(copies, length):
+    with pytest.raises(AdapMenError, match="reward or a cost of NaN"), run(copies, [np.nan] + [1] * length):
+        pass

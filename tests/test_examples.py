@@ -1,0 +1,43 @@
+"""Each example runs by the command in its own docstring."""
+
+import ast
+import json
+import shlex
+import shutil
+from pathlib import Path
+
+import gymnasium
+import pytest
+from toys import assert_export_agrees, draws_from
+
+from adapmen_ray import load_student
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.parametrize(
+    ("name", "least_return"), [("own_method", 475), ("own_network", 475), ("privileged_camera", -5)]
+)
+def test_an_example_learns_and_exports_with_its_file_gone(adapmen, tmp_path, monkeypatch, name, least_return):
+    source = (EXAMPLES / f"{name}.py").read_text()
+    command = next(line for line in ast.get_docstring(ast.parse(source)).splitlines() if line.startswith("adapmen"))
+    folder = tmp_path / "examples" if "examples/" in command else tmp_path
+    folder.mkdir(exist_ok=True)
+    file = Path(shutil.copy(EXAMPLES / f"{name}.py", folder))
+    monkeypatch.syspath_prepend(tmp_path)
+    code, _, errors = adapmen(*shlex.split(command)[1:], "eval.points=0", "eval.clip=false", "--out", "run")
+    assert code == 0, errors
+    file.write_text("raise SystemExit('imported')")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert summary["student"]["return"] >= least_return
+    space = (
+        gymnasium.make("Fetch-v0").observation_space
+        if name == "privileged_camera"
+        else gymnasium.spaces.Box(-0.2, 0.2, (4,))
+    )
+    assert_export_agrees(tmp_path / "run", draws_from(space, 30))
+    assert adapmen("report", "run")[0] == 0
+    if name == "privileged_camera":
+        assert list(load_student("run").observation_space) == ["camera", "hand"]
+    else:
+        assert json.loads(adapmen("evaluate", "run", "--json")[1])["student"] == summary["student"]
