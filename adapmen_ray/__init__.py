@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.plugins import metadrive as _metadrive
+from adapmen_ray.plugins import planner as _planner
 
 if TYPE_CHECKING:
     from adapmen_ray.core.gate import Decision, Gate
@@ -46,6 +47,7 @@ def register() -> None:
     from adapmen_ray.rllib.algorithm import AdapMen
 
     _metadrive.register()
+    _planner.register()
     register_trainable("AdapMen", AdapMen)
 
 
@@ -58,5 +60,6 @@ def __getattr__(name: str) -> Any:
 
 
 _metadrive.register()
+_planner.register()
 if "ray.tune" in sys.modules:
     register()

@@ -13,6 +13,7 @@ _MODELS = Path(__file__).parent / "experts/shipped"
 SHIPPED_EXPERTS = {
     "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
     "metadrive-idm": "adapmen_ray.plugins.metadrive.idm:IDMExpert",
+    "slung-load-mpc": "adapmen_ray.plugins.planner.mpc:SlungLoadPlanner",
     **{name: str(_MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
 }
 # Experts that do not live in the rollout actors, and the ExpertService of each.

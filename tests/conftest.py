@@ -29,6 +29,15 @@ def cluster(request):
 
 
 @pytest.fixture
+def counters():
+    import counters
+
+    counters.LOG.write_text("")
+    counters.LOG.with_suffix(".died").unlink(missing_ok=True)
+    return counters
+
+
+@pytest.fixture
 def adapmen(capsys, tmp_path, monkeypatch):
     """Run the command in this process, from an empty folder. Returns its exit code, output and errors."""
     from adapmen_ray.cli.main import main

@@ -18,7 +18,9 @@ OWN_EXPERT = Path(__file__).parents[1] / "examples/own_expert.py"
 def modules_after(code):
     script = f"import sys\ntry:\n    {code}\nexcept SystemExit:\n    pass\nprint(*sys.modules)"
     return set(
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+        .stdout.splitlines()[-1]
+        .split()
     )
 
 

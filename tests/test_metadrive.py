@@ -46,7 +46,7 @@ def test_leaving_the_road_ends_the_episode_at_a_cost(env):
         _, reward, terminated, _, info = env.step(np.array([0.3, 1], np.float32))
         if terminated:
             break
-    assert (reward, info) == (-1, {"is_success": False, "cost": 1, "off_road": True})
+    assert (reward, info) == (-1, {"is_success": False, "cost": 1, "off_road": True, "collided": False})
 
 
 def test_two_environments_do_not_share_an_episode_in_silence(env):

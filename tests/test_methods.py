@@ -27,7 +27,7 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
         summary = training.finish()
     assert summary["student"]["return"] >= least
     assert len(read_labels(tmp_path)["action"]) == summary["labels"]
-    decides_first = method in ("thrifty-dagger", "valuedice")
+    decides_first = method in ("thrifty-dagger", "valuedice", "random-gate")
     assert summary["expert_queries"] == summary["takeovers" if decides_first else "env_steps"]
     assert summary["labels"] == summary["env_steps" if method in ("bc", "dagger") else "takeovers"]
     assert ("doubt" in pq.read_schema(tmp_path / "metrics.parquet").names) == method.endswith("-dagger")

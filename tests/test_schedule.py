@@ -26,9 +26,9 @@ class Sampler:
     def __init__(self, fleet, index, step_seconds):
         self.fleet, self.index, self.step_seconds = fleet, index, step_seconds
 
-    def call(self, method, version, steps):
+    def call(self, method, version, steps, grant):
         seconds, batch = steps * self.step_seconds, SimpleNamespace(actor=self.index, version=version, steps=steps)
-        return Pending(self, SampleResult(batch, version, steps, seconds, 0), self.fleet.now + seconds)
+        return Pending(self, SampleResult(batch, version, steps, seconds, 0, 0, False), self.fleet.now + seconds)
 
 
 class Fleet:

@@ -14,7 +14,17 @@ from adapmen_ray.settings.schema import Section
 from adapmen_ray.settings.sources import fields
 
 # The settings that bear on playing episodes without training.
-EVALUATION_KEYS = ("env", "env_kwargs", "expert", "expert_vecnormalize", "actors", "eval.episodes", "eval.max_steps")
+EVALUATION_KEYS = (
+    "env",
+    "env_kwargs",
+    "expert",
+    "expert_vecnormalize",
+    "actors",
+    "eval.episodes",
+    "eval.max_steps",
+    "expert_actors",
+    "expert_resources",
+)
 
 
 def add_command(

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def ray_for(actors: int) -> Iterator[None]:
-    """Join the cluster that Ray finds, or start a local one. With no actors there is none."""
-    if actors == 0:
+def ray_for(is_needed: bool) -> Iterator[None]:
+    """Join the cluster that Ray finds, or start a local one."""
+    if not is_needed:
         yield
         return
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")

@@ -28,17 +28,18 @@ def add_to(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     words, out = arguments.words, arguments.out.expanduser()
     given = {word.partition("=")[0] for word in words}
-    settings = from_words([*words, *(w for w in _DEFAULTS if w.partition("=")[0] not in given)], CompareSettings)
+    words = [*words, *(word for word in _DEFAULTS if word.partition("=")[0] not in given)]
+    from_words(words, CompareSettings)  # A mistake is reported before the slow imports.
 
     from adapmen_ray.cli import display
     from adapmen_ray.comparison import plan, results
 
-    trials, failures = plan.plan(settings, out), dict[str, str]()
+    trials, failures = plan.plan(words, out), dict[str, str]()
     plan.claim(out, trials)
     if waiting := [trial for trial in trials if not trial.finished]:
         from adapmen_ray.comparison.experiment import run_trials
 
-        with ray_for(1), display.progress_bar("Runs", len(trials), len(trials) - len(waiting)) as update:
+        with ray_for(True), display.progress_bar("Runs", len(trials), len(trials) - len(waiting)) as update:
             failures = run_trials(waiting, lambda: update(sum(trial.finished for trial in trials)))
     if finished := [trial for trial in trials if trial.finished]:
         header, *rows = results.write_results(finished, out)

@@ -16,7 +16,9 @@ logger = logging.getLogger(__name__)
 
 def add_to(commands: Any) -> None:
     summary = "score a run's student, and its expert on the same test episodes"
-    epilog = f"The run's own settings apply, but with actors=0.\n\n{settings_help(only=EVALUATION_KEYS)}"
+    epilog = (
+        f"The run's own settings apply, but with actors=0.\n\n{settings_help(only=(*EVALUATION_KEYS, 'eval.expert'))}"
+    )
     parser = add_command(commands, "evaluate", summary, run, epilog)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
     parser.add_argument("words", nargs="*", metavar="key=value", help="changes to the run's settings")
@@ -35,7 +37,10 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.spaces.layout import select_keys
 
     folder = RunFolder.open(arguments.folder)
-    student, settings = read_student(folder.path), folder.read_settings("actors=0", "data=null", *arguments.words)
+    student, settings = (
+        read_student(folder.path),
+        folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words),
+    )
     # The stored student has its network inside, so the user's module and method are left out.
     seen = StudentSettings(keys=student.architecture.keys, flatten=student.architecture.flatten)
     settings = with_absolute_paths(settings.model_copy(update={"student": seen, "method": "adapmen"}))
@@ -43,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     with contextlib.closing(task.make()) as env:
         check_fit("student", student.architecture, select_keys(env.observation_space, seen.keys), env.action_space)
     try:
-        expert = find_expert(settings)
+        expert = find_expert(settings) if settings.eval.expert else None
     except AdapMenError as error:
         if any(word.startswith("expert=") for word in arguments.words):
             raise

@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
         if before != now and not _may_be_named_anew(before, now):
             raise AdapMenError(f"A run cannot change {key}, which is {before}. Drop that word, or train a new run.")
     counts = {name: values[-1] for name, values in folder.read_columns(folder.metrics).items()}
-    pacing = service_for(settings).pacing(settings)
+    pacing = service_for(settings).pacing_for(settings)
     if folder.summary.exists() and counts and pacing.is_done(counts):
         print(folder.path, pacing.why_done(counts))
         return

@@ -12,6 +12,8 @@ from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, place
+from adapmen_ray.fleet.services.base import ExpertService
+from adapmen_ray.fleet.services.pool import PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import StudentModel
@@ -21,13 +23,14 @@ from adapmen_ray.students.architecture import StudentModel
 def workers_for(job: Job) -> Iterator[WorkerGroup]:
     if job.settings.eval.episodes == 0:
         raise AdapMenError("eval.episodes=0 leaves nothing to play. Set it to 1 or more.")
-    with ray_for(job.settings.actors):
-        workers = WorkerGroup(job, place(job.settings, ActorNeeds()))
-        try:
-            workers.wait_until_ready()
-            yield workers
-        finally:
-            actors.stop(workers.actors)
+    with ray_for(job.settings.needs_ray), contextlib.ExitStack() as stack:
+        placement = place(job.settings, ActorNeeds())
+        service = (PoolService if job.expert and job.settings.expert_actors else ExpertService)(job, placement)
+        stack.callback(actors.stop, service.actors)
+        workers = WorkerGroup(service.workers_job, placement)
+        stack.callback(actors.stop, workers.actors)
+        workers.wait_until_ready()
+        yield workers
 
 
 def score_on_test(workers: WorkerGroup, settings: Settings, model: StudentModel | None) -> dict[str, Scores]:

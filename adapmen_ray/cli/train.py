@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
 def train_into(job: "Job", out: Path, resume: bool = False) -> None:
     from adapmen_ray.fleet.training import Training
 
-    with ray_for(job.settings.actors), contextlib.closing(Training(job, out, resume=resume)) as training:
+    with ray_for(job.settings.needs_ray), contextlib.closing(Training(job, out, resume=resume)) as training:
         try:
             _train(training, out)
         except BaseException:
@@ -54,13 +54,14 @@ def _train(training: "Training", out: Path) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.runs import tables
 
-    with display.progress_bar("Training", training.settings.steps, training.metrics["env_steps"]) as update:
+    count, key = ("queries", "expert_queries") if training.settings.chooses_queries else ("labels", "labels")
+    with display.progress_bar("Training", training.settings.steps, training.steps_used) as update:
         while not training.done:
             metrics, points = training.run_round(), training.validation.points
             update(
-                metrics["env_steps"],
+                training.steps_used,
                 f"return {display.number(points[-1]['return'] if points else None, '.0f')}  δ {metrics['delta']:.2f}  "
-                f"p {display.number(metrics['p'], '.3g')}  labels {metrics['labels']:,}",
+                f"p {display.number(metrics['p'], '.3g')}  {count} {metrics[key]:,}",
             )
     with display.progress_bar("Testing", training.settings.eval.episodes) as update:
         summary = training.finish(update)

@@ -13,7 +13,7 @@ from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
-from adapmen_ray.settings.sources import fields, from_words
+from adapmen_ray.settings.sources import fields, from_words, validate
 
 FORMAT = ("adapmen-comparison", 1)
 
@@ -34,13 +34,19 @@ class Trial:
     def expert_test(self) -> str:
         """All that the expert's test scores depend on."""
         settings = self.job.settings
-        episodes = settings.env, settings.env_kwargs, settings.eval.episodes, settings.eval.max_steps
+        episodes = (
+            settings.env,
+            settings.env_kwargs,
+            settings.eval.episodes,
+            settings.eval.max_steps,
+            settings.eval.expert,
+        )
         return repr((settings.expert, settings.expert_vecnormalize, *episodes))
 
 
-def plan(settings: CompareSettings, out: Path) -> list[Trial]:
+def plan(words: list[str], out: Path) -> list[Trial]:
     """Seed by seed, so that an interrupted comparison has about as many runs of each method."""
-    shared = settings.model_dump(include=set(RunSettings.model_fields))
+    settings = from_words(words, CompareSettings)
     jobs: dict[str, tuple[str, Job]] = {}
     for entry in settings.methods:
         method, *changes = entry.split() or [""]
@@ -49,7 +55,8 @@ def plan(settings: CompareSettings, out: Path) -> list[Trial]:
             raise AdapMenError(f"'{arm}' sets its own seed. Set seed and seeds for the whole comparison.")
         if file_name_for(arm) in jobs:
             raise AdapMenError(f"methods has '{arm}' twice. Drop one.")
-        jobs[file_name_for(arm)] = arm, make_job(from_words([f"method={method}", *changes], RunSettings, shared))
+        own = from_words([*words, f"method={method}", *changes], CompareSettings)
+        jobs[file_name_for(arm)] = arm, make_job(validate(own.model_dump(exclude={"methods", "seeds"}), RunSettings))
     if any(service_for(job.settings).needs_attendance for _, job in jobs.values()):
         raise AdapMenError("A person teaches one run at a time. Use `adapmen train` for each, then `adapmen report`.")
     return [

@@ -15,6 +15,7 @@ from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.runs import plots
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.report import image_url, write_page
+from adapmen_ray.runs.tables import with_milliseconds
 
 _RESAMPLES = 10_000
 # The title, the key in a run's summary or its student's scores, and the format.
@@ -25,8 +26,10 @@ _COLUMNS = (
     ("Labels", "labels", ",.0f"),
     ("Queries", "expert_queries", ",.0f"),
     ("Takeovers", "takeovers", ",.0f"),
+    ("Crashes in training", "training_crashes", ",.1f"),
     *((each.comparison_title, each.summary_key, ",.1f") for each in registry.measures() if each.comparison_title),
     ("Seconds", "wall_seconds", ",.0f"),
+    ("An action, ms", "action_ms", ",.3f"),
 )
 
 
@@ -52,8 +55,12 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
         arms.setdefault(trial.arm, []).append(trial)
     summaries = {arm: [trial.folder.read_summary() or {} for trial in runs] for arm, runs in arms.items()}
     experts = {arm: each[0]["expert"] for arm, each in summaries.items()}
-    runs = {arm: [summary | summary["student"] for summary in each] for arm, each in summaries.items()}
-    runs |= {name: [scores] for name, scores in _expert_rows(arms, experts).items()}
+    runs = {arm: [_flat(summary) for summary in each] for arm, each in summaries.items()}
+    for name, group in _expert_groups(arms, experts).items():
+        # Only some runs play the expert's test episodes, and the others take their scores.
+        tested = [run for arm in group for run in runs[arm] if run.get("expert_test_queries")]
+        milliseconds = np.mean([run["expert_action_ms"] for run in tested]) if tested else None
+        runs[name] = [experts[group[0]] | {"action_ms": milliseconds}]
     estimates = {arm: {key: _estimate(each, key) for _, key, _ in _COLUMNS} for arm, each in runs.items()}
     seeds = {arm: str(len(arms[arm])) if arm in arms else "" for arm in runs}
     shown = [column for column in _COLUMNS if any(row[column[1]] for row in estimates.values())]
@@ -63,21 +70,46 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
     write_atomically(out / "table.csv", _csv(estimates, seeds).encode())
     with plots.styled():
         curves = image_url(plots.learning_curves([_curve(arm, each, experts[arm]) for arm, each in arms.items()]))
+        by_budget = image_url(plots.final_results(_final_points(arms, estimates), experts[trials[0].arm]))
     named = {
         key: list(dict.fromkeys(getattr(trial.job.settings, key) for trial in trials)) for key in ("env", "expert")
     }
-    write_page("comparison", out / "report.html", settings=trials[0].job.settings, table=table, curves=curves, **named)
+    write_page(
+        "comparison",
+        out / "report.html",
+        settings=trials[0].job.settings,
+        table=table,
+        curves=curves,
+        by_budget=by_budget,
+        **named,
+    )
     return table
 
 
-def _expert_rows(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> dict[str, Scores]:
-    """A row for each expert. Where there are several, each names the entries that it taught."""
+def _expert_groups(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> dict[str, list[str]]:
+    """The name of each expert's row, and the entries that it taught."""
     groups: dict[str, list[str]] = {}
     for arm, trials in arms.items():
         if scores[arm]["episodes"]:
             groups.setdefault(trials[0].expert_test, []).append(arm)
     is_shared = list(groups.values()) == [list(arms)]
-    return {"expert" if is_shared else f"expert of {'; '.join(group)}": scores[group[0]] for group in groups.values()}
+    return {"expert" if is_shared else f"expert of {'; '.join(group)}": group for group in groups.values()}
+
+
+def _flat(summary: dict[str, Any]) -> dict[str, Any]:
+    timed = with_milliseconds(summary)
+    return timed | summary["student"] | {"action_ms": timed["student_action_ms"]}
+
+
+def _final_points(
+    arms: dict[str, list[Trial]], estimates: dict[str, dict[str, Any]]
+) -> dict[str, list[dict[str, Any]]]:
+    """Entries that differ only in their budget of queries make one line."""
+    lines: dict[str, list[dict[str, Any]]] = {}
+    for arm in arms:
+        name = " ".join(word for word in arm.split() if not word.startswith("query_budget="))
+        lines.setdefault(name, []).append(estimates[arm])
+    return lines
 
 
 def _estimate(runs: list[dict[str, Any]], key: str) -> Estimate | None:
@@ -111,7 +143,7 @@ def _csv(estimates: dict[str, dict[str, Estimate | None]], seeds: dict[str, str]
 def _curve(arm: str, trials: list[Trial], expert: dict[str, Any]) -> plots.Curve:
     runs = [trial.folder.read_columns(trial.folder.validation) for trial in trials]
     count = min(len(run.get("round", ())) for run in runs)
-    keys = [key for key in ("env_steps", "labels", "return", "success") if count and None not in runs[0][key]]
+    keys = [key for key in plots.CURVE_KEYS if count and all(None not in run.get(key, [None]) for run in runs)]
     estimates = {key: bootstrap([run[key][:count] for run in runs]) for key in keys}
     bands = {key: (estimate.low, estimate.high) for key, estimate in estimates.items()}
     return plots.Curve(arm, {key: estimate.mean.tolist() for key, estimate in estimates.items()}, expert, bands)

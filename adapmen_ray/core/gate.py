@@ -1,10 +1,11 @@
 """A gate decides who acts. It makes the queries itself, so it may also decide without one."""
 
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from adapmen_ray.core.messages import PolicySnapshot, Sums
+from adapmen_ray.core.messages import PolicySnapshot, Sums, rows_of
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
@@ -15,11 +16,18 @@ class Expert(Protocol):
     """What a gate may ask of an expert, on batches. Each row of an `act...` call counts as a query."""
 
     has_q: bool
+    sees_every_step: bool
 
     def act(self, observations: Any) -> np.ndarray: ...
 
     def act_where(self, observations: Any, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """The expert's actions in the `wanted` rows, with as few queries as it allows."""
+
+    def affordable(self, wanted: np.ndarray) -> np.ndarray:
+        """Those of the `wanted` rows that a budget of queries can pay for."""
+
+    def about(self, rows: np.ndarray) -> AbstractContextManager[None]:
+        """Within this, a batch holds only the environment copies where `rows` is true."""
 
     def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expert's actions, and Q(s, those) - Q(s, other_actions)."""
@@ -37,6 +45,12 @@ class Step(NamedTuple):
     student_actions: np.ndarray
     elapsed: np.ndarray  # The steps so far in each episode.
     p: float
+    storable: np.ndarray | None = None  # Where an answer could become a label. None is everywhere.
+    rate: float = 1  # The share of steps on which a budget of queries wants the first stage to ask.
+
+    def only(self, rows: np.ndarray) -> "Step":
+        names = ("observations", "inputs", "outputs", "student_actions", "elapsed")
+        return self._replace(**{name: rows_of(getattr(self, name), rows) for name in names}, storable=None)
 
 
 class Decision(NamedTuple):
@@ -45,6 +59,7 @@ class Decision(NamedTuple):
     expert_actions: np.ndarray
     gaps: np.ndarray  # The gate's scores, in the unit of p.
     takeovers: np.ndarray
+    asked: np.ndarray | None = None  # The rows whose `expert_actions` are answers. None is all of them.
 
 
 class GateContext(NamedTuple):
@@ -56,6 +71,7 @@ class GateContext(NamedTuple):
     options: Any  # The method's own.
     time_limit: int | None
     generator: np.random.Generator
+    stores_queries: bool = False
 
 
 class Gate:

@@ -30,7 +30,10 @@ class Learner:
             self.trainer = method.trainer(self._settings, method.options, architecture, device)
         self.threshold = Threshold(self._settings.threshold, method.expert_starts)
         self.counts = dict.fromkeys(COUNTS, 0)
-        self._thins_labels = method.labels_every_query or not method.p_limits_labels
+        # Under a budget of queries the first stage does the limiting, where there is one.
+        is_thinned = method.labels_every_query or not method.p_limits_labels
+        self._thins_labels = is_thinned and not self._settings.query_budget
+        self._p_limits_labels = method.limits_own_queries if self._settings.query_budget else not is_thinned
 
     def snapshot(self) -> PolicySnapshot:
         rate = self._pacing.label_rate(self.counts) if self._thins_labels else None
@@ -84,7 +87,7 @@ class Learner:
         return blaming(f"The trainer of method={self._settings.method}")
 
     def _update_p(self, buffer_error: float) -> None:
-        rate = None if self._thins_labels else self._pacing.label_rate(self.counts)
+        rate = self._pacing.label_rate(self.counts) if self._p_limits_labels else None
         culprit = f"The rule of method={self._settings.method}"
         with blaming(culprit):
             p = self._method.rule(Feedback(self._pacing.progress(self.counts), buffer_error, rate, self.threshold))

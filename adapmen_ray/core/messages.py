@@ -25,6 +25,19 @@ class PolicySnapshot:
 
 
 @dataclass(frozen=True)
+class Grant:
+    """One request's part of a budget of queries."""
+
+    quota: float  # What the first stage aims at.
+    allowance: int  # What may not be passed.
+    is_last: bool = False  # Chance may then leave none of the quota over.
+
+    def rate(self, steps: int, steps_left: int, asked: int) -> float:
+        """For the next step of a request for `steps`."""
+        return min(max(2 * (self.quota - asked) / steps_left, 0) if self.is_last else self.quota / steps, 1)
+
+
+@dataclass(frozen=True)
 class Episode:
     """A finished episode. `success` and `cost` are None where the task does not report them."""
 
@@ -34,6 +47,7 @@ class Episode:
     cost: float | None = None
     failed: bool = False  # It was terminated, and not by reaching a goal.
     flags: dict[str, bool] = field(default_factory=dict)  # The task's own, from the last step's `info`.
+    action_seconds: float | None = None  # In evaluation, the policy's mean time for an action.
 
 
 @dataclass(frozen=True)
@@ -77,6 +91,13 @@ def join_rows(parts: list[Rows]) -> Rows:
 
 def select_rows(rows: Rows, which: Any) -> Rows:
     return {name: values[which] for name, values in rows.items()}
+
+
+def rows_of(batch: Any, which: Any) -> Any:
+    """Of an array, or of dicts and tuples of arrays."""
+    if isinstance(batch, dict):
+        return {key: rows_of(part, which) for key, part in batch.items()}
+    return tuple(rows_of(part, which) for part in batch) if isinstance(batch, tuple) else batch[which]
 
 
 def prefixed(name: str, rows: Rows) -> Rows:

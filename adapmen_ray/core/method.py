@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from adapmen_ray.core.first_stage import FirstStage, TwoStageGate
 from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.threshold import Threshold, hold
 from adapmen_ray.core.trainer import Trainer
@@ -16,7 +17,7 @@ class Feedback:
 
     progress: float  # The share of the run that is done.
     buffer_error: float  # ε_b.
-    affordable_rate: float | None  # The share of steps that `label_budget` can pay for, if p is to keep to it.
+    affordable_rate: float | None  # The share of steps that a budget can pay for, if p is to keep to it.
     threshold: Threshold
 
     @property
@@ -37,6 +38,11 @@ class Method:
     gate: Callable[[GateContext], Gate]
     trainer: ClassVar[type[Trainer]] = Trainer
 
+    # With a first stage, the gate sees only the rows that were asked about. So it may keep nothing for each copy.
+    first_stage: ClassVar[type[FirstStage] | None] = None
+    limits_own_queries: ClassVar[bool] = False  # Its gate keeps to `expert.affordable`, and needs no first stage.
+    needs_takeovers: ClassVar[bool] = False  # So its answers cannot come later.
+    demonstrates: ClassVar[bool] = False  # The expert drives until a budget is spent, and then nobody does.
     stores_queries: ClassVar[bool] = False  # Every answer becomes a label, whatever `store` says.
     asks_only_to_act: ClassVar[bool] = False  # So there is no other answer to store.
     expert_starts: ClassVar[bool] = False  # The expert drives the first round, whatever `threshold.p` says.
@@ -47,6 +53,13 @@ class Method:
     def __init__(self, settings: Settings, options: Any) -> None:
         self.settings, self.options = settings, options
 
+    def make_gate(self, context: GateContext) -> Gate:
+        if not (self.settings.chooses_queries and self.first_stage):
+            return self.gate(context)
+        return TwoStageGate(
+            context, self.first_stage(context), self.gate(context) if self.settings.ask == "now" else None
+        )
+
     def rule(self, feedback: Feedback) -> float:
         """The next p. This is AdapMen's, in the form that `threshold.rule` chooses."""
         return feedback.threshold.adapted_p(feedback.buffer_error, feedback.affordable_rate)
@@ -56,7 +69,14 @@ class Method:
         """Why the method cannot run with these settings, and the remedy. None if it can."""
         if settings.data and not cls.learns_from_recordings:
             return "Only BC learns from a recording. Set method=bc, or drop data"
-        if settings.store == "queries" and cls.asks_only_to_act:
+        if settings.ask == "later" and (cls.needs_takeovers or not cls.first_stage):
+            return f"{settings.method} needs each answer before its step. Drop ask=later, or use adapmen or dagger"
+        if settings.query_budget and not (cls.first_stage or cls.limits_own_queries):
+            return (
+                f"{settings.method} cannot choose its queries, so it cannot keep to a budget of them. "
+                "Set query_budget=null, or use adapmen, dagger, bc, random-gate or thrifty-dagger"
+            )
+        if settings.store == "queries" and cls.asks_only_to_act and not settings.query_budget:
             return f"{settings.method} queries the expert only when it takes over. Set store=takeovers"
         return None
 

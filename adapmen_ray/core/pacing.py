@@ -1,13 +1,20 @@
-"""How a run's gradient steps and its budget of labels are spread over its steps."""
+"""How a run's gradient steps and its budgets are spread over its steps."""
 
+import math
 from collections.abc import Mapping
 
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.settings.schema import Settings
 
 Counts = Mapping[str, int]
-# After a share x of the steps, x to this power of the budget is spent: a young student needs more help.
+# After a share x of the steps, x to this power of a budget is spent: a young student needs more help.
 PACE = 0.7
+
+
+def share_due(start: float, end: float) -> float:
+    """The share of what is left of a budget that falls between these two shares of a run."""
+    due_before, due_after = (min(share, 1) ** PACE for share in (start, end))
+    return (due_after - due_before) / (1 - due_before) if due_before < 1 else 1
 
 
 class Pacing:
@@ -38,12 +45,10 @@ class Pacing:
     def label_rate(self, counts: Counts) -> float | None:
         """The share of the next round's steps that may become labels, or None if there is no budget."""
         settings, steps = self._settings, counts["env_steps"]
-        if settings.label_budget is None:
+        if (budget := settings.most_queries or settings.label_budget) is None:
             return None
-        left = max(settings.label_budget - counts["labels"], 0)
-        due_now, due_then = (min(count / settings.steps, 1) ** PACE for count in (steps, steps + settings.round_steps))
-        part = (due_then - due_now) / (1 - due_now) if due_now < 1 else 1
-        return min(left * part / settings.round_steps, 1)
+        share = share_due(steps / settings.steps, (steps + settings.round_steps) / settings.steps)
+        return min(max(budget - counts["labels"], 0) * share / settings.round_steps, 1)
 
     def updates_due(self, before: Counts, after: Counts) -> int:
         """For the round between those counts. Updates follow the fleet's steps, however the rounds happen to be cut."""
@@ -51,10 +56,32 @@ class Pacing:
         if after["env_steps"] < learner.start:
             return 0
         earned_before, earned_after = (each["env_steps"] * learner.updates // round_steps for each in (before, after))
-        return earned_after - earned_before
+        is_an_opening = self._settings.query_budget and not before["round"]  # It is short, and must teach all the same.
+        return max(earned_after - earned_before, learner.updates if is_an_opening else 0)
 
     def state(self) -> Rows:
         return {}
 
     def restore(self, state: Rows) -> None:
         """The inverse of `state`, from the learner's whole state."""
+
+
+class LaterPacing(Pacing):
+    """Under `ask=later` the answers may trail far behind the steps, and the run is only as far as both are."""
+
+    def _steps_for(self, answers: int) -> int:
+        steps = self._settings.steps
+        return answers * steps // min(self._settings.most_queries or steps, steps)
+
+    def steps_used(self, counts: Counts) -> int:
+        return min(counts["env_steps"], self._steps_for(counts["labels"]))
+
+    def is_done(self, counts: Counts) -> bool:
+        """The schedule knows whether answers are still to come."""
+        return counts["env_steps"] >= self._settings.steps
+
+    def updates_due(self, before: Counts, after: Counts) -> int:
+        if not self.is_done(before):
+            return super().updates_due(before, after)
+        steps = max(self._steps_for(after["labels"] - before["labels"]), after["env_steps"] - before["env_steps"])
+        return math.ceil(steps * self._settings.learner.updates / self._settings.round_steps)

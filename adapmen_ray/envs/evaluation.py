@@ -1,6 +1,8 @@
 """Whole episodes under one policy, and their scores."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,15 @@ Policy = Callable[[Any], np.ndarray]  # From a batch of observations to an actio
 def play(env: Env, observation: Any, policy: Policy, max_steps: int) -> Episode:
     """Finish the episode that began with `observation`."""
     stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
+    seconds = 0.0
     while True:
-        (action,) = head.each(policy(stack([observation])))
-        observation, reward, terminated, truncated, info = env.step(action)
+        batch, started = stack([observation]), perf_counter()
+        actions = policy(batch)
+        seconds += perf_counter() - started
+        observation, reward, terminated, truncated, info = env.step(head.each(actions)[0])
         tracker.add(reward, info)
         if terminated or truncated or len(tracker.rewards) >= max_steps:
-            return tracker.finish(terminated, info)
+            return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))
 
 
 def score(episodes: Sequence[Episode]) -> Scores:

@@ -1,6 +1,8 @@
 """The one place that calls an expert: it batches plain functions, checks every answer and keeps the time."""
 
 import copy
+import inspect
+import threading
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -9,15 +11,17 @@ import numpy as np
 import tree
 
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.experts.counted import CountedExpert, length_of
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
 
 
-class CheckedExpert:
-    """Any expert, as the `Expert` that a gate asks."""
+class CheckedExpert(CountedExpert):
+    """Any expert, in this process."""
 
     def __init__(self, expert: Any, observations: Observations, head: ActionHead, other_q: Any = None) -> None:
+        super().__init__()
         self._observations, self._head, self._function = observations, head, expert
         self._act, self._distribution = _method(expert, "act"), _method(expert, "distribution")
         self._q = _method(expert if other_q is None else other_q, "q")
@@ -37,7 +41,13 @@ class CheckedExpert:
             )
         check_fit("expert", expert, observations.space, head.space)
         self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
-        self.queries, self.seconds = 0, 0.0
+        self.has_distribution = self._distribution is not None
+        methods = {self._act: expert, self._distribution: expert, self._q: expert if other_q is None else other_q}
+        self._told_of_copies = [each for each in (*methods, self._greedy_values) if each and _takes_copies(each)]
+        of_stateful = [method for method, owner in methods.items() if method and _method(owner, "start_episode")]
+        is_a_stateful_function = self._act is None and _method(expert, "start_episode") is not None
+        self.sees_every_step = is_a_stateful_function or any(each not in self._told_of_copies for each in of_stateful)
+        self._lock = threading.Lock()  # Under ask=later it also answers in the background.
 
     def start_episode(self, index: int, env: Any) -> None:
         for hook in self._hooks:
@@ -45,21 +55,12 @@ class CheckedExpert:
 
     def act(self, observations: Any) -> np.ndarray:
         count = length_of(observations)
+        self._charge(count)
         answer = self._ask("act", self._act or self._act_singly, observations)
-        self.queries += count
         try:
             return self._head.read_actions(answer, count)
         except BadAnswerError as problem:
             raise self._refusal("act", problem) from None
-
-    def act_where(self, observations: Any, wanted: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        if not wanted.any():
-            return otherwise
-        if self.is_stateful:  # Its rows stand for environment copies, so none can be left out.
-            return self.act(observations)
-        actions = otherwise.copy()
-        actions[wanted] = self.act(tree.map_structure(lambda part: part[wanted], observations))
-        return actions
 
     def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._greedy_values:
@@ -74,8 +75,8 @@ class CheckedExpert:
         return actions, values[:count] - values[count:]
 
     def _act_greedily(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._charge(len(other_actions))
         table = _finite(self._ask("q", self._greedy_values, observations))
-        self.queries += len(table)
         gaps = table.max(1) - table[np.arange(len(table)), self._head.targets(other_actions)]
         return self._head.decode(table), gaps
 
@@ -106,7 +107,12 @@ class CheckedExpert:
         try:
             # An expert that edits its input in place must not change the labels.
             own = observations.copy() if isinstance(observations, np.ndarray) else copy.deepcopy(observations)
-            return method(own, *more)
+            with self._lock:
+                if method not in self._told_of_copies:
+                    return method(own, *more)
+                return method(
+                    own, *more, copies=np.arange(length_of(own)) if self._copies is None else self._copies.copy()
+                )
         except AdapMenError:
             raise
         except BadAnswerError as problem:
@@ -137,8 +143,11 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float64, copy=False)
 
 
-def length_of(batch: Any) -> int:
-    return len(batch if isinstance(batch, np.ndarray) else tree.flatten(batch)[0])
+def _takes_copies(method: Callable[..., Any]) -> bool:
+    try:
+        return "copies" in inspect.signature(method).parameters
+    except (TypeError, ValueError):  # Compiled code may have no signature.
+        return False
 
 
 def _twice(batch: Any) -> Any:

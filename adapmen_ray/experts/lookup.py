@@ -11,6 +11,7 @@ from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, live
 from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.spaces.heads import head_for
@@ -25,7 +26,7 @@ class ExpertSource:
     expert: Any
     q: Any = None
 
-    def load(self, task: Task, env: Any) -> CheckedExpert:
+    def load(self, task: Task, env: Any) -> CountedExpert:
         """`env` is one of the task's, or anything else with its spaces."""
         spaces = env.observation_space, env.action_space
         expert, q = (_load(source, task, *spaces) for source in (self.expert, self.q))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.envs.tasks import Env
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -25,7 +25,7 @@ class Probe(NamedTuple):
 
 
 def probe_episode(
-    env: Env, expert: CheckedExpert, start: Callable[[], Any], seed: Sequence[int], count: int
+    env: Env, expert: CountedExpert, start: Callable[[], Any], seed: Sequence[int], count: int
 ) -> list[Probe]:
     """`start` begins the same episode each time. Replaying it stands in for copying the simulator's state."""
     stack, head = Observations(env.observation_space).stack, head_for(env.action_space)

@@ -51,11 +51,11 @@ class LearnerActor:
         self._store: Actor[LearnerStore] | None = None
         self._device, self._device_note = choose_device(settings.learner.device, self._on_ray)
 
-    def build(self, settings: Settings, architecture: Architecture, pacing: type[Pacing]) -> str:
+    def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
         """Returns the words that say where the learner runs."""
         from adapmen_ray.core.learner import Learner
 
-        self._learner = Learner(method_for(settings), architecture, self._device, pacing(settings))
+        self._learner = Learner(method_for(settings), architecture, self._device, pacing)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
         self._threads = threads_for(parameters * settings.learner.batch_size, settings.actors)
         return self._device_note

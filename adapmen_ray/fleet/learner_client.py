@@ -38,7 +38,7 @@ class LearnerClient:
         self.actor.replace()
         self._start()
 
-    def build(self, settings: Settings, architecture: Architecture, pacing: type[Pacing]) -> str:
+    def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
         """Returns the words that say where the learner runs."""
         if not finished([self._started], settings.actor_timeout):
             raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")

@@ -8,6 +8,7 @@ from adapmen_ray import registry
 from adapmen_ray.core.messages import Episode, add_up
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
+from adapmen_ray.fleet.workers.runner import IDLE_STEPS
 
 TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 
@@ -20,6 +21,7 @@ class RunMetrics:
         empty = dict.fromkeys((*TOTALS, "round", "episodes"), 0) | dict.fromkeys(registry.episode_flags())
         self.latest: dict[str, Any] = last_row or empty
         self.recent_episodes: deque[Episode] = deque(maxlen=100)
+        self.expert_seconds, self.new_queries = 0.0, 0  # Since this process took up the run.
         self._started = time.monotonic() - self.latest.get("wall_seconds", 0)
 
     @property
@@ -33,13 +35,33 @@ class RunMetrics:
         totals = {name: (before.get(name) or 0) + value for name, value in sums.items()}
         own = {
             "episodes": before["episodes"] + len(result.episodes),
+            "crashes": (before.get("crashes") or 0) + sum(episode.failed for episode in result.episodes),
             "gated_return": score(result.episodes)["return"],
             "wall_seconds": self.wall_seconds,
         }
+        self.expert_seconds += result.metrics["seconds_expert"]
+        self.new_queries += result.metrics["expert_queries"] - before["expert_queries"]
         self.latest = before | totals | result.metrics | own
+
+    def costs(self, played: dict[str, list[Episode]]) -> dict[str, Any]:
+        """From the test episodes. An expert that played none is timed by the wait for its answers in training."""
+        seconds = {name: _mean_action_seconds(episodes) for name, episodes in played.items()}
+        if seconds["expert"] is None and self.new_queries and self.expert_seconds:
+            seconds["expert"] = self.expert_seconds / self.new_queries
+        costs: dict[str, Any] = {f"{name}_action_seconds": value for name, value in seconds.items()}
+        return costs | {"expert_test_queries": sum(episode.length for episode in played["expert"])}
 
     def summary(self, scores: dict[str, Scores], **about: Any) -> dict[str, Any]:
         latest = self.latest
-        totals = {name: latest[name] for name in TOTALS} | {"training_episodes": latest["episodes"]}
+        totals = {name: latest[name] for name in TOTALS} | {
+            "training_episodes": latest["episodes"],
+            "training_crashes": latest.get("crashes", 0),
+        }
+        totals["env_steps"] -= latest.get(IDLE_STEPS) or 0
         measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}
         return totals | measured | scores | about | {"wall_seconds": self.wall_seconds}
+
+
+def _mean_action_seconds(episodes: list[Episode]) -> float | None:
+    steps = sum(episode.length for episode in episodes)
+    return sum((episode.action_seconds or 0) * episode.length for episode in episodes) / steps if steps else None

@@ -52,7 +52,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
         names = {name for bundle in group.bundle_specs for name in bundle}
         free = {name: sum(bundle.get(name, 0) for bundle in group.bundle_specs) for name in names}
         check_room(settings.actors, needs, free, "this trial has")
-    spare_gpus = free.get("GPU", 0) - settings.actors * needs.gpus
+    spare_gpus = free.get("GPU", 0) - _gpus_taken(settings, needs)
     if settings.learner.device == "gpu" and spare_gpus < 1:
         raise AdapMenError("learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto.")
     driver_node = this_node()
@@ -67,17 +67,37 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
     )
 
 
+def place_experts(settings: Settings) -> dict[str, Any]:
+    """Ray's options for a member of the pool. Like the learner, it reserves no CPU unless it is told to."""
+    import ray
+
+    if not ray.is_initialized():
+        ray.init()
+    custom = dict(settings.expert_resources)
+    needs = ActorNeeds(custom.pop("CPU", 0), custom.pop("GPU", 0), custom)
+    if not _may_grow():
+        resources = ray.cluster_resources()
+        resources["CPU"] = resources.get("CPU", 0) - settings.actors
+        check_room(settings.expert_actors, needs, resources, "the rollout actors leave", "expert_actors")
+    return {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "resources": needs.custom}
+
+
 def trial_bundles(settings: Settings, needs: ActorNeeds) -> list[dict[str, float]]:
     """What a Tune trial reserves. The first bundle is the trial's own process."""
     import ray
 
-    spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - settings.actors * needs.gpus >= 1
+    spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - _gpus_taken(settings, needs) >= 1
     device = settings.learner.device
     gpu = {"GPU": 1.0} if device == "gpu" or (device == "auto" and spare_gpus) else {}
+    pool = [dict(settings.expert_resources)] * settings.expert_actors if any(settings.expert_resources.values()) else []
     if settings.actors == 0:
-        return [{"CPU": 1.0, **gpu}]
+        return [{"CPU": 1.0, **gpu}, *pool]
     # The trial's own process only hands out work, so it reserves nothing.
-    return [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else [])]
+    return [{}, *[needs.bundle()] * settings.actors, *([gpu] if gpu else []), *pool]
+
+
+def _gpus_taken(settings: Settings, needs: ActorNeeds) -> float:
+    return settings.actors * needs.gpus + settings.expert_actors * settings.expert_resources.get("GPU", 0)
 
 
 def this_node() -> str:
@@ -132,11 +152,11 @@ def _await_room(actors: int, needs: ActorNeeds) -> dict[str, float]:
             return free
 
 
-def check_room(actors: int, needs: ActorNeeds, resources: dict[str, float], owner: str) -> None:
+def check_room(actors: int, needs: ActorNeeds, resources: dict[str, float], owner: str, key: str = "actors") -> None:
     for name, each in needs.bundle().items():
         there = resources.get(name, 0)
         if actors * each > there + 1e-6:
             raise AdapMenError(
-                f"actors={actors} needs {actors * each:g} {name}, but {owner} {there:g}. "
-                f"Set actors={int(there / each)}, or add nodes."
+                f"{key}={actors} needs {actors * each:g} {name}, but {owner} {there:g}. "
+                f"Set {key}={int(there / each)}, or add nodes."
             )

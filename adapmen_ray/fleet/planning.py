@@ -10,6 +10,7 @@ from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.services.base import ExpertService
+from adapmen_ray.fleet.services.pool import PoolService
 from adapmen_ray.fleet.services.recording import RecordingService
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
@@ -22,7 +23,7 @@ def service_for(settings: Settings) -> type[ExpertService]:
         return RecordingService
     if settings.expert in registry.EXPERT_SERVICES:
         return registry.load(registry.EXPERT_SERVICES[settings.expert])
-    return ExpertService
+    return PoolService if settings.expert_actors else ExpertService
 
 
 def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:

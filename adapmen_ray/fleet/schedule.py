@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.core.messages import Grant, PolicySnapshot
 from adapmen_ray.fleet.actors import Actor, Future
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
@@ -29,6 +30,7 @@ class _Request(NamedTuple):
 
     steps: int
     snapshot: ObjectHandle[PolicySnapshot]
+    grant: Grant | None
 
 
 class _Collected(NamedTuple):
@@ -55,7 +57,10 @@ class Schedule:
     Nobody waits for an actor that is late, so its one batch is the only thing that can be older than `max_lag`.
     """
 
-    def __init__(self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor]) -> None:
+    def __init__(
+        self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor], ledger: QueryLedger | None = None
+    ) -> None:
+        self._ledger = ledger
         self._settings, self._workers, self._learner = settings, workers, learner
         self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
@@ -68,7 +73,9 @@ class Schedule:
     def restart(self, keep_samples: bool = False) -> None:
         """Go on from the learner's present state. Steps that it was given and did not store are sampled again."""
         if not keep_samples:
-            self._sampling, self._collected = {}, []
+            self._collected = []
+            for future in list(self._sampling):
+                self._end_request(future, None)
         self._learning, self._learning_steps = None, 0
         self._follow(
             self._learner.call(LearnerActor.snapshot).result(), self._learner.call(LearnerActor.counts).result()
@@ -77,13 +84,19 @@ class Schedule:
     def _follow(self, snapshot: ObjectHandle[PolicySnapshot], counts: dict[str, int]) -> None:
         self.snapshot, self.version, self._learned = snapshot, counts["round"], counts["env_steps"]
 
-    def next_round(self) -> RoundResult:
-        """Return when the learner has finished a round. Actors go on sampling in the meantime."""
-        if self._learned >= self._last_step:
+    @property
+    def awaits_answers(self) -> bool:
+        """Beyond those of the steps that are still to be learnt."""
+        return False
+
+    def next_round(self) -> RoundResult | None:
+        """Return when the learner has finished a round, or None if all that was awaited is lost."""
+        if self._learned >= self._last_step and not self.awaits_answers:
             self._last_step = math.inf  # The caller has asked for more.
-        while not (result := self._advance()):
-            pass
-        return result
+        while self._learned < self._last_step or self.awaits_answers:
+            if result := self._advance():
+                return result
+        return None
 
     def round_in_progress(self) -> RoundResult | None:
         """Wait for the round that the learner has begun, if any, and begin no other."""
@@ -98,8 +111,7 @@ class Schedule:
         self._start_learning()
         done, lost = self._workers.wait(self._sampling, [self._learning] if self._learning else [])
         for future in lost:
-            del self._sampling[future]
-            self._collected = [each for each in self._collected if each.actor is not future.actor]
+            self._lose(future)
         for future in done:
             if future in self._sampling:
                 self._collect(future)
@@ -109,20 +121,31 @@ class Schedule:
             self._start_learning()
         return result
 
+    def _lose(self, future: Future[SampleResult]) -> None:
+        self._end_request(future, None)
+        self._collected = [each for each in self._collected if each.actor is not future.actor]
+
     def _collect(self, future: Future[SampleResult]) -> None:
-        request = self._sampling.pop(future)
         try:
             result = future.result()
         except ObjectLostError:
-            if request.snapshot is self.snapshot:
+            if self._end_request(future, 0).snapshot is self.snapshot:
                 raise
             return  # That learner has been replaced already.
+        self._end_request(future, result.queries_spent)
         self._workers.next_episodes[future.actor] = result.next_episode
         self._accept(future.actor, result)
 
+    def _end_request(self, future: Future[SampleResult], queries_spent: int | None) -> _Request:
+        request = self._sampling.pop(future)
+        if self._ledger and request.grant:
+            self._ledger.settle(request.grant, queries_spent)
+        return request
+
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
         self._collected.append(_Collected(actor, result))
-        self._speeds[actor].add(result)
+        if result.steps:
+            self._speeds[actor].add(result)
 
     def _hand_out_steps(self) -> None:
         if not self._lag and (self._sampling or self._collected or self._learning):
@@ -151,12 +174,20 @@ class Schedule:
         return False
 
     def _request(self, actor: RolloutActor, steps: int) -> None:
-        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps)] = _Request(steps, self.snapshot)
+        grant = self._grant(actor, steps)
+        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, grant)] = _Request(
+            steps, self.snapshot, grant
+        )
         self._queue.remove(actor)
         self._queue.append(actor)
 
+    def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
+        return self._ledger.grant(self._issued_steps(), steps) if self._ledger else None
+
     def _round_steps(self) -> int:
-        return steps_per_round(self._settings) if self.version else self._settings.round_steps
+        if self.version:
+            return steps_per_round(self._settings)
+        return (self._ledger and self._ledger.opening_steps) or self._settings.round_steps
 
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """An actor's part of a round follows its speed, so that a slow one still reports every round."""

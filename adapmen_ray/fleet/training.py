@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 
 from adapmen_ray.core.defaults import resolve, warn_of_flattened_images
 from adapmen_ray.core.messages import PolicySnapshot, Rows
-from adapmen_ray.envs.evaluation import Scores
+from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
+from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place
@@ -26,6 +27,7 @@ from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.adapmen import SURROGATE
+from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.students.architecture import StudentModel
@@ -50,7 +52,8 @@ class Training:
         try:
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._resolve_settings()
-            self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor)
+            self.ledger = self._open_ledger()
+            self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor, self.ledger)
             self._set_up_learner()
             logger.info("The learner runs on the %s.", self.device)
             self._return_to_stored_position()
@@ -65,7 +68,8 @@ class Training:
         job, writer = self._job, self._writer
         self._service = service_for(job.settings)(job, placement)
         self._actors += self._service.actors
-        self.pacing = self._service.pacing(job.settings)
+        job = self._service.workers_job
+        self.pacing = self._service.pacing_for(job.settings)
         first_episode = LabelLog(writer.folder.labels).unused_episode() if writer else 0
         self._workers = WorkerGroup(job, placement, self._service.make_worker, first_episode)
         self._actors += self._workers.actors
@@ -88,13 +92,21 @@ class Training:
         warn_of_flattened_images(self.architecture)
         self.settings = resolve(self._job.settings, self.architecture, uses_surrogate=self.gate == SURROGATE)
 
+    def _open_ledger(self) -> QueryLedger | None:
+        if not self.settings.query_budget:
+            return None
+        file = self._writer.folder.queries if self._writer else None
+        return QueryLedger(self.settings, method_for(self.settings).demonstrates, file)
+
     def _set_up_learner(self) -> None:
-        self.device = self._learner.build(self.settings, self.architecture, self._service.pacing)
+        self.device = self._learner.build(self.settings, self.architecture, self._service.pacing_for(self.settings))
         if self._writer:
             self._writer.begin(self.settings)
             for result in self._learner.catch_up(self._writer.folder):
                 if result.metrics["round"] > self.metrics["round"]:
                     self._record(result)
+        if self.ledger:  # The run may have had no budget so far.
+            self.ledger.spent = max(self.ledger.spent, self.metrics["expert_queries"])
         self._schedule.restart(keep_samples=True)
 
     def _return_to_stored_position(self) -> None:
@@ -117,14 +129,19 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return self.pacing.is_done(self.metrics)
+        return self.pacing.is_done(self.metrics) and not self._schedule.awaits_answers
+
+    @property
+    def steps_used(self) -> int:
+        return self.settings.steps if self.done else self.pacing.steps_used(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
         wanted = self.metrics["round"] + 1
 
         def advance() -> None:
-            if self.metrics["round"] < wanted:  # A learner that restarts may find the round on disk.
-                self._record(self._schedule.next_round())
+            # A learner that restarts may find the round on disk.
+            if self.metrics["round"] < wanted and (result := self._schedule.next_round()):
+                self._record(result)
 
         if self._last_round_failed:  # A script has caught the error, and goes on.
             self._despite_faults(self._schedule.restart)
@@ -139,7 +156,7 @@ class Training:
         self._unsaved = result.snapshot
         if self._writer:
             self._writer.add_round(self.metrics, result.gap_counts)
-        self.validation.after_round(before, self.metrics, result.snapshot)
+        self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
         self._service.show_progress(self.metrics, self.validation.points)
         if result.has_checkpoint:
             self._save_curves_and(result.snapshot)
@@ -164,27 +181,30 @@ class Training:
 
         self._despite_faults(work)
 
-    def evaluate(
-        self, split: Split, episodes: int, progress: Progress | None = None, with_expert: bool = True
-    ) -> dict[str, Scores]:
-        return self._despite_faults(
-            lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes, progress, with_expert)
-        )
+    def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
+        return self._despite_faults(lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes))
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
         self._service.finish()
         self._despite_faults(self._store_last_rounds)
-        training_seconds = self.history.wall_seconds
-        scores = self.evaluate("test", self.settings.eval.episodes, progress, with_expert=expert_scores is None)
-        scores["expert"] = expert_scores or scores["expert"]
+        about = {"gate": self.gate, "device": self.device, "training_seconds": self.history.wall_seconds}
+        episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
+        played = self._despite_faults(
+            lambda: self._workers.play(self._schedule.snapshot, "test", episodes, progress, with_expert)
+        )
+        scores = {"student": score(played["student"]), "expert": expert_scores or score(played["expert"])}
         self.validation.wait()
-        summary = self.history.summary(scores, gate=self.gate, device=self.device, training_seconds=training_seconds)
-        summary = self._service.amend(summary)
+        summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
+        if self.ledger:
+            summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)
-            self._writer.save_report(self._record_clip(self._writer.rounds))
+            clip, queries = self._record_clip(self._writer.rounds)
+            summary["expert_test_queries"] += queries
+            self._writer.save_summary(summary)
+            self._writer.save_report(clip)
         return summary
 
     def _store_last_rounds(self) -> None:
@@ -195,21 +215,28 @@ class Training:
         if self.metrics["round"]:
             self._save_everything()
 
-    def _record_clip(self, rounds: list[dict[str, Any]]) -> bytes | None:
+    def _record_clip(self, rounds: list[dict[str, Any]]) -> tuple[bytes | None, int]:
+        """With the queries that it took."""
+        settings = self.settings
         # The very last p lets everything pass once a label budget is spent.
         thresholds = [metrics["p"] for metrics in rounds[-10:] if math.isfinite(metrics["p"])]
-        if not (self.settings.eval.clip and self._job.expert and thresholds):
-            return None
+        if not (
+            settings.eval.clip and settings.eval.expert and self._job.expert and thresholds and settings.ask == "now"
+        ):
+            return None, 0
+        rate = min((settings.most_queries or settings.steps) / settings.steps, 1)
         try:
-            return self._workers.ask(RolloutWorker.record_clip, self._schedule.snapshot, statistics.median(thresholds))
+            return self._workers.ask(
+                RolloutWorker.record_clip, self._schedule.snapshot, statistics.median(thresholds), rate
+            )
         except Exception as error:
             logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
-            return None
+            return None, 0
 
     def state(self) -> Rows:
         return self._despite_faults(lambda: self._learner.actor.call(LearnerActor.state).result())
 
-    def restore(self, state: Rows, metrics: dict[str, Any]) -> None:
+    def restore(self, state: Rows, metrics: dict[str, Any], queries_spent: int = 0) -> None:
         if self._writer:
             raise AdapMenError(
                 "A run folder holds one history, so a checkpoint cannot be restored into it. Drop run_folder."
@@ -219,11 +246,15 @@ class Training:
         steps = int(state["counts/env_steps"])
         actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
         self.history.latest = metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")}
+        if self.ledger:
+            self.ledger.spent = max(queries_spent, self.metrics["expert_queries"])
 
     def _save_everything(self) -> None:
         if self._writer:
             self._save_curves_and(self._schedule.snapshot)
             self._learner.checkpoint_now()
+            if self.ledger:
+                self.ledger.save()
 
     def _save_curves_and(self, student: ObjectHandle[PolicySnapshot]) -> None:
         assert self._writer is not None

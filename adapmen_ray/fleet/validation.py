@@ -22,13 +22,18 @@ class Validation:
     def __init__(self, job: Job, pacing: Pacing, actor: Actor[Any], points: list[dict[str, Any]]) -> None:
         self._job, self._pacing, self.points = job, pacing, list(points)
         self._actor: Actor[EvaluationWorker] = actor
-        self._running: dict[Played, dict[str, int]] = {}
+        self._running: dict[Played, dict[str, Any]] = {}
 
-    def after_round(self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot]) -> None:
-        if self._points_due(after) > self._points_due(before):
+    def after_round(
+        self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot], is_last: bool
+    ) -> None:
+        points = self._job.settings.eval.points
+        if max(self._points_due(after), points * is_last) > self._points_due(before):
             episodes = range(self._job.settings.eval.point_episodes)
             played = self._actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
-            self._running[played] = {name: after[name] for name in ("round", "env_steps", "labels")}
+            self._running[played] = {
+                name: after.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes")
+            }
         self._collect(finished(self._running, timeout=0))
 
     def _points_due(self, metrics: dict[str, Any]) -> int:

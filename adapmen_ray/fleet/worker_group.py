@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
@@ -115,15 +115,15 @@ class WorkerGroup:
 
         return self._map(request, [None])[0]
 
-    def evaluate(
+    def play(
         self,
         student: ObjectHandle[PolicySnapshot] | None,
         split: Split,
         episodes: int,
         progress: Progress | None = None,
         with_expert: bool = True,
-    ) -> dict[str, Scores]:
-        """Score the student and the expert, where there is one, on the first `episodes` of the split."""
+    ) -> dict[str, list[Episode]]:
+        """The student and the expert, where there is one, on the first `episodes` of the split."""
         with_expert = with_expert and self._job.expert is not None
         blocks = self._share_out(
             lambda actor, block: actor.call(RolloutWorker.evaluate, student, with_expert, split, block),
@@ -131,9 +131,20 @@ class WorkerGroup:
             progress,
         )
         return {
-            name: score([episode for block in blocks for episode in block.get(name, ())])
-            for name in ("student", "expert")
+            name: [episode for block in blocks for episode in block.get(name, ())] for name in ("student", "expert")
         }
+
+    def evaluate(
+        self,
+        student: ObjectHandle[PolicySnapshot] | None,
+        split: Split,
+        episodes: int,
+        progress: Progress | None = None,
+    ) -> dict[str, Scores]:
+        played = self.play(
+            student, split, episodes, progress, with_expert=student is None or self._job.settings.eval.expert
+        )
+        return {name: score(each) for name, each in played.items()}
 
     def probe_q(self, probes: int, progress: Progress) -> list[Probe]:
         """Empty if the expert has no Q."""

@@ -9,7 +9,7 @@ import numpy as np
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
 from adapmen_ray.core.method import Method
-from adapmen_ray.core.trainer import Trainer
+from adapmen_ray.methods.novelty import NoveltyStage, NoveltyTrainer
 from adapmen_ray.students.inference import Forward
 
 SURROGATE = "surrogate"
@@ -73,7 +73,7 @@ class DivergenceGate(Gate):
         return Decision(expert_actions, gaps, gaps > step.p)
 
 
-class SlopeTrainer(Trainer):
+class SlopeTrainer(NoveltyTrainer):
     """Also keeps the slope of the floor: the fleet's mean loss for each half-range of distance."""
 
     _slope_sums: np.ndarray = np.zeros(2)  # They fade over about a window's steps.
@@ -86,7 +86,9 @@ class SlopeTrainer(Trainer):
 
     def extras(self) -> Rows:
         lost, distance = self._slope_sums
-        return {"slope": np.array((self.settings.threshold.floor or 0) * lost / distance if distance else 0.0)}
+        return super().extras() | {
+            "slope": np.array((self.settings.threshold.floor or 0) * lost / distance if distance else 0.0)
+        }
 
     def state(self) -> Rows:
         return super().state() | {"threshold/slope_sums": self._slope_sums}
@@ -108,6 +110,7 @@ class AdapMen(Method):
     """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
 
     gate = staticmethod(_q_gap_or_surrogate)
+    first_stage = NoveltyStage
     trainer = SlopeTrainer
     score_name = "D_Q"
 

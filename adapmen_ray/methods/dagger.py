@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from adapmen_ray.core.first_stage import FirstStage
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.methods.random_gate import RandomGate
 
@@ -20,6 +21,7 @@ class DAgger(Method):
         )
 
     gate = RandomGate
+    first_stage = FirstStage
     expert_starts = stores_queries = True
 
     def rule(self, feedback: Feedback) -> float:

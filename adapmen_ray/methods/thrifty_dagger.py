@@ -51,8 +51,14 @@ class ThriftyGate(EnsembleGate):
             return self._critic.value(inputs, torch.tensor(self.head.targets(step.student_actions))).sigmoid().numpy()
 
     def _hand_over(self, step: Step, scores: np.ndarray) -> Decision:
-        takeovers = scores > step.p
-        return Decision(self.expert.act_where(step.observations, takeovers, step.student_actions), scores, takeovers)
+        wanted = scores > step.p
+        takeovers = self.expert.affordable(wanted if step.storable is None else wanted & step.storable)
+        return Decision(
+            self.expert.act_where(step.observations, takeovers, step.student_actions),
+            scores,
+            takeovers,
+            asked=takeovers,
+        )
 
 
 class ThriftyTrainer(EnsembleTrainer):
@@ -141,4 +147,4 @@ class ThriftyDAgger(EnsembleMethod):
 
     gate = ThriftyGate
     trainer = ThriftyTrainer
-    asks_only_to_act = True
+    asks_only_to_act = limits_own_queries = True

@@ -76,7 +76,7 @@ class _CheckedGate(Gate):
             if not isinstance(decision, Decision):
                 raise AdapMenError(f"{self._culprit} returned a {type(decision).__name__}. Return a Decision.")
             rows = step.elapsed.shape
-            return decision._replace(
+            return Decision(
                 expert_actions=self._checked(decision, "expert_actions", step.student_actions.shape, self.head.dtype),
                 gaps=self._checked(decision, "gaps", rows, np.float64),
                 takeovers=self._checked(decision, "takeovers", rows, bool),

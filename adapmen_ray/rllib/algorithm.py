@@ -112,6 +112,7 @@ class AdapMen(Algorithm):
             "version": _STATE_VERSION,
             "learner": self._training.state(),
             "metrics": self._training.metrics,
+            "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
             "settings": {key: attrgetter(key)(self._training.settings) for key in VALUES_BEFORE_THEY_EXISTED},
             "training_iteration": self.iteration,
         }
@@ -120,7 +121,9 @@ class AdapMen(Algorithm):
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
         self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}))
-        self._training.restore(state["learner"], state["figures" if state["version"] == 1 else "metrics"])
+        self._training.restore(
+            state["learner"], state["figures" if state["version"] == 1 else "metrics"], state.get("queries_spent", 0)
+        )
         self._iteration = state["training_iteration"]
 
     def _take_on(self, stored: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ from adapmen_ray.fleet.placement import ActorNeeds
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.schema import Settings
-from adapmen_ray.settings.sources import anchor_paths, fields, merge, read_source, validate
+from adapmen_ray.settings.sources import anchor_paths, fields, merge, preset_names, read_source, validate
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +43,7 @@ _ALSO_HONOURED = {
     "num_gpus_per_env_runner",
     "evaluation_interval",
     "placement_strategy",
+    "_label_budget_is_a_presets",
 }
 
 
@@ -67,12 +68,16 @@ class AdapMenConfig(AlgorithmConfig):
         self.log_sys_usage = False
         self.adapmen: dict[str, Any] = {}
         self.run_folder_path: str | None = None
+        self._label_budget_is_a_presets = False
         defaults = dict(fields(RunSettings))
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
 
     def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
         """Take the settings of a preset or a YAML file."""
-        return self._set(read_source(os.fspath(name))[0])
+        values = read_source(os.fspath(name))[0]
+        self._set(values)
+        self._label_budget_is_a_presets |= "label_budget" in values and name in preset_names()
+        return self
 
     def expert(self, expert: Any) -> "AdapMenConfig":
         """A shipped name, `file.py:attr`, a function, an object with `act`, or a class with no arguments."""
@@ -92,6 +97,9 @@ class AdapMenConfig(AlgorithmConfig):
     def update_from_dict(self, config_dict: dict[str, Any]) -> "AdapMenConfig":
         ours = {key: value for key, value in config_dict.items() if key.partition(".")[0] in RunSettings.model_fields}
         theirs = {key: value for key, value in config_dict.items() if key not in ours}
+        is_a_presets = (
+            theirs.pop("_label_budget_is_a_presets", self._label_budget_is_a_presets) and "label_budget" not in ours
+        )
         ours = merge(theirs.pop("adapmen", {}), ours)
         for key in theirs:
             name = self._translate_special_keys(key, warn_deprecated=False)
@@ -99,9 +107,12 @@ class AdapMenConfig(AlgorithmConfig):
                 known = [*dict(fields(RunSettings)), *vars(self)]
                 raise AdapMenError(f"'{key}' is a setting of neither AdapMen nor RLlib.{suggestion(key, known)}")
         super().update_from_dict(theirs)
-        return self._set(ours)
+        self._set(ours)
+        self._label_budget_is_a_presets = is_a_presets
+        return self
 
     def _set(self, values: Mapping[str, Any]) -> "AdapMenConfig":
+        self._label_budget_is_a_presets &= "label_budget" not in values
         expert = values.get("expert")
         if isinstance(expert, os.PathLike):
             values = {**values, "expert": os.fspath(expert)}
@@ -125,6 +136,8 @@ class AdapMenConfig(AlgorithmConfig):
             values["env"] = object_name(self.env)
         if isinstance(values.get("expert"), _Shared):
             values["expert"] = repr(values["expert"])
+        if self._label_budget_is_a_presets and values.get("query_budget"):
+            del values["label_budget"]
         return validate(values, RunSettings)
 
     def _job(self) -> Job:

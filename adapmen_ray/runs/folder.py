@@ -24,6 +24,7 @@ class RunFolder:
         self.metrics = path / "metrics.parquet"
         self.validation = path / "validation.parquet"
         self.gaps = path / "gaps.parquet"
+        self.queries = path / "queries.json"
         self.labels = path / "labels"
         self.student = path / student_file.FILE_NAME
         self.checkpoint = path / "checkpoint.safetensors"

@@ -30,11 +30,15 @@ def note_on(batches: Sequence[SampleBatch]) -> str:
             "oldest_version": min(batch.version for batch in batches),
             "gap_bins": [bins.tolist(), gap_counts[bins].tolist()],
             "sums": add_up(batch.sums for batch in batches),
-            "episodes": [vars(episode) for batch in batches for episode in batch.episodes],
+            "episodes": [_recorded(episode) for batch in batches for episode in batch.episodes],
             "seconds": add_up(batch.seconds for batch in batches),
             "position": position and vars(position),
         }
     )
+
+
+def _recorded(episode: Episode) -> dict[str, Any]:
+    return {name: value for name, value in vars(episode).items() if name != "action_seconds"}
 
 
 def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,10 @@ STYLE: Any = {
     "legend.frameon": False,
     "text.parse_math": False,  # A run's name may hold dollar signs.
 }
+_COSTS = {"env_steps": "environment steps", "expert_queries": "queries", "labels": "labels"}
+_MEASURES = {"return": "return", "success": "success", "crashes": "crashes in training"}
+CURVE_KEYS = (*_COSTS, *_MEASURES)
+_EXPERT, _GREY = "expert, on the test episodes", "#555555"
 _ACTOR_PARTS = ("environment", "student", "expert", "gate", "transport", "waiting")
 
 
@@ -39,28 +43,70 @@ class Curve:
 
 def learning_curves(curves: list[Curve]) -> str | None:
     curves = [curve for curve in curves if curve.points]
-    measures = [m for m in ("return", "success") if any(v is not None for c in curves for v in c.points.get(m, ()))]
+    measures = [key for key in _MEASURES if any(_is_worth_showing(key, each.points.get(key, ())) for each in curves)]
     if not measures:
         return None
-    figure = Figure((9.5, 2.9 * len(measures) + 0.4), layout="constrained")
-    grid = figure.subplots(len(measures), 2, squeeze=False, sharey="row")
-    handles, has_several_experts = {}, len({curve.expert.get("return") for curve in curves} - {None}) > 1
+    # Runs of the first release have no count of queries here.
+    costs = [key for key in _COSTS if all(None not in each.points.get(key, [None]) for each in curves)]
+    figure = Figure((9.5, 2.6 * len(measures) + 0.4), layout="constrained")
+    grid = figure.subplots(len(measures), len(costs), squeeze=False, sharey="row")
+    handles: dict[str, Any] = {}
     for row, measure in zip(grid, measures, strict=True):
-        for axes, (key, title) in zip(row, (("env_steps", "environment steps"), ("labels", "labels")), strict=True):
-            for index, curve in enumerate(curves):
-                colour, values = COLOURS[index % len(COLOURS)], np.array(curve.points[measure], float)
-                style = ("o-", "s:", "^-.")[index // len(COLOURS) % 3]
-                (handles[curve.name],) = axes.plot(curve.points[key], values, style, color=colour, markersize=4)
-                if measure in curve.bands:
-                    axes.fill_between(curve.points[key], *curve.bands[measure], color=colour, alpha=0.1, linewidth=0)
-                if curve.expert.get(measure) is not None:
-                    shade = colour if has_several_experts else "#555555"
-                    line = axes.axhline(curve.expert[measure], color=shade, linestyle="--", linewidth=1)
-                    handles["expert, on the test episodes"] = line
-            _label_x(axes, title, [curve.points[key][-1] for curve in curves])
-        row[0].set_ylabel(measure)
+        for axes, cost in zip(row, costs, strict=True):
+            handles |= _draw_curves(axes, curves, cost, measure)
+            _label_x(axes, _COSTS[cost], [curve.points[cost][-1] for curve in curves])
+        row[0].set_ylabel(_MEASURES[measure])
         if measure == "success":
             row[0].set_ylim(-0.04, 1.04)
+    figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=min(len(handles), 3))
+    return _svg(figure)
+
+
+def _is_worth_showing(measure: str, values: Sequence[Any]) -> bool:
+    return any(values) if measure == "crashes" else any(value is not None for value in values)
+
+
+def _draw_curves(axes: Axes, curves: list[Curve], cost: str, measure: str) -> dict[str, Any]:
+    """Returns the entries for the legend."""
+    handles, has_several_experts = {}, len({curve.expert.get("return") for curve in curves} - {None}) > 1
+    for index, curve in enumerate(curves):
+        (colour, style), x = _look_of(index), curve.points[cost]
+        values = np.array(curve.points.get(measure, [None] * len(x)), float)
+        (handles[curve.name],) = axes.plot(x, values, style, color=colour, markersize=4)
+        if measure in curve.bands:
+            axes.fill_between(x, *curve.bands[measure], color=colour, alpha=0.1, linewidth=0)
+        if curve.expert.get(measure) is not None:
+            handles[_EXPERT] = _expert_line(axes, curve.expert[measure], colour if has_several_experts else _GREY)
+    return dict(sorted(handles.items(), key=lambda entry: entry[0] == _EXPERT))
+
+
+def _look_of(index: int) -> tuple[str, str]:
+    return COLOURS[index % len(COLOURS)], ("o-", "s:", "^-.")[index // len(COLOURS) % 3]
+
+
+def _expert_line(axes: Axes, value: float, colour: str) -> Any:
+    return axes.axhline(value, color=colour, linestyle="--", linewidth=1)
+
+
+def final_results(lines: dict[str, list[dict[str, Any]]], expert: dict[str, Any]) -> str | None:
+    """Each point holds a mean and its interval under the keys of a summary."""
+    titles = {"return": "return on the test episodes", "training_crashes": "crashes in training"}
+    points = [point for line in lines.values() for point in line]
+    keys = [key for key in titles if all(point[key] for point in points)]
+    if not keys:
+        return None
+    figure, handles = Figure((9.5, 3.4), layout="constrained"), {}
+    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+        for index, (name, line) in enumerate(lines.items()):
+            queries, mean, low, high = np.array(sorted((each["expert_queries"].mean, *each[key]) for each in line)).T
+            (colour, style), errors = _look_of(index), np.abs([mean - low, high - mean])
+            handles[name] = axes.errorbar(queries, mean, errors, fmt=style, color=colour, markersize=4, capsize=2)
+        if expert.get(key) is not None:
+            handles[_EXPERT] = _expert_line(axes, expert[key], _GREY)
+        axes.set_ylabel(titles[key])
+        if key == "training_crashes":
+            axes.set_ylim(bottom=0)
+        _label_x(axes, "queries", [point["expert_queries"].mean for point in points])
     figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=min(len(handles), 3))
     return _svg(figure)
 
@@ -139,7 +185,7 @@ def _label_x(axes: Axes, title: str, ends: Sequence[float] = (1,)) -> None:
     axes.set_xlabel(title)
     if max(ends) > 4 * min(ends) > 0:
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(ends) < 100 * min(ends) else (1,)))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(ends) < 20 * min(ends) else (1,)))
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
         axes.set_xlim(left=0)

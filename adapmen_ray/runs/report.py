@@ -52,7 +52,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "config": yaml_text.read_text(folder.config),
         "curve": plots.Curve(name, folder.read_columns(folder.validation), (summary or {}).get("expert", {})),
         "threshold": image_url(plots.threshold(metrics)),
-        "gaps": image_url(plots.gap_tails(gaps)) if gaps and score_name else None,
+        "gaps": image_url(plots.gap_tails(gaps)) if gaps and score_name and settings.ask == "now" else None,
         "score_name": score_name,
         "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,

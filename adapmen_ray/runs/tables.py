@@ -15,12 +15,18 @@ _SCORES = (
 _TOTALS = (
     ("Environment steps", "env_steps", "{:,}"),
     ("Expert queries", "expert_queries", "{:,}"),
+    ("Queries lost in faults, at most", "lost_queries", "{:,}"),
     ("Takeovers", "takeovers", "{:,}"),
     ("Labels", "labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
+    ("Of those, ended in a crash", "training_crashes", "{:,}"),
     *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
+    ("Queries for tests, counted apart", "expert_test_queries", "{:,}"),
+    ("An action of the student", "student_action_ms", "{:,.3f} ms"),
+    ("An action of the expert", "expert_action_ms", "{:,.3f} ms"),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
+_ONLY_IF_ANY = ("lost_queries", "expert_test_queries")
 
 
 def score_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
@@ -28,7 +34,13 @@ def score_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
 
 
 def total_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
-    return _rows(_TOTALS, summaries)
+    shown = [with_milliseconds(each) | {key: each.get(key) or None for key in _ONLY_IF_ANY} for each in summaries]
+    return _rows(_TOTALS, shown)
+
+
+def with_milliseconds(summary: dict[str, Any]) -> dict[str, Any]:
+    seconds = {who: summary.get(f"{who}_action_seconds") for who in ("student", "expert")}
+    return summary | {f"{who}_action_ms": value and 1000 * value for who, value in seconds.items()}
 
 
 def _rows(entries: tuple[tuple[str, str, str], ...], columns: list[dict[str, Any]]) -> list[list[str]]:

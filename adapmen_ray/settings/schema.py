@@ -144,6 +144,7 @@ class EvalSettings(Section):
     max_steps: int = Field(
         100_000, ge=1, description="Evaluation cuts an episode here, for environments with no time limit."
     )
+    expert: bool = Field(True, description="With false, the expert plays no test episodes and no clip.")
     clip: bool = Field(True, description="Record a clip for the report, where the environment renders.")
 
 
@@ -199,6 +200,23 @@ class Settings(ExpertChoice):
     label_budget: int | None = Field(
         None, ge=1, description="The most labels to store. A gate raises p to spread them over `steps`."
     )
+    query_budget: int | None = Field(
+        None,
+        ge=1,
+        description="The most queries in training, over the whole fleet. The student alone then decides when to ask. "
+        "It implies `store=queries`, and lifts a preset's `label_budget`.",
+    )
+    ask: Literal["now", "later"] = Field(
+        "now",
+        description="`now`: the environment waits, and the expert may take over. `later`: the student drives on, and "
+        "the chosen states are answered behind it.",
+    )
+    expert_actors: int = Field(
+        0, ge=0, le=1000, description="A pool of expert actors that all rollout actors share. 0 keeps one in each."
+    )
+    expert_resources: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {}, description="What each expert actor reserves: `expert_resources.GPU=1`, `CPU`, or a custom resource of Ray."
+    )
     actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
     envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
     round_steps: int = Field(
@@ -228,3 +246,29 @@ class Settings(ExpertChoice):
     @classmethod
     def _a_recording_needs_no_expert(cls, values: Any) -> Any:
         return {"expert": NO_EXPERT, **values} if isinstance(values, dict) and values.get("data") else values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _an_answer_that_costs_is_stored(cls, values: Any) -> Any:
+        is_costly = isinstance(values, dict) and (values.get("query_budget") or values.get("ask") == "later")
+        return {**values, "store": "queries"} if is_costly else values
+
+    @model_validator(mode="after")
+    def _resources_need_a_pool(self) -> "Settings":
+        if self.expert_resources and not self.expert_actors:
+            raise ValueError("expert_resources are those of a pool. Set expert_actors=1 or more, or drop them")
+        return self
+
+    @property
+    def most_queries(self) -> int | None:
+        """Under a budget of queries every answer is a label, so a budget of labels limits them too."""
+        return self.query_budget and min(self.query_budget, self.label_budget or self.query_budget)
+
+    @property
+    def chooses_queries(self) -> bool:
+        """A first stage decides on which steps to ask."""
+        return self.query_budget is not None or self.ask == "later"
+
+    @property
+    def needs_ray(self) -> bool:
+        return bool(self.actors or self.expert_actors)

@@ -19,7 +19,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
 _PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data")
 _CODE_KEYS = ("method", "student.module")
-_FREE_FORM = ("env_kwargs", "method_options")  # Their inner keys are not ours.
+_FREE_FORM = ("env_kwargs", "method_options", "expert_resources")  # Their inner keys are not ours.
 
 
 def preset_names() -> list[str]:
@@ -90,16 +90,17 @@ def _anchor(reference: str, folder: Path) -> str:
 def from_words(
     words: Sequence[str],
     model: type[SectionT],
-    base: Mapping[str, Any] | None = None,
     defaults: Mapping[str, Any] | None = None,
 ) -> SectionT:
-    """Read `[PRESET | FILE] [key=value ...]`. Later words win. `base` takes the place of the preset or file."""
-    values, places = dict(base or {}), dict[str, str]()
+    """Read `[PRESET | FILE] [key=value ...]`. Later words win."""
+    values, places = dict[str, Any](), dict[str, str]()
+    presets_labels = False  # `label_budget` is a preset's, and not the user's.
     text_keys = {name for name, field in fields(model) if field.annotation in (str, str | None)}
     for position, word in enumerate(words):
         key, equals, text = word.partition("=")
-        if position == 0 and base is None and (not equals or Path(word).is_file()):
+        if position == 0 and (not equals or Path(word).is_file()):
             values, places = read_source(word)
+            presets_labels = word in preset_names()
             # A training preset or file also tells other commands which environment and expert to use.
             if not issubclass(model, Settings):
                 shared = model.model_fields.keys() & ExpertChoice.model_fields.keys()
@@ -111,6 +112,9 @@ def from_words(
             value = text if key in text_keys and text != "null" else yaml_text.parse(text, f"'{word}'")[0]
             values = merge(values, {key: value})
             places.pop(key, None)
+            presets_labels &= key != "label_budget"
+    if presets_labels and values.get("query_budget"):
+        values.pop("label_budget", None)
     return validate(merge(merge({}, defaults or {}), values), model, places)
 
 

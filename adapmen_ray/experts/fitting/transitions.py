@@ -16,7 +16,7 @@ from gymnasium.spaces import Space
 from adapmen_ray.core.messages import Rows, join_rows
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.folder import RunFolder
@@ -64,7 +64,7 @@ def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:
 def play_episodes(
     task: Task,
     env: Env,
-    expert: CheckedExpert,
+    expert: CountedExpert,
     seed: int,
     max_steps: int,
     perturbations: Iterator[Perturbation] | None = None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core import gaps
-from adapmen_ray.core.messages import PolicySnapshot, SampleBatch, select_rows
+from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch, select_rows
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
@@ -40,7 +40,7 @@ class ReplayWorker(RolloutWorker):
         self._snapshot = snapshot
         self._brings_rows &= snapshot.version == 0
 
-    def _roll_out(self, steps: int) -> SampleBatch:
+    def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         labels = select_rows(self._rows, slice(None if self._brings_rows else 0))
         self._brings_rows = False
         return SampleBatch(

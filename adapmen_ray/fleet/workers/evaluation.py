@@ -12,7 +12,7 @@ from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
@@ -32,7 +32,7 @@ class EvaluationWorker:
         self._generator = np.random.default_rng(job.settings.seed)
 
     @cached_property
-    def _expert(self) -> CheckedExpert:
+    def _expert(self) -> CountedExpert:
         assert self._job.expert is not None
         return self._job.expert.load(self._job.task, self._env)
 
@@ -49,10 +49,11 @@ class EvaluationWorker:
             options=self._method.options,
             time_limit=time_limit(self._env),
             generator=self._generator,
+            stores_queries=self._method.labels_every_query,
         )
 
     def _make_gate(self) -> Gate:
-        return self._method.gate(self._context)
+        return self._method.make_gate(self._context)
 
     def architecture(self) -> Architecture:
         return self._architecture
@@ -84,27 +85,27 @@ class EvaluationWorker:
             probes += probe_episode(self._env, self._expert, start, (self._settings.seed, index), count)
         return probes
 
-    def record_clip(self, handle: ObjectHandle[PolicySnapshot], p: float) -> bytes | None:
-        """One validation episode with the gate on, or None if the environment cannot draw itself."""
+    def record_clip(self, handle: ObjectHandle[PolicySnapshot], p: float, rate: float) -> tuple[bytes | None, int]:
+        """One validation episode with the gate on, if the environment can draw itself, and the queries that it took."""
         if "rgb_array" not in self._env.metadata.get("render_modes", ()):
-            return None
+            return None, 0
         from adapmen_ray.fleet.workers import clip
 
         draw_without_a_screen()
         snapshot, env, gate = handle.open(), self._make_env(render_mode="rgb_array"), self._make_gate()
         student = gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
-        film = clip.Clip(env.metadata.get("render_fps") or 20)
+        film, queries_before = clip.Clip(env.metadata.get("render_fps") or 20), self._expert.queries
 
         def gated(observations: Any) -> np.ndarray:
             inputs = self._architecture.input_layout.encode(observations)
             outputs = student(inputs)
             proposed = self._architecture.head.decode(outputs)
-            decision = gate.decide(Step(observations, inputs, outputs, proposed, np.array([len(film)]), p))
+            decision = gate.decide(Step(observations, inputs, outputs, proposed, np.array([len(film)]), p, rate=rate))
             film.add(np.asarray(env.render()), bool(decision.takeovers[0]))
             return decision.expert_actions if decision.takeovers[0] else proposed
 
         evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), gated, clip.MAX_STEPS)
-        return film.webp()
+        return film.webp(), self._expert.queries - queries_before
 
     def close(self) -> None:
         for env in self._opened:

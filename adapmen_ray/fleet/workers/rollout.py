@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.core.gate import Gate
-from adapmen_ray.core.messages import EpisodePosition, PolicySnapshot, SampleBatch
+from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
 from adapmen_ray.envs.tasks import Env, Split
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
@@ -28,6 +29,8 @@ class SampleResult:
     steps: int
     busy_seconds: float
     next_episode: int
+    queries_spent: int  # Of its grant.
+    is_empty: bool  # It has no step, query or label, so the learner need not see it.
 
 
 class GateDescription(NamedTuple):
@@ -56,6 +59,17 @@ class RolloutWorker(EvaluationWorker):
         return Runner(self._make_batch(), self._method, self._context, self._expert, self._gate, self._index)
 
     def describe_gate(self) -> GateDescription:
+        if self._settings.ask == "later" and self._expert.is_stateful:
+            raise AdapMenError(
+                "The expert has start_episode, and the simulator has moved on by the time of a later answer. "
+                "Drop ask=later."
+            )
+        if self._settings.query_budget and self._expert.sees_every_step:
+            raise AdapMenError(
+                "The expert has start_episode, so it must see every step, and cannot keep to query_budget. If it only "
+                "reads the simulator, give its methods a `copies` argument: see docs/experts.md. "
+                "Otherwise drop the budget."
+            )
         return GateDescription(self._gate.name, self._gate.notice)
 
     def skip_to_episode(self, episode: int) -> None:
@@ -68,18 +82,26 @@ class RolloutWorker(EvaluationWorker):
             runner.position, self._mid_episode = position, True
         self._next_episode = runner.envs.next_episode
 
-    def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int) -> SampleResult:
+    def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> SampleResult:
         """Every request names its snapshot, so none can be missed. It is fetched only when it is new."""
         started = perf_counter()
         if snapshot.key != self._snapshot_key:
             self._receive(snapshot.open())
             self._snapshot_key = snapshot.key
-        batch = self._roll_out(steps)
+        batch = self._roll_out(steps, grant)
         batch.seconds["transport"] = perf_counter() - started - sum(batch.seconds.values())
         batch.seconds["waiting"] = started - (self._last_sample_end or started)
         handle = snapshot.reply(batch)
         self._last_sample_end = perf_counter()
-        return SampleResult(handle, batch.version, batch.steps, self._last_sample_end - started, self._next_episode)
+        return SampleResult(
+            batch=handle,
+            version=batch.version,
+            steps=batch.steps,
+            busy_seconds=self._last_sample_end - started,
+            next_episode=self._next_episode,
+            queries_spent=batch.queries,
+            is_empty=not (batch.steps or batch.queries or len(batch.labels.get("action", ()))),
+        )
 
     def _receive(self, snapshot: PolicySnapshot) -> None:
         self._snapshot = snapshot
@@ -89,14 +111,14 @@ class RolloutWorker(EvaluationWorker):
         ).state
         self._student = self._gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
 
-    def _roll_out(self, steps: int) -> SampleBatch:
+    def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs
         if not self._mid_episode:
             envs.next_episode = self._next_episode
             envs.restart()
             self._mid_episode = True
         restarting = perf_counter() - started
-        batch = self._runner.sample(self._student, self._snapshot, steps)
+        batch = self._runner.sample(self._student, self._snapshot, steps, grant)
         batch.seconds["environment"] += restarting
         self._next_episode = envs.next_episode
         return batch

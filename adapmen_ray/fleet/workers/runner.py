@@ -1,6 +1,7 @@
 """The sampling half of Algorithm 1: the student proposes, the gate decides, takeovers become labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.core import gaps
+from adapmen_ray.core.first_stage import unasked
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import (
     Episode,
     EpisodePosition,
+    Grant,
     PolicySnapshot,
     Rows,
     SampleBatch,
@@ -21,15 +24,17 @@ from adapmen_ray.core.messages import (
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.batch import EnvBatch, Outcome
 from adapmen_ray.envs.episodes import check_finite
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.cost_notice import CostNotice
+from adapmen_ray.experts.counted import AnswerLostError, CountedExpert
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.spaces.layout import Inputs, as_next
 from adapmen_ray.students.inference import Forward
 
 TIMED_PARTS = ("environment", "student", "expert", "gate")
+IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
 
 
-class _Record(NamedTuple):
+class Record(NamedTuple):
     """All that happened in one step of the batch."""
 
     live: np.ndarray
@@ -44,7 +49,7 @@ class Runner:
     """Steps a batch of environments under a gate, and sums the steps up as a sample batch."""
 
     def __init__(
-        self, envs: EnvBatch, method: Method, context: GateContext, expert: CheckedExpert, gate: Gate, actor: int
+        self, envs: EnvBatch, method: Method, context: GateContext, expert: CountedExpert, gate: Gate, actor: int
     ) -> None:
         self.envs, self._method, self._expert, self._gate, self._actor = envs, method, expert, gate, actor
         self._architecture, self._generator = context.architecture, context.generator
@@ -52,13 +57,38 @@ class Runner:
         # Elsewhere, a resumed run could not be exact anyway.
         self.tracks_position = context.settings.actors == 0 and envs.count == 1 and not expert.is_stateful
         self.position: EpisodePosition | None = None
+        self._idle_batch: SampleBatch | None = None
+        self._notice = CostNotice(context.settings, context.time_limit, is_due=actor == 0)
 
-    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int) -> SampleBatch:
-        envs, architecture = self.envs, self._architecture
+    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         self._expert.queries, self._expert.seconds = 0, 0.0
+        self._expert.allowance = grant.allowance if grant else None
+        try:
+            if grant and self._method.demonstrates and grant.allowance < steps:
+                return self._finish_demonstrating(student, snapshot, steps, grant.allowance)
+            return self._summarise(*self._take_steps(student, snapshot, steps, grant), snapshot)
+        finally:
+            self._expert.allowance = None
+
+    def _finish_demonstrating(self, student: Forward, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
+        if left or self._idle_batch is None:  # Even an idle batch needs the shapes of the columns.
+            batch = self._summarise(*self._take_steps(student, snapshot, max(left, 1), None), snapshot)
+            self._idle_batch = emptied(batch)
+        else:
+            batch = replace(emptied(self._idle_batch), version=snapshot.version)
+        idle = max(steps - batch.steps, 0)
+        return replace(batch, steps=batch.steps + idle, sums=batch.sums | {IDLE_STEPS: idle})
+
+    def _take_steps(
+        self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None
+    ) -> tuple[list[Record], list[float]]:
+        """With the times between the parts of each step."""
+        envs, architecture = self.envs, self._architecture
         records, clock = [], [perf_counter()]
-        while steps > 0:
-            steps -= envs.live_count
+        steps_left, asked = steps, 0
+        while steps_left > 0:
+            rate = grant.rate(steps, steps_left, asked) if grant else 1
+            steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
 
             inputs = columns if architecture.keys is None else architecture.inputs_of(columns)
@@ -66,24 +96,47 @@ class Runner:
             proposed = architecture.head.decode(outputs)
             clock.append(perf_counter())
 
-            step = Step(envs.observations, inputs, outputs, proposed, envs.elapsed, snapshot.p)
-            decision = self._gate.decide(step)
+            storable = self._storable(snapshot.label_probability)
+            step = Step(envs.observations, inputs, outputs, proposed, envs.elapsed, snapshot.p, storable, rate)
+            decision = self._decide(step)
+            if grant and decision.asked is not None:
+                asked += int(np.count_nonzero(decision.asked))
             actions = np.where(decision.takeovers[self._over_action], decision.expert_actions, proposed)
             clock.append(perf_counter())
 
-            records.append(_Record(live, episodes, columns, step, decision, envs.step(actions)))
+            records.append(Record(live, episodes, columns, step, decision, envs.step(actions)))
             clock.append(perf_counter())
-        return self._summarise(records, clock, snapshot)
+        return records, clock
 
-    def _summarise(self, records: list[_Record], clock: list[float], snapshot: PolicySnapshot) -> SampleBatch:
+    def _storable(self, label_probability: float) -> np.ndarray | None:
+        """It is drawn before the gate decides, so that no answer need be computed only to be dropped."""
+        envs = self.envs
+        if label_probability < 1:
+            return envs.live & (self._generator.random(envs.count) < label_probability)
+        return None if envs.live_count == envs.count else envs.live
+
+    def _decide(self, step: Step) -> Decision:
+        queries, seconds = self._expert.queries, self._expert.seconds
+        try:
+            decision = self._gate.decide(step)
+        except AnswerLostError:
+            return unasked(step)
+        if self._notice.is_due:
+            self._notice.add(self._expert.queries - queries, self._expert.seconds - seconds)
+        return decision
+
+    def _labels(self, records: list[Record], rows: Rows, stored: np.ndarray, version: int) -> Rows:
+        labels = {name: values.take(stored, 0) for name, values in rows.items()}
+        return labels | {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), version)}
+
+    def _summarise(self, records: list[Record], clock: list[float], snapshot: PolicySnapshot) -> SampleBatch:
         rows, live = _rows_of(records), np.concatenate([record.live for record in records])
         check_finite(rows["reward"][live])
         takeovers = rows["takeover"] & live
-        (stored,) = (live if self._method.labels_every_query else takeovers).nonzero()
-        if snapshot.label_probability < 1:
-            stored = stored[self._generator.random(len(stored)) < snapshot.label_probability]
-        labels = {name: values.take(stored, 0) for name, values in rows.items()}
-        labels |= {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), snapshot.version)}
+        asked = _join_masks([each.decision.asked for each in records], self.envs.count)
+        storable = _join_masks([each.step.storable for each in records], self.envs.count)
+        (stored,) = ((asked if self._method.labels_every_query else takeovers) & storable).nonzero()
+        labels = self._labels(records, rows, stored, snapshot.version)
         if self.tracks_position:
             self.position = positions.advance(self.position, self.envs, rows, self._executed(rows))
         episodes, self.envs.finished = self.envs.finished, []
@@ -115,7 +168,13 @@ class Runner:
         )
 
 
-def _rows_of(records: list[_Record]) -> Rows:
+def emptied(batch: SampleBatch) -> SampleBatch:
+    """A batch with the same columns, in which nothing happened."""
+    labels, seconds = select_rows(batch.labels, slice(0)), dict.fromkeys(TIMED_PARTS, 0.0)
+    return SampleBatch(batch.version, 0, 0, 0, np.zeros_like(batch.gap_counts), labels, [], seconds)
+
+
+def _rows_of(records: list[Record]) -> Rows:
     """The columns of the label files, for every step."""
     return {
         "episode": _join([each.episodes for each in records], np.int64),
@@ -130,6 +189,12 @@ def _rows_of(records: list[_Record]) -> Rows:
         "terminated": _join([each.outcome.terminated for each in records], bool),
         "truncated": _join([each.outcome.truncated for each in records], bool),
     }
+
+
+def _join_masks(masks: list[np.ndarray | None], copies: int) -> np.ndarray:
+    """None stands for every copy."""
+    everywhere = np.ones(copies, bool)
+    return np.concatenate([everywhere if mask is None else mask for mask in masks])
 
 
 def _join(values: Sequence[Any], dtype: Any = None) -> np.ndarray:

@@ -73,23 +73,23 @@ class _ConsoleExpert:
     def start_episode(self, index: int, env: Any) -> None:
         self._views[index] = self._view(env.unwrapped)
 
-    def _look(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        views = [self._views[index] for index in range(count)]
+    def _look(self, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        views = [self._views[index] for index in copies.tolist()]
         return np.stack([view.observation() for view in views]), np.array([view.must_fire for view in views])
 
-    def _act(self, observations: np.ndarray) -> np.ndarray:
-        seen, must_fire = self._look(len(observations))
+    def _act(self, observations: np.ndarray, copies: np.ndarray) -> np.ndarray:
+        seen, must_fire = self._look(copies)
         return np.where(must_fire, _FIRE, self._model.act(seen))
 
-    def _values(self, observations: np.ndarray) -> Any:
-        seen, must_fire = self._look(len(observations))
+    def _values(self, observations: np.ndarray, copies: np.ndarray) -> Any:
+        seen, must_fire = self._look(copies)
         values = self._model.values(seen)
         # A life that never starts loses all of its value.
         values[must_fire, _FIRE] = values[must_fire].max(1) + np.maximum(np.abs(values[must_fire]).max(1), 1)
         return values
 
-    def _q(self, observations: np.ndarray, actions: np.ndarray) -> Any:
-        return self._values(observations)[np.arange(len(actions)), actions]
+    def _q(self, observations: np.ndarray, actions: np.ndarray, copies: np.ndarray) -> Any:
+        return self._values(observations, copies)[np.arange(len(actions)), actions]
 
 
 def bind(model: Model, game: str, frames: spaces.Space[Any], actions: spaces.Space[Any]) -> Any:

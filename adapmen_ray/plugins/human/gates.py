@@ -7,7 +7,7 @@ import numpy as np
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Sums
 from adapmen_ray.core.threshold import EXPERT_DRIVES
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.methods.thrifty_dagger import ThriftyGate
 from adapmen_ray.plugins.human.person import Person
 from adapmen_ray.students.inference import Forward
@@ -16,7 +16,7 @@ from adapmen_ray.students.inference import Forward
 class OperatorGate(Gate):
     """HG-DAgger: after they have driven the first round, the person alone decides when to take over."""
 
-    def __init__(self, context: GateContext, person: Person, counter: CheckedExpert) -> None:
+    def __init__(self, context: GateContext, person: Person, counter: CountedExpert) -> None:
         super().__init__(context)
         self._person, self._counter = person, counter
 

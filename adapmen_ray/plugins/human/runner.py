@@ -7,10 +7,10 @@ import numpy as np
 
 from adapmen_ray.core import gaps
 from adapmen_ray.core.gate import GateContext
-from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, add_up, join_rows, select_rows
+from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, add_up, join_rows, select_rows
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.batch import EnvBatch
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.fleet.workers.runner import TIMED_PARTS, Runner
 from adapmen_ray.plugins.human.gates import WatchedGate
 from adapmen_ray.plugins.human.measures import MINUTES
@@ -29,7 +29,7 @@ class PersonRunner(Runner):
         envs: EnvBatch,
         method: Method,
         context: GateContext,
-        expert: CheckedExpert,
+        expert: CountedExpert,
         gate: WatchedGate,
         actor: int,
         person: Person,
@@ -40,8 +40,9 @@ class PersonRunner(Runner):
         self._most_answers = _REPORT_SECONDS * frames_per_second
         self._no_labels: Rows = {}
         self._no_steps: Rows = {}
+        self._notice.is_due = False
 
-    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int) -> SampleBatch:
+    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         """It may return fewer steps, or none. A request for none hands over every label that is still held."""
         snapshot = replace(snapshot, label_probability=1)  # A person's label is never thrown away to meet a budget.
         taken, answers, deadline = list[SampleBatch](), 0, monotonic() + _REPORT_SECONDS

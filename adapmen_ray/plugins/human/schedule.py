@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import SampleResult
@@ -14,8 +15,10 @@ from adapmen_ray.settings.schema import Settings
 class PersonSchedule(Schedule):
     """The actor that has the person's attention may run any number of rounds ahead."""
 
-    def __init__(self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor]) -> None:
-        super().__init__(settings, workers, learner)
+    def __init__(
+        self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor], ledger: QueryLedger | None
+    ) -> None:
+        super().__init__(settings, workers, learner, ledger)
         self._is_engaged = dict.fromkeys(workers.actors, True)
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:

@@ -5,7 +5,9 @@ from functools import partial
 from typing import Any
 
 from adapmen_ray.core.method import Method
+from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.tasks import Task
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.lookup import find_q
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
@@ -29,13 +31,20 @@ logger = logging.getLogger(__name__)
 class PersonService(ExpertService):
     """The rollout actors ask one console."""
 
-    pacing = PersonPacing
-    schedule = PersonSchedule
     needs_attendance = True
+
+    @classmethod
+    def pacing_for(cls, settings: Settings) -> Pacing:
+        return PersonPacing(settings)
 
     @classmethod
     def plan(cls, method: Method, task: Task, expert: Any) -> Job:
         settings, given = method.settings, method.settings.model_fields_set
+        if settings.chooses_queries or settings.expert_actors:
+            raise AdapMenError(
+                "A person cannot answer single steps, or join a pool. Drop query_budget, ask and expert_actors. "
+                "label_budget limits their work."
+            )
         find_q(settings)
         # In one process, they would have to wait for the learner.
         actors = settings.actors if "actors" in given else 1
@@ -53,6 +62,7 @@ class PersonService(ExpertService):
     def __init__(self, job: Job, placement: Placement) -> None:
         super().__init__(job, placement)
         self.session = Session(job.settings.human.port, job.settings.actors, placement.driver_node)
+        self.schedule = PersonSchedule
         self.actors = [self.session.console]
         self.make_worker = partial(PersonWorker, self.session.console, find_q(job.settings))
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from adapmen_ray.core.gate import Gate
-from adapmen_ray.core.messages import PolicySnapshot, SampleBatch
-from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.core.messages import Grant, PolicySnapshot
+from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.job import Job
@@ -25,7 +25,6 @@ from adapmen_ray.plugins.human.server import Console
 class PersonSampleResult(SampleResult):
     """With what the schedule must know of the person."""
 
-    is_empty: bool
     is_engaged: bool
 
 
@@ -44,7 +43,7 @@ class PersonWorker(RolloutWorker):
         return self._controls
 
     @cached_property
-    def _expert(self) -> CheckedExpert:
+    def _expert(self) -> CountedExpert:
         return replace(self._source, expert=self._person).load(self._job.task, self._env)
 
     def _make_gate(self) -> Gate:
@@ -60,11 +59,8 @@ class PersonWorker(RolloutWorker):
         envs = self._make_batch(render_mode="rgb_array")
         return PersonRunner(envs, self._method, self._context, self._expert, gate, self._index, self._person, rate)
 
-    def _roll_out(self, steps: int) -> SampleBatch:
-        batch = super()._roll_out(steps)
-        self._is_empty = not batch.steps and not len(batch.labels.get("action", ()))
-        return batch
-
-    def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int) -> PersonSampleResult:
-        result = super().sample(snapshot, steps)
-        return PersonSampleResult(**vars(result), is_empty=self._is_empty, is_engaged=self._person.is_engaged)
+    def sample(
+        self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None
+    ) -> PersonSampleResult:
+        result = super().sample(snapshot, steps, grant)
+        return PersonSampleResult(**vars(result), is_engaged=self._person.is_engaged)

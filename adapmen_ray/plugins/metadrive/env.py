@@ -57,6 +57,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if scenario not in range(SCENARIOS["test"].stop):
             raise AdapMenError(f"There is no scenario {scenario!r}. Choose from 0 to {SCENARIOS['test'][-1]}.")
         self._take_engine()
+        self._has_collided = False
         observation, _ = self.simulator.reset(seed=int(scenario))
         return np.array(observation, np.float32), {"scenario": int(scenario)}
 
@@ -64,6 +65,8 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         observation, reward, terminated, truncated, info = self.simulator.step([float(action[0]), float(action[1])])
         success = bool(info["arrive_dest"])
         outcome = {"is_success": success, "cost": float(info["cost"]), "off_road": info["out_of_road"] and not success}
+        self._has_collided |= bool(info["crash_vehicle"] or info["crash_object"])
+        outcome["collided"] = self._has_collided  # At any time in this episode.
         return np.array(observation, np.float32), float(reward), bool(terminated), bool(truncated), outcome
 
     def render(self) -> Any:

@@ -11,4 +11,12 @@ MEASURES = (
         score_title="Ended off the road",
         comparison_title="Off the road in training",
     ),
+    Measure(
+        name="collided",
+        summary_key="training_collisions",
+        total_title="Of those, had a collision",
+        total_style="{:,}",
+        score_title="Had a collision",
+        comparison_title="Collisions in training",
+    ),
 )

@@ -1,0 +1,53 @@
+"""Tells the user, once, how long a slow expert is going to take."""
+
+import logging
+
+from adapmen_ray.settings.schema import Settings
+
+logger = logging.getLogger(__name__)
+
+LONG_WAIT_SECONDS = 30
+_MEASURING_SECONDS = 1
+_LONGEST_WARM_UP_SECONDS = 10  # A first call that takes longer is believed.
+
+
+class CostNotice:
+    """It lives beside the expert, because one round of a slow one is a long wait already."""
+
+    def __init__(self, settings: Settings, episode_steps: int | None, is_due: bool) -> None:
+        self._settings, self._episode_steps, self.is_due = settings, episode_steps, is_due
+        self._queries, self._seconds, self._is_warm = 0, 0.0, False
+
+    def add(self, queries: int, seconds: float) -> None:
+        if queries and (self._is_warm or seconds > _LONGEST_WARM_UP_SECONDS):
+            self._queries, self._seconds = self._queries + queries, self._seconds + seconds
+        self._is_warm |= queries > 0
+        if self.is_due and self._seconds > _MEASURING_SECONDS:
+            self.is_due = False
+            if text := self._text(self._seconds / self._queries):
+                logger.warning("%s", text)
+
+    def _text(self, query_seconds: float) -> str | None:
+        settings, actors = self._settings, max(self._settings.actors, 1)
+        queries = min(settings.most_queries or settings.steps, settings.steps)
+        training = queries * query_seconds / actors
+        test_episodes = settings.eval.episodes if settings.eval.expert else 0
+        length = self._episode_steps or 1000
+        test = test_episodes * length * query_seconds / actors
+        if training + test < LONG_WAIT_SECONDS:
+            return None
+        text = (
+            f"The expert takes {query_seconds * 1000:,.1f} ms a query, so up to {queries:,} take {_duration(training)}."
+        )
+        if not settings.query_budget:
+            text += " query_budget= asks less."
+        if test_episodes:
+            text += f" Its {test_episodes} test episodes take {_duration(test)} more if each has {length:,} steps."
+            text += " eval.expert=false leaves them out."
+        return text
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:,.1f} hours"

@@ -1,0 +1,120 @@
+"""One actor's chosen states, and the threads that put them to the expert."""
+
+import math
+import threading
+from collections import deque
+from time import perf_counter
+from typing import Any, NamedTuple
+
+from adapmen_ray.core.messages import Rows, join_rows, rows_of, select_rows
+from adapmen_ray.experts.cost_notice import CostNotice
+from adapmen_ray.experts.counted import AnswerLostError, CountedExpert, join_batches
+
+_CALL_SECONDS = 0.25  # A call takes as many rows as the expert answers in about this time.
+_MOST_ROWS = 256
+_CALLS_PAID_AHEAD = 16  # Credit is lost with its actor, so it covers only a few seconds.
+
+
+class _Chosen(NamedTuple):
+    """One state, as the expert takes it and as a label that lacks its action."""
+
+    observation: Any
+    label: Rows
+
+
+class Backlog:
+    """A state is put to the expert only against credit, which comes from the driver's budget."""
+
+    def __init__(self, expert: CountedExpert, notice: CostNotice, threads: int) -> None:
+        self._expert, self._notice, self._threads = expert, notice, threads
+        self._changed = threading.Condition()
+        self._waiting: deque[_Chosen] = deque()
+        self._answered: list[Rows] = []
+        self._credit = 0
+        self._in_flight = self._queries = 0
+        self._rows_per_call = expert.members
+        self._error: Exception | None = None
+        self._is_closed = False
+        for _ in range(threads):
+            threading.Thread(target=self._feed, name="backlog", daemon=True).start()
+
+    def add(self, observations: Any, labels: Rows) -> None:
+        rows = (slice(index, index + 1) for index in range(len(labels["action"])))
+        with self._changed:
+            self._waiting += (_Chosen(rows_of(observations, row), select_rows(labels, row)) for row in rows)
+
+    def pay(self, allowance: int | None) -> int:
+        """Returns how much of the allowance was taken. With no budget, everything is paid for."""
+        with self._changed:
+            taken = self.unpaid if allowance is None else min(allowance, self.credit_wanted)
+            self._credit += taken
+            self._changed.notify_all()
+            return taken
+
+    @property
+    def unpaid(self) -> int:
+        with self._changed:
+            return len(self._waiting) - self._credit
+
+    @property
+    def credit_wanted(self) -> int:
+        with self._changed:
+            return min(self.unpaid, max(_CALLS_PAID_AHEAD * self._rows_per_call - self._credit, 0))
+
+    @property
+    def is_busy(self) -> bool:
+        """Answers that are paid for have not been collected."""
+        with self._changed:
+            return bool(self._credit or self._in_flight or self._queries)
+
+    def wait(self, at_least: float, at_most: float) -> None:
+        """For some answers, unless there is nothing left to work on."""
+        with self._changed:
+            self._changed.wait_for(self._is_idle, at_least)
+            self._changed.wait_for(lambda: self._queries or self._is_idle(), at_most)
+
+    def _is_idle(self) -> bool:
+        return self._error is not None or not (self._credit or self._in_flight)
+
+    def collect(self) -> tuple[list[Rows], int]:
+        """The new labels, and the queries that they took."""
+        with self._changed:
+            if self._error and not self._answered:
+                raise self._error
+            collected, self._answered, self._queries = (self._answered, self._queries), [], 0
+            return collected
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_closed = True
+            self._changed.notify_all()
+
+    def _feed(self) -> None:
+        while chosen := self._take():
+            started, labels, error = perf_counter(), [], None
+            try:
+                actions = self._expert.act(join_batches([each.observation for each in chosen]))
+                labels.append(join_rows([each.label for each in chosen]) | {"action": actions})
+            except AnswerLostError:
+                pass
+            except Exception as failure:
+                error = failure
+            self._finish_call(len(chosen), perf_counter() - started, labels, error)
+
+    def _take(self) -> list[_Chosen]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_closed or (self._credit and not self._error))
+            count = 0 if self._is_closed else min(self._credit, self._rows_per_call)
+            self._credit, self._in_flight = self._credit - count, self._in_flight + count
+            return [self._waiting.popleft() for _ in range(count)]
+
+    def _finish_call(self, rows: int, seconds: float, labels: list[Rows], error: Exception | None) -> None:
+        with self._changed:
+            self._in_flight, self._queries = self._in_flight - rows, self._queries + rows
+            self._answered += labels
+            self._error = self._error or error
+            if rows == self._rows_per_call or seconds > _CALL_SECONDS * self._threads:
+                fitting = min(math.ceil(rows * _CALL_SECONDS * self._threads / seconds), 2 * rows, _MOST_ROWS)
+                self._rows_per_call = max(fitting, self._expert.members)
+            self._notice.add(rows, seconds / self._threads)
+            self._changed.notify_all()

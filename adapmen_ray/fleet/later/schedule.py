@@ -1,0 +1,53 @@
+"""The schedule when answers come later: once the steps are done, it goes on until the last answer is learnt."""
+
+from typing import Any
+
+from adapmen_ray.core.messages import Grant
+from adapmen_ray.fleet.actors import Future
+from adapmen_ray.fleet.later.worker import LaterResult
+from adapmen_ray.fleet.schedule import Schedule
+from adapmen_ray.fleet.worker_group import RolloutActor
+from adapmen_ray.fleet.workers.rollout import SampleResult
+
+
+class LaterSchedule(Schedule):
+    """An actor with a backlog and no steps to take is sent requests for none."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._reports: dict[RolloutActor, LaterResult] = {}
+
+    def _has_work(self, actor: RolloutActor) -> bool:
+        report, can_pay = self._reports.get(actor), self._ledger is None or self._ledger.left > 0
+        return report is not None and (report.is_busy or (report.unpaid > 0 and can_pay))
+
+    @property
+    def awaits_answers(self) -> bool:
+        return bool(self._sampling or self._collected or self._learning) or any(map(self._has_work, self._reports))
+
+    def _lose(self, future: Future[SampleResult]) -> None:
+        super()._lose(future)
+        self._reports.pop(future.actor, None)
+
+    def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
+        assert isinstance(result, LaterResult)
+        self._reports[actor] = result
+        if not result.is_empty:
+            super()._accept(actor, result)
+
+    def _hand_out_steps(self) -> None:
+        super()._hand_out_steps()
+        is_mid_round = not self._lag and (self._sampling or self._collected or self._learning)
+        if self._issued_steps() >= self._last_step and not is_mid_round:
+            busy = {future.actor for future in self._sampling}
+            for actor in self._workers.ready:
+                if actor not in busy and self._has_work(actor):
+                    self._request(actor, 0)
+
+    def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
+        promised = sum(report.unpaid for report in self._reports.values())
+        extra = self._reports[actor].credit_wanted if actor in self._reports else 0
+        return self._ledger.grant(self._issued_steps(), steps, promised, extra) if self._ledger else None
+
+    def _fewest_steps_to_learn(self) -> float:
+        return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()

@@ -1,0 +1,79 @@
+"""The driver's account of a budget of queries. It is what makes the budget hard."""
+
+import math
+from pathlib import Path
+
+from adapmen_ray.core.messages import Grant
+from adapmen_ray.core.pacing import share_due
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.runs.files import check_format, header_of, read_json, write_json
+from adapmen_ray.settings.schema import Settings
+
+_FORMAT = ("adapmen-queries", 1)
+_OPENING_STEPS = 30
+_ASKING_SHARE = 0.95  # Of the steps. The rest take up what is left over, and let the last answers be learnt.
+
+
+class QueryLedger:
+    """A grant counts as spent, on disk too, from before it is sent until its actor says what it did not use.
+
+    So the queries of a lost actor, or of a run that is killed, are never granted again.
+    """
+
+    def __init__(self, settings: Settings, at_once: bool, file: Path | None = None) -> None:
+        """`at_once` spends the budget on the first steps."""
+        self._settings, self._at_once, self._file = settings, at_once, file
+        self._budget = settings.most_queries or 0
+        self._open: list[Grant] = []
+        self.spent = self._read()
+
+    def _read(self) -> int:
+        if self._file is None or not self._file.exists():
+            return 0
+        check_format(self._file, stored := read_json(self._file), *_FORMAT)
+        if not isinstance(stored.get("spent"), int):
+            raise AdapMenError(f"{self._file} is damaged. Copy it again, or delete it to count only stored answers.")
+        return stored["spent"]
+
+    @property
+    def left(self) -> int:
+        return max(self._budget - self.spent, 0)
+
+    @property
+    def opening_steps(self) -> int | None:
+        """The length of the first round, if it is one that the expert drives for a start."""
+        if self._at_once or self._settings.ask == "later":
+            return None
+        return min(_OPENING_STEPS, math.ceil(self._budget / 4), self._settings.round_steps)
+
+    def grant(self, first_step: int, steps: int, promised: int = 0, extra: int = 0) -> Grant:
+        """`promised` queries were chosen earlier and are not yet paid for. `extra` is to pay for some of them."""
+        is_last = first_step + steps >= _ASKING_SHARE * self._settings.steps
+        if self._at_once or first_step < (self.opening_steps or 0):
+            quota, limit = float(steps), steps + (self._settings.envs_per_actor - 1 if self._at_once else 0)
+        else:
+            quota = self._paced_quota(first_step, steps, promised)
+            limit = math.ceil(2 * quota) + 3
+        grant = Grant(quota, min(limit + extra, self.left), is_last and not self._at_once)
+        self._open.append(grant)
+        self.spent += grant.allowance
+        if grant.allowance:
+            self.save()
+        return grant
+
+    def _paced_quota(self, first_step: int, steps: int, promised: int) -> float:
+        likely_returned = sum(max(each.allowance - each.quota, 0) for each in self._open)
+        unplanned = max(self.left + likely_returned - promised, 0)
+        start, end = (step / (_ASKING_SHARE * self._settings.steps) for step in (first_step, first_step + steps))
+        too_much_for_later = unplanned - max(self._settings.steps - first_step - steps, 0)
+        return min(max(unplanned * share_due(start, end), too_much_for_later), steps)
+
+    def settle(self, grant: Grant, used: int | None) -> None:
+        """`used` is None if nobody can say."""
+        self._open.remove(grant)
+        if used is not None:
+            self.spent -= grant.allowance - used
+
+    def save(self) -> None:
+        if self._file:
+            write_json(self._file, header_of(*_FORMAT) | {"spent": self.spent})

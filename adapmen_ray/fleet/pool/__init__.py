@@ -1,0 +1,1 @@
+"""`expert_actors`: one pool of experts for all rollout actors."""

@@ -1,0 +1,54 @@
+"""The student's outputs together with its last hidden layer, in one pass."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from adapmen_ray.spaces.layout import OBSERVATION, Inputs
+from adapmen_ray.students.graph import Graph, Weights, to_onnx
+from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.onnx_runtime import open_session
+
+FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
+MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
+
+
+def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
+    if isinstance(graph, bytes):
+        return _in_onnx_runtime(graph, weights)
+    body, last_layer = forward_pass(graph[:-1], weights), forward_pass(graph[-1:], weights)
+
+    def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        features = body(inputs)
+        return last_layer({OBSERVATION: features}), _narrowed(features)
+
+    return forward
+
+
+def _in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
+    """The features are the input of the last dense layer. A network with none has only its outputs."""
+    model = to_onnx(graph, weights)
+    dense = [node for node in model.graph.node if node.op_type in ("Gemm", "MatMul")]
+    if dense:
+        model.graph.node.add(op_type="Identity", input=[dense[-1].input[0]], output=["<features>"])
+        model.graph.output.add(name="<features>")
+    session = open_session(model.SerializeToString())
+    names = [each.name for each in session.get_inputs()]
+
+    def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        results = session.run(None, {name: np.ascontiguousarray(inputs[name]) for name in names})
+        outputs, features = results[0], results[-1]
+        has_a_row_each = features.ndim > 1 and len(features) == len(outputs)
+        return outputs, _narrowed(features.reshape(len(outputs), -1) if has_a_row_each else outputs)
+
+    return forward
+
+
+def _narrowed(features: np.ndarray) -> np.ndarray:
+    return features if features.shape[1] <= MOST_FEATURES else features @ _projection(features.shape[1])
+
+
+@cache
+def _projection(width: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((width, MOST_FEATURES), np.float32) / np.float32(width**0.5)
