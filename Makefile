@@ -10,7 +10,7 @@ run: setup
 	$(BIN)/adapmen train metadrive $(ARGS)
 
 test: setup browser
-	scripts/offline $(BIN)/pytest $(ARGS)
+	scripts/offline $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

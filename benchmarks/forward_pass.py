@@ -36,7 +36,13 @@ def compare(inputs: int, hidden: tuple[int, ...]) -> None:
         forward = build()
         calls = [microseconds(lambda forward=forward: forward(row), 2000) for _ in range(REPEATS)]
         show(f"{inputs} inputs, {name}: an action", calls, ".1f", " µs")
-        show(f"{inputs} inputs, {name}: new weights", [microseconds(build, 10) for _ in range(REPEATS)], ",.0f", " µs")
+        if name != "torch":
+            show(
+                f"{inputs} inputs, {name}: new weights",
+                [microseconds(build, 10) for _ in range(REPEATS)],
+                ",.0f",
+                " µs",
+            )
 
 
 if __name__ == "__main__":

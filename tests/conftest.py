@@ -10,6 +10,7 @@ _home = tempfile.TemporaryDirectory(prefix="adapmen-home-")
 Path(_home.name, "ray_bootstrap_config.yaml").write_text("{}\n")
 os.environ |= {"HOME": _home.name, "RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+os.environ["OMP_NUM_THREADS"] = "1"  # Two files run at once, and threads that spin would starve each other.
 os.environ.pop("RAY_ADDRESS", None)
 # Actors import the test environments from here.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))

@@ -11,6 +11,7 @@ from toys import learner_of, same_weights
 from adapmen_ray import AdapMenError
 from adapmen_ray.core import gaps
 from adapmen_ray.core.buffer import Buffer
+from adapmen_ray.core.few_labels import redundancy
 from adapmen_ray.core.messages import SampleBatch
 from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.student import Student
@@ -85,3 +86,26 @@ def test_the_slope_is_the_fleets_ratio_and_not_a_mean_of_ratios():
     learner = learner_of(ARCHITECTURE, threshold={"floor": 2})
     learner.learn([replace(batch(1), sums={"slope_loss": 1, "slope_distance": each}) for each in (1, 7)])
     assert learner.snapshot().extras["slope"] == 2 * 2 / 8
+
+
+def test_a_learner_for_few_labels_goes_on_bit_for_bit_from_a_restore():
+    values = {"steps": 1000, "learner": {"few_labels": True, "sparsity": 0.1}}
+    first, second = learner_of(ARCHITECTURE, **values), learner_of(ARCHITECTURE, **values)
+    first.learn([batch(200)])
+    second.restore(first.state())
+    assert first.learn([batch(200, 1)]) == second.learn([batch(200, 1)])
+    assert same_weights(first.snapshot().weights, second.snapshot().weights)
+    assert not same_weights(first.snapshot().weights, first.trainer.networks["trained"].weights())
+
+
+@given(st.floats(-30, 30))
+def test_an_unsaturated_output_feels_the_whole_error(value):
+    head, output = ARCHITECTURE.head, torch.tensor([[value]], requires_grad=True)
+    head.loss(head.unsaturated(output), torch.tensor([[0.5]]), None).backward()
+    assert output.grad.item() == pytest.approx(2 * (np.tanh(value) - 0.5), abs=0.01)
+
+
+def test_inputs_that_repeat_each_other_count_as_redundant():
+    first, second = torch.randn(2, 2000, generator=torch.manual_seed(0))
+    inputs = torch.stack([first, 2 * first, -first, second, torch.ones(2000)], 1)
+    assert redundancy(inputs).tolist() == pytest.approx([3, 3, 3, 1, 10], abs=0.01)

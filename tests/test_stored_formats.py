@@ -23,7 +23,9 @@ def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     assert adapmen("report", run)[0] == 0
     code, _, errors = adapmen("resume", run, "steps=600")
     assert (code, "damaged" in errors) == (0, False)
-    assert json.loads((run / "summary.json").read_text())["labels"] == len(read_labels(run)["step"]) > before["labels"]
+    after = json.loads((run / "summary.json").read_text())
+    assert after["labels"] == len(read_labels(run)["step"]) >= before["labels"]
+    assert after["env_steps"] == 600 > before["env_steps"]
 
 
 @pytest.mark.parametrize("stored", sorted(STORED.glob("episodes-?.parquet")), ids=lambda path: path.name)

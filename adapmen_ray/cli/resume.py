@@ -16,6 +16,7 @@ _FIXED_KEYS = (
     "method",
     "data",
     "learner.buffer_size",
+    "learner.few_labels",
     *(f"student.{key}" for key in StudentSettings.model_fields),
 )
 

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 from gymnasium import spaces
 
-from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings, StudentSettings
+from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import merge
-from adapmen_ray.spaces.layout import Layout
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE
 from adapmen_ray.students.architecture import Architecture
 
@@ -17,32 +16,52 @@ logger = logging.getLogger(__name__)
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
+_FEW_LABELS_LR = 5e-3
 
 
 def architecture_for(
-    student: StudentSettings, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
+    settings: Settings, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
 ) -> Architecture:
+    student = settings.student
     architecture = Architecture(
         observation_space, action_space, (), student.keys, student.module, bool(student.flatten)
     )
-    hidden = _default_hidden(architecture.input_layout) if student.hidden is None else student.hidden
+    hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
     return replace(architecture, hidden=hidden)
 
 
-def _default_hidden(layout: Layout) -> tuple[int, ...]:
-    if layout.images:
+def _default_hidden(settings: Settings, architecture: Architecture) -> tuple[int, ...]:
+    if architecture.input_layout.images:
         return 256, 256
-    return (64, 64, 64) if spaces.flatdim(layout.space) <= _FEW_INPUTS else (128, 128)
+    if spaces.flatdim(architecture.observation_space) <= _FEW_INPUTS:
+        return 64, 64, 64
+    return (128, 128, 128) if _has_few_labels(settings, architecture) else (128, 128)
+
+
+def _has_few_labels(settings: Settings, architecture: Architecture) -> bool:
+    if settings.learner.few_labels is not None:
+        return settings.learner.few_labels
+    return bool(settings.query_budget) and not architecture.input_layout.images and architecture.module is None
+
+
+def _default_sparsity(settings: Settings, architecture: Architecture) -> float:
+    """A few inputs are all needed, and the lasso only blurs the student. Among hundreds, most serve to memorise."""
+    if architecture.input_layout.images:
+        return 0
+    inputs = spaces.flatdim(architecture.observation_space)
+    if _has_few_labels(settings, architecture):
+        return min(2 * inputs / (settings.most_queries or settings.label_budget or settings.steps), 1)
+    return float(inputs > _MANY_INPUTS)
 
 
 def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: bool) -> SettingsT:
-    relative, layout = settings.threshold.rule == "relative", architecture.input_layout
-    # A few inputs are all needed, and the lasso only blurs the student. Among hundreds, most serve to memorise.
-    is_wide = spaces.flatdim(layout.space) > _MANY_INPUTS and not layout.images
+    relative, few_labels = settings.threshold.rule == "relative", _has_few_labels(settings, architecture)
     defaults = {
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
-        "learner.sparsity": float(is_wide),
+        "learner.few_labels": few_labels,
+        "learner.lr": _FEW_LABELS_LR if few_labels else DEFAULT_LR,
+        "learner.sparsity": _default_sparsity(settings, architecture),
         "threshold.error": "kl" if uses_surrogate or relative else "mse",
         "threshold.floor": float(relative),
     }

@@ -4,6 +4,7 @@ Actors import a method's file for its gate, so torch is imported only where a tr
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,7 +13,7 @@ import numpy as np
 from adapmen_ray.core.messages import Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.schema import DEFAULT_LR, Settings
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import Weights
@@ -27,8 +28,10 @@ if TYPE_CHECKING:
 NetworkT = TypeVar("NetworkT", bound="Network")
 ERROR_SAMPLE = 2048  # Errors are measured on at most this many rows, so that a round's time does not grow.
 IMAGE_ERROR_SAMPLE = 256
+_MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
+TRAINED = "trained"  # Under `few_labels`, the network that takes the gradient steps. The student is its average.
 
 
 class Trainer:
@@ -40,6 +43,7 @@ class Trainer:
         from adapmen_ray.students.tracing import graph_of
 
         self.settings, self.options, self.architecture, self.device = settings, options, architecture, device
+        self.learning_rate = settings.learner.lr or DEFAULT_LR
         self.head, self._layout = architecture.head, architecture.input_layout
         self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
@@ -51,7 +55,15 @@ class Trainer:
         student = self.new_student()
         self.graph = graph_of(student, architecture)
         self.student = self.add_network("student", student)
+        if settings.learner.few_labels:
+            self._add_trained_copy()
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
+
+    def _add_trained_copy(self) -> None:
+        from adapmen_ray.core.few_labels import Average
+
+        trained = self.add_network(TRAINED, copy.deepcopy(self.student))
+        self._average = Average(self.student, trained, self.optimizers[TRAINED])
 
     def new_student(self) -> "Network":
         from adapmen_ray.students.user_network import build_network
@@ -61,8 +73,13 @@ class Trainer:
     def add_network(self, name: str, network: NetworkT) -> NetworkT:
         import torch
 
+        from adapmen_ray.core.few_labels import decaying_optimizer
+
         self.networks[name] = network.to(self.device)
-        self.optimizers[name] = torch.optim.Adam(network.parameters(), fused=True)
+        if self.settings.learner.few_labels:
+            self.optimizers[name] = decaying_optimizer(network)
+        else:
+            self.optimizers[name] = torch.optim.Adam(network.parameters(), fused=True)
         return network
 
     def add_buffer(self, name: str, capacity: int) -> "Buffer":
@@ -111,7 +128,7 @@ class Trainer:
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         """The round's gradient steps."""
-        return self.imitate("student", updates, decay, generator)
+        return self.imitate(TRAINED if TRAINED in self.networks else "student", updates, decay, generator)
 
     def loss(self, outputs: "torch.Tensor", targets: "torch.Tensor") -> "torch.Tensor":
         return self.head.loss(outputs, targets, self.settings.learner.huber)
@@ -120,16 +137,37 @@ class Trainer:
         import torch
 
         learner, network = self.settings.learner, self.networks[name]
-        total, rate = torch.zeros((), device=self.device), learner.lr * decay
+        total, rate = torch.zeros((), device=self.device), self.learning_rate * decay
+        shrinkage = self._shrinkage(rate)
         for rows in self.labels.draw(generator, updates, learner.batch_size):
             inputs, (targets,) = self.take_inputs(self.labels, rows), self.labels.take(rows, "targets")
             # Autocast's cache would keep the weights from before the optimiser's step.
             with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
-                loss = self.loss(network(inputs).float(), targets)
+                outputs = network(inputs).float()
+                loss = self.loss(self.head.unsaturated(outputs) if learner.few_labels else outputs, targets)
             self.descend(loss, {name: rate})
-            network.shrink_inputs(rate * (learner.sparsity or 0))
+            if learner.sparsity:
+                network.shrink_inputs(shrinkage)
+            if name == TRAINED:
+                self._average.follow()
             total += loss.detach()
         return total / updates
+
+    def _shrinkage(self, rate: float) -> "float | torch.Tensor":
+        """The group lasso's step, for all vector inputs or for each."""
+        import torch
+
+        from adapmen_ray.core.few_labels import redundancy
+
+        learner, count = self.settings.learner, len(self.labels)
+        amount = rate * (learner.sparsity or 0)
+        if (
+            not (amount and learner.few_labels and self._layout.vectors)
+            or len(self._layout.vector_ranges()) > _MOST_CORRELATED
+        ):
+            return amount
+        inputs = self.take_inputs(self.labels, torch.arange(0, count, 1 + count // ERROR_SAMPLE, device=self.device))
+        return amount * redundancy(torch.cat([inputs[name] for name in self._layout.vectors], 1))
 
     def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
         """One step for each named network, at its own learning rate."""
@@ -137,7 +175,8 @@ class Trainer:
             self.optimizers[name].zero_grad()
         loss.backward()
         for name, rate in rates.items():
-            self.optimizers[name].param_groups[0]["lr"] = rate
+            for group in self.optimizers[name].param_groups:
+                group["lr"] = rate
             self.optimizers[name].step()
 
     def buffer_error(self, generator: np.random.Generator) -> float:
@@ -182,7 +221,8 @@ class Trainer:
                     f"The weight '{name}' does not fit the student. Give finite arrays, with the names and shapes of "
                     "get_weights()."
                 )
-        self.student.set_weights(present | weights)
+        for name in {"student", TRAINED} & self.networks.keys():
+            self.networks[name].set_weights(present | weights)
 
     def _network_state(self) -> Rows:
         state: Rows = {}

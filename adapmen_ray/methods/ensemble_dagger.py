@@ -10,7 +10,7 @@ from pydantic import Field
 from adapmen_ray.core.gate import Decision, Gate, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.method import Feedback, Method
-from adapmen_ray.core.trainer import Trainer
+from adapmen_ray.core.trainer import TRAINED, Trainer
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.inference import Forward, forward_pass
@@ -51,7 +51,11 @@ class EnsembleTrainer(Trainer):
             self.add_network(name, self.new_student())
 
     def extras(self) -> Rows:
-        helpers = (prefixed(name, network.weights()) for name, network in self.networks.items() if name != "student")
+        helpers = (
+            prefixed(name, network.weights())
+            for name, network in self.networks.items()
+            if name not in ("student", TRAINED)
+        )
         return {key: value for weights in helpers for key, value in weights.items()}
 
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:

@@ -98,7 +98,7 @@ class ThriftyTrainer(EnsembleTrainer):
             if len(failures):  # They are rare, so they get a tenth of each batch.
                 share = learner.batch_size // 10
                 rows[:share] = failures[rows[:share] % len(failures)]
-            self.descend(self._risk_loss(rows), {"risk": learner.lr * decay})
+            self.descend(self._risk_loss(rows), {"risk": self.learning_rate * decay})
         return loss
 
     def _risk_loss(self, rows: "torch.Tensor") -> "torch.Tensor":

@@ -76,7 +76,8 @@ class ValueDICETrainer(Trainer):
         self._absorbed = torch.nn.Parameter(torch.zeros(()))
         nu.register_parameter("absorbed", self._absorbed)
         self._nu = self.add_network("nu", nu)
-        self.optimizers["student"].param_groups[0]["maximize"] = True
+        for group in self.optimizers["student"].param_groups:
+            group["maximize"] = True
         self._replay = self.add_buffer("replay", max(self.settings.learner.buffer_size, 50_000))
 
     def extras(self) -> Rows:

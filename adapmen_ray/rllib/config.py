@@ -19,7 +19,7 @@ from adapmen_ray.fleet.job import Job, object_name
 from adapmen_ray.fleet.placement import ActorNeeds
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.schema import DEFAULT_LR, Settings
 from adapmen_ray.settings.sources import anchor_paths, fields, merge, preset_names, read_source, validate
 
 logger = logging.getLogger(__name__)
@@ -60,6 +60,10 @@ class _Shared:
         return object_name(self.value)
 
 
+class _Unchosen(float):
+    """It reads as a number in `config.lr`, and still leaves the setting to follow from the others."""
+
+
 class AdapMenConfig(AlgorithmConfig):
     """Chain its methods, then call `build_algo`, or give it to Tune as `param_space`."""
 
@@ -71,6 +75,7 @@ class AdapMenConfig(AlgorithmConfig):
         self._label_budget_is_a_presets = False
         defaults = dict(fields(RunSettings))
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
+        self.lr = _Unchosen(DEFAULT_LR)
 
     def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
         """Take the settings of a preset or a YAML file."""
@@ -131,7 +136,7 @@ class AdapMenConfig(AlgorithmConfig):
 
     def _settings(self) -> Settings:
         values = {key: value for key, name in _RLLIB_NAMES.items() if (value := getattr(self, name)) is not None}
-        values = merge(self.adapmen, values)
+        values = merge(self.adapmen, {key: value for key, value in values.items() if not isinstance(value, _Unchosen)})
         if not isinstance(values.get("env", ""), str):
             values["env"] = object_name(self.env)
         if isinstance(values.get("expert"), _Shared):

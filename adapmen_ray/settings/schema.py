@@ -1,5 +1,6 @@
 """Every setting, with its one name, default and description."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -7,9 +8,18 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
 OBJECT_MARK = "python object "
 # Left unset, these follow from the spaces and the expert.
-RESOLVED_KEYS = ("student.hidden", "student.flatten", "learner.sparsity", "threshold.error", "threshold.floor")
+RESOLVED_KEYS = (
+    "student.hidden",
+    "student.flatten",
+    "learner.few_labels",
+    "learner.lr",
+    "learner.sparsity",
+    "threshold.error",
+    "threshold.floor",
+)
 # A run that was stored before one of these settings existed goes on with this value.
-VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {"student.flatten": True}
+VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {"student.flatten": True, "learner.few_labels": False}
+DEFAULT_LR = 1e-3
 NO_EXPERT = "none"
 
 Width = Annotated[int, Field(ge=1, le=8192)]
@@ -90,7 +100,8 @@ class StudentSettings(Section):
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
-        description="Hidden layers' widths. Unset: three of 64 up to 8 inputs, two of 256 for images, else two of 128.",
+        description="Hidden layers' widths. Unset: three of 64 up to 8 inputs, two of 256 for images, else two of 128, "
+        "or three under `learner.few_labels`.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
     flatten: bool | None = Field(
@@ -108,7 +119,12 @@ class StudentSettings(Section):
 class LearnerSettings(Section):
     """How the student is trained."""
 
-    lr: float = Field(1e-3, gt=0, description="Adam's learning rate.")
+    few_labels: bool | None = Field(
+        None,
+        description="Train as suits few labels: with weight decay, averaged weights and a loss that tanh cannot "
+        "flatten. Unset, it is true under a `query_budget`, for our own network on vectors.",
+    )
+    lr: float | None = Field(None, gt=0, description="Adam's learning rate. Unset: 0.001, or 0.005 under `few_labels`.")
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
     )
@@ -121,7 +137,8 @@ class LearnerSettings(Section):
         None,
         ge=0,
         description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer. "
-        "Unset: 1 for vectors of more than 32 inputs, otherwise 0.",
+        "Unset: 1 for vectors of more than 32 inputs, otherwise 0. Under `few_labels`: twice the inputs over the "
+        "queries, up to 1.",
     )
     batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
     updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
@@ -196,7 +213,11 @@ class Settings(ExpertChoice):
         description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
         "default with a person.",
     )
-    steps: int = Field(10_000, ge=1, description="Environment steps over the whole fleet.")
+    steps: int = Field(
+        10_000,
+        ge=1,
+        description="Environment steps over the whole fleet. Unset, there are at least ten for each query of a budget.",
+    )
     label_budget: int | None = Field(
         None, ge=1, description="The most labels to store. A gate raises p to spread them over `steps`."
     )
@@ -252,6 +273,14 @@ class Settings(ExpertChoice):
     def _an_answer_that_costs_is_stored(cls, values: Any) -> Any:
         is_costly = isinstance(values, dict) and (values.get("query_budget") or values.get("ask") == "later")
         return {**values, "store": "queries"} if is_costly else values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _steps_leave_room_to_choose(cls, values: Any) -> Any:
+        budget = values.get("query_budget") if isinstance(values, dict) else None
+        if isinstance(budget, int | float) and math.isfinite(budget):
+            return {"steps": max(cls.model_fields["steps"].default, 10 * int(budget)), **values}
+        return values
 
     @model_validator(mode="after")
     def _resources_need_a_pool(self) -> "Settings":

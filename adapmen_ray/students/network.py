@@ -24,7 +24,7 @@ class Network(nn.Module):
                 encoder.mean.copy_(torch.from_numpy(mean))
                 encoder.scale.copy_(torch.from_numpy(scale))
 
-    def shrink_inputs(self, amount: float) -> None:
+    def shrink_inputs(self, amount: float | torch.Tensor) -> None:
         """A step of the group lasso, where the network has a first layer that it fits."""
 
     def infer(self, inputs: Inputs) -> np.ndarray:
@@ -67,9 +67,9 @@ class StudentNetwork(Network):
         return last(values)
 
     @torch.no_grad()
-    def shrink_inputs(self, amount: float) -> None:
+    def shrink_inputs(self, amount: float | torch.Tensor) -> None:
         """Each vector input's weights shrink together, so that inputs which only help to memorise are dropped."""
-        if amount and self._vector_width:
+        if self._vector_width:
             weight = self.get_parameter("layers.0.weight")[:, : self._vector_width]
             weight *= (1 - amount * weight.square().sum(0).clamp(min=1e-18).rsqrt()).clamp(min=0)
 

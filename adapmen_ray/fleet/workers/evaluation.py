@@ -28,7 +28,7 @@ class EvaluationWorker:
         self._job, self._settings = job, job.settings
         self._opened: list[Any] = []
         self._env = self._make_env()
-        self._architecture = architecture_for(job.settings.student, self._env.observation_space, self._env.action_space)
+        self._architecture = architecture_for(job.settings, self._env.observation_space, self._env.action_space)
         self._generator = np.random.default_rng(job.settings.seed)
 
     @cached_property

@@ -134,7 +134,8 @@ class Runner:
         check_finite(rows["reward"][live])
         takeovers = rows["takeover"] & live
         asked = _join_masks([each.decision.asked for each in records], self.envs.count)
-        storable = _join_masks([each.step.storable for each in records], self.envs.count)
+        is_thinned = snapshot.label_probability < 1
+        storable = _join_masks([each.step.storable for each in records], self.envs.count) if is_thinned else live
         (stored,) = ((asked if self._method.labels_every_query else takeovers) & storable).nonzero()
         labels = self._labels(records, rows, stored, snapshot.version)
         if self.tracks_position:
@@ -193,6 +194,8 @@ def _rows_of(records: list[Record]) -> Rows:
 
 def _join_masks(masks: list[np.ndarray | None], copies: int) -> np.ndarray:
     """None stands for every copy."""
+    if all(mask is None for mask in masks):
+        return np.ones(len(masks) * copies, bool)
     everywhere = np.ones(copies, bool)
     return np.concatenate([everywhere if mask is None else mask for mask in masks])
 

@@ -110,6 +110,10 @@ class ActionHead(ABC):
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
         """What the student minimises."""
 
+    def unsaturated(self, outputs: "Tensor") -> "Tensor":
+        """The same outputs, but a loss's gradient reaches them as if no tanh lay between."""
+        return outputs
+
     @abstractmethod
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         """Each row's part of ε_b."""

@@ -12,6 +12,8 @@ from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, o
 if TYPE_CHECKING:
     from torch import Generator, Tensor
 
+_FLATTEST = 5  # Past this, tanh's slope is lost in float32's rounding.
+
 
 def root_kl(difference: np.ndarray, deviation: np.ndarray | float) -> np.ndarray:
     """√KL between Gaussians of equal deviation whose means differ by `difference`. It bounds a TV, so it stops at 1."""
@@ -91,6 +93,12 @@ class BoxHead(ActionHead):
         if huber is None:
             return functional.mse_loss(self.predict(outputs), targets)
         return functional.smooth_l1_loss(self.predict(outputs), targets, beta=huber)
+
+    def unsaturated(self, outputs: "Tensor") -> "Tensor":
+        fixed = outputs.detach()
+        held = fixed.clamp(-_FLATTEST, _FLATTEST)
+        steep = held + (outputs - fixed) / (1 - held.tanh().square())
+        return steep if self._all_bounded else steep.where(outputs.new_tensor(self.bounded).bool(), outputs)
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         difference = (self.predict(outputs) - targets).cpu().numpy()

@@ -63,6 +63,7 @@ class FastSimulator(StockSimulator):
         else:
             reward = 0.0 if self._senses.touches_kerb() else self._progress_reward(last_position)
         info = {"arrive_dest": arrived, "out_of_road": off_road, "cost": cost}
+        info |= {"crash_vehicle": vehicle.crash_vehicle, "crash_object": vehicle.crash_object}
         observation = self._senses.observe(left, right, last_heading)
         return observation, reward, arrived or off_road, self._engine.episode_step >= METADRIVE_HORIZON, info
 
