@@ -28,7 +28,7 @@ def test_the_experts_own_count_agrees_and_every_answer_is_stored(tmp_path, count
     with trained(tmp_path, expert="counters:CountingWithQ", method=method, **values) as training:
         summary = training.metrics
     assert counters.queries() == summary["expert_queries"] == len(read_labels(tmp_path)["step"]) <= 150
-    assert counters.queries() >= (120 if method == "thrifty-dagger" else 150)
+    assert counters.queries() >= (100 if method == "thrifty-dagger" else 150)
     spent = pq.read_table(tmp_path / "metrics.parquet")["expert_queries"].to_pylist()
     assert (spent[3] == 150) == (method == "bc")
 

@@ -19,7 +19,8 @@ STORED = Path(__file__).parent / "stored"
 def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     run = shutil.copytree(stored, tmp_path / "run")
     before = json.loads((run / "summary.json").read_text())
-    assert json.loads(adapmen("evaluate", run, "--json")[1])["student"] == pytest.approx(before["student"], abs=1e-5)
+    scores = json.loads(adapmen("evaluate", run, "--json")[1])["student"]
+    assert {key: scores[key] for key in before["student"]} == pytest.approx(before["student"], abs=1e-5)
     assert adapmen("report", run)[0] == 0
     code, _, errors = adapmen("resume", run, "steps=600")
     assert (code, "damaged" in errors) == (0, False)

@@ -65,7 +65,7 @@ class Problem:
 
 class FlippedGate(QGapGate):
     def decide(self, step):
-        expert_actions, gaps, _ = super().decide(step)
+        expert_actions, gaps, *_ = super().decide(step)
         return Decision(expert_actions, -gaps, -gaps > step.p)
 
 
