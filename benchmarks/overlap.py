@@ -10,12 +10,12 @@ SEEDS, ACTORS = range(3), 2
 
 
 def seconds_and_return(seed: int, max_lag: int) -> tuple[float, float]:
-    with training_of(f"metadrive actors={ACTORS} seed={seed} max_lag={max_lag}") as training:
+    with training_of(f"metadrive actors={ACTORS} seed={seed} max_lag={max_lag} eval.expert=false") as training:
         training.run_round()
         started = perf_counter()
         while not training.done:
             training.run_round()
-        return perf_counter() - started, training.evaluate("validation", 30, with_expert=False)["student"]["return"]
+        return perf_counter() - started, training.evaluate("validation", 30)["student"]["return"]
 
 
 if __name__ == "__main__":

@@ -7,9 +7,11 @@ from adapmen_ray import AdapMenError
 from adapmen_ray.core.gate import Step
 from adapmen_ray.core.messages import PolicySnapshot
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.methods.adapmen import DivergenceGate, FlooredQGapGate, QGapGate
+from adapmen_ray.methods.adapmen import AdapMen, CautiousGate, DivergenceGate, FlooredQGapGate, QGapGate
+from adapmen_ray.methods.novelty import fit_novelty
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.graph import linear
 
 OBSERVATIONS = Observations(spaces.Box(-1, 1, (1,)))
 BOX, DISCRETE = head_for(spaces.Box(0, 4, (2,))), head_for(spaces.Discrete(3))
@@ -46,6 +48,27 @@ def test_the_floor_catches_a_distant_action_to_which_q_is_blind(slope, expected)
     gate.receive(PolicySnapshot(1, 0, (), {}, {"slope": slope}), None)
     assert decide(gate, [[0.0, 2], [2, 3], [4, 2]]).gaps.tolist() == expected
     assert gate.take_sums() == {"slope_loss": 2, "slope_distance": 2.5}
+
+
+def test_the_cautious_gate_bounds_a_huge_q_gap_and_fires_sooner_in_a_novel_state():
+    def scores(value_unit, state):
+        expert, inputs = Centre(), {"observation": np.float32([state] * 2)}
+        expert.q = lambda observations, actions: -value_unit * 1e3 * actions[:, 0]
+        weights = {"last.weight": np.zeros((2, 2)), "last.bias": np.zeros(2)}
+        extras = fit_novelty(np.array([[1.0, 0]]), 100) | {"slope": value_unit}
+        gate = CautiousGate(context(expert))
+        gate.receive(PolicySnapshot(1, 0, (linear("last"),), weights, extras), None)(inputs)
+        return decide(gate, [[2.2, 2], [2, 3]]).gaps
+
+    assert scores(1, [1, 0]) == pytest.approx(1.2 * np.array([200 / 201, 0.5]))
+    assert scores(1e4, [1, 0]) == pytest.approx(scores(1, [1, 0]))
+    assert scores(1, [0, 1]) == pytest.approx(2 * np.array([200 / 201, 0.5]), rel=1e-3)
+
+
+@pytest.mark.parametrize("threshold", [{"floor": 0}, {"p": 1}, {"rule": "lagged"}, {"caution": 0}])
+def test_d_q_keeps_the_unit_of_q_where_a_setting_relies_on_it(threshold):
+    assert type(AdapMen.gate(context(Centre(), **threshold))) is FlooredQGapGate
+    assert type(AdapMen.gate(context(Centre()))) is CautiousGate
 
 
 def test_the_continuous_surrogate_is_root_kl_capped_at_one_times_the_steps_left():

@@ -192,3 +192,18 @@ def test_the_planner_preset_flies_and_teaches(adapmen, tmp_path):
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (summary["expert"]["success"], summary["labels"]) == (1, 20)
     assert (tmp_path / "run/clip.webp").exists()
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_after_a_crash_the_steps_before_it_are_asked_about_once(tmp_path, counters, copies):
+    values = {"query_budget": 300, "steps": 3000, "learner": {"updates": 1, "lr": 1e-9}, "envs_per_actor": copies}
+    with trained(tmp_path, expert="counters:Counting", round_steps=50, **values):
+        labels = read_labels(tmp_path)
+    keys = list(zip(labels["episode"].tolist(), labels["step"].tolist(), strict=True))
+    is_late = np.array(
+        [any(e == episode and s > step for e, s in keys[:row]) for row, (episode, step) in enumerate(keys)]
+    )
+    assert len(set(keys)) == len(keys) == counters.queries() <= 300
+    assert is_late.sum() > 20
+    assert not labels["takeover"][is_late].any()
+    assert (labels["action"] == counters.CartPoleExpert().act(labels["observation"].astype(np.float32))).all()

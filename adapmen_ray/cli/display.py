@@ -57,9 +57,23 @@ def print_scores(scores: dict[str, dict[str, Any]]) -> None:
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
-    table = Table(*header, box=box.SIMPLE_HEAD)
-    for column in table.columns[1:]:
-        column.justify = "right"
-    for row in rows:
-        table.add_row(*row)
-    Console(markup=False, highlight=False).print(table)
+    """A table that is too wide for the screen is printed in parts, each with the first column."""
+    console, columns = Console(markup=False, highlight=False), list(zip(header, *rows, strict=True))
+    names, *others = columns
+    parts: list[list[tuple[str, ...]]] = [[]]
+    for column in others:
+        if parts[-1] and sum(map(_width_of, (names, *parts[-1], column))) > console.width:
+            parts.append([])
+        parts[-1].append(column)
+    for part in parts:
+        titles, *lines = zip(names, *part, strict=True)
+        table = Table(box=box.SIMPLE_HEAD)
+        for index, title in enumerate(titles):
+            table.add_column(title, justify="right" if index else "left", overflow="fold")
+        for line in lines:
+            table.add_row(*line)
+        console.print(table)
+
+
+def _width_of(column: tuple[str, ...]) -> int:
+    return max(map(len, column)) + 4

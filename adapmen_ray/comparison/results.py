@@ -18,6 +18,9 @@ from adapmen_ray.runs.report import image_url, write_page
 from adapmen_ray.runs.tables import with_milliseconds
 
 _RESAMPLES = 10_000
+# Programs read table.csv by position, so these come first in it, and newer columns follow.
+_FIRST_IN_CSV: tuple[str, ...] = ("return", "success", "cost", "labels", "expert_queries", "takeovers")
+_FIRST_IN_CSV += ("training_off_road", "wall_seconds")
 # The title, the key in a run's summary or its student's scores, and the format.
 _COLUMNS = (
     ("Return", "return", ",.0f"),
@@ -92,8 +95,13 @@ def _expert_groups(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> d
     for arm, trials in arms.items():
         if scores[arm]["episodes"]:
             groups.setdefault(trials[0].expert_test, []).append(arm)
-    is_shared = list(groups.values()) == [list(arms)]
-    return {"expert" if is_shared else f"expert of {'; '.join(group)}": group for group in groups.values()}
+    if list(groups.values()) == [list(arms)]:
+        return {"expert": list(arms)}
+    return {f"expert of {_in_brief(group)}": group for group in groups.values()}
+
+
+def _in_brief(entries: list[str]) -> str:
+    return "; ".join(entries) if len(entries) < 3 else f"{entries[0]} and {len(entries) - 1} more"
 
 
 def _flat(summary: dict[str, Any]) -> dict[str, Any]:
@@ -133,10 +141,11 @@ def _markdown(table: list[list[str]]) -> str:
 def _csv(estimates: dict[str, dict[str, Estimate | None]], seeds: dict[str, str]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["method", "seeds", *(key + end for _, key, _ in _COLUMNS for end in ("", "_low", "_high"))])
+    keys = dict.fromkeys([*_FIRST_IN_CSV, *(key for _, key, _ in _COLUMNS)])
+    writer.writerow(["method", "seeds", *(key + end for key in keys for end in ("", "_low", "_high"))])
     for arm, row in estimates.items():
         name = f"'{arm}" if arm[0] in "=+-@" else arm  # A spreadsheet would read such a file's name as a formula.
-        writer.writerow([name, seeds[arm], *(value for estimate in row.values() for value in estimate or ("",) * 3)])
+        writer.writerow([name, seeds[arm], *(value for key in keys for value in row[key] or ("",) * 3)])
     return text.getvalue()
 
 

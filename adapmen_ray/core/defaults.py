@@ -64,6 +64,7 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "learner.sparsity": _default_sparsity(settings, architecture),
         "threshold.error": "kl" if uses_surrogate or relative else "mse",
         "threshold.floor": float(relative),
+        "threshold.caution": settings.caution,
     }
     unset = {key: defaults[key] for key in RESOLVED_KEYS if attrgetter(key)(settings) is None}
     return type(settings).model_validate(merge(settings.model_dump(), unset))

@@ -10,6 +10,8 @@ from adapmen_ray.students.inference import Forward
 class FirstStage:
     """This one asks at random, at the budget's rate."""
 
+    hindsight: tuple[int, ...] = ()  # After a crash, the states this many steps before it are asked about too.
+
     def __init__(self, context: GateContext) -> None:
         self._generator = context.generator
 

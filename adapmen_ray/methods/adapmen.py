@@ -9,11 +9,14 @@ import numpy as np
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
 from adapmen_ray.core.method import Method
-from adapmen_ray.methods.novelty import NoveltyStage, NoveltyTrainer
+from adapmen_ray.methods.informed_stage import InformedStage, InformingTrainer
+from adapmen_ray.methods.novelty import Novelty
 from adapmen_ray.students.inference import Forward
 
 SURROGATE = "surrogate"
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
+
+_HALF_CAUTION = 4  # The novelty at which half of the caution applies.
 
 
 class QGapGate(Gate):
@@ -42,9 +45,11 @@ class FlooredQGapGate(QGapGate):
         expert_actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
         distances = self.head.separation(expert_actions, step.student_actions)
         self._seen.append((gaps, distances))
-        if self._slope:
-            gaps = np.maximum(gaps, self._slope * distances)
-        return Decision(expert_actions, gaps, gaps > step.p)
+        scores = self._scores(gaps, distances)
+        return Decision(expert_actions, scores, scores > step.p)
+
+    def _scores(self, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        return np.maximum(gaps, self._slope * distances) if self._slope else gaps
 
     def take_sums(self) -> Sums:
         if not self._seen:
@@ -52,6 +57,31 @@ class FlooredQGapGate(QGapGate):
         gaps, distances = np.concatenate(self._seen, 1)
         self._seen = []
         return dict(zip(SLOPE_SUMS, (float(gaps.clip(0).sum()), float(distances.sum())), strict=True))
+
+
+class CautiousGate(FlooredQGapGate):
+    """The floored gap in half-ranges of the action, raised in novel states.
+
+    A few huge Q gaps would hold p high for rounds after them, and meanwhile a young student would crash unhelped.
+    So Q's part is bounded, and the unit does not move with the slope.
+    """
+
+    def __init__(self, context: GateContext) -> None:
+        super().__init__(context)
+        self._caution = context.settings.caution
+        self._novelty: Novelty | None = None
+
+    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
+        self._novelty = Novelty.of(snapshot)
+        return super().receive(snapshot, self._novelty.student if self._novelty else student)
+
+    def _scores(self, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        losses = gaps.clip(0)
+        scores = np.maximum(distances, losses / (losses + self._slope)) if self._slope else distances
+        if self._novelty is None:
+            return scores
+        novelty = self._novelty.scores()
+        return scores * (1 + self._caution * novelty / (novelty + _HALF_CAUTION))
 
 
 class DivergenceGate(Gate):
@@ -73,7 +103,7 @@ class DivergenceGate(Gate):
         return Decision(expert_actions, gaps, gaps > step.p)
 
 
-class SlopeTrainer(NoveltyTrainer):
+class SlopeTrainer(InformingTrainer):
     """Also keeps the slope of the floor: the fleet's mean loss for each half-range of distance."""
 
     _slope_sums: np.ndarray = np.zeros(2)  # They fade over about a window's steps.
@@ -100,7 +130,9 @@ class SlopeTrainer(NoveltyTrainer):
 
 def _q_gap_or_surrogate(context: GateContext) -> Gate:
     if context.expert.has_q:
-        return FlooredQGapGate(context) if context.architecture.head.is_metric else QGapGate(context)
+        if not context.architecture.head.is_metric:
+            return QGapGate(context)
+        return CautiousGate(context) if context.settings.caution else FlooredQGapGate(context)
     gate = DivergenceGate(context)
     gate.notice = "The expert has no Q, so the gate uses the policy-divergence surrogate."
     return gate
@@ -110,7 +142,7 @@ class AdapMen(Method):
     """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
 
     gate = staticmethod(_q_gap_or_surrogate)
-    first_stage = NoveltyStage
+    first_stage = InformedStage
     trainer = SlopeTrainer
     score_name = "D_Q"
 

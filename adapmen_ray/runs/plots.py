@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 Columns = dict[str, list[Any]]
 
@@ -58,6 +58,8 @@ def learning_curves(curves: list[Curve]) -> str | None:
         row[0].set_ylabel(_MEASURES[measure])
         if measure == "success":
             row[0].set_ylim(-0.04, 1.04)
+        if measure == "crashes":
+            _count_from_zero(row[0])
     figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=min(len(handles), 3))
     return _svg(figure)
 
@@ -78,6 +80,11 @@ def _draw_curves(axes: Axes, curves: list[Curve], cost: str, measure: str) -> di
         if curve.expert.get(measure) is not None:
             handles[_EXPERT] = _expert_line(axes, curve.expert[measure], colour if has_several_experts else _GREY)
     return dict(sorted(handles.items(), key=lambda entry: entry[0] == _EXPERT))
+
+
+def _count_from_zero(axes: Axes) -> None:
+    axes.set_ylim(bottom=0)
+    axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def _look_of(index: int) -> tuple[str, str]:
@@ -105,7 +112,7 @@ def final_results(lines: dict[str, list[dict[str, Any]]], expert: dict[str, Any]
             handles[_EXPERT] = _expert_line(axes, expert[key], _GREY)
         axes.set_ylabel(titles[key])
         if key == "training_crashes":
-            axes.set_ylim(bottom=0)
+            _count_from_zero(axes)
         _label_x(axes, "queries", [point["expert_queries"].mean for point in points])
     figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=min(len(handles), 3))
     return _svg(figure)

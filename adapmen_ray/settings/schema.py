@@ -16,9 +16,14 @@ RESOLVED_KEYS = (
     "learner.sparsity",
     "threshold.error",
     "threshold.floor",
+    "threshold.caution",
 )
 # A run that was stored before one of these settings existed goes on with this value.
-VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {"student.flatten": True, "learner.few_labels": False}
+VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
+    "student.flatten": True,
+    "learner.few_labels": False,
+    "threshold.caution": 0,
+}
 DEFAULT_LR = 1e-3
 NO_EXPERT = "none"
 
@@ -71,6 +76,13 @@ class ThresholdSettings(Section):
         ge=0,
         description="The Q gate on continuous actions: D_Q is at least this many times the fleet's mean loss for an "
         "action that far from the expert's. 0 is the paper's gate. Unset: 1 under the `relative` rule, otherwise 0.",
+    )
+    caution: float | None = Field(
+        None,
+        ge=0,
+        description="The Q gate on continuous actions: above 0, D_Q is in half-ranges of the action, and up to this "
+        "share larger in novel states. Unset: 1 under the `relative` rule, with a floor and no `threshold.p`, and "
+        "otherwise 0. It does not apply under a `query_budget`.",
     )
     spread: float = Field(
         1.0, gt=0, description="The deviation that KL assumes for continuous actions, in half-ranges of the action."
@@ -297,6 +309,16 @@ class Settings(ExpertChoice):
     def chooses_queries(self) -> bool:
         """A first stage decides on which steps to ask."""
         return self.query_budget is not None or self.ask == "later"
+
+    @property
+    def caution(self) -> float:
+        """A first stage has used novelty already, so it leaves none for the gate."""
+        threshold = self.threshold
+        if self.chooses_queries:
+            return 0
+        if threshold.caution is not None:
+            return threshold.caution
+        return float(threshold.rule == "relative" and threshold.floor != 0 and threshold.p is None)
 
     @property
     def needs_ray(self) -> bool:

@@ -11,8 +11,9 @@ from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, 
 from adapmen_ray.experts.counted import join_batches
 from adapmen_ray.fleet.later.backlog import Backlog
 from adapmen_ray.fleet.objects import ObjectHandle
+from adapmen_ray.fleet.workers.records import Record
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
-from adapmen_ray.fleet.workers.runner import Record, Runner, emptied
+from adapmen_ray.fleet.workers.runner import Runner, emptied
 from adapmen_ray.students.inference import Forward
 
 _SHORTEST_ROUND_SECONDS = 0.5  # Once the steps are done.

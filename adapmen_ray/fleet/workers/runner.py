@@ -1,10 +1,7 @@
 """The sampling half of Algorithm 1: the student proposes, the gate decides, takeovers become labels."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 from time import perf_counter
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,27 +19,18 @@ from adapmen_ray.core.messages import (
     select_rows,
 )
 from adapmen_ray.core.method import Method
-from adapmen_ray.envs.batch import EnvBatch, Outcome
+from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
 from adapmen_ray.experts.counted import AnswerLostError, CountedExpert
 from adapmen_ray.fleet.workers import positions
-from adapmen_ray.spaces.layout import Inputs, as_next
+from adapmen_ray.fleet.workers.hindsight import Hindsight
+from adapmen_ray.fleet.workers.records import Record, as_rows, join_masks
+from adapmen_ray.spaces.layout import as_next
 from adapmen_ray.students.inference import Forward
 
 TIMED_PARTS = ("environment", "student", "expert", "gate")
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
-
-
-class Record(NamedTuple):
-    """All that happened in one step of the batch."""
-
-    live: np.ndarray
-    episodes: np.ndarray
-    columns: Inputs
-    step: Step
-    decision: Decision
-    outcome: Outcome
 
 
 class Runner:
@@ -59,6 +47,10 @@ class Runner:
         self.position: EpisodePosition | None = None
         self._idle_batch: SampleBatch | None = None
         self._notice = CostNotice(context.settings, context.time_limit, is_due=actor == 0)
+        steps_back = method.first_stage.hindsight if method.first_stage and context.settings.query_budget else ()
+        # The simulator has moved on, so an expert that reads it cannot answer.
+        looks_back = steps_back and context.settings.ask == "now" and not expert.is_stateful
+        self._hindsight = Hindsight(steps_back) if looks_back else None
 
     def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         self._expert.queries, self._expert.seconds = 0, 0.0
@@ -127,22 +119,36 @@ class Runner:
 
     def _labels(self, records: list[Record], rows: Rows, stored: np.ndarray, version: int) -> Rows:
         labels = {name: values.take(stored, 0) for name, values in rows.items()}
-        return labels | {"actor": np.full(len(stored), self._actor), "version": np.full(len(stored), version)}
+        labels = join_rows([labels, *self._answers_in_hindsight(records)])
+        return labels | {
+            "actor": np.full(len(labels["step"]), self._actor),
+            "version": np.full(len(labels["step"]), version),
+        }
+
+    def _answers_in_hindsight(self, records: list[Record]) -> list[Rows]:
+        expert = self._expert
+        room = None if expert.allowance is None else expert.allowance - expert.queries
+        missed = self._hindsight and self._hindsight.before_crashes(records, self.envs.finished, room)
+        try:
+            return [missed.rows | {"action": expert.act(missed.observations)}] if missed else []
+        except AnswerLostError:
+            return []
 
     def _summarise(self, records: list[Record], clock: list[float], snapshot: PolicySnapshot) -> SampleBatch:
-        rows, live = _rows_of(records), np.concatenate([record.live for record in records])
+        rows, live = as_rows(records), np.concatenate([record.live for record in records])
         check_finite(rows["reward"][live])
         takeovers = rows["takeover"] & live
-        asked = _join_masks([each.decision.asked for each in records], self.envs.count)
+        asked = join_masks([each.decision.asked for each in records], self.envs.count)
         is_thinned = snapshot.label_probability < 1
-        storable = _join_masks([each.step.storable for each in records], self.envs.count) if is_thinned else live
+        storable = join_masks([each.step.storable for each in records], self.envs.count) if is_thinned else live
         (stored,) = ((asked if self._method.labels_every_query else takeovers) & storable).nonzero()
+        expert_in_steps = self._expert.seconds
         labels = self._labels(records, rows, stored, snapshot.version)
         if self.tracks_position:
             self.position = positions.advance(self.position, self.envs, rows, self._executed(rows))
         episodes, self.envs.finished = self.envs.finished, []
         student, decision, environment = np.diff(clock).reshape(-1, 3).sum(0).tolist()
-        expert = self._expert.seconds
+        expert, gate = self._expert.seconds, decision - expert_in_steps
         return SampleBatch(
             version=snapshot.version,
             steps=int(live.sum()),
@@ -151,7 +157,7 @@ class Runner:
             gap_counts=gaps.histogram(rows["gap"][live]),
             labels=labels,
             episodes=episodes,
-            seconds={"environment": environment, "student": student, "expert": expert, "gate": decision - expert},
+            seconds={"environment": environment, "student": student, "expert": expert, "gate": gate},
             sums=self._gate.take_sums(),
             every_step=self._every_step(rows, live, episodes) if self._method.trainer.needs_every_step else {},
             position=self.position,
@@ -173,34 +179,3 @@ def emptied(batch: SampleBatch) -> SampleBatch:
     """A batch with the same columns, in which nothing happened."""
     labels, seconds = select_rows(batch.labels, slice(0)), dict.fromkeys(TIMED_PARTS, 0.0)
     return SampleBatch(batch.version, 0, 0, 0, np.zeros_like(batch.gap_counts), labels, [], seconds)
-
-
-def _rows_of(records: list[Record]) -> Rows:
-    """The columns of the label files, for every step."""
-    return {
-        "episode": _join([each.episodes for each in records], np.int64),
-        "step": _join([each.step.elapsed for each in records], np.int64),
-        **join_rows([each.columns for each in records]),
-        "student_action": _join([each.step.student_actions for each in records]),
-        "action": _join([each.decision.expert_actions for each in records]),
-        "gap": _join([each.decision.gaps for each in records], np.float64),
-        "takeover": _join([each.decision.takeovers for each in records], bool),
-        **as_next(join_rows([each.outcome.next_columns for each in records])),
-        "reward": _join([each.outcome.rewards for each in records], np.float64),
-        "terminated": _join([each.outcome.terminated for each in records], bool),
-        "truncated": _join([each.outcome.truncated for each in records], bool),
-    }
-
-
-def _join_masks(masks: list[np.ndarray | None], copies: int) -> np.ndarray:
-    """None stands for every copy."""
-    if all(mask is None for mask in masks):
-        return np.ones(len(masks) * copies, bool)
-    everywhere = np.ones(copies, bool)
-    return np.concatenate([everywhere if mask is None else mask for mask in masks])
-
-
-def _join(values: Sequence[Any], dtype: Any = None) -> np.ndarray:
-    if isinstance(values[0], tuple):
-        return np.fromiter(chain.from_iterable(values), dtype)
-    return np.concatenate(values, dtype=dtype)

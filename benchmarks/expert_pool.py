@@ -1,0 +1,49 @@
+"""A pool of 4 experts against 1 under `ask=later`, on Pendulum, with an expert that sleeps 50 ms for each answer."""
+
+import time
+from time import perf_counter
+
+import numpy as np
+
+from benchmarks.common import local_ray, show, training_of
+
+SEEDS, ANSWERS, EPISODES = range(5), 1000, 100
+WORDS = (
+    f"env=Pendulum-v1 expert=benchmarks.expert_pool:slowly ask=later query_budget={ANSWERS} actors=1 eval.expert=false"
+)
+
+
+def swing_up(observation: np.ndarray) -> np.ndarray:
+    """Pumps energy in until the pendulum is near the top, and balances it there."""
+    cosine, sine, speed = observation
+    if cosine > 0.85:
+        return np.clip([-10 * np.arctan2(sine, cosine) - 2 * speed], -2, 2)
+    missing_energy = 15 * (1 - cosine) - speed**2 / 2
+    return np.clip([missing_energy * speed], -2, 2)
+
+
+def slowly(observation: np.ndarray) -> np.ndarray:
+    time.sleep(0.05)
+    return swing_up(observation)
+
+
+def rate_and_return(members: int, seed: int) -> tuple[float, float]:
+    """Start-up is off the clock."""
+    with training_of(f"{WORDS} expert_actors={members} seed={seed}") as training:
+        started = perf_counter()
+        while not training.done:
+            training.run_round()
+        rate = training.metrics["labels"] / (perf_counter() - started)
+        return rate, training.evaluate("test", EPISODES)["student"]["return"]
+
+
+if __name__ == "__main__":
+    with training_of("env=Pendulum-v1 expert=benchmarks.expert_pool:swing_up") as quick:
+        experts_return = quick.evaluate("test", EPISODES)["expert"]["return"]
+    with local_ray(2):
+        rates, returns = np.transpose([[rate_and_return(members, seed) for members in (1, 4)] for seed in SEEDS])
+    show("the expert's return", [experts_return], ".1f")
+    for index, members in enumerate((1, 4)):
+        show(f"a pool of {members}, answers a second", rates[index], ".1f")
+        show(f"a pool of {members}, the student's return", returns[index], ".1f")
+    show("4 against 1", rates[1] / rates[0], unit="×")
