@@ -46,7 +46,7 @@ class InformedStage(FirstStage):
     Asking only about the top ranks would spend the budget on falls that are past saving.
     """
 
-    hindsight = (8, 4, 12, 17, 2, 6, 23, 30)  # The most telling come first, since a grant may not pay for all.
+    hindsight = (8, 16, 4, 32, 64)  # The most telling come first, since a grant may not pay for all.
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
