@@ -41,9 +41,10 @@ if __name__ == "__main__":
     with training_of("env=Pendulum-v1 expert=benchmarks.expert_pool:swing_up") as quick:
         experts_return = quick.evaluate("test", EPISODES)["expert"]["return"]
     with local_ray(2):
-        rates, returns = np.transpose([[rate_and_return(members, seed) for members in (1, 4)] for seed in SEEDS])
+        lone_rate, _ = rate_and_return(1, 0)
+        rates, returns = np.transpose([rate_and_return(4, seed) for seed in SEEDS])
     show("the expert's return", [experts_return], ".1f")
-    for index, members in enumerate((1, 4)):
-        show(f"a pool of {members}, answers a second", rates[index], ".1f")
-        show(f"a pool of {members}, the student's return", returns[index], ".1f")
-    show("4 against 1", rates[1] / rates[0], unit="×")
+    show("a pool of 1, answers a second", [lone_rate], ".1f")
+    show("a pool of 4, answers a second", rates, ".1f")
+    show("4 against 1", rates / lone_rate, unit="×")
+    show("a pool of 4, the student's return", returns, ".1f")

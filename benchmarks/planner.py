@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import show, training_of
 
-SEEDS, EPISODES = range(5), 10
+SEEDS, EPISODES = range(3), 10
 
 
 def seconds_of(words: str) -> tuple[float, float, float]:

@@ -253,7 +253,7 @@ class Trainer:
         if self._normalizer:
             self._normalizer.sums = state["normalizer"].copy()
         for name, buffer in self._buffers.items():
-            buffer.restore(section(state, f"buffer/{name}"), int(state.get(f"added/{name}", 0)))
+            buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
 
 
 def _renamed(inputs: Rows, kind: str) -> Rows:

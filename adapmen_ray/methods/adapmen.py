@@ -9,8 +9,7 @@ import numpy as np
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
 from adapmen_ray.core.method import Method
-from adapmen_ray.methods.informed_stage import InformedStage, InformingTrainer
-from adapmen_ray.methods.novelty import Novelty
+from adapmen_ray.methods.novelty import Novelty, NoveltyStage, NoveltyTrainer
 from adapmen_ray.students.inference import Forward
 
 SURROGATE = "surrogate"
@@ -103,7 +102,7 @@ class DivergenceGate(Gate):
         return Decision(expert_actions, gaps, gaps > step.p)
 
 
-class SlopeTrainer(InformingTrainer):
+class SlopeTrainer(NoveltyTrainer):
     """Also keeps the slope of the floor: the fleet's mean loss for each half-range of distance."""
 
     _slope_sums: np.ndarray = np.zeros(2)  # They fade over about a window's steps.
@@ -142,7 +141,7 @@ class AdapMen(Method):
     """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
 
     gate = staticmethod(_q_gap_or_surrogate)
-    first_stage = InformedStage
+    first_stage = NoveltyStage
     trainer = SlopeTrainer
     score_name = "D_Q"
 
