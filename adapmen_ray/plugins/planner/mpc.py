@@ -8,7 +8,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.plugins.planner.dynamics import ROOM, STATE_SIZE, advance
 
-HORIZON = 80
+HORIZON = 120
 _STATE_COSTS = np.array([4.0, 4.0, 1.0, 2.0, 0.5, 0.5, 0.2, 0.2])
 _ACTION_COST, _WALL_COST, _WALL_MARGIN = 4.0, 200.0, 0.5
 
