@@ -88,3 +88,9 @@ class Branching(nn.Linear):
 
     def forward(self, observations):
         return super().forward(observations) * (1 if observations.sum() > 0 else -1)
+
+
+def twice_normalised(observation_space, outputs):
+    """Both normalisations begin with the same weights."""
+    width = observation_space.shape[0]
+    return nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.LayerNorm(width), nn.Linear(width, outputs))

@@ -4,6 +4,8 @@ import ast
 import json
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium
@@ -41,3 +43,14 @@ def test_an_example_learns_and_exports_with_its_file_gone(adapmen, tmp_path, mon
         assert list(load_student("run").observation_space) == ["camera", "hand"]
     else:
         assert json.loads(adapmen("evaluate", "run", "--json")[1])["student"] == summary["student"]
+
+
+def test_a_privileged_teacher_gives_a_student_that_runs_in_the_onnx_loop(adapmen, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    train, loop = (
+        shlex.split(ast.get_docstring(ast.parse((EXAMPLES / name).read_text())).splitlines()[-1])[1:]
+        for name in ("privileged_teacher.py", "onnx_loop.py")
+    )
+    assert adapmen(*train, "eval.points=0", "eval.episodes=1", "learner.updates=40", "--out", "runs/mine")[0] == 0
+    assert adapmen("export", "runs/mine")[0] == 0
+    assert subprocess.check_output([sys.executable, *loop], text=True).split() == ["1.00"] * 3

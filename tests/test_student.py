@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from toys import trained
 
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.runs.student_file import write_student
@@ -52,3 +53,12 @@ def test_an_image_student_with_a_misshapen_layer_is_refused(tmp_path, name):
     write_student(tmp_path, replace(model, weights=model.weights | {name: model.weights[name][1:]}))
     with pytest.raises(AdapMenError, match="damaged"):
         load_student(tmp_path)
+
+
+@pytest.mark.parametrize("student", [{"module": "plugins:twice_normalised"}, {"memory": "gru"}, {"memory": 2}], ids=str)
+def test_weights_that_begin_equal_stay_apart_in_the_graph(student):
+    with trained(student=student, steps=200) as training:
+        trainer = training._learner.actor.resident._learner.trainer
+        inputs = {name: values.numpy() for name, values in trainer.take_inputs(trainer.labels, None).items()}
+        in_torch = trainer.student.infer(inputs)
+        np.testing.assert_allclose(forward_pass(trainer.graph, trainer.student.weights())(inputs), in_torch, atol=1e-4)

@@ -59,6 +59,11 @@ def test_the_held_rule_gives_its_delta_in_any_unit(seed, unit, delta):
     assert delta - 0.04 <= (values > after([[values]], rule="held", delta=delta, p=1).p).mean() <= delta
 
 
+@pytest.mark.parametrize("rule", ["relative", "solved"])
+def test_p_stays_under_a_cap_at_which_the_gaps_pile_up(rule):
+    assert 90 < after([[[100.0] * 50 + [0.0] * 50]], error=5, rule=rule, p=1).p < 100
+
+
 def test_holding_delta_never_takes_over_from_a_student_that_is_right():
     assert after([[[-1.0, 0.0] * 50]], rule="held", delta=0.9, p=1).p == 0
 

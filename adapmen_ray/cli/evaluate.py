@@ -1,7 +1,6 @@
 """adapmen evaluate"""
 
 import argparse
-import contextlib
 import json
 import logging
 from pathlib import Path
@@ -30,11 +29,12 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.experts.lookup import find_expert
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task, with_absolute_paths
+    from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
     from adapmen_ray.settings.schema import StudentSettings
     from adapmen_ray.spaces.description import check_fit
-    from adapmen_ray.spaces.layout import select_keys
+    from adapmen_ray.students.architecture import NETWORK_KEYS
 
     folder = RunFolder.open(arguments.folder)
     student, settings = (
@@ -42,11 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
         folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words),
     )
     # The stored student has its network inside, so the user's module and method are left out.
-    seen = StudentSettings(keys=student.architecture.keys, flatten=student.architecture.flatten)
+    seen = StudentSettings(**{key: getattr(student.architecture, key) for key in NETWORK_KEYS})
     settings = with_absolute_paths(settings.model_copy(update={"student": seen, "method": "adapmen"}))
     task, expert = make_task(settings), None
-    with contextlib.closing(task.make()) as env:
-        check_fit("student", student.architecture, select_keys(env.observation_space, seen.keys), env.action_space)
     try:
         expert = find_expert(settings) if settings.eval.expert else None
     except AdapMenError as error:
@@ -55,6 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
         if settings.expert not in EXPERT_SERVICES:
             logger.warning("The student plays alone. %s", error)
     with scoring.workers_for(Job(settings, task, expert)) as workers:
+        present = workers.ask(EvaluationWorker.architecture)
+        check_fit("student", student.architecture, present.observation_space, present.action_space)
         scores = scoring.score_on_test(workers, settings, student)
     if arguments.json:
         print(json.dumps(scores))

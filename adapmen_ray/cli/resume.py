@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     if folder.summary.exists() and counts and pacing.is_done(counts):
         print(folder.path, pacing.why_done(counts))
         return
-    train_into(make_job(settings), folder.path, resume=True)
+    train_into(make_job(settings, resumed=folder), folder.path, resume=True)
 
 
 def _may_be_named_anew(before: Any, now: Any) -> bool:

@@ -41,7 +41,9 @@ class Trial:
             settings.eval.max_steps,
             settings.eval.expert,
         )
-        return repr((settings.expert, settings.expert_vecnormalize, *episodes))
+        return repr(
+            (settings.expert, settings.expert_vecnormalize, settings.expert_keys, settings.expert_activation, *episodes)
+        )
 
 
 def plan(words: list[str], out: Path) -> list[Trial]:

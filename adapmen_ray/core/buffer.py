@@ -82,6 +82,10 @@ class Buffer:
             kept = values[-self._capacity :]
             self._columns[name].put(self._newest_slots(len(kept)), kept)
 
+    def newest(self, count: int) -> torch.Tensor:
+        """The row numbers of the last that were added."""
+        return torch.from_numpy(self._newest_slots(min(count, len(self)))).to(self._device)
+
     def draw(self, generator: np.random.Generator, *shape: int) -> torch.Tensor:
         """Random row numbers for many batches, moved to the device at once."""
         return torch.from_numpy(generator.integers(len(self), size=shape)).to(self._device)

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
-_FEW_LABELS_LR = 5e-3
+_FEW_LABELS_LR, _GRU_LR, _FINE_TUNING_LR = 5e-3, 3e-3, 3e-4
 
 
 def architecture_for(
@@ -24,7 +24,15 @@ def architecture_for(
 ) -> Architecture:
     student = settings.student
     architecture = Architecture(
-        observation_space, action_space, (), student.keys, student.module, bool(student.flatten)
+        observation_space,
+        action_space,
+        (),
+        student.keys,
+        student.module,
+        bool(student.flatten),
+        student.memory,
+        student.memory_size,
+        student.last_action,
     )
     hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
     return replace(architecture, hidden=hidden)
@@ -41,7 +49,16 @@ def _default_hidden(settings: Settings, architecture: Architecture) -> tuple[int
 def _has_few_labels(settings: Settings, architecture: Architecture) -> bool:
     if settings.learner.few_labels is not None:
         return settings.learner.few_labels
-    return bool(settings.query_budget) and not architecture.input_layout.images and architecture.module is None
+    is_plain = not (architecture.input_layout.images or architecture.module or settings.student.init)
+    return bool(settings.query_budget) and is_plain
+
+
+def _default_lr(settings: Settings, architecture: Architecture) -> float:
+    if settings.student.init:
+        return _FINE_TUNING_LR
+    if _has_few_labels(settings, architecture):
+        return _FEW_LABELS_LR
+    return _GRU_LR if architecture.memory == "gru" and not architecture.input_layout.images else DEFAULT_LR
 
 
 def _default_sparsity(settings: Settings, architecture: Architecture) -> float:
@@ -60,7 +77,7 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
         "learner.few_labels": few_labels,
-        "learner.lr": _FEW_LABELS_LR if few_labels else DEFAULT_LR,
+        "learner.lr": _default_lr(settings, architecture),
         "learner.sparsity": _default_sparsity(settings, architecture),
         "threshold.error": "kl" if uses_surrogate or relative else "mse",
         "threshold.floor": float(relative),

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, join_rows, prefixed, section, select_rows
+from adapmen_ray.core.messages import (
+    PolicySnapshot,
+    Rows,
+    SampleBatch,
+    history_of,
+    join_rows,
+    prefixed,
+    section,
+    select_rows,
+)
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
@@ -81,7 +90,7 @@ class Learner:
             self.counts["expert_queries"] += batch.queries
             self.counts["takeovers"] += batch.takeovers
         with self._blaming_the_trainer():
-            return self.trainer.store(labels, batches)
+            return self.trainer.store(self.trainer.link_to_history(labels, history_of(batches)), batches)
 
     def _blaming_the_trainer(self) -> AbstractContextManager[None]:
         return blaming(f"The trainer of method={self._settings.method}")

@@ -1,6 +1,6 @@
 """What travels between the rollout actors and the learner."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +48,7 @@ class Episode:
     failed: bool = False  # It was terminated, and not by reaching a goal.
     flags: dict[str, bool] = field(default_factory=dict)  # The task's own, from the last step's `info`.
     action_seconds: float | None = None  # In evaluation, the policy's mean time for an action.
+    idle_queries: int = 0  # In evaluation, those about other copies, of an expert that must see them all.
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class EpisodePosition:
     start: int  # A checksum of its first observation.
     actions: list[Any]
     dtype: str
+    memory: list[float] | None = None  # The student's state.
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class SampleBatch:
     sums: Sums = field(default_factory=dict)
     every_step: Rows = field(default_factory=dict)  # For a trainer that asks. `action` is the one executed.
     position: EpisodePosition | None = None
+    history: Rows = field(default_factory=dict)  # For a student with memory, what it saw on every step.
 
 
 def add_up(parts: Iterable[Mapping[str, float]]) -> Sums:
@@ -87,6 +90,11 @@ def add_up(parts: Iterable[Mapping[str, float]]) -> Sums:
 
 def join_rows(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def history_of(batches: Sequence[SampleBatch]) -> Rows:
+    parts = [batch.history for batch in batches if batch.history]
+    return join_rows(parts) if parts else {}
 
 
 def select_rows(rows: Rows, which: Any) -> Rows:

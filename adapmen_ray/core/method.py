@@ -48,6 +48,7 @@ class Method:
     expert_starts: ClassVar[bool] = False  # The expert drives the first round, whatever `threshold.p` says.
     p_limits_labels: ClassVar[bool] = True  # Otherwise a label budget is met by storing rows at random.
     learns_from_recordings: ClassVar[bool] = False
+    allows_memory: ClassVar[bool] = True  # A critic that needs each observation to tell all does not.
     score_name: ClassVar[str | None] = None  # Where the gate's score estimates lost value, reports show its tail.
 
     def __init__(self, settings: Settings, options: Any) -> None:
@@ -69,6 +70,8 @@ class Method:
         """Why the method cannot run with these settings, and the remedy. None if it can."""
         if settings.data and not cls.learns_from_recordings:
             return "Only BC learns from a recording. Set method=bc, or drop data"
+        if settings.student.memory and not cls.allows_memory:
+            return f"The critic of {settings.method} has no memory. Drop student.memory, or use another method"
         if settings.ask == "later" and (cls.needs_takeovers or not cls.first_stage):
             return f"{settings.method} needs each answer before its step. Drop ask=later, or use adapmen or dagger"
         if settings.query_budget and not (cls.first_stage or cls.limits_own_queries):

@@ -62,8 +62,10 @@ class Threshold:
 
 def solve(gap_counts: np.ndarray, scale: float) -> float:
     """The p with p = δ(p)·scale. δ falls as p rises, so the two sides cross once."""
-    right_side = gaps.shares_above(gap_counts) * scale
-    return float(np.maximum(gaps.POSITIVE_EDGES, right_side).min())
+    shares = gaps.shares_above(gap_counts)
+    crossing = float(np.maximum(gaps.POSITIVE_EDGES, shares * scale).min())
+    # The surrogate has a cap, where a badly wrong student's gaps pile up. A p at the cap would never fire again.
+    return min(crossing, float(gaps.POSITIVE_EDGES[shares > 0].max(initial=0)))
 
 
 def hold(gap_counts: np.ndarray, delta: float) -> float:

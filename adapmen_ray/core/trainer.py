@@ -5,16 +5,17 @@ Actors import a method's file for its gate, so torch is imported only where a tr
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from adapmen_ray.core.messages import Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
+from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import DEFAULT_LR, Settings
-from adapmen_ray.spaces.layout import OBSERVATION
+from adapmen_ray.spaces.layout import OBSERVATION, STATE
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import Weights
 from adapmen_ray.students.normalizer import Normalizer
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import torch
 
     from adapmen_ray.core.buffer import Buffer
+    from adapmen_ray.core.history import History
     from adapmen_ray.students.network import Network
 
 NetworkT = TypeVar("NetworkT", bound="Network")
@@ -47,7 +49,7 @@ class Trainer:
         self.head, self._layout = architecture.head, architecture.input_layout
         self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
-        normalizes = settings.student.normalize and self._layout.vectors
+        normalizes = settings.student.normalize and self._layout.vectors and not settings.student.init
         self._normalizer = Normalizer(self._layout.vector_ranges()) if normalizes else None
         self.networks: dict[str, Network] = {}
         self.optimizers: dict[str, torch.optim.Optimizer] = {}
@@ -58,6 +60,12 @@ class Trainer:
         if settings.learner.few_labels:
             self._add_trained_copy()
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
+        self._history = self._new_history() if architecture.memory else None
+
+    def _new_history(self) -> "History":
+        from adapmen_ray.core.history import History
+
+        return History(self.settings, self.architecture, self.labels, self.device)
 
     def _add_trained_copy(self) -> None:
         from adapmen_ray.core.few_labels import Average
@@ -66,7 +74,7 @@ class Trainer:
         self._average = Average(self.student, trained, self.optimizers[TRAINED])
 
     def new_student(self) -> "Network":
-        from adapmen_ray.students.user_network import build_network
+        from adapmen_ray.students.building import build_network
 
         return build_network(self.architecture)
 
@@ -92,6 +100,21 @@ class Trainer:
         """What the method's gate needs beside the student."""
         return {}
 
+    def link_to_history(self, labels: Rows, steps: Rows) -> Rows:
+        """For a student with memory, take in the round's steps. Returns the labels as `store` takes them."""
+        if self._history is None:
+            return labels
+        if steps and len(steps["step"]):
+            self._history.add(steps, self._networks_with_memory())
+        return self._history.attach(labels)
+
+    def _networks_with_memory(self) -> dict[str, Any]:
+        """An averaged student goes by the states of the network that it follows."""
+        left_out = "student" if TRAINED in self.networks else None
+        return {
+            name: each for name, each in self.networks.items() if type(each) is type(self.student) and name != left_out
+        }
+
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
         """Returns entries for the round's metrics."""
         self.labels.add(self.columns(labels))
@@ -102,22 +125,28 @@ class Trainer:
 
     def columns(self, rows: Rows) -> Rows:
         """What a buffer keeps of these rows."""
-        return _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
+        columns = _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
+        return columns | {PLACE: rows[PLACE]} if PLACE in rows else columns
 
     def next_columns(self, rows: Rows) -> Rows:
         """Where those steps led, for a critic."""
         return _renamed(self.architecture.inputs_of(rows, "next_"), NEXT_INPUTS) | {"terminated": rows["terminated"]}
 
-    def take_inputs(self, buffer: "Buffer", rows: "torch.Tensor | None", kind: str = INPUTS) -> dict[str, Any]:
-        """A network's inputs from those rows. `kind` is INPUTS or NEXT_INPUTS."""
-        return {name: buffer.take(rows, kind + name.removeprefix(OBSERVATION))[0] for name in self._layout.columns}
+    def take_inputs(
+        self, buffer: "Buffer", rows: "torch.Tensor | None", kind: str = INPUTS, network: str = "student"
+    ) -> dict[str, Any]:
+        """From those rows. `kind` is INPUTS or NEXT_INPUTS. With memory, labels also bring that network's state."""
+        inputs = {name: buffer.take(rows, kind + name.removeprefix(OBSERVATION))[0] for name in self._layout.columns}
+        if self._history:
+            networks = self._networks_with_memory()
+            name = network if network in networks else TRAINED
+            inputs[STATE] = self._history.states_before(name, networks[name], *buffer.take(rows, PLACE))
+        return inputs
 
     def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
         """`decay` is the share of the learning rate that is left. Returns the student's mean loss."""
         with self._undone_on_failure(), self._learning_mode(generator):
-            if self._normalizer:
-                for network in self.networks.values():
-                    network.set_normalisation(*self._normalizer.mean_and_scale())
+            self._renew_normalisation()
             loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
             if not all(value.isfinite().all() for value in (loss, *weights)):
@@ -125,6 +154,13 @@ class Trainer:
                     "The student's loss is no longer finite, so its update was dropped. Lower learner.lr."
                 )
         return float(loss)
+
+    def _renew_normalisation(self) -> None:
+        for network in self.networks.values() if self._normalizer else ():
+            assert self._normalizer is not None
+            network.set_normalisation(*self._normalizer.mean_and_scale())
+            if self._history:
+                network.set_change_scale(self._history.change_deviations)
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         """The round's gradient steps."""
@@ -139,11 +175,11 @@ class Trainer:
         learner, network = self.settings.learner, self.networks[name]
         total, rate = torch.zeros((), device=self.device), self.learning_rate * decay
         shrinkage = self._shrinkage(rate)
-        for rows in self.labels.draw(generator, updates, learner.batch_size):
-            inputs, (targets,) = self.take_inputs(self.labels, rows), self.labels.take(rows, "targets")
+        for batch in self._batches(generator, updates):
             # Autocast's cache would keep the weights from before the optimiser's step.
             with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
-                outputs = network(inputs).float()
+                outputs, targets = self._outputs_and_targets(name, batch)
+                outputs = outputs.float()
                 loss = self.loss(self.head.unsaturated(outputs) if learner.few_labels else outputs, targets)
             self.descend(loss, {name: rate})
             if learner.sparsity:
@@ -152,6 +188,17 @@ class Trainer:
                 self._average.follow()
             total += loss.detach()
         return total / updates
+
+    def _batches(self, generator: np.random.Generator, updates: int) -> Iterable[Any]:
+        if self._history:
+            return self._history.draw(generator, updates)
+        return self.labels.draw(generator, updates, self.settings.learner.batch_size)
+
+    def _outputs_and_targets(self, name: str, batch: Any) -> tuple["torch.Tensor", "torch.Tensor"]:
+        network: Any = self.networks[name]
+        if self._history:
+            return self._history.outputs_and_targets(name, network, batch)
+        return network(self.take_inputs(self.labels, batch)), self.labels.take(batch, "targets")[0]
 
     def _shrinkage(self, rate: float) -> "float | torch.Tensor":
         """The group lasso's step, for all vector inputs or for each."""
@@ -171,10 +218,14 @@ class Trainer:
 
     def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
         """One step for each named network, at its own learning rate."""
+        import torch
+
         for name in rates:
             self.optimizers[name].zero_grad()
         loss.backward()
         for name, rate in rates.items():
+            if self.architecture.memory == "gru":  # Gradients through time can explode.
+                torch.nn.utils.clip_grad_norm_(self.networks[name].parameters(), 1, foreach=True)
             for group in self.optimizers[name].param_groups:
                 group["lr"] = rate
             self.optimizers[name].step()
@@ -212,6 +263,21 @@ class Trainer:
                 for network in self.networks.values():
                     network.eval()
 
+    def start_from(self, weights: Weights) -> None:
+        """Those of an earlier student."""
+        if _shapes(weights) != _shapes(self.student.weights()):
+            raise AdapMenError(
+                f"student.init={self.settings.student.init} has other layers than this run's student. "
+                "Give the student.module that it was made with."
+            )
+        self.set_student_weights(weights)
+        # Other networks keep their own first weights, but must see the inputs as the student does.
+        scales = {name: weights[name] for name, _ in self.student.named_buffers() if name in weights}
+        scales |= {name: weights[name] for name in ("mean", "scale") if name in weights}
+        for network in self.networks.values():
+            own = network.weights()
+            network.set_weights(own | {name: values for name, values in scales.items() if name in own})
+
     def set_student_weights(self, weights: Weights) -> None:
         """Weights that are left out stay as they are. If any is refused, none changes."""
         present = self.student.weights()
@@ -246,12 +312,15 @@ class Trainer:
         state = {"normalizer": self._normalizer.sums.copy()} if self._normalizer else {}
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
+        state |= prefixed("history", self._history.state()) if self._history else {}
         return state | self._network_state()
 
     def restore(self, state: Rows) -> None:
         self._restore_networks(state)
         if self._normalizer:
             self._normalizer.sums = state["normalizer"].copy()
+        if self._history:
+            self._history.restore(section(state, "history"))
         for name, buffer in self._buffers.items():
             buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
 

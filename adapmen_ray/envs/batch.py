@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode
 
 from adapmen_ray.core.messages import Episode
 from adapmen_ray.envs.episodes import EpisodeTracker, VectorTracker
+from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
@@ -109,9 +110,11 @@ class SerialBatch(EnvBatch):
 class NativeBatch(EnvBatch):
     """A native vector environment. It spends the step after an ending on the reset, and ignores that action."""
 
-    def __init__(self, vector: Any, layout: Layout, head: ActionHead, starts: Starts) -> None:
+    def __init__(
+        self, vector: Any, layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook | None = None
+    ) -> None:
         super().__init__(vector.num_envs, layout, head, starts)
-        self._vector = vector
+        self._vector, self._on_start = vector, on_start
 
     @staticmethod
     def fits(vector: Any, single: Env) -> bool:
@@ -125,12 +128,15 @@ class NativeBatch(EnvBatch):
     def restart(self) -> None:
         super().restart()
         self._tracker = VectorTracker(self.count)
-        self._show(np.array(self._vector.reset(**self._starts(int(self.episodes[0])))[0]))
+        self._show(_own(self._vector.reset(**self._starts(int(self.episodes[0])))[0]))
+        self._announce(self.live)
 
     def step(self, actions: np.ndarray) -> Outcome:
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
         rewards = np.array(rewards)
-        self._show(np.array(observations))
+        self._show(_own(observations))
+        if self._on_start:
+            self._announce(~self.live)
         self._tracker.add(rewards, info, self.live)
         self.elapsed = self.elapsed + self.live
         self.live = ~(terminated | truncated)
@@ -141,3 +147,46 @@ class NativeBatch(EnvBatch):
             self.elapsed[ended] = 0
             self._renumber(ended)
         return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))
+
+    def cut(self, copies: np.ndarray) -> list[Episode]:
+        """Their episodes so far. The batch must then be restarted."""
+        return self._tracker.finish(copies, self.elapsed, np.zeros(self.count, bool), {})
+
+    def _announce(self, starting: np.ndarray) -> None:
+        if self._on_start:
+            for index in starting.nonzero()[0].tolist():
+                self._on_start(index, self._vector.source)
+
+
+class SameStepBatch(NativeBatch):
+    """A simulator whose ending step already shows the next episode's start."""
+
+    def step(self, actions: np.ndarray) -> Outcome:
+        observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
+        before, has_ended = self.columns, terminated | truncated
+        self._show(observations)
+        self._tracker.add(rewards, info, self.live)
+        self.elapsed, led_to = self.elapsed + 1, self.columns
+        if len(ended := has_ended.nonzero()[0]):
+            # Where the simulator does not say how an episode ended, the state before stands in.
+            final = self._layout.encode(info[FINAL_OBSERVATIONS]) if FINAL_OBSERVATIONS in info else before
+            led_to = {name: values.copy() for name, values in led_to.items()}
+            for name, values in led_to.items():
+                values[ended] = final[name][ended]
+            self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
+            self.elapsed[ended] = 0
+            self._renumber(ended)
+            self._announce(has_ended)
+        return Outcome(led_to, rewards, terminated, truncated)
+
+
+def batch_of(
+    simulator: Simulator, layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook | None
+) -> NativeBatch:
+    kind = NativeBatch if simulator.spends_a_step_on_resets else SameStepBatch
+    return kind(simulator, layout, head, starts, on_start)
+
+
+def _own(observations: Any) -> Any:
+    """Only a Simulator gives anything but an array, and it has made copies already."""
+    return observations.copy() if isinstance(observations, np.ndarray) else observations

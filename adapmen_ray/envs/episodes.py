@@ -13,6 +13,11 @@ from adapmen_ray.errors import AdapMenError
 _SUCCESS_KEYS = ("is_success", "success")
 
 
+def info_keys() -> tuple[str, ...]:
+    """All that is read from an `info`."""
+    return *_SUCCESS_KEYS, "cost", *registry.episode_flags()
+
+
 def check_finite(*values: Any) -> None:
     if not all(np.isfinite(each).all() for each in values):
         raise AdapMenError("The environment gave a reward or a cost of NaN or infinity. Correct it or wrap it.")

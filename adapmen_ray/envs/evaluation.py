@@ -9,6 +9,7 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core.messages import Episode
+from adapmen_ray.envs.batch import NativeBatch
 from adapmen_ray.envs.episodes import EpisodeTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
@@ -16,6 +17,7 @@ from adapmen_ray.spaces.observations import Observations
 
 Scores = dict[str, Any]
 Policy = Callable[[Any], np.ndarray]  # From a batch of observations to an action head's array.
+BatchPolicy = Callable[[Any, np.ndarray], np.ndarray]  # It is also told the rows whose actions matter.
 
 
 def play(env: Env, observation: Any, policy: Policy, max_steps: int) -> Episode:
@@ -30,6 +32,25 @@ def play(env: Env, observation: Any, policy: Policy, max_steps: int) -> Episode:
         tracker.add(reward, info)
         if terminated or truncated or len(tracker.rewards) >= max_steps:
             return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))
+
+
+def play_together(envs: NativeBatch, policy: BatchPolicy, count: int, max_steps: int) -> list[Episode]:
+    """The first episode of each of the first `count` copies. Taking the first to end would favour short ones."""
+    envs.restart()
+    playing, played, seconds = np.arange(envs.count) < count, dict[int, Episode](), 0.0
+    for _ in range(max_steps):
+        live, started = envs.live, perf_counter()
+        actions = policy(envs.observations, playing)
+        seconds += perf_counter() - started
+        outcome = envs.step(actions)
+        (ended,) = ((outcome.terminated | outcome.truncated) & live).nonzero()
+        played |= {copy: episode for copy, episode in zip(ended.tolist(), envs.finished, strict=True) if playing[copy]}
+        playing[ended], envs.finished = False, []
+        if not playing.any():
+            break
+    played |= zip(playing.nonzero()[0].tolist(), envs.cut(playing.nonzero()[0]), strict=True)
+    action_seconds = seconds / sum(episode.length for episode in played.values())
+    return [replace(played[copy], action_seconds=action_seconds) for copy in range(count)]
 
 
 def score(episodes: Sequence[Episode]) -> Scores:

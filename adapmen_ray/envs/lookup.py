@@ -6,8 +6,10 @@ from typing import Any
 import gymnasium
 
 from adapmen_ray import registry
+from adapmen_ray.envs.making import Factory
 from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.user_code import check_reference
 
 
 def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = None) -> Task:
@@ -15,9 +17,13 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
     if creator is not None:
         return Task(name, creator, kwargs)
     module, _, env_id = name.rpartition(":")
+    imported = None
+    if module.endswith(".py"):
+        check_reference("env", name)
+        return Task(name, Factory(name), kwargs)
     if module:
         try:
-            importlib.import_module(module)
+            imported = importlib.import_module(module)
         except ImportError as error:
             raise AdapMenError(f"env={name}: {error}. Install it, or run from the folder that holds it.") from None
     versions = [spec for spec in gymnasium.registry.values() if spec.id.rpartition("-v")[0] == env_id]
@@ -26,5 +32,7 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
     for kind in kinds:
         if task := kind.claim(name, spec, kwargs):
             return task
+    if callable(getattr(imported, env_id, None)):
+        return Task(name, Factory(name), kwargs)
     advice = next(filter(None, (kind.advice_on(env_id) for kind in kinds)))
     raise AdapMenError(f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} {advice}")

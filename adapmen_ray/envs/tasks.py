@@ -10,6 +10,8 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from adapmen_ray.envs import making
+from adapmen_ray.envs.simulators import Simulator, as_simulator, is_batched
 from adapmen_ray.errors import AdapMenError, account_of
 
 Env = gymnasium.Env[Any, Any]
@@ -18,6 +20,7 @@ EnvCreator = Callable[[dict[str, Any]], Env]
 
 # Held-out episodes are the same for every run, and training seeds lie above them all.
 _FIRST_SEED = {"validation": 0, "test": 100_000, "train": 200_000}
+_kept_simulators: dict[str, Simulator] = {}  # Many can be made only once in a process.
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,12 @@ class Task:
     """Any Gymnasium environment. A plug-in subclasses it, and is listed in registry.TASKS."""
 
     name: str
-    source: EnvSpec | EnvCreator
+    source: EnvSpec | EnvCreator | making.Factory
     kwargs: dict[str, Any]
 
     one_per_process: ClassVar[bool] = False
     held_out_episodes: ClassVar[int] = 100_000
+    _keeps_simulators: ClassVar[bool] = False
 
     @classmethod
     def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> "Task | None":
@@ -38,13 +42,43 @@ class Task:
 
     @classmethod
     def advice_on(cls, unknown_id: str) -> str | None:
-        return "If a module registers it, write env=module:Id."
+        return "If a module registers it, write env=module:Id. A function or class that makes it is env=file.py:attr."
 
     def make(self, **extra: Any) -> Env:
+        """For the commands that need a single environment."""
+        env = self.open(1, **extra)
+        if isinstance(env, Simulator):
+            env.close()
+            raise AdapMenError(
+                f"{self.name} exists only as a batch, and this needs a single environment. "
+                "Use it with train, compare, evaluate or `expert check`, or name a single form of it."
+            )
+        return env
+
+    def open(self, copies: int, **extra: Any) -> Env | Simulator:
+        """`copies` is for a simulator that exists only as a batch, and can be told how many to have."""
+        key = repr((self.name, self.kwargs, copies))
+        if key in _kept_simulators:
+            return _kept_simulators[key]
+        env = self._make_any(copies, {**self.kwargs, **extra})
+        if not is_batched(env):
+            return env
+        simulator = as_simulator(env)
+        if Task._keeps_simulators:
+            _kept_simulators[key] = simulator
+        return simulator
+
+    def release(self, env: Env | Simulator) -> None:
+        if env not in _kept_simulators.values():
+            env.close()
+
+    def _make_any(self, copies: int, kwargs: dict[str, Any]) -> Any:
         try:
             if isinstance(self.source, EnvSpec):
-                return gymnasium.make(self.source, **{"disable_env_checker": True, **self.kwargs, **extra})
-            return self.source({**self.kwargs, **extra})
+                return making.from_spec(self.source, copies, kwargs)
+            if isinstance(self.source, making.Factory):
+                return self.source(copies, kwargs)
+            return self.source(kwargs)
         except AdapMenError:
             raise
         except Exception as error:
@@ -74,6 +108,7 @@ class Task:
 
     def keep_warm(self) -> None:
         """This process will make many runs, so what is slow to build may outlive its environments."""
+        Task._keeps_simulators = True
 
     def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
         """The arguments of `reset` for an actor's n-th episode."""
@@ -90,5 +125,7 @@ def draw_without_a_screen() -> None:
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
 
 
-def time_limit(env: Env) -> int | None:
+def time_limit(env: Env | Simulator) -> int | None:
+    if isinstance(env, Simulator):
+        return env.time_limit
     return env.spec.max_episode_steps if env.spec else None

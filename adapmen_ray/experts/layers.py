@@ -91,9 +91,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sigmoid": _sigmoid,
     "leakyrelu": lambda values: np.maximum(values, 0.01 * values),
     "elu": lambda values: np.maximum(values, 0) + np.expm1(np.minimum(values, 0)),
+    "selu": lambda values: 1.050701 * (np.maximum(values, 0) + 1.6732632 * np.expm1(np.minimum(values, 0))),
     "silu": lambda values: values * _sigmoid(values),
     "gelu": _gelu,
     "softplus": lambda values: np.logaddexp(values, 0),
     "mish": lambda values: values * np.tanh(np.logaddexp(values, 0)),
 }
-ACTIVATIONS = ("relu", "tanh", "sigmoid", "leakyrelu", "elu", "silu", "gelu", "softplus", "mish")
+ACTIVATIONS = ("relu", "tanh", "sigmoid", "leakyrelu", "elu", "selu", "silu", "gelu", "softplus", "mish")

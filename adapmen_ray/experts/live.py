@@ -1,4 +1,4 @@
-"""Models that are already in memory: Stable-Baselines3's and RLlib's."""
+"""Models that are already in memory: Stable-Baselines3's, RLlib's and torch's."""
 
 import logging
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
+from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.spaces.observations import Observations
 
 logger = logging.getLogger(__name__)
@@ -22,12 +23,30 @@ def adapt(expert: Any) -> Any:
             return sb3.read_live(expert)
         except Refusal:
             logger.warning("This Stable-Baselines3 policy is a custom one, so it teaches through predict(), with no Q.")
-            return _Predictor(expert.policy, expert.get_vec_normalize_env())
+            return _predictor(expert.policy, expert.get_vec_normalize_env())
     if "stable_baselines3.BasePolicy" in families:
-        return _Predictor(expert, None)
+        return _predictor(expert, None)
     if "ray.RLModule" in families:
         return _ModuleWithQ(expert) if _has_q_table(expert) else _Module(expert)
+    if "torch.Module" in families and not any(hasattr(expert, name) for name in ("act", "q", "start_episode")):
+        from adapmen_ray.experts import torch_module
+
+        return torch_module.RslRlPolicy(expert) if "rsl_rl.MLPModel" in families else torch_module.TorchPolicy(expert)
     return expert
+
+
+def _predictor(policy: Any, normalizer: Any) -> Any:
+    if not hasattr(policy, "lstm_hidden_state_shape"):
+        return _Predictor(policy, normalizer)
+    layers, _, width = policy.lstm_hidden_state_shape
+
+    def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
+        inputs = normalizer.normalize_obs(observations) if normalizer else observations
+        states = tuple(state.reshape(-1, 2, layers, width).transpose(1, 2, 0, 3).copy())
+        actions, states = policy.predict(inputs, states, np.zeros(len(state), bool), deterministic=True)
+        return actions, np.array(states).transpose(2, 0, 1, 3).reshape(state.shape)
+
+    return RememberingExpert(step, 2 * layers * width)
 
 
 class _Predictor:

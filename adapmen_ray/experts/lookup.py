@@ -9,7 +9,7 @@ from gymnasium import spaces
 from adapmen_ray import registry
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, account_of, suggestion
-from adapmen_ray.experts import formats, live
+from adapmen_ray.experts import formats, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.model import Model
@@ -25,18 +25,19 @@ class ExpertSource:
 
     expert: Any
     q: Any = None
+    keys: tuple[str, ...] | None = None  # Those that the expert takes, joined.
 
     def load(self, task: Task, env: Any) -> CountedExpert:
         """`env` is one of the task's, or anything else with its spaces."""
         spaces = env.observation_space, env.action_space
-        expert, q = (_load(source, task, *spaces) for source in (self.expert, self.q))
+        expert, q = _load(self.expert, task, *spaces, self.keys), _load(self.q, task, *spaces)
         return CheckedExpert(expert, Observations(env.observation_space), head_for(env.action_space), q)
 
 
 def find_q(settings: ExpertChoice) -> ExpertSource:
     """All but the expert itself."""
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
-    return ExpertSource(None, q)
+    return ExpertSource(None, q, settings.expert_keys)
 
 
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
@@ -48,7 +49,12 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
         raise AdapMenError("There is no expert. Name one with expert=...")
     if settings.expert.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-    return replace(source, expert=_find("expert", settings.expert, settings.expert_vecnormalize))
+    expert = _find("expert", settings.expert, settings.expert_vecnormalize)
+    if isinstance(expert, str) or not hasattr(expert, "with_activation"):
+        if settings.expert_activation:
+            raise AdapMenError("Only an rsl_rl checkpoint takes expert_activation. Drop that setting.")
+        return replace(source, expert=expert)
+    return replace(source, expert=expert.with_activation(settings.expert_activation))
 
 
 def _find(key: str, name: str, vecnormalize: str | None) -> Any:
@@ -75,7 +81,13 @@ def _find(key: str, name: str, vecnormalize: str | None) -> Any:
     return f"{Path(module).expanduser().resolve()}:{attribute}" if module.endswith(".py") else reference
 
 
-def _load(source: Any, task: Task, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
+def _load(
+    source: Any,
+    task: Task,
+    observation_space: spaces.Space[Any],
+    action_space: spaces.Space[Any],
+    chosen_keys: tuple[str, ...] | None = None,
+) -> Any:
     try:
         expert = import_attribute(source) if isinstance(source, str) else source
         expert = live.adapt(expert() if isinstance(expert, type) else expert)
@@ -85,7 +97,19 @@ def _load(source: Any, task: Task, observation_space: spaces.Space[Any], action_
         raise AdapMenError(
             f"The expert {source} failed to load. Correct it or its name. {account_of(error)}"
         ) from error
+    if chosen_keys is None and _is_model(expert):
+        chosen_keys = keys.fitting(getattr(expert, "name", ""), observation_space, getattr(expert, "input_width", None))
+    if chosen_keys is None:
+        return _bind(expert, task, observation_space, action_space)
+    joiner = keys.Joiner(observation_space, chosen_keys)
+    return keys.behind(joiner, _bind(expert, task, joiner.space, action_space))
+
+
+def _is_model(expert: Any) -> bool:
+    return type(expert).__module__.startswith("adapmen_ray.") and hasattr(expert, "bind")
+
+
+def _bind(expert: Any, task: Task, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
     if isinstance(expert, Model):
         return task.bind_model(expert, observation_space, action_space)
-    is_model = type(expert).__module__.startswith("adapmen_ray.") and hasattr(expert, "bind")
-    return expert.bind(observation_space, action_space) if is_model else expert
+    return expert.bind(observation_space, action_space) if _is_model(expert) else expert

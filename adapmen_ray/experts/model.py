@@ -35,8 +35,39 @@ class Model:
     library: Literal["sb3", "cleanrl"] | None = None  # Whose Atari wrappers it expects.
     game: str | None = None  # The Atari ROM, where the file says.
 
+    @property
+    def input_width(self) -> int | None:
+        return input_width_of(self.observation_space)
+
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> "ModelExpert":
         return ModelExpert(self, observation_space, action_space)
+
+
+def input_width_of(space: spaces.Space[Any] | None) -> int | None:
+    """Of a model that takes one vector."""
+    return space.shape[0] if isinstance(space, spaces.Box) and len(space.shape) == 1 else None
+
+
+class Intake:
+    """From the environment's observations to a model's first layer."""
+
+    def __init__(self, declared: spaces.Space[Any] | None, actual: spaces.Space[Any]) -> None:
+        self.observations, self.space = Observations(actual), actual  # That is the space as the model meets it.
+        self.layers: Layers = ()
+        shape = actual.shape or ()
+        if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
+            self.layers = (layer("channels_first"),)  # Stable-Baselines3 turns images round before its policy.
+            self.space = declared
+        elif declared and declared.shape == self.observations.shape and not self.observations.is_box:
+            self.space = declared  # It was trained on the flattened observation.
+
+    def __call__(self, observations: Any) -> np.ndarray:
+        if self.observations.is_box:
+            return run(self.layers, np.asarray(observations, np.float32))
+        return self.observations.encode(observations)
+
+    def example(self) -> Any:
+        return self.observations.stack([self.observations.space.sample()])
 
 
 class ModelExpert:
@@ -44,15 +75,8 @@ class ModelExpert:
 
     def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
         self._model, self._head = model, head_for(action_space)
-        self._observations = Observations(observation_space)
-        self._intake: Layers = ()
-        shape, declared = observation_space.shape or (), model.observation_space
-        if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
-            self._intake = (layer("channels_first"),)  # Stable-Baselines3 turns images round before its policy.
-            observation_space = declared
-        elif declared and declared.shape == self._observations.shape and not self._observations.is_box:
-            observation_space = declared  # It was trained on the flattened observation.
-        check_fit(f"model {model.name}", model, observation_space, action_space)
+        self._inputs = Intake(model.observation_space, observation_space)
+        check_fit(f"model {model.name}", model, self._inputs.space, action_space)
         if model.policy is not None or model.greedy:
             self.act = self._act
         if model.critics:
@@ -63,12 +87,7 @@ class ModelExpert:
 
     def policy_layers(self) -> Layers:
         """For observations as this environment gives them."""
-        return self._intake + (self._model.policy or ())
-
-    def _inputs(self, observations: Any) -> np.ndarray:
-        if self._observations.is_box:
-            return run(self._intake, np.asarray(observations, np.float32))
-        return self._observations.encode(observations)
+        return self._inputs.layers + (self._model.policy or ())
 
     def _act(self, observations: Any) -> np.ndarray:
         return self._head.from_policy(self._policy_outputs(observations))
@@ -92,8 +111,7 @@ class ModelExpert:
         )
 
     def _try_once(self) -> None:
-        space, actions = self._observations.space, self._head
-        batch = self._observations.stack([space.sample()])
+        space, actions, batch = self._inputs.observations.space, self._head, self._inputs.example()
         try:
             sizes = [self._policy_outputs(batch).shape] if hasattr(self, "act") else []
             if self._model.critics and actions.has_q_table:

@@ -9,6 +9,7 @@ from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
+from adapmen_ray.students.architecture import StudentModel
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Job:
     task: Task
     expert: ExpertSource | None  # None where no program can play as the expert.
     recording: Transitions | None = None  # It takes the place of rollouts.
+    first_student: StudentModel | None = None  # From `student.init`.
 
     @cached_property
     def code(self) -> user_code.UserCode:

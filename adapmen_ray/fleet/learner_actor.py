@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch, Sums, add_up
+from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch, Sums, add_up, history_of
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.devices import choose_device, threads_for
@@ -51,11 +51,15 @@ class LearnerActor:
         self._store: Actor[LearnerStore] | None = None
         self._device, self._device_note = choose_device(settings.learner.device, self._on_ray)
 
-    def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
+    def build(
+        self, settings: Settings, architecture: Architecture, pacing: Pacing, first_weights: Weights | None
+    ) -> str:
         """Returns the words that say where the learner runs."""
         from adapmen_ray.core.learner import Learner
 
         self._learner = Learner(method_for(settings), architecture, self._device, pacing)
+        if first_weights:
+            self._learner.trainer.start_from(first_weights)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
         self._threads = threads_for(parameters * settings.learner.batch_size, settings.actors)
         return self._device_note
@@ -117,7 +121,7 @@ class LearnerActor:
         assert self._store is not None
         started = perf_counter()
         self._store.call(
-            LearnerStore.write_labels, self._learner.counts["round"] + 1, labels, note_on(batches)
+            LearnerStore.write_labels, self._learner.counts["round"] + 1, labels, note_on(batches), history_of(batches)
         ).result()
         self._writing_seconds = perf_counter() - started
 

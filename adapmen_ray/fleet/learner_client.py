@@ -26,6 +26,7 @@ class LearnerClient:
 
     def __init__(self, job: Job, placement: Placement) -> None:
         self._settings, self._driver_node = job.settings, placement.driver_node
+        self._first_weights = job.first_student.weights if job.first_student else None
         code = job.code if job.settings.actors else None
         self.actor = Actor[LearnerActor]("The learner", "LearnerActor", placement.learner, code)
         self._start()
@@ -43,7 +44,7 @@ class LearnerClient:
         if not finished([self._started], settings.actor_timeout):
             raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
         self._started.result()
-        return self.actor.call(LearnerActor.build, settings, architecture, pacing).result()
+        return self.actor.call(LearnerActor.build, settings, architecture, pacing, self._first_weights).result()
 
     def catch_up(self, folder: RunFolder) -> Iterator[RoundResult]:
         """From the newest checkpoint, if there is one, and then through every later round."""

@@ -49,7 +49,9 @@ class RunMetrics:
         if seconds["expert"] is None and self.new_queries and self.expert_seconds:
             seconds["expert"] = self.expert_seconds / self.new_queries
         costs: dict[str, Any] = {f"{name}_action_seconds": value for name, value in seconds.items()}
-        return costs | {"expert_test_queries": sum(episode.length for episode in played["expert"])}
+        return costs | {
+            "expert_test_queries": sum(episode.length + episode.idle_queries for episode in played["expert"])
+        }
 
     def summary(self, scores: dict[str, Scores], **about: Any) -> dict[str, Any]:
         latest = self.latest

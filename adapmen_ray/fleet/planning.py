@@ -1,5 +1,6 @@
 """From settings to a job. What can be checked is checked here, before any actor starts."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,11 @@ from adapmen_ray.fleet.services.base import ExpertService
 from adapmen_ray.fleet.services.pool import PoolService
 from adapmen_ray.fleet.services.recording import RecordingService
 from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
-from adapmen_ray.settings.sources import anchor_paths
+from adapmen_ray.settings.sources import anchor_paths, merge, validate
+from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture
 from adapmen_ray.user_code import check_reference
 
 
@@ -40,12 +44,33 @@ def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
     return task
 
 
-def make_job(settings: Settings, creator: EnvCreator | None = None, expert: Any = None) -> Job:
+def make_job(
+    settings: Settings, creator: EnvCreator | None = None, expert: Any = None, resumed: RunFolder | None = None
+) -> Job:
     """`creator` and `expert` are objects that stand in for those named in the settings."""
-    task, settings = make_task(settings, creator), with_absolute_paths(settings)
+    settings, first_student = with_absolute_paths(settings), None
+    task = make_task(settings, creator)
     if settings.student.module:
         check_reference("student.module", settings.student.module)
-    return service_for(settings).plan(method_for(settings), task, expert)
+    if settings.student.init:
+        has_a_copy = resumed and resumed.first_student.exists()
+        first_student = read_student(
+            resumed.first_student if resumed and has_a_copy else Path(settings.student.init).expanduser()
+        )
+        settings = _with_network_of(first_student.architecture, settings)
+    return replace(service_for(settings).plan(method_for(settings), task, expert), first_student=first_student)
+
+
+def _with_network_of(earlier: Architecture, settings: Settings) -> Settings:
+    student = settings.student
+    if (student.module is None) != (earlier.module is None):
+        remedy = "Drop student.module" if student.module else "Give the student.module that it was made with"
+        raise AdapMenError(f"student.init={student.init} has another network. {remedy}.")
+    network = {key: getattr(earlier, key) for key in NETWORK_KEYS}
+    for key in student.model_fields_set & network.keys():
+        if getattr(student, key) not in (None, network[key]):
+            raise AdapMenError(f"student.init={student.init} has student.{key}={network[key]}. Drop that setting.")
+    return validate(merge(settings.model_dump(exclude_unset=True), {"student": network}), type(settings))
 
 
 def with_absolute_paths(settings: SettingsT) -> SettingsT:
@@ -53,4 +78,5 @@ def with_absolute_paths(settings: SettingsT) -> SettingsT:
     values = dict(settings) | {"student": vars(settings.student)}
     anchored = anchor_paths(values, Path.cwd())
     changes = {key: value for key, value in anchored.items() if isinstance(value, str) and value != values[key]}
-    return settings.model_copy(update=changes | {"student": settings.student.model_copy(update=anchored["student"])})
+    student = {key: value for key, value in anchored["student"].items() if value != values["student"][key]}
+    return settings.model_copy(update=changes | {"student": settings.student.model_copy(update=student)})

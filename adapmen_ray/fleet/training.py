@@ -30,6 +30,7 @@ from adapmen_ray.methods.adapmen import SURROGATE
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.writer import RunWriter
+from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
 
@@ -90,6 +91,9 @@ class Training:
             logger.warning("%s", notice)
         self.architecture = self._workers.ask(RolloutWorker.architecture)
         warn_of_flattened_images(self.architecture)
+        if earlier := self._job.first_student:
+            seen = self.architecture.observation_space, self.architecture.action_space
+            check_fit("student.init", earlier.architecture, *seen)
         self.settings = resolve(self._job.settings, self.architecture, uses_surrogate=self.gate == SURROGATE)
 
     def _open_ledger(self) -> QueryLedger | None:
@@ -101,6 +105,8 @@ class Training:
     def _set_up_learner(self) -> None:
         self.device = self._learner.build(self.settings, self.architecture, self._service.pacing_for(self.settings))
         if self._writer:
+            if self._job.first_student:
+                self._writer.save_first_student(self._job.first_student)
             self._writer.begin(self.settings)
             for result in self._learner.catch_up(self._writer.folder):
                 if result.metrics["round"] > self.metrics["round"]:

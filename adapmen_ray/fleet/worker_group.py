@@ -5,6 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from adapmen_ray.core.messages import Episode, PolicySnapshot
@@ -159,11 +160,16 @@ class WorkerGroup:
         )
         return [probe for block in blocks for probe in block][:probes]
 
+    @cached_property
+    def _episodes_at_once(self) -> int:
+        return self.ask(RolloutWorker.episodes_at_once)
+
     def _share_out(
         self, request: Callable[[RolloutActor, range], Future[R]], episodes: int, progress: Progress | None
     ) -> list[R]:
         """Make the request for blocks of episode numbers. The results come back in the episodes' order."""
         size = min(max(1, math.ceil(episodes / (25 * len(self.actors)))), _LARGEST_BLOCK)
+        size = max(size, self._episodes_at_once)
         blocks = [range(start, min(start + size, episodes)) for start in range(0, episodes, size)]
         return self._map(request, blocks, progress and (lambda count: progress(min(count * size, episodes))))
 

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field
 
-from adapmen_ray.core.gate import Decision, Gate, Step
+from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.trainer import TRAINED, Trainer
 from adapmen_ray.spaces.heads.base import ActionHead
-from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.inference import Forward, forward_pass
+from adapmen_ray.students.memory import Memory
 
 if TYPE_CHECKING:
     import torch
+
+    from adapmen_ray.core.buffer import Buffer
 
 _OTHER_MEMBERS = [f"member{index}" for index in range(1, 5)]
 
@@ -29,12 +31,20 @@ def doubt(head: ActionHead, members_outputs: list[np.ndarray]) -> np.ndarray:
 class EnsembleGate(Gate):
     """The expert takes over where there is too much doubt, or the student is too far from it."""
 
+    def __init__(self, context: GateContext) -> None:
+        super().__init__(context)
+        self._memories = [Memory.of(context.architecture) for _ in _OTHER_MEMBERS]
+
     def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
         self._others = [forward_pass(snapshot.graph, section(snapshot.extras, name)) for name in _OTHER_MEMBERS]
         return student
 
     def doubt(self, step: Step) -> np.ndarray:
-        return doubt(self.head, [step.outputs, *(member(step.inputs) for member in self._others)])
+        others = (
+            memory.run_beside(member, step.inputs, step.elapsed == 0) if memory else member(step.inputs)
+            for member, memory in zip(self._others, self._memories, strict=True)
+        )
+        return doubt(self.head, [step.outputs, *others])
 
     def decide(self, step: Step) -> Decision:
         expert_actions, limits = self.expert.act(step.observations), self.options
@@ -63,10 +73,15 @@ class EnsembleTrainer(Trainer):
         super().store(labels, batches)
         if not len(labels["action"]):
             return {"doubt": math.nan}
-        return {"doubt": float(self.doubt(self.architecture.inputs_of(labels)).mean())}
+        return {"doubt": float(self.doubt(self.labels, self.labels.newest(len(labels["action"]))).mean())}
 
-    def doubt(self, inputs: Inputs) -> np.ndarray:
-        return doubt(self.head, [self.networks[name].infer(inputs) for name in ("student", *_OTHER_MEMBERS)])
+    def doubt(self, buffer: "Buffer", rows: "torch.Tensor") -> np.ndarray:
+        import torch
+
+        names = ("student", *_OTHER_MEMBERS)
+        with torch.no_grad():
+            outputs = [self.networks[name](self.take_inputs(buffer, rows, network=name)) for name in names]
+        return doubt(self.head, [each.cpu().numpy() for each in outputs])
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         loss = super().update(updates, decay, generator)

@@ -116,9 +116,11 @@ class ThriftyTrainer(EnsembleTrainer):
 
     def _set_limits(self, generator: np.random.Generator) -> None:
         """So that requests for help keep to `switch_rate`."""
-        seen = self.take_inputs(self._steps, self._steps.draw(generator, self.error_sample))
-        doubts = self.doubt({name: values.cpu().numpy() for name, values in seen.items()})
-        risks = self._students_risk(seen).cpu().numpy()
+        seen = self._steps.draw(generator, self.error_sample)
+        doubts, risks = (
+            self.doubt(self._steps, seen),
+            self._students_risk(self.take_inputs(self._steps, seen)).cpu().numpy(),
+        )
         novel, risky = np.quantile((doubts, risks), 1 - self.options.switch_rate, axis=1)
         rows = self.labels.draw(generator, self.error_sample)
         outputs, (targets,) = self.student(self.take_inputs(self.labels, rows)), self.labels.take(rows, "targets")
@@ -148,3 +150,4 @@ class ThriftyDAgger(EnsembleMethod):
     gate = ThriftyGate
     trainer = ThriftyTrainer
     asks_only_to_act = limits_own_queries = True
+    allows_memory = False

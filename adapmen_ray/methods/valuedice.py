@@ -160,7 +160,7 @@ class ValueDICE(Method):
     gate = TurnsGate
     trainer = ValueDICETrainer
     expert_starts = asks_only_to_act = True
-    p_limits_labels = False
+    p_limits_labels = allows_memory = False
 
     def rule(self, feedback: Feedback) -> float:
         return EXPERT_DRIVES

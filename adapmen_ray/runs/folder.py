@@ -27,6 +27,7 @@ class RunFolder:
         self.queries = path / "queries.json"
         self.labels = path / "labels"
         self.student = path / student_file.FILE_NAME
+        self.first_student = path / "first-student.safetensors"
         self.checkpoint = path / "checkpoint.safetensors"
         self.previous_checkpoint = path / "checkpoint-previous.safetensors"
         self.tensorboard = path / "tensorboard"

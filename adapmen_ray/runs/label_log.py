@@ -17,6 +17,7 @@ from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 
 _FORMAT = ("adapmen-labels", 2)
+_HISTORY_FORMAT = ("adapmen-history", 1)
 _COUNTS = ("steps", "queries", "takeovers")
 
 
@@ -33,12 +34,13 @@ def note_on(batches: Sequence[SampleBatch]) -> str:
             "episodes": [_recorded(episode) for batch in batches for episode in batch.episodes],
             "seconds": add_up(batch.seconds for batch in batches),
             "position": position and vars(position),
+            "has_history": any(batch.history for batch in batches),
         }
     )
 
 
 def _recorded(episode: Episode) -> dict[str, Any]:
-    return {name: value for name, value in vars(episode).items() if name != "action_seconds"}
+    return {name: value for name, value in vars(episode).items() if name not in ("action_seconds", "idle_queries")}
 
 
 def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
@@ -63,13 +65,18 @@ class LabelLog:
     def _file(self, round_number: int) -> Path:
         return self._folder / f"round-{round_number:07d}.parquet"
 
-    def write(self, round_number: int, labels: Rows, note: str) -> None:
+    def _history_file(self, round_number: int) -> Path:
+        """Readers of Parquet pass over a folder whose name begins so."""
+        return self._folder / "_history" / self._file(round_number).name
+
+    def write(self, round_number: int, labels: Rows, note: str, history: Rows | None = None) -> None:
         file = self._file(round_number)
         if file.exists():
             raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
-        shapes = {name: values.shape[1:] for name, values in labels.items()}
-        header = header_of(*_FORMAT) | {"shapes": shapes}
-        write_table(file, to_table(labels).replace_schema_metadata({"adapmen": json.dumps(header), "round": note}))
+        if history:  # It goes first, since the label file is what makes a round stand.
+            self._history_file(round_number).parent.mkdir(exist_ok=True)
+            _write_rows(self._history_file(round_number), history, _HISTORY_FORMAT)
+        _write_rows(file, labels, _FORMAT, round=note)
 
     def rounds(self) -> int:
         names = (re.fullmatch(r"round-(\d+)\.parquet", file.name) for file in self._folder.iterdir())
@@ -79,9 +86,9 @@ class LabelLog:
         return map(self.read, range(round_number + 1, self.rounds() + 1))
 
     def read(self, round_number: int) -> SampleBatch:
-        table = self._read_table(round_number)
+        table = _read_table(self._file(round_number))
         header, note = self._metadata(round_number, table)
-        labels = {name: from_column(table[name], shape) for name, shape in header["shapes"].items()}
+        labels = _rows_in(table, header)
         gap_counts, (bins, counts) = gaps.histogram(np.zeros(0)), note["gap_bins"]
         gap_counts[bins] = counts
         return SampleBatch(
@@ -94,15 +101,21 @@ class LabelLog:
             sums=note["sums"],
             # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
             every_step=labels | {"failed": np.zeros(len(table), bool)},
+            history=self._read_history(round_number) if note.get("has_history") else {},
         )
 
+    def _read_history(self, round_number: int) -> Rows:
+        table = _read_table(file := self._history_file(round_number))
+        check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *_HISTORY_FORMAT)
+        return _rows_in(table, header)
+
     def position_after(self, round_number: int) -> EpisodePosition | None:
-        _, note = self._metadata(round_number, self._read_table(round_number, []))
+        _, note = self._metadata(round_number, _read_table(self._file(round_number), []))
         return note["position"] and EpisodePosition(**note["position"])
 
     def unused_episode(self) -> int:
         """A number above that of every episode with a label."""
-        columns = (self._read_table(number + 1, ["episode"])["episode"] for number in range(self.rounds()))
+        columns = (_read_table(self._file(number + 1), ["episode"])["episode"] for number in range(self.rounds()))
         return max((int(column.to_numpy().max(initial=-1)) + 1 for column in columns), default=0)
 
     def _metadata(self, round_number: int, table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -110,10 +123,19 @@ class LabelLog:
         check_format(self._file(round_number), header, *_FORMAT)
         return header, _from_version_1(note) if header["version"] == 1 else note
 
-    def _read_table(self, round_number: int, columns: list[str] | None = None) -> pa.Table:
-        file = self._file(round_number)
-        try:
-            with pq.ParquetFile(file, page_checksum_verification=True) as opened:
-                return opened.read(columns)
-        except (OSError, pa.ArrowException) as error:
-            raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
+
+def _write_rows(file: Path, rows: Rows, file_format: tuple[str, int], **notes: str) -> None:
+    header = header_of(*file_format) | {"shapes": {name: values.shape[1:] for name, values in rows.items()}}
+    write_table(file, to_table(rows).replace_schema_metadata({"adapmen": json.dumps(header), **notes}))
+
+
+def _rows_in(table: pa.Table, header: dict[str, Any]) -> Rows:
+    return {name: from_column(table[name], shape) for name, shape in header["shapes"].items()}
+
+
+def _read_table(file: Path, columns: list[str] | None = None) -> pa.Table:
+    try:
+        with pq.ParquetFile(file, page_checksum_verification=True) as opened:
+            return opened.read(columns)
+    except (OSError, pa.ArrowException) as error:
+        raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None

@@ -12,8 +12,8 @@ class LearnerStore:
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._log = folder, LabelLog(folder.labels)
 
-    def write_labels(self, round_number: int, labels: Rows, note: str) -> None:
-        self._log.write(round_number, labels, note)
+    def write_labels(self, round_number: int, labels: Rows, note: str, history: Rows) -> None:
+        self._log.write(round_number, labels, note, history)
 
     def stored_rounds(self) -> int:
         return self._log.rounds()

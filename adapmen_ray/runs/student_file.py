@@ -10,14 +10,15 @@ from adapmen_ray.runs.files import read_arrays, write_arrays
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.header import VERSION, header_of_student, student_from
 from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.student import Student
 
 FILE_NAME = "student.safetensors"
 FORMAT = ("adapmen-student", VERSION)
 
 
-def write_student(folder: Path, model: StudentModel) -> None:
-    write_arrays(folder / FILE_NAME, model.weights, *FORMAT, **header_of_student(model))
+def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:
+    write_arrays(folder / name, model.weights, *FORMAT, **header_of_student(model))
 
 
 def read_student(path: Path) -> StudentModel:
@@ -27,7 +28,7 @@ def read_student(path: Path) -> StudentModel:
     weights, header = read_arrays(file, *FORMAT)
     try:
         model = student_from(header["version"], header, weights)
-        outputs = forward_pass(model.graph, weights)(model.architecture.input_layout.example(1))
+        outputs = forward_pass(model.graph, weights)(example_inputs(model.architecture, 1))
         if outputs.shape != (1, model.architecture.head.size) or not np.isfinite(outputs).all():
             raise ValueError("its weights give no valid action")
     except Exception as error:  # The errors of protobuf and ONNX Runtime share no other base.

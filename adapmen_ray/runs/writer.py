@@ -103,6 +103,11 @@ class RunWriter:
     def save_student(self, student: StudentModel) -> None:
         write_student(self.folder.path, student)
 
+    def save_first_student(self, student: StudentModel) -> None:
+        """The labels lead to the run's student only from this one."""
+        if not self.folder.first_student.exists():
+            write_student(self.folder.path, student, self.folder.first_student.name)
+
     def save_summary(self, summary: dict[str, Any]) -> None:
         self._write_settings()
         write_json(self.folder.summary, summary)

@@ -30,6 +30,12 @@ NO_EXPERT = "none"
 Width = Annotated[int, Field(ge=1, le=8192)]
 
 
+def keys_as_text(value: Any) -> Any:
+    if isinstance(value, str | int):
+        value = [key.strip() for key in str(value).split(",")]
+    return [str(key) for key in value] if isinstance(value, list | tuple) else value
+
+
 class Section(BaseModel):
     """A group of settings. It refuses keys that it does not know."""
 
@@ -109,6 +115,14 @@ class StudentSettings(Section):
         description="Your own network, as `file.py:attr` or `package.module:attr`. `attr(observation_space, outputs)` "
         "returns a torch module.",
     )
+    memory: Literal["gru"] | Annotated[int, Field(ge=1, le=256)] | None = Field(
+        None, description="`gru`, or how many past observations the student sees beside the present one."
+    )
+    memory_size: Width = Field(128, description="The width of the GRU.")
+    last_action: bool = Field(False, description="A student with memory also sees the action that was executed last.")
+    init: str | None = Field(
+        None, description="An earlier student to start from: a run folder or its file. Its network's settings apply."
+    )
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
@@ -123,9 +137,21 @@ class StudentSettings(Section):
     @field_validator("keys", mode="before")
     @classmethod
     def _keys_as_text(cls, value: Any) -> Any:
-        if isinstance(value, str | int):
-            value = [key.strip() for key in str(value).split(",")]
-        return [str(key) for key in value] if isinstance(value, list | tuple) else value
+        return keys_as_text(value)
+
+    @field_validator("memory", mode="wrap")
+    @classmethod
+    def _one_message_for_both_kinds(cls, value: Any, check: Any) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError("give gru, or a number of past observations from 1 to 256") from None
+
+    @model_validator(mode="after")
+    def _last_action_needs_memory(self) -> "StudentSettings":
+        if self.last_action and not (self.memory or self.init):
+            raise ValueError("last_action is part of a memory. Set student.memory=gru, or to a number")
+        return self
 
 
 class LearnerSettings(Section):
@@ -136,7 +162,12 @@ class LearnerSettings(Section):
         description="Train as suits few labels: with weight decay, averaged weights and a loss that tanh cannot "
         "flatten. Unset, it is true under a `query_budget`, for our own network on vectors.",
     )
-    lr: float | None = Field(None, gt=0, description="Adam's learning rate. Unset: 0.001, or 0.005 under `few_labels`.")
+    lr: float | None = Field(
+        None,
+        gt=0,
+        description="Adam's learning rate. Unset: 0.001, 0.005 under `few_labels`, 0.003 for a GRU, "
+        "or 0.0003 with `student.init`.",
+    )
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
     )
@@ -153,6 +184,12 @@ class LearnerSettings(Section):
         "queries, up to 1.",
     )
     batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
+    sequence: int = Field(
+        32,
+        ge=2,
+        le=4096,
+        description="A GRU trains on runs of this many steps. It must span from a cue to its first use.",
+    )
     updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
     start: int = Field(0, ge=0, description="Environment steps before the first update.")
     buffer_size: int = Field(50_000, ge=1, description="The learner trains on this many of the newest labels.")
@@ -188,7 +225,10 @@ class HumanSettings(Section):
 class EnvChoice(Section):
     """What every command that plays episodes needs."""
 
-    env: str = Field(min_length=1, description="A Gymnasium id, or `module:Id` to import the module first.")
+    env: str = Field(
+        min_length=1,
+        description="A Gymnasium id, `module:Id` to import the module first, or `file.py:attr` that makes one.",
+    )
     env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
     seed: int = Field(
         0, ge=0, lt=2**32, description="The seed of the networks, their batches and the training episodes."
@@ -208,6 +248,20 @@ class ExpertChoice(EnvChoice):
     expert_vecnormalize: str | None = Field(
         None, description="The vecnormalize.pkl of a Stable-Baselines3 expert. Unset, it is looked for beside the zip."
     )
+    expert_keys: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="The keys of a Dict observation that the expert takes, joined in this order into one vector. "
+        "Unset, it sees all, or the keys that fit the width of its input.",
+    )
+    expert_activation: str | None = Field(
+        None, description="The activation of an rsl_rl checkpoint, whose file does not say. Unset: `elu`."
+    )
+
+    @field_validator("expert_keys", mode="before")
+    @classmethod
+    def _keys_as_text(cls, value: Any) -> Any:
+        return keys_as_text(value)
 
 
 class Settings(ExpertChoice):

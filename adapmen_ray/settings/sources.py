@@ -17,8 +17,8 @@ SectionT = TypeVar("SectionT", bound=Section)
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries configs/ inside the package. A checkout has it beside the package.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
-_PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data")
-_CODE_KEYS = ("method", "student.module")
+_PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data", "student.init")
+_CODE_KEYS = ("env", "method", "student.module")
 _FREE_FORM = ("env_kwargs", "method_options", "expert_resources")  # Their inner keys are not ours.
 
 

@@ -11,6 +11,7 @@ from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.spaces.observations import Observations
 
 OBSERVATION = "observation"
+STATE, NEXT_STATE = "state", "next_state"  # Of a student with memory, before a step and after it.
 Inputs = dict[str, np.ndarray]  # A batch, by column.
 KeyPath = tuple[Any, ...]  # The keys and indices that lead to one part of a nested space.
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
@@ -11,6 +11,9 @@ from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Layout, select_keys
 from adapmen_ray.students.graph import Graph, Weights
+
+# The `student` settings that a stored student keeps.
+NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action")
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,9 @@ class Architecture:
     keys: tuple[str, ...] | None = None
     module: str | None = None
     flatten: bool = False
+    memory: Literal["gru"] | int | None = None
+    memory_size: int = 128
+    last_action: bool = False
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:

@@ -7,8 +7,7 @@ import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION, Inputs
 from adapmen_ray.students.graph import Graph, Weights, to_onnx
-from adapmen_ray.students.inference import forward_pass
-from adapmen_ray.students.onnx_runtime import open_session
+from adapmen_ray.students.inference import forward_pass, session_of
 
 FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
 MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
@@ -33,12 +32,11 @@ def _in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
     if dense:
         model.graph.node.add(op_type="Identity", input=[dense[-1].input[0]], output=["<features>"])
         model.graph.output.add(name="<features>")
-    session = open_session(model.SerializeToString())
-    names = [each.name for each in session.get_inputs()]
+    run = session_of(model.SerializeToString())
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        results = session.run(None, {name: np.ascontiguousarray(inputs[name]) for name in names})
-        outputs, features = results[0], results[-1]
+        results = run(inputs)
+        outputs, features = results[0], results[-1 if dense else 0]
         has_a_row_each = features.ndim > 1 and len(features) == len(outputs)
         return outputs, _narrowed(features.reshape(len(outputs), -1) if has_a_row_each else outputs)
 

@@ -9,6 +9,8 @@ from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.graph import Graph, Link, Weights
 
 VERSION = 2
+_MEMORY_KEYS = ("memory", "memory_size", "last_action")
+UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 
 def header_of_student(model: StudentModel) -> dict[str, Any]:
@@ -19,6 +21,8 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
         "hidden": architecture.hidden,
         "keys": architecture.keys,
         "flatten": architecture.flatten,
+        **({name: getattr(architecture, name) for name in _MEMORY_KEYS} if architecture.memory else {}),
+        "has_module": architecture.module is not None,
         "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
     }
 
@@ -28,9 +32,10 @@ def student_from(version: int, header: dict[str, Any], weights: Weights) -> Stud
     if version == 1:
         return version_1.upgrade(*spaces, hidden, weights)
     keys = None if header["keys"] is None else tuple(header["keys"])
-    return StudentModel(
-        Architecture(*spaces, hidden, keys, flatten=header["flatten"]), _graph(header["graph"]), weights
-    )
+    module = UNNAMED_MODULE if header.get("has_module") else None
+    memory = {name: header[name] for name in _MEMORY_KEYS if name in header}
+    architecture = Architecture(*spaces, hidden, keys, module, header["flatten"], **memory)
+    return StudentModel(architecture, _graph(header["graph"]), weights)
 
 
 def _graph(stored: str | list[Any]) -> Graph:

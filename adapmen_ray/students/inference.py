@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.spaces.layout import OBSERVATION, Inputs
+from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
 from adapmen_ray.students.graph import Chain, Graph, Weights, to_onnx
 from adapmen_ray.students.onnx_runtime import open_session
 
-Forward = Callable[[Inputs], np.ndarray]  # To the network's raw outputs.
+# To the network's raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
+Forward = Callable[[Inputs], np.ndarray]
 _ELEMENTWISE = {"Sub": np.subtract, "Div": np.divide}
 _IN_NUMPY = {"Gemm", "Relu", *_ELEMENTWISE}
 
@@ -22,9 +23,22 @@ def forward_pass(graph: Graph, weights: Weights) -> Forward:
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:
-    session = open_session(to_onnx(graph, weights).SerializeToString())
+    run = session_of(to_onnx(graph, weights).SerializeToString())
+    return lambda inputs: run(inputs)[0]
+
+
+def session_of(model: bytes) -> Callable[[Inputs], list[np.ndarray]]:
+    """To all the model's outputs."""
+    session = open_session(model)
     names = [each.name for each in session.get_inputs()]
-    return lambda inputs: session.run(None, {name: np.ascontiguousarray(inputs[name]) for name in names})[0]
+
+    def run(inputs: Inputs) -> list[np.ndarray]:
+        results = session.run(None, {name: np.ascontiguousarray(inputs[name]) for name in names})
+        if STATE in names:
+            inputs[NEXT_STATE] = results[1]
+        return results
+
+    return run
 
 
 def _in_numpy(chain: Chain, weights: Weights) -> Forward:

@@ -18,11 +18,18 @@ _FIRST_ENCODER = "encoders.0."
 class Network(nn.Module):
     """What a trainer needs of any network, ours or the user's."""
 
+    def step(self, inputs: TensorInputs) -> tuple[torch.Tensor, ...]:
+        """What its graph gives: the outputs, and then the next state if there is one."""
+        return (self(inputs),)
+
     def set_normalisation(self, mean: np.ndarray, scale: np.ndarray) -> None:
         for encoder in self.modules():
             if isinstance(encoder, VectorEncoder):
                 encoder.mean.copy_(torch.from_numpy(mean))
                 encoder.scale.copy_(torch.from_numpy(scale))
+
+    def set_change_scale(self, deviations: np.ndarray) -> None:
+        """Of each vector input from step to step, for a network with memory."""
 
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
         """A step of the group lasso, where the network has a first layer that it fits."""
@@ -61,17 +68,12 @@ class StudentNetwork(Network):
         return side_by_side([encoder(inputs) for encoder in self.encoders])
 
     def dense(self, values: torch.Tensor) -> torch.Tensor:
-        *hidden, last = self.layers
-        for layer in hidden:
-            values = torch.relu(layer(values))
-        return last(values)
+        return through(self.layers, values)
 
     @torch.no_grad()
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
-        """Each vector input's weights shrink together, so that inputs which only help to memorise are dropped."""
         if self._vector_width:
-            weight = self.get_parameter("layers.0.weight")[:, : self._vector_width]
-            weight *= (1 - amount * weight.square().sum(0).clamp(min=1e-18).rsqrt()).clamp(min=0)
+            shrink_columns([self.get_parameter("layers.0.weight")[:, : self._vector_width]], amount)
 
 
 class ValueNetwork(StudentNetwork):
@@ -92,6 +94,21 @@ class ValueNetwork(StudentNetwork):
         if self._head.has_q_table:
             return (self.dense(features) * embedded_actions).sum(1)
         return self.dense(torch.cat((features, embedded_actions), 1))[:, 0]
+
+
+def through(layers: nn.ModuleList, values: torch.Tensor) -> torch.Tensor:
+    *hidden, last = layers
+    for layer in hidden:
+        values = torch.relu(layer(values))
+    return last(values)
+
+
+def shrink_columns(weights: list[torch.Tensor], amount: float | torch.Tensor) -> None:
+    """All the weights of one input shrink together, so that inputs which only help to memorise are dropped."""
+    first, *others = (weight.square().sum(0) for weight in weights)
+    factors = (1 - amount * sum(others, first).clamp(min=1e-18).rsqrt()).clamp(min=0)
+    for weight in weights:
+        weight *= factors
 
 
 def stored_name(name: str) -> str:

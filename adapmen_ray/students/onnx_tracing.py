@@ -16,6 +16,7 @@ from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import OPSET, WEIGHT_PREFIX
 from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.network import Network
 
 
@@ -31,12 +32,12 @@ class _Call(nn.Module):
         return self._call(tensors)
 
 
-def trace(network: nn.Module, example: Inputs, function: Callable[..., Any] | None = None) -> bytes:
+def trace(network: Network, example: Inputs, function: Callable[..., Any] | None = None) -> bytes:
     """The graph of the network, or of another function of the inputs. Tracing takes 0.1 s, and `_export` seconds."""
     file = io.BytesIO()
-    with _quietly():
+    with _quietly(), _nudged(network, seed=0):
         torch.onnx.export(
-            _Call(network, list(example), function or network).eval(),
+            _Call(network, list(example), function or network.step).eval(),
             tuple(map(torch.tensor, example.values())),
             file,  # type: ignore[arg-type]
             input_names=list(example),
@@ -56,7 +57,7 @@ def _export(network: Network, example: Inputs) -> bytes:
     batch = torch.export.Dim("batch")
     with _quietly():
         program = torch.onnx.export(
-            _Call(network, list(example), network).eval(),
+            _Call(network, list(example), network.step).eval(),
             tuple(map(torch.tensor, example.values())),
             input_names=list(example),
             dynamic_shapes=(tuple({0: batch} for _ in example),),
@@ -77,7 +78,7 @@ def _export(network: Network, example: Inputs) -> bytes:
 
 def checked_graph(network: Network, architecture: Architecture) -> bytes:
     """The graph of a user's module, held against the module itself."""
-    example = architecture.input_layout.example(2)
+    example = example_inputs(architecture, 2)
     failures: list[Exception] = []
     for export in (trace, _export):
         try:
@@ -95,19 +96,27 @@ def checked_graph(network: Network, architecture: Architecture) -> bytes:
 
 def _check_graph(graph: bytes, network: Network, architecture: Architecture) -> None:
     """On other weights, inputs and batch sizes than were traced, any of which the graph may have baked in."""
-    original = network.weights()
-    with torch.no_grad():
-        for weight in network.parameters():
-            weight.mul_(1.1)
-    try:
+    with _nudged(network, seed=1):
         forward = forward_pass(graph, network.weights())
         for rows, factor in ((1, 1), (5, 1), (3, -3)):
-            inputs = architecture.input_layout.example(rows)
+            inputs = example_inputs(architecture, rows)
             inputs |= {name: factor * inputs[name] for name in architecture.input_layout.vectors}
             ours, wanted = forward(inputs), network.infer(inputs)
             tolerance = 1e-3 * np.abs(np.nan_to_num(wanted)).max()
             if ours.shape != wanted.shape or not np.allclose(ours, wanted, atol=tolerance, equal_nan=True):
                 raise ValueError("the graph gives other outputs than the module")
+
+
+@contextlib.contextmanager
+def _nudged(network: Network, seed: int) -> Iterator[None]:
+    """The tracer merges weights that are equal, as the ones and zeros of a new network are."""
+    original, generator = network.weights(), np.random.default_rng(seed)
+    with torch.no_grad():
+        for values in network.state_dict().values():
+            if values.is_floating_point():
+                values.mul_(generator.uniform(1, 1.1)).add_(generator.uniform(0, 0.01))
+    try:
+        yield
     finally:
         network.set_weights(original)
 

@@ -1,16 +1,22 @@
 """The student in the user's hands, and in evaluation."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.spaces.layout import KeyPath, follow, nest, parts_of
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.spaces.layout import Inputs, KeyPath, follow, nest, parts_of
 from adapmen_ray.students import header
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
 from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.memory import Memory
+
+if TYPE_CHECKING:
+    from adapmen_ray.students.policy import StudentPolicy
 
 
 class Student:
@@ -21,6 +27,7 @@ class Student:
         self.action_space = model.architecture.action_space
         self._model, self._layout, self._head = model, model.architecture.input_layout, model.architecture.head
         self._forward = forward_pass(model.graph, model.weights)
+        self._memory = Memory.of(model.architecture)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.weights)
@@ -31,8 +38,31 @@ class Student:
     def act(self, observations: Any) -> Any:
         return self._head.unpack(self._decide(observations, is_batch=True))
 
-    def reset(self) -> None:
-        """Call this at the start of each episode. A student without memory has nothing to forget."""
+    def reset(self, rows: Any = None) -> None:
+        """Call this at the start of each episode. In a batch, `rows` is a mask or the indices of those that start."""
+        if self._memory and self._memory.state is not None:
+            if rows is None:
+                self._memory.state = None
+            elif len(rows := np.atleast_1d(rows)):
+                self._memory.state[rows] = 0
+
+    def to_torch(self, module: str | None = None) -> "StudentPolicy":
+        """A copy to train further. A student made with `student.module` needs that `file.py:attr` again."""
+        from adapmen_ray.students.policy import StudentPolicy
+
+        architecture = self._model.architecture
+        if (module is None) != (architecture.module is None):
+            raise AdapMenError(
+                "This student has no student.module. Call to_torch() with no argument."
+                if module
+                else 'This student was made with student.module. Name that code again: to_torch("file.py:attr").'
+            )
+        policy = StudentPolicy(replace(architecture, module=module))
+        try:
+            policy.network.set_weights(self._model.weights)
+        except RuntimeError:
+            raise AdapMenError(f"{module} has other layers than this student. Name the one that it had.") from None
+        return policy.eval()
 
     def _decide(self, given: Any, is_batch: bool) -> np.ndarray:
         keys = [key for key, _ in parts_of(self.observation_space)]
@@ -53,7 +83,17 @@ class Student:
                 )
             return batch
 
-        return self._head.decode(self._forward(self._layout.encode(nest(self.observation_space, part))))
+        return self._head.decode(self._run(self._layout.encode(nest(self.observation_space, part))))
+
+    def _run(self, inputs: Inputs) -> np.ndarray:
+        if self._memory is None:
+            return self._forward(inputs)
+        rows, state = len(next(iter(inputs.values()))), self._memory.state
+        if state is not None and len(state) != rows:
+            raise ValueError(
+                f"The student remembers {len(state)} episodes, and this batch has {rows}. Call reset() first."
+            )
+        return self._memory.run(self._forward, inputs, np.zeros(rows, bool))
 
 
 def unpickle(version: int, description: dict[str, Any], weights: Weights) -> Student:

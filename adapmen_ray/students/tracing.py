@@ -1,5 +1,6 @@
 """Derives a network's graph from its torch definition."""
 
+import contextlib
 import operator
 from typing import Any
 
@@ -10,6 +11,7 @@ from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students import onnx_tracing
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import TO_FLOAT, Chain, Graph, Link, convolution, linear
+from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.network import Network, stored_name
 
 _FUNCTIONS = {operator.sub: "Sub", operator.truediv: "Div", torch.relu: "Relu"}
@@ -23,10 +25,10 @@ def graph_of(network: Network, architecture: Architecture) -> Graph:
     """The network must be on the CPU."""
     if architecture.module is not None:
         return onnx_tracing.checked_graph(network, architecture)
-    try:
-        return chain_of(network)
-    except _NotAChainError:
-        return onnx_tracing.trace(network, architecture.input_layout.example(2))
+    if not architecture.memory:
+        with contextlib.suppress(_NotAChainError):
+            return chain_of(network)
+    return onnx_tracing.trace(network, example_inputs(architecture, 2))
 
 
 def chain_of(network: nn.Module, method: str = "forward") -> Chain:

@@ -10,23 +10,17 @@ from adapmen_ray.errors import AdapMenError, blaming
 from adapmen_ray.spaces.layout import KeyPath, nest
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.encoders import TensorInputs, VectorEncoder
-from adapmen_ray.students.network import Network, StudentNetwork
+from adapmen_ray.students.network import Network
 from adapmen_ray.user_code import import_attribute
-
-
-def build_network(architecture: Architecture) -> Network:
-    """In evaluation mode, which a trainer leaves only for its gradient steps."""
-    return (StudentNetwork(architecture) if architecture.module is None else UserNetwork(architecture)).eval()
 
 
 class UserNetwork(Network):
     """Hands the module float32 tensors in the shapes of its observation space, with vectors standardised."""
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, outputs: int) -> None:
         super().__init__()
         self._layout, self._name = architecture.input_layout, f"student.module={architecture.module}"
         self.vectors = VectorEncoder(self._layout) if self._layout.vectors else None
-        outputs = architecture.head.size
         with blaming(f"{self._name}, called as attr(observation_space, outputs),"):
             module = import_attribute(str(architecture.module))(architecture.observation_space, outputs)
         if not isinstance(module, nn.Module):

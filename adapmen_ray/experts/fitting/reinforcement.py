@@ -21,6 +21,7 @@ from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.fitting import sb3_checkpoint
 from adapmen_ray.experts.fitting.folder import TrainingFolder
 from adapmen_ray.experts.formats import sb3
+from adapmen_ray.experts.model import Model
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
@@ -83,7 +84,9 @@ class ExpertTraining:
     def _validate_and_save(self) -> None:
         env, settings = self._env, self._settings
         spaces = env.observation_space, env.action_space
-        model = replace(sb3.read_live(self._algorithm), action_space=env.action_space, library=None)
+        learnt = sb3.read_live(self._algorithm)
+        assert isinstance(learnt, Model)
+        model = replace(learnt, action_space=env.action_space, library=None)
         policy = CheckedExpert(model.bind(*spaces), Observations(env.observation_space), head_for(env.action_space)).act
         starts = (self._task.held_out_episode("validation", index) for index in range(settings.validation_episodes))
         played = [evaluation.play(env, env.reset(**start)[0], policy, settings.max_steps) for start in starts]

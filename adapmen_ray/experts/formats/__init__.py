@@ -8,7 +8,10 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats import limits, native
 from adapmen_ray.runs import student_file
 
-_KNOWN = "a Stable-Baselines3 zip, a CleanRL DQN state dict, an ONNX policy or one of our safetensors files"
+_KNOWN = (
+    "a Stable-Baselines3 zip, a CleanRL DQN state dict, an rsl_rl checkpoint, an ONNX policy "
+    "or one of our safetensors files"
+)
 
 
 def read_model(path: Path, vecnormalize: Path | None = None) -> Any:
@@ -43,9 +46,10 @@ def _read(path: Path, vecnormalize: Path | None) -> Any:
     if start[8:9] == b"{":
         return native.read(path)
     if start.startswith(b"\x80") or any(name.endswith("data.pkl") for name in members):
-        from adapmen_ray.experts.formats import cleanrl
+        from adapmen_ray.experts.formats import cleanrl, rsl_rl, state_dict
 
-        return cleanrl.read(path)
+        saved = state_dict.load_tensors(path.read_bytes())
+        return (rsl_rl if rsl_rl.wrote(saved) else cleanrl).read(path, saved)
     if start.startswith(b"\x08"):
         from adapmen_ray.experts.formats import onnx
 

@@ -1,6 +1,7 @@
 """The state dicts that CleanRL's dqn.py and dqn_atari.py save."""
 
 from pathlib import Path
+from typing import Any
 
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
@@ -8,8 +9,8 @@ from adapmen_ray.experts.layers import chain, layer
 from adapmen_ray.experts.model import Critic, Model
 
 
-def read(path: Path) -> Model:
-    state = StateDict.load(path.read_bytes())
+def read(path: Path, saved: Any) -> Model:
+    state = StateDict(saved)
     linears = state.linears("network")
     if not linears:
         raise Refusal("it is not a CleanRL DQN, which keeps its layers under 'network'. Wrap it in file.py:attr.")

@@ -17,6 +17,7 @@ from adapmen_ray.experts.formats.limits import Refusal, check_unpacked_size
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
 from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, chain, layer
 from adapmen_ray.experts.model import Critic, Model
+from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.spaces.heads.box import BoxHead
 
 logger = logging.getLogger(__name__)
@@ -29,13 +30,14 @@ _FAMILIES = {
     "stable_baselines3.td3.policies": "td3",  # And DDPG.
     "stable_baselines3.common.policies": "ppo",  # And A2C.
     "stable_baselines3.ppo.policies": "ppo",
+    "sb3_contrib.common.recurrent.policies": "ppo",
 }
 # Target networks, exploration noise, state values, and second names for a shared feature extractor.
-_UNNEEDED = r"_target\.|log_std|value_net|sde_feature|^(vf_)?features_extractor\.(cnn|linear)\."
+_UNNEEDED = r"_target\.|log_std|value_net|^lstm_critic\.|sde_feature|^(vf_)?features_extractor\.(cnn|linear)\."
 _WAY_OUT = "Export it to ONNX, or hand the live model to AdapMenConfig.expert()."
 
 
-def read_zip(path: Path, statistics: Path | None) -> Model:
+def read_zip(path: Path, statistics: Path | None) -> Model | RecurrentModel:
     with zipfile.ZipFile(path) as archive:
         data, state = _unpack(archive)
     statistics = statistics or vecnormalize.find_beside(path)
@@ -45,7 +47,7 @@ def read_zip(path: Path, statistics: Path | None) -> Model:
     return _Builder(data, state, intake).model(str(path))
 
 
-def read_live(algorithm: Any) -> Model:
+def read_live(algorithm: Any) -> Model | RecurrentModel:
     file = io.BytesIO()
     algorithm.save(file, exclude=["policy.optimizer"])
     wrapper, intake = algorithm.get_vec_normalize_env(), Layers()
@@ -106,12 +108,16 @@ class _Builder:
         scales_pixels = self._observation_space.dtype == np.uint8 and self._options.get("normalize_images", True)
         self._intake = (*intake, layer("standardize", 0, 255)) if scales_pixels else intake
 
-    def model(self, name: str) -> Model:
+    def model(self, name: str) -> Model | RecurrentModel:
+        if cells := self._state.cells("lstm_actor"):
+            parts = self._features("pi_", ""), cells, self._actor_critic_head()
+            self._state.check_all_used(rf"{_UNNEEDED}|^critic\.")
+            return RecurrentModel(name, self._observation_space, self._action_space, *parts)
         model = Model(name, self._observation_space, self._action_space, library="sb3")
         if self._family == "dqn":
             model = replace(model, critics=(self._q_table(),), greedy=True)
         elif self._family == "ppo":
-            model = replace(model, policy=self._actor_critic_policy())
+            model = replace(model, policy=self._features("pi_", "") + self._actor_critic_head())
         else:
             model = replace(model, policy=self._off_policy_actor(), critics=self._critics())
         self._state.check_all_used(_UNNEEDED)
@@ -132,9 +138,9 @@ class _Builder:
         head = [*hidden, _mean_of_quantiles(last, int(self._action_space.n))]
         return Critic(self._features(f"{net}.", ""), chain(head, self._activation))
 
-    def _actor_critic_policy(self) -> Layers:
+    def _actor_critic_head(self) -> Layers:
         hidden = self._state.linears("mlp_extractor.shared_net") + self._state.linears("mlp_extractor.policy_net")
-        layers = self._features("pi_", "") + chain(hidden + self._state.linears("action_net"), self._activation)
+        layers = chain(hidden + self._state.linears("action_net"), self._activation)
         if not self._options.get("squash_output") or isinstance(self._action_space, spaces.Discrete):
             return layers
         return (*layers, *([layer("tanh")] if self._uses_sde else []), self._to_action_units())

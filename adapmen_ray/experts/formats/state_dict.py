@@ -13,8 +13,23 @@ import torch
 
 from adapmen_ray.experts.formats.limits import Refusal, check_size, check_unpacked_size
 from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+from adapmen_ray.experts.recurrent import Cell
 
 _NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not hold strides.
+
+
+def load_tensors(data: bytes) -> Any:
+    """What torch.save wrote, if that is only tensors and plain containers."""
+    if data.startswith(b"PK"):
+        check_unpacked_size(zipfile.ZipFile(io.BytesIO(data)))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise Refusal(
+            "it holds more than tensors, and loading it could run code. Save the network's state_dict() alone."
+        ) from None
 
 
 class StateDict:
@@ -31,16 +46,18 @@ class StateDict:
 
     @classmethod
     def load(cls, data: bytes) -> "StateDict":
-        if data.startswith(b"PK"):
-            check_unpacked_size(zipfile.ZipFile(io.BytesIO(data)))
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return cls(torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
-        except pickle.UnpicklingError:
-            raise Refusal(
-                "it holds more than tensors, and loading it could run code. Save the network's state_dict() alone."
-            ) from None
+        return cls(load_tensors(data))
+
+    def take(self, *names: str) -> list[np.ndarray]:
+        self._used.update(names)
+        return [self.arrays[name] for name in names]
+
+    def cells(self, prefix: str) -> tuple[Cell, ...]:
+        """The layers of the LSTM or GRU at `prefix`."""
+        count = len(self.prefixes(re.escape(prefix) + r"\.weight_ih_l\d+$"))
+        return tuple(
+            Cell(*self.take(*(f"{prefix}.{name}_l{index}" for name in Cell._fields))) for index in range(count)
+        )
 
     def prefixes(self, pattern: str) -> list[str]:
         return sorted({match.group() for name in self.arrays if (match := re.match(pattern, name))})

@@ -3,16 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.heads.discrete import DiscreteHead
-from adapmen_ray.spaces.layout import select_keys
+from adapmen_ray.spaces.layout import NEXT_STATE, STATE, select_keys
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Chain, Weights
+from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.student import Student
 
 _PLAIN_LAYERS = {"Relu": "relu", "Flatten": "flatten", "Transpose": "channels_first"}
@@ -28,7 +32,21 @@ class StudentExpert:
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         architecture = self.model.architecture
         check_fit(f"model {self.name}", architecture, select_keys(observation_space, architecture.keys), action_space)
-        return _Policy(Student(self.model))
+        return _remembering(self.model) if architecture.memory else _Policy(Student(self.model))
+
+
+def _remembering(model: StudentModel) -> RememberingExpert:
+    forward, layout, head = (
+        forward_pass(model.graph, model.weights),
+        model.architecture.input_layout,
+        model.architecture.head,
+    )
+
+    def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
+        inputs = layout.encode(observations) | {STATE: state}
+        return head.unpack(head.decode(forward(inputs))), inputs[NEXT_STATE]
+
+    return RememberingExpert(step, StateSizes(model.architecture).whole)
 
 
 class _Policy:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core import gaps
-from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch, select_rows
+from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, select_rows
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
@@ -42,6 +42,7 @@ class ReplayWorker(RolloutWorker):
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         labels = select_rows(self._rows, slice(None if self._brings_rows else 0))
+        history = self._history_in(labels) if self._architecture.memory and self._brings_rows else {}
         self._brings_rows = False
         return SampleBatch(
             version=self._snapshot.version,
@@ -52,7 +53,12 @@ class ReplayWorker(RolloutWorker):
             labels=labels,
             episodes=[],
             seconds=dict.fromkeys(TIMED_PARTS, 0.0),
+            history=history,
         )
+
+    def _history_in(self, rows: Rows) -> Rows:
+        where = {"episode": rows["episode"], "step": rows["step"]}
+        return where | self._architecture.inputs_of(rows) | {"executed": rows["action"]}
 
 
 class RecordingService(ExpertService):
@@ -62,6 +68,11 @@ class RecordingService(ExpertService):
     def plan(cls, method: Method, task: Task, expert: Any) -> Job:
         settings = method.settings
         path = Path(str(settings.data)).expanduser()
+        if path.is_dir() and settings.student.memory:
+            raise AdapMenError(
+                "A run's labels are scattered steps, and a student with memory needs whole episodes. "
+                "Give data a file from `adapmen expert record`."
+            )
         recording = read_labels(path) if path.is_dir() else read_transitions(path)
         rows = len(recording.rows["step"])
         if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):

@@ -1,6 +1,7 @@
 """What an evaluation actor holds: an environment, and the expert if it is asked for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,14 +12,19 @@ from adapmen_ray.core.gate import Gate, GateContext, Step
 from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs import evaluation
+from adapmen_ray.envs.batch import batch_of
+from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
-from adapmen_ray.experts.counted import CountedExpert
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.counted import CountedExpert, length_of
 from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.spaces.layout import NEXT_STATE
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.inference import Forward, forward_pass
+from adapmen_ray.students.memory import Memory
 
 
 class EvaluationWorker:
@@ -27,7 +33,8 @@ class EvaluationWorker:
     def __init__(self, job: Job) -> None:
         self._job, self._settings = job, job.settings
         self._opened: list[Any] = []
-        self._env = self._make_env()
+        self._env: Any = job.task.open(job.settings.envs_per_actor)
+        self._opened.append(self._env)
         self._architecture = architecture_for(job.settings, self._env.observation_space, self._env.action_space)
         self._generator = np.random.default_rng(job.settings.seed)
 
@@ -58,6 +65,9 @@ class EvaluationWorker:
     def architecture(self) -> Architecture:
         return self._architecture
 
+    def episodes_at_once(self) -> int:
+        return self._env.num_envs if isinstance(self._env, Simulator) else 1
+
     def has_q(self) -> bool:
         return self._expert.has_q
 
@@ -65,29 +75,63 @@ class EvaluationWorker:
         self, student: ObjectHandle[PolicySnapshot] | None, with_expert: bool, split: Split, indices: Sequence[int]
     ) -> dict[str, list[Episode]]:
         """Play the same held-out episodes with the student alone and with the expert alone."""
-        policies = {"student": self._policy_of(student.open())} if student else {}
-        policies |= {"expert": self._expert.act} if with_expert else {}
-        played: dict[str, list[Episode]] = {name: [] for name in policies}
-        for index in indices:
-            for name, policy in policies.items():
-                observation = self._start_held_out(self._env, split, index, with_expert=name == "expert")
-                played[name].append(evaluation.play(self._env, observation, policy, self._settings.eval.max_steps))
+        snapshot = student.open() if student else None
+        forward = forward_pass(snapshot.graph, snapshot.weights) if snapshot else None
+        players = ({"student": forward} if forward else {}) | ({"expert": None} if with_expert else {})
+        play = self._play_together if isinstance(self._env, Simulator) else self._play_singly
+        played: dict[str, list[Episode]] = {name: [] for name in players}
+        for first in range(0, len(indices), size := self.episodes_at_once()):
+            for name, player in players.items():
+                played[name] += play(player, split, indices[first : first + size])
         return played
 
-    def _policy_of(self, snapshot: PolicySnapshot) -> evaluation.Policy:
-        forward, architecture = forward_pass(snapshot.graph, snapshot.weights), self._architecture
-        return lambda observations: architecture.head.decode(forward(architecture.input_layout.encode(observations)))
+    def _play_singly(self, student: Forward | None, split: Split, indices: Sequence[int]) -> list[Episode]:
+        """With no student, the expert plays."""
+        env = self._held_out_env(split)
+        observation = self._start_held_out(env, split, indices[0], with_expert=student is None)
+        policy = self._new_policy(student) if student else self._expert.act
+        return [evaluation.play(env, observation, policy, self._settings.eval.max_steps)]
+
+    def _play_together(self, student: Forward | None, split: Split, indices: Sequence[int]) -> list[Episode]:
+        architecture, max_steps = self._architecture, self._settings.eval.max_steps
+        envs = batch_of(
+            self._held_out_env(split),
+            architecture.label_layout,
+            architecture.head,
+            lambda _: self._job.task.held_out_episode(split, indices[0]),
+            None if student else self._expert.start_episode,
+        )
+        if student:
+            policy = self._new_policy(student)
+            return evaluation.play_together(envs, lambda seen, _: policy(seen), len(indices), max_steps)
+        resting = architecture.head.decode(np.zeros((envs.count, architecture.head.size), np.float32))
+        before, act = self._expert.queries, partial(self._expert.act_where, otherwise=resting)
+        first, *rest = played = evaluation.play_together(envs, act, len(indices), max_steps)
+        idle = self._expert.queries - before - sum(episode.length for episode in played)
+        return [replace(first, idle_queries=idle), *rest]
+
+    def _new_policy(self, forward: Forward) -> evaluation.Policy:
+        """For one episode in each row."""
+        layout, head, memory = self._architecture.input_layout, self._architecture.head, Memory.of(self._architecture)
+        if memory is None:
+            return lambda observations: head.decode(forward(layout.encode(observations)))
+        return lambda seen: head.decode(memory.run(forward, layout.encode(seen), np.zeros(length_of(seen), bool)))
+
+    def _held_out_env(self, split: Split) -> Any:
+        return self._env
 
     def probe_q(self, count: int, indices: Sequence[int]) -> list[Probe]:
-        probes = []
+        if isinstance(self._env, Simulator):
+            raise AdapMenError("A Q is probed by replaying single episodes, which a batch cannot do. Set probes=0.")
+        probes, env = [], self._held_out_env("validation")
         for index in indices:
-            start = partial(self._start_held_out, self._env, "validation", index, with_expert=True)
-            probes += probe_episode(self._env, self._expert, start, (self._settings.seed, index), count)
+            start = partial(self._start_held_out, env, "validation", index, with_expert=True)
+            probes += probe_episode(env, self._expert, start, (self._settings.seed, index), count)
         return probes
 
     def record_clip(self, handle: ObjectHandle[PolicySnapshot], p: float, rate: float) -> tuple[bytes | None, int]:
         """One validation episode with the gate on, if the environment can draw itself, and the queries that it took."""
-        if "rgb_array" not in self._env.metadata.get("render_modes", ()):
+        if isinstance(self._env, Simulator) or "rgb_array" not in self._env.metadata.get("render_modes", ()):
             return None, 0
         from adapmen_ray.fleet.workers import clip
 
@@ -95,12 +139,18 @@ class EvaluationWorker:
         snapshot, env, gate = handle.open(), self._make_env(render_mode="rgb_array"), self._make_gate()
         student = gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
         film, queries_before = clip.Clip(env.metadata.get("render_fps") or 20), self._expert.queries
+        memory = Memory.of(self._architecture)
 
         def gated(observations: Any) -> np.ndarray:
             inputs = self._architecture.input_layout.encode(observations)
+            inputs = memory.recall(inputs, np.zeros(1, bool)) if memory else inputs
             outputs = student(inputs)
+            if memory:
+                memory.keep(inputs[NEXT_STATE].copy())
             proposed = self._architecture.head.decode(outputs)
             decision = gate.decide(Step(observations, inputs, outputs, proposed, np.array([len(film)]), p, rate=rate))
+            if memory:
+                memory.overrule(decision.takeovers, decision.expert_actions)
             film.add(np.asarray(env.render()), bool(decision.takeovers[0]))
             return decision.expert_actions if decision.takeovers[0] else proposed
 
@@ -109,7 +159,7 @@ class EvaluationWorker:
 
     def close(self) -> None:
         for env in self._opened:
-            env.close()
+            self._job.task.release(env)
 
     def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> Any:
         observation, _ = env.reset(**self._job.task.held_out_episode(split, index))

@@ -1,5 +1,6 @@
 """What a rollout actor holds: environment copies, a student, an expert and a gate."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property, partial
 from time import perf_counter
@@ -9,7 +10,8 @@ import numpy as np
 
 from adapmen_ray.core.gate import Gate
 from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch
-from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch
+from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
+from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
@@ -18,6 +20,8 @@ from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.students.inference import forward_pass
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class RolloutWorker(EvaluationWorker):
         self._index, self._next_episode = index, first_episode
         self._snapshot_key: int | None = None
         self._mid_episode = False
+        self._trains_in_own_env = False  # The one that was made first, to learn the spaces.
         self._last_sample_end: float | None = None
 
     @cached_property
@@ -80,6 +85,8 @@ class RolloutWorker(EvaluationWorker):
         runner = self._runner
         if runner.tracks_position and positions.return_to(position, runner.envs):
             runner.position, self._mid_episode = position, True
+            if runner.memory and position.memory:
+                runner.memory.keep(np.array([position.memory], np.float32))
         self._next_episode = runner.envs.next_episode
 
     def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> SampleResult:
@@ -123,6 +130,23 @@ class RolloutWorker(EvaluationWorker):
         self._next_episode = envs.next_episode
         return batch
 
+    def _held_out_env(self, split: Split) -> Any:
+        """A robot or a licence may allow one instance. Only validation, which comes in mid-episode, tries a second."""
+        if self._trains_in_own_env and split == "validation" and self._validation_env:
+            return self._validation_env
+        self._mid_episode &= not self._trains_in_own_env
+        return self._env
+
+    @cached_property
+    def _validation_env(self) -> Env | None:
+        if isinstance(self._env, Simulator):
+            return None
+        try:
+            return self._make_env()
+        except AdapMenError as error:
+            logger.warning("Each validation ends the training episode, since there is no second environment. %s", error)
+            return None
+
     def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> Any:
         # Training episodes cannot go on once their simulator, or their expert's memory, has been used for another.
         if self._job.task.one_per_process or (with_expert and self._expert.is_stateful):
@@ -138,11 +162,18 @@ class RolloutWorker(EvaluationWorker):
         settings, task, count = self._settings, self._job.task, self._settings.envs_per_actor
         layout, head = self._architecture.label_layout, self._architecture.head
         starts = partial(task.training_episode, settings.seed, self._index, max(settings.actors, 1))
+        if isinstance(self._env, Simulator):
+            self._trains_in_own_env = True
+            return batch_of(
+                self._env, layout, head, starts, self._expert.start_episode if self._expert.is_stateful else None
+            )
         # A stateful expert is handed each copy, and a native batch has none to hand over.
         vector = task.make_native_batch(count) if count > 1 and not self._expert.is_stateful else None
         if vector is not None:
             self._opened.append(vector)
             if NativeBatch.fits(vector, self._env):
                 return NativeBatch(vector, layout, head, starts)
-        copies = [self._make_env(**extra) for _ in range(count)]
+        self._trains_in_own_env = not extra
+        copies = [self._env] if self._trains_in_own_env else []
+        copies += [self._make_env(**extra) for _ in range(count - len(copies))]
         return SerialBatch(copies, layout, head, starts, self._expert.start_episode)

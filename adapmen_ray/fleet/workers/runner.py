@@ -26,8 +26,9 @@ from adapmen_ray.experts.counted import AnswerLostError, CountedExpert
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.hindsight import Hindsight
 from adapmen_ray.fleet.workers.records import Record, as_rows, join_masks
-from adapmen_ray.spaces.layout import as_next
+from adapmen_ray.spaces.layout import NEXT_STATE, as_next
 from adapmen_ray.students.inference import Forward
+from adapmen_ray.students.memory import Memory
 
 TIMED_PARTS = ("environment", "student", "expert", "gate")
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
@@ -45,6 +46,7 @@ class Runner:
         # Elsewhere, a resumed run could not be exact anyway.
         self.tracks_position = context.settings.actors == 0 and envs.count == 1 and not expert.is_stateful
         self.position: EpisodePosition | None = None
+        self.memory = Memory.of(context.architecture)
         self._idle_batch: SampleBatch | None = None
         self._notice = CostNotice(context.settings, context.time_limit, is_due=actor == 0)
         steps_back = method.first_stage.hindsight if method.first_stage and context.settings.query_budget else ()
@@ -75,7 +77,7 @@ class Runner:
         self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None
     ) -> tuple[list[Record], list[float]]:
         """With the times between the parts of each step."""
-        envs, architecture = self.envs, self._architecture
+        envs, architecture, memory = self.envs, self._architecture, self.memory
         records, clock = [], [perf_counter()]
         steps_left, asked = steps, 0
         while steps_left > 0:
@@ -84,7 +86,10 @@ class Runner:
             live, episodes, columns = envs.live, envs.episodes, envs.columns
 
             inputs = columns if architecture.keys is None else architecture.inputs_of(columns)
+            if memory:
+                inputs = memory.recall(inputs, envs.elapsed == 0)
             outputs = student(inputs)
+            next_state = inputs.get(NEXT_STATE)
             proposed = architecture.head.decode(outputs)
             clock.append(perf_counter())
 
@@ -94,6 +99,9 @@ class Runner:
             if grant and decision.asked is not None:
                 asked += int(np.count_nonzero(decision.asked))
             actions = np.where(decision.takeovers[self._over_action], decision.expert_actions, proposed)
+            if memory and next_state is not None:
+                memory.keep(next_state)
+                memory.overrule(decision.takeovers, actions)
             clock.append(perf_counter())
 
             records.append(Record(live, episodes, columns, step, decision, envs.step(actions)))
@@ -146,6 +154,8 @@ class Runner:
         labels = self._labels(records, rows, stored, snapshot.version)
         if self.tracks_position:
             self.position = positions.advance(self.position, self.envs, rows, self._executed(rows))
+            if self.position and self.memory and self.memory.state is not None:
+                self.position = replace(self.position, memory=self.memory.state[0].tolist())
         episodes, self.envs.finished = self.envs.finished, []
         student, decision, environment = np.diff(clock).reshape(-1, 3).sum(0).tolist()
         expert, gate = self._expert.seconds, decision - expert_in_steps
@@ -161,7 +171,12 @@ class Runner:
             sums=self._gate.take_sums(),
             every_step=self._every_step(rows, live, episodes) if self._method.trainer.needs_every_step else {},
             position=self.position,
+            history=self._history(rows, live) if self.memory else {},
         )
+
+    def _history(self, rows: Rows, live: np.ndarray) -> Rows:
+        where = {"actor": np.full(len(live), self._actor), "episode": rows["episode"], "step": rows["step"]}
+        return select_rows(where | self._architecture.inputs_of(rows) | {"executed": self._executed(rows)}, live)
 
     def _executed(self, rows: Rows) -> np.ndarray:
         return np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])

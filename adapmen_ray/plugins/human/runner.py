@@ -7,7 +7,16 @@ import numpy as np
 
 from adapmen_ray.core import gaps
 from adapmen_ray.core.gate import GateContext
-from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, add_up, join_rows, select_rows
+from adapmen_ray.core.messages import (
+    Grant,
+    PolicySnapshot,
+    Rows,
+    SampleBatch,
+    add_up,
+    history_of,
+    join_rows,
+    select_rows,
+)
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.experts.counted import CountedExpert
@@ -89,5 +98,6 @@ class PersonRunner(Runner):
             episodes=[episode for batch in batches for episode in batch.episodes],
             seconds={name: sum((batch.seconds[name] for batch in batches), 0.0) for name in TIMED_PARTS},
             every_step=join_rows([self._no_steps, *(batch.every_step for batch in batches)]),
+            history=history_of(batches),
             sums=add_up(batch.sums for batch in batches) | {MINUTES: person_seconds / 60},
         )

@@ -1,0 +1,82 @@
+"""Experts that take some keys of a Dict observation, joined into one vector."""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from itertools import combinations, islice
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.spaces.observations import Observations
+
+logger = logging.getLogger(__name__)
+
+_USUAL_KEYS = ("teacher", "actor", "policy")  # rsl_rl falls back on these.
+_MOST_KEYS_TRIED = 12
+
+
+class Joiner:
+    """From a batch of observations to those keys, side by side."""
+
+    def __init__(self, space: spaces.Space[Any], keys: Sequence[str]) -> None:
+        if not isinstance(space, spaces.Dict):
+            raise AdapMenError(f"expert_keys needs a Dict observation, and this one is {space}. Drop the setting.")
+        for key in keys:
+            if key not in space.spaces:
+                raise AdapMenError(
+                    f"expert_keys names '{key}', which the observation lacks.{suggestion(key, space.spaces)} "
+                    f"Choose from {', '.join(space.spaces)}."
+                )
+        self._parts = {key: Observations(space[key]) for key in keys}
+        self._whole = Observations(space)
+        self.space = spaces.Box(-np.inf, np.inf, (sum(spaces.flatdim(space[key]) for key in keys),))
+
+    def __call__(self, batch: Any) -> np.ndarray:
+        parts = [part.encode(batch[key]) for key, part in self._parts.items()]
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
+
+    def one(self, observation: Any) -> np.ndarray:
+        return self(self._whole.stack([observation]))[0]
+
+
+def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str, ...] | None:
+    """The keys that add up to a model's input, where the whole observation does not."""
+    if not isinstance(space, spaces.Dict) or width in (None, spaces.flatdim(space)):
+        return None
+    widths = {key: spaces.flatdim(part) for key, part in islice(space.items(), _MOST_KEYS_TRIED)}
+    subsets = (keys for count in range(1, len(widths) + 1) for keys in combinations(widths, count))
+    found = [keys for keys in subsets if sum(map(widths.__getitem__, keys)) == width]
+    if not found:
+        return None
+    chosen = next(((key,) for key in _USUAL_KEYS if (key,) in found), found[0])
+    if len(found) > 1 or len(chosen) > 1:
+        logger.warning(
+            "%s takes %d numbers, so it is given %s. Other keys or another order would fit too: set expert_keys=[%s] "
+            "if that is right.",
+            *(name, width, " and then ".join(chosen), ",".join(chosen)),
+        )
+    return chosen
+
+
+def behind(joiner: Joiner, expert: Any) -> Any:
+    """An expert of the joined vector, as one of the whole observation."""
+    if callable(expert) and not hasattr(expert, "act"):
+        return lambda observation: expert(joiner.one(observation))
+    return _Joined(joiner, expert)
+
+
+class _Joined:
+    """It has the methods that its expert has."""
+
+    def __init__(self, joiner: Joiner, expert: Any) -> None:
+        def joined(method: Callable[..., Any]) -> Callable[..., Any]:
+            return functools.wraps(method)(lambda seen, *more, **named: method(joiner(seen), *more, **named))
+
+        for name in ("act", "q", "distribution", "greedy_values"):
+            if callable(method := getattr(expert, name, None)):
+                setattr(self, name, joined(method))
+        self.start_episode = getattr(expert, "start_episode", None)
+        self.action_space = getattr(expert, "action_space", None)

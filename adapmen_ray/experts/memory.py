@@ -1,0 +1,28 @@
+"""An expert's own memory, with a row for each environment copy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from adapmen_ray.experts.counted import length_of
+
+# From observations and their rows of state to actions and the next rows.
+StepWithState = Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
+
+
+class RememberingExpert:
+    """Each episode starts from zeros. It has `start_episode`, so it gets every copy on every step."""
+
+    def __init__(self, step: StepWithState, state_size: int) -> None:
+        self._step, self._state = step, np.zeros((0, state_size), np.float32)
+
+    def start_episode(self, index: int, env: Any) -> None:
+        self._state[index : index + 1] = 0
+
+    def act(self, observations: Any) -> Any:
+        rows = length_of(observations)
+        if rows > len(self._state):
+            self._state = np.pad(self._state, ((0, rows - len(self._state)), (0, 0)))
+        actions, self._state[:rows] = self._step(observations, self._state[:rows])
+        return actions

@@ -1,0 +1,175 @@
+"""Privileged teachers and experts with memory act as they do in their own libraries."""
+
+import contextlib
+import io
+
+import hidden
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from toys import Spaces, load_expert, trained
+
+from adapmen_ray import AdapMenError
+
+COPIES, STEPS = 3, 8
+STARTS = np.zeros((STEPS, COPIES), bool)
+STARTS[0] = STARTS[3, 1] = STARTS[5, 0] = True
+GROUPS = spaces.Dict([("policy", spaces.Box(-9, 9, (3,))), ("privileged", spaces.Box(-9, 9, (4,)))])
+ACTIONS = spaces.Box(-np.inf, np.inf, (2,))
+
+
+def batches_of(space):
+    from gymnasium.vector.utils import batch_space
+
+    batched = batch_space(space, COPIES)
+    batched.seed(0)
+    return [batched.sample() for _ in range(STEPS)]
+
+
+def actions_of(expert, batches):
+    actions = []
+    for batch, starts in zip(batches, STARTS, strict=True):
+        for index in starts.nonzero()[0]:
+            expert.start_episode(index, None)
+        actions.append(expert.act(batch))
+    return np.array(actions)
+
+
+@pytest.mark.parametrize("form", ["zip", "live", "policy"])
+@pytest.mark.parametrize("options", [{"n_lstm_layers": 2}, {"enable_critic_lstm": False}], ids=str)
+def test_recurrent_ppo_keeps_a_memory_for_each_copy(tmp_path, form, options):
+    from sb3_contrib import RecurrentPPO
+
+    env = Spaces(spaces.Box(-1, 1, (3,)), spaces.Box(-1, 1, (2,)))
+    model = RecurrentPPO("MlpLstmPolicy", env, seed=0, policy_kwargs={"lstm_hidden_size": 5, **options})
+    model.policy.action_net.weight.data *= 100
+    model.save(tmp_path / "model.zip")
+    batches, state, wanted = batches_of(env.observation_space), None, []
+    for batch, starts in zip(batches, STARTS, strict=True):
+        actions, state = model.predict(batch, state, starts, deterministic=True)
+        wanted.append(actions)
+    expert = load_expert({"zip": tmp_path / "model.zip", "live": model, "policy": model.policy}[form], env)
+    np.testing.assert_allclose(actions_of(expert, batches), wanted, atol=1e-5)
+
+
+def rsl_rl_runner(actor, groups):
+    """Its own runner, on an environment that only has the right shapes."""
+    from types import SimpleNamespace
+
+    from rsl_rl.runners import OnPolicyRunner
+    from tensordict import TensorDict
+
+    example = TensorDict({key: torch.tensor(values) for key, values in batches_of(GROUPS)[0].items()}, [COPIES])
+    env = SimpleNamespace(num_envs=COPIES, num_actions=2, cfg={}, device="cpu", get_observations=lambda: example)
+    gaussian = {"class_name": "GaussianDistribution"}
+    config = {
+        "num_steps_per_env": 4,
+        "obs_groups": {"actor": groups, "critic": groups},
+        "algorithm": {"class_name": "PPO"},
+        "actor": {"hidden_dims": [8], "obs_normalization": True, "distribution_cfg": gaussian, **actor},
+        "critic": {"class_name": "MLPModel", "hidden_dims": [8]},
+    }
+    torch.manual_seed(0)
+    with contextlib.redirect_stdout(io.StringIO()):
+        runner = OnPolicyRunner(env, config)
+    runner.alg.get_policy().update_normalization(example)
+    runner.logger.init_logging_writer()
+    return runner
+
+
+@pytest.mark.parametrize("form", ["model.pt", "policy.onnx", "live"])
+@pytest.mark.parametrize(
+    ("actor", "groups", "settings"),
+    [
+        ({"class_name": "MLPModel"}, ["privileged"], {}),
+        (
+            {
+                "class_name": "MLPModel",
+                "activation": "selu",
+                "distribution_cfg": {"class_name": "SquashedGaussianDistribution"},
+            },
+            ["privileged", "policy"],
+            {"expert_keys": "privileged,policy"},
+        ),
+        ({"class_name": "RNNModel", "rnn_type": "gru", "rnn_hidden_dim": 6}, ["policy", "privileged"], {}),
+        ({"class_name": "RNNModel", "rnn_hidden_dim": 6, "rnn_num_layers": 2}, ["policy"], {}),
+    ],
+    ids=["mlp", "squashed", "gru", "lstm"],
+)
+def test_an_rsl_rl_teacher_acts_as_in_rsl_rl(tmp_path, form, actor, groups, settings):
+    runner, batches, wanted = rsl_rl_runner(actor, groups), batches_of(GROUPS), []
+    policy = runner.get_inference_policy()
+    for batch, starts in zip(batches, STARTS, strict=True):
+        policy.reset(torch.tensor(starts))
+        with torch.no_grad():
+            wanted.append(policy({key: torch.tensor(values) for key, values in batch.items()}).numpy())
+    if form == "model.pt":
+        runner.save(str(tmp_path / form))
+        settings = settings | {"expert_activation": actor.get("activation")}
+    elif form == "policy.onnx":
+        runner.export_policy_to_onnx(str(tmp_path))
+    expert = load_expert(policy if form == "live" else tmp_path / form, Spaces(GROUPS, ACTIONS), **settings)
+    np.testing.assert_allclose(actions_of(expert, batches), wanted, atol=1e-5)
+
+
+class TakesGroups(torch.nn.Linear):
+    def forward(self, groups):
+        return super().forward(groups["privileged"])
+
+
+class TakesOneArray(torch.nn.Linear):
+    def forward(self, observation):
+        assert observation["privileged"].ndim == 1
+        return super().forward(torch.from_numpy(observation["privileged"])).detach().numpy()
+
+
+@pytest.mark.parametrize("kind", [torch.nn.Linear, TakesGroups, TakesOneArray])
+def test_a_plain_module_is_a_teacher(kind):
+    module, batch = kind(4, 2), batches_of(GROUPS)[0]
+    wanted = batch["privileged"] @ module.weight.detach().numpy().T + module.bias.detach().numpy()
+    np.testing.assert_allclose(load_expert(module, Spaces(GROUPS, ACTIONS)).act(batch), wanted, atol=1e-5)
+
+
+def test_a_module_of_scores_chooses_the_best_with_its_dropout_off():
+    module, space = torch.nn.Sequential(torch.nn.Dropout(0.9), torch.nn.Linear(3, 5)), spaces.Box(-9, 9, (3,))
+    batch = np.concatenate(batches_of(space))
+    actions = load_expert(module, Spaces(space, spaces.Discrete(5))).act(batch)
+    assert actions.tolist() == module[1](torch.tensor(batch)).argmax(1).tolist()
+
+
+def test_keys_that_are_a_guess_or_wrong_are_named(monkeypatch):
+    from adapmen_ray.experts import keys
+
+    warnings = []
+    monkeypatch.setattr(keys.logger, "warning", lambda text, *values: warnings.append(text % values))
+    alike = spaces.Dict({key: spaces.Box(-1, 1, (3,)) for key in ("critic", "policy", "teacher")})
+    assert (keys.fitting("model", GROUPS, 4), warnings) == (("privileged",), [])
+    assert keys.fitting("model", alike, 3) == ("teacher",)
+    assert "expert_keys=[teacher]" in warnings[0]
+    with pytest.raises(AdapMenError, match="Did you mean 'privileged'"):
+        load_expert(torch.nn.Linear(4, 2), Spaces(GROUPS, ACTIONS), expert_keys="priviledged")
+
+
+@pytest.mark.parametrize(
+    "env", [{"env": "hidden:CueInTorch"}, {"env": "hidden:gymnasium_cue", "env_kwargs": {"mode": "NEXT_STEP"}}], ids=str
+)
+def test_an_onnx_memory_ends_with_each_copys_episode(tmp_path, env):
+    hidden.CueInTorch.made.clear()
+    example, names = (torch.zeros(1, 2), torch.zeros(1, 1, 1)), {"input_names": ["obs", "h_in"]}
+    torch.onnx.export(hidden.RemembersTheCue(), example, tmp_path / "cue.onnx", **names, dynamo=False)
+    with trained(**env, expert=str(tmp_path / "cue.onnx"), method="bc", steps=200, eval={"episodes": 4}) as training:
+        assert all(episode.success for episode in training.history.recent_episodes)
+        summary = training.finish()
+    assert (summary["expert"]["success"], summary["expert_test_queries"]) == (1, 6 * 5)
+
+
+def test_a_student_with_memory_teaches_another_as_a_file_and_as_onnx(adapmen, tmp_path):
+    student = {"keys": ["seen"], "memory": 4, "hidden": [16]}
+    values = {"env": "hidden:Cue-v0", "learner": {"lr": 1e-2, "batch_size": 32}, "envs_per_actor": 2}
+    with trained(tmp_path / "run", **values, expert="hidden:teacher", student=student, steps=800) as training:
+        training.finish()
+    assert adapmen("export", "run")[0] == 0
+    for expert in ("run", "run/student.onnx"):
+        with trained(**values, expert=expert, method="bc", steps=100) as training:
+            assert {episode.total_reward for episode in training.history.recent_episodes} == {hidden.LENGTH}
