@@ -93,8 +93,8 @@ class CueInTorch(VectorEnv):
         return self.shown, is_right / self.limit, torch.zeros_like(ended), ended, {"is_success": is_right, "log": {}}
 
 
-if "Cue-v0" not in gymnasium.registry:  # This file is also imported by its path.
-    gymnasium.register("Cue-v0", Cue)
+if "HiddenCue-v0" not in gymnasium.registry:  # This file is also imported by its path.
+    gymnasium.register("HiddenCue-v0", Cue)
     gymnasium.register("CueBatch-v0", vector_entry_point=CueInTorch)
     gymnasium.register("CueBatchAsOne-v0", lambda: CueInTorch())
 

@@ -80,15 +80,15 @@ def test_a_file_cut_anywhere_is_refused_by_name(good, name, share):
 
 def test_foreign_files_are_refused_by_name(good, tmp_path):
     data = json.loads(zipfile.ZipFile(good / "dqn.zip").read("data"))
-    data["policy_class"]["__module__"] = "sb3_contrib.common.recurrent.policies"
-    rezip(good / "dqn.zip", tmp_path / "lstm.zip", {"data": json.dumps(data)})
+    data["policy_class"]["__module__"] = "my_lab.policies"
+    rezip(good / "dqn.zip", tmp_path / "custom.zip", {"data": json.dumps(data)})
     rezip(good / "dqn.zip", tmp_path / "other.zip", {"policy.pth": None})
     (tmp_path / "page.zip").write_text("<html>Not found</html>")
     (tmp_path / "ppo.pt").write_bytes(saved({"actor.0.weight": torch.ones(2, 4)}))
     (tmp_path / "nan.pt").write_bytes(saved({"network.0.weight": torch.full((2, 4), torch.nan)}))
     (tmp_path / "norm.pt").write_bytes(saved(torch.load(good / "dqn.pt") | {"norm.weight": torch.ones(4)}))
     causes = {
-        "lstm.zip": "policy class, from sb3_contrib.common.recurrent.policies, is not supported",
+        "custom.zip": "policy class, from my_lab.policies, is not supported",
         "other.zip": "format is not known",
         "page.zip": "format is not known",
         "ppo.pt": "not a CleanRL DQN",

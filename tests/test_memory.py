@@ -22,9 +22,13 @@ from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.student_file import read_student
 
 SMALL = {"keys": ["seen"], "memory": "gru", "memory_size": 16, "hidden": [16]}
-CUE = {"env": "hidden:Cue-v0", "expert": "hidden:teacher", "learner": {"sequence": 8, "batch_size": 32, "lr": 1e-2}}
+CUE = {
+    "env": "hidden:HiddenCue-v0",
+    "expert": "hidden:teacher",
+    "learner": {"sequence": 8, "batch_size": 32, "lr": 1e-2},
+}
 WORDS = [
-    "env=hidden:Cue-v0",
+    "env=hidden:HiddenCue-v0",
     "expert=hidden:teacher",
     "student.keys=seen",
     "student.memory=gru",
@@ -60,7 +64,7 @@ def test_one_without_memory_cannot():
 
 
 def test_it_learns_on_actors_and_serves_rllib(cluster):
-    config = AdapMenConfig().environment("hidden:Cue-v0").expert("hidden:teacher").env_runners(num_env_runners=2)
+    config = AdapMenConfig().environment("hidden:HiddenCue-v0").expert("hidden:teacher").env_runners(num_env_runners=2)
     algo = config.training(student=SMALL, learner=CUE["learner"] | {"updates": 20}, eval={"points": 0}).build_algo()
     try:
         for _ in range(4):

@@ -159,14 +159,14 @@ def test_an_onnx_memory_ends_with_each_copys_episode(tmp_path, env):
     example, names = (torch.zeros(1, 2), torch.zeros(1, 1, 1)), {"input_names": ["obs", "h_in"]}
     torch.onnx.export(hidden.RemembersTheCue(), example, tmp_path / "cue.onnx", **names, dynamo=False)
     with trained(**env, expert=str(tmp_path / "cue.onnx"), method="bc", steps=200, eval={"episodes": 4}) as training:
-        assert all(episode.success for episode in training.history.recent_episodes)
+        assert [episode for episode in training.history.recent_episodes if not episode.success] == []
         summary = training.finish()
     assert (summary["expert"]["success"], summary["expert_test_queries"]) == (1, 6 * 5)
 
 
 def test_a_student_with_memory_teaches_another_as_a_file_and_as_onnx(adapmen, tmp_path):
     student = {"keys": ["seen"], "memory": 4, "hidden": [16]}
-    values = {"env": "hidden:Cue-v0", "learner": {"lr": 1e-2, "batch_size": 32}, "envs_per_actor": 2}
+    values = {"env": "hidden:HiddenCue-v0", "learner": {"lr": 1e-2, "batch_size": 32}, "envs_per_actor": 2}
     with trained(tmp_path / "run", **values, expert="hidden:teacher", student=student, steps=800) as training:
         training.finish()
     assert adapmen("export", "run")[0] == 0

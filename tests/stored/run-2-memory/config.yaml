@@ -1,4 +1,4 @@
-env: hidden:Cue-v0
+env: hidden:HiddenCue-v0
 env_kwargs: {}
 seed: 0
 expert: hidden:teacher
