@@ -48,6 +48,12 @@ def test_a_batched_simulator_trains_validates_and_tests_a_memory(tmp_path, env, 
     assert len(set(zip(labels["episode"], labels["step"], strict=True))) == summary["env_steps"]
 
 
+def test_a_mode_that_another_environment_left_in_the_base_class_is_not_taken(monkeypatch):
+    monkeypatch.setitem(hidden.VectorEnv.metadata, "autoreset_mode", hidden.AutoresetMode.NEXT_STEP)
+    with trained(env="hidden:CueInTorch", expert="hidden:teacher", steps=200) as training:
+        assert {episode.length for episode in training.history.recent_episodes} == {3, 4, 5}
+
+
 def test_each_actor_makes_its_own(cluster):
     with trained(**VALUES, env="hidden:CueInTorch", actors=2, steps=1000) as training:
         assert training.evaluate("test", 8)["student"]["success"] == 1

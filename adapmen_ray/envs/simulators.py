@@ -2,17 +2,19 @@
 
 import contextlib
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
-from gymnasium.vector import AutoresetMode
+from gymnasium import Env, spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from adapmen_ray.envs.episodes import info_keys
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
 
 FINAL_OBSERVATIONS = "final_obs"
+_MODE = "autoreset_mode"
 Stepped = tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
@@ -23,6 +25,18 @@ def is_batched(env: Any) -> bool:
 
 def _is_rsl_rls(env: Any) -> bool:
     return hasattr(env, "get_observations") and hasattr(env, "num_actions")
+
+
+@contextlib.contextmanager
+def without_inherited_modes() -> Iterator[None]:
+    """Some vector environments write their autoreset mode into a base class's `metadata`, where others inherit it."""
+    shared = [kind.metadata for kind in (Env, VectorEnv) if _MODE in kind.metadata]
+    modes = [metadata.pop(_MODE) for metadata in shared]
+    try:
+        yield
+    finally:
+        for metadata, mode in zip(shared, modes, strict=True):
+            metadata.setdefault(_MODE, mode)
 
 
 def as_simulator(env: Any) -> "Simulator":
@@ -118,7 +132,7 @@ class GymnasiumSimulator(Simulator):
     def __init__(self, source: Any) -> None:
         super().__init__(source)
         self.observation_space, self.action_space = source.single_observation_space, source.single_action_space
-        self._mode = AutoresetMode(getattr(source, "metadata", {}).get("autoreset_mode", AutoresetMode.SAME_STEP))
+        self._mode = AutoresetMode(getattr(source, "metadata", {}).get(_MODE, AutoresetMode.SAME_STEP))
         self.spends_a_step_on_resets = self._mode == AutoresetMode.NEXT_STEP
 
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray.envs import making
-from adapmen_ray.envs.simulators import Simulator, as_simulator, is_batched
+from adapmen_ray.envs.simulators import Simulator, as_simulator, is_batched, without_inherited_modes
 from adapmen_ray.errors import AdapMenError, account_of
 
 Env = gymnasium.Env[Any, Any]
@@ -60,10 +60,11 @@ class Task:
         key = repr((self.name, self.kwargs, copies))
         if key in _kept_simulators:
             return _kept_simulators[key]
-        env = self._make_any(copies, {**self.kwargs, **extra})
-        if not is_batched(env):
-            return env
-        simulator = as_simulator(env)
+        with without_inherited_modes():
+            env = self._make_any(copies, {**self.kwargs, **extra})
+            if not is_batched(env):
+                return env
+            simulator = as_simulator(env)
         if Task._keeps_simulators:
             _kept_simulators[key] = simulator
         return simulator
