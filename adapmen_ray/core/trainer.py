@@ -180,7 +180,7 @@ class Trainer:
             with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
                 outputs, targets = self._outputs_and_targets(name, batch)
                 outputs = outputs.float()
-                loss = self.loss(self.head.unsaturated(outputs) if learner.few_labels else outputs, targets)
+                loss = self.loss(self.head.unsaturated(outputs, targets) if learner.few_labels else outputs, targets)
             self.descend(loss, {name: rate})
             if learner.sparsity:
                 network.shrink_inputs(shrinkage)

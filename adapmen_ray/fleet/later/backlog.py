@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections import deque
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ class Backlog:
     def __init__(self, expert: CountedExpert, notice: CostNotice, threads: int) -> None:
         self._expert, self._notice, self._threads = expert, notice, threads
         self._changed = threading.Condition()
-        self._waiting: deque[_Chosen] = deque()
+        self._waiting: list[_Chosen] = []
         self._answered: list[Rows] = []
         self._credit = 0
         self._in_flight = self._queries = 0
@@ -106,7 +105,8 @@ class Backlog:
             self._changed.wait_for(lambda: self._is_closed or (self._credit and not self._error))
             count = 0 if self._is_closed else min(self._credit, self._rows_per_call)
             self._credit, self._in_flight = self._credit - count, self._in_flight + count
-            return [self._waiting.popleft() for _ in range(count)]
+            # The newest states are those of the best student so far.
+            return [self._waiting.pop() for _ in range(count)]
 
     def _finish_call(self, rows: int, seconds: float, labels: list[Rows], error: Exception | None) -> None:
         with self._changed:

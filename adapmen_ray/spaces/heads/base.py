@@ -110,7 +110,7 @@ class ActionHead(ABC):
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
         """What the student minimises."""
 
-    def unsaturated(self, outputs: "Tensor") -> "Tensor":
+    def unsaturated(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         """The same outputs, but a loss's gradient reaches them as if no tanh lay between."""
         return outputs
 

@@ -94,10 +94,12 @@ class BoxHead(ActionHead):
             return functional.mse_loss(self.predict(outputs), targets)
         return functional.smooth_l1_loss(self.predict(outputs), targets, beta=huber)
 
-    def unsaturated(self, outputs: "Tensor") -> "Tensor":
+    def unsaturated(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         fixed = outputs.detach()
         held = fixed.clamp(-_FLATTEST, _FLATTEST)
-        steep = held + (outputs - fixed) / (1 - held.tanh().square())
+        # A target at the bound would otherwise push its output on for ever, until the gradients swamp Adam.
+        has_arrived = (held != fixed) & (targets * fixed.sign() >= math.tanh(_FLATTEST))
+        steep = held + (outputs - fixed).masked_fill(has_arrived, 0) / (1 - held.tanh().square())
         return steep if self._all_bounded else steep.where(outputs.new_tensor(self.bounded).bool(), outputs)
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:

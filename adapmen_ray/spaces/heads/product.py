@@ -117,10 +117,10 @@ class _ProductHead(ActionHead):
         first, *rest = (part.loss(own, wanted, huber) for part, own, wanted in self._paired(outputs, targets))
         return sum(rest, first) / len(self._parts)
 
-    def unsaturated(self, outputs: "Tensor") -> "Tensor":
+    def unsaturated(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         import torch
 
-        return torch.cat([part.unsaturated(own) for part, own in self._outputs(outputs)], 1)
+        return torch.cat([part.unsaturated(*own) for part, *own in self._paired(outputs, targets)], 1)
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         parts = [part.errors(own, wanted, settings) for part, own, wanted in self._paired(outputs, targets)]
