@@ -14,6 +14,7 @@ from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.core.few_labels import redundancy
 from adapmen_ray.core.messages import SampleBatch
 from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.gru import run_gru
 from adapmen_ray.students.student import Student
 
 CPU = torch.device("cpu")
@@ -101,8 +102,31 @@ def test_a_learner_for_few_labels_goes_on_bit_for_bit_from_a_restore():
 @given(st.floats(-30, 30))
 def test_an_unsaturated_output_feels_the_whole_error(value):
     head, output = ARCHITECTURE.head, torch.tensor([[value]], requires_grad=True)
-    head.loss(head.unsaturated(output), torch.tensor([[0.5]]), None).backward()
+    target = torch.tensor([[0.5]])
+    head.loss(head.unsaturated(output, target), target, None).backward()
     assert output.grad.item() == pytest.approx(2 * (np.tanh(value) - 0.5), abs=0.01)
+
+
+def test_a_few_labels_at_the_actions_bounds_do_not_drive_the_outputs_on_for_ever():
+    learner = learner_of(
+        replace(ARCHITECTURE, hidden=(64, 64, 64)), learner={"few_labels": True, "updates": 500, "lr": 5e-3}
+    )
+    data = batch(200)
+    data.labels["action"][:] = 2
+    learner.learn([data])
+    assert 3 < np.abs(learner.trainer.student.infer({"observation": data.labels["observation"]})).max() < 100
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (7, 3)])
+def test_the_quick_gru_gives_torchs_states_and_gradients(shape):
+    torch.manual_seed(0)
+    gru, weights = torch.nn.GRU(4, 5), torch.randn(*shape, 5)
+    inputs, first = torch.randn(*shape, 4, requires_grad=True), torch.randn(shape[1], 5, requires_grad=True)
+    ours, theirs = (
+        (states, torch.autograd.grad((states * weights).sum(), (inputs, first, *gru.parameters())))
+        for states in (run_gru(gru, inputs, first), gru(inputs, first[None])[0])
+    )
+    torch.testing.assert_close(ours, theirs)
 
 
 def test_inputs_that_repeat_each_other_count_as_redundant():

@@ -9,6 +9,7 @@ from torch import nn
 from adapmen_ray.spaces.layout import STATE, Layout
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.encoders import ImageEncoder, TensorInputs, VectorEncoder, side_by_side
+from adapmen_ray.students.gru import run_gru
 from adapmen_ray.students.memory import SUMMARY, StateSizes
 from adapmen_ray.students.network import Network, shrink_columns, through
 from adapmen_ray.students.user_network import UserNetwork
@@ -94,7 +95,7 @@ class MemoryNetwork(Network):
     def unroll(self, present: torch.Tensor, recalled: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """For each step and row: the input of the dense layers, and what is recalled afterwards."""
         if self.gru is not None:
-            after = self.gru(present, recalled[None].contiguous())[0].float()
+            after = run_gru(self.gru, present, recalled)
             return torch.cat((present, after), 2), after
         recollections = [recalled]
         for percept in present[:, :, self.sizes.vectors :].unbind():
