@@ -14,6 +14,7 @@ student:
   hidden: [256, 256]
   normalize: false
 learner:
+  few_labels: false
   lr: 1e-4
   decay: 0
   huber: null

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
-_FEW_LABELS_LR, _GRU_LR, _FINE_TUNING_LR = 5e-3, 3e-3, 3e-4
+_FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
 
 
 def architecture_for(
@@ -50,7 +50,7 @@ def _has_few_labels(settings: Settings, architecture: Architecture) -> bool:
     if settings.learner.few_labels is not None:
         return settings.learner.few_labels
     is_plain = not (architecture.input_layout.images or architecture.module or settings.student.init)
-    return bool(settings.query_budget) and is_plain
+    return bool(settings.query_budget or settings.label_budget or architecture.memory) and is_plain
 
 
 def _default_lr(settings: Settings, architecture: Architecture) -> float:
@@ -58,7 +58,7 @@ def _default_lr(settings: Settings, architecture: Architecture) -> float:
         return _FINE_TUNING_LR
     if _has_few_labels(settings, architecture):
         return _FEW_LABELS_LR
-    return _GRU_LR if architecture.memory == "gru" and not architecture.input_layout.images else DEFAULT_LR
+    return DEFAULT_LR
 
 
 def _default_sparsity(settings: Settings, architecture: Architecture) -> float:

@@ -13,7 +13,8 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.services.base import ExpertService
 from adapmen_ray.fleet.services.pool import PoolService
 from adapmen_ray.fleet.services.recording import RecordingService
-from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.methods.adapmen import AdapMen
+from adapmen_ray.methods.lookup import BUILT_IN, method_for
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
@@ -58,7 +59,16 @@ def make_job(
             resumed.first_student if resumed and has_a_copy else Path(settings.student.init).expanduser()
         )
         settings = _with_network_of(first_student.architecture, settings)
+    settings = _storing_what_memory_needs(settings)
     return replace(service_for(settings).plan(method_for(settings), task, expert), first_student=first_student)
+
+
+def _storing_what_memory_needs(settings: Settings) -> Settings:
+    """Every step travels anyway, and a memory learns far less from the takeovers alone."""
+    is_open = "store" not in settings.model_fields_set and not settings.label_budget
+    if is_open and settings.student.memory and issubclass(BUILT_IN.get(settings.method, object), AdapMen):
+        return settings.model_copy(update={"store": "queries"})
+    return settings
 
 
 def _with_network_of(earlier: Architecture, settings: Settings) -> Settings:

@@ -160,13 +160,12 @@ class LearnerSettings(Section):
     few_labels: bool | None = Field(
         None,
         description="Train as suits few labels: with weight decay, averaged weights and a loss that tanh cannot "
-        "flatten. Unset, it is true under a `query_budget`, for our own network on vectors.",
+        "flatten. Unset, it is true for our own network on vectors, under a budget or with memory.",
     )
     lr: float | None = Field(
         None,
         gt=0,
-        description="Adam's learning rate. Unset: 0.001, 0.005 under `few_labels`, 0.003 for a GRU, "
-        "or 0.0003 with `student.init`.",
+        description="Adam's learning rate. Unset: 0.001, 0.005 under `few_labels`, or 0.0003 with `student.init`.",
     )
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
@@ -181,7 +180,7 @@ class LearnerSettings(Section):
         ge=0,
         description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer. "
         "Unset: 1 for vectors of more than 32 inputs, otherwise 0. Under `few_labels`: twice the inputs over the "
-        "queries, up to 1.",
+        "budget, up to 1.",
     )
     batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
     sequence: int = Field(
@@ -277,7 +276,7 @@ class Settings(ExpertChoice):
     store: Literal["takeovers", "queries"] = Field(
         "takeovers",
         description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
-        "default with a person.",
+        "default with a person, and for a student with memory and no `label_budget`.",
     )
     steps: int = Field(
         10_000,
