@@ -58,10 +58,8 @@ def plan(words: list[str], out: Path) -> list[Trial]:
         if file_name_for(arm) in jobs:
             raise AdapMenError(f"methods has '{arm}' twice. Drop one.")
         own = from_words([*words, f"method={method}", *changes], CompareSettings)
-        jobs[file_name_for(arm)] = (
-            arm,
-            make_job(validate(own.model_dump(exclude={"methods", "seeds"}, exclude_unset=True), RunSettings)),
-        )
+        given = own.model_dump(exclude={"methods", "seeds"}, exclude_unset=True)
+        jobs[file_name_for(arm)] = arm, make_job(validate(given, RunSettings))
     if any(service_for(job.settings).needs_attendance for _, job in jobs.values()):
         raise AdapMenError("A person teaches one run at a time. Use `adapmen train` for each, then `adapmen report`.")
     return [
