@@ -137,7 +137,7 @@ def outputs_in_training(training):
         stepped = trainer.student(trainer.take_inputs(trainer.labels, None)).numpy()
         unrolled = np.full_like(stepped, np.nan)
         for batch in trainer._history.draw(np.random.default_rng(0), 8):
-            unrolled[batch.label_slots] = trainer._history.outputs_and_targets("student", trainer.student, batch)[0]
+            unrolled[batch.label_slots] = trainer._history.outputs_and_rows("student", trainer.student, batch)[0]
     return stepped, unrolled
 
 

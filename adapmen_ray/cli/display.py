@@ -16,11 +16,23 @@ _LOG_SECONDS = 10
 
 
 @contextlib.contextmanager
+def working(title: str) -> Iterator[None]:
+    """A spinner and a clock, for work with no count. It leaves nothing behind."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    columns = progress.TextColumn(title), progress.SpinnerColumn(), progress.TimeElapsedColumn()
+    spinner = progress.Progress(*columns, console=console, transient=True, refresh_per_second=4)
+    spinner.add_task("", total=None)
+    with spinner if console.is_terminal else contextlib.nullcontext():
+        yield
+
+
+@contextlib.contextmanager
 def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Callable[..., None]]:
     """Yields update(completed, status). Where there is no terminal, it prints a line now and then."""
     console = Console(stderr=True, markup=False, highlight=False)
     bar = progress.Progress(
         progress.TextColumn(title),
+        progress.SpinnerColumn(),
         progress.BarColumn(bar_width=None),
         progress.TaskProgressColumn(),
         progress.TextColumn("{task.description}", markup=False),

@@ -17,6 +17,7 @@ _FIXED_KEYS = (
     "data",
     "learner.buffer_size",
     "learner.few_labels",
+    "learner.soft_labels",
     *(f"student.{key}" for key in StudentSettings.model_fields),
 )
 

@@ -26,12 +26,15 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from adapmen_ray.cli import display
+
     settings = from_words(arguments.words, RunSettings)
 
-    from adapmen_ray.fleet.planning import make_job
-    from adapmen_ray.runs.writer import check_vacant
+    with display.working("Reading"):
+        from adapmen_ray.fleet.planning import make_job
+        from adapmen_ray.runs.writer import check_vacant
 
-    job = make_job(settings)
+        job = make_job(settings)
     first = arguments.words[0]
     out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
     check_vacant(out)
@@ -39,9 +42,14 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def train_into(job: "Job", out: Path, resume: bool = False) -> None:
-    from adapmen_ray.fleet.training import Training
+    from adapmen_ray.cli import display
 
-    with ray_for(job.settings.needs_ray), contextlib.closing(Training(job, out, resume=resume)) as training:
+    with contextlib.ExitStack() as running:
+        with display.working("Starting"):
+            from adapmen_ray.fleet.training import Training
+
+            running.enter_context(ray_for(job.settings.needs_ray))
+            training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
         try:
             _train(training, out)
         except BaseException:
@@ -64,7 +72,9 @@ def _train(training: "Training", out: Path) -> None:
                 f"p {display.number(metrics['p'], '.3g')}  {count} {metrics[key]:,}",
             )
     with display.progress_bar("Testing", training.settings.eval.episodes) as update:
-        summary = training.finish(update)
+        summary = training.test(update)
+    with display.working("Making the report"):
+        training.report(summary)
     display.print_table(["Training", ""], tables.total_rows([summary]))
     display.print_scores({name: summary[name] for name in ("student", "expert")})
     print(f"Report: {out / 'report.html'}")

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from gymnasium import spaces
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import merge
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE
@@ -33,6 +34,7 @@ def architecture_for(
         student.memory,
         student.memory_size,
         student.last_action,
+        student.normalize and student.centre_images,
     )
     hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
     return replace(architecture, hidden=hidden)
@@ -51,6 +53,11 @@ def _has_few_labels(settings: Settings, architecture: Architecture) -> bool:
         return settings.learner.few_labels
     is_plain = not (architecture.input_layout.images or architecture.module or settings.student.init)
     return bool(settings.query_budget or settings.label_budget or architecture.memory) and is_plain
+
+
+def wants_soft_labels(settings: Settings, architecture: Architecture) -> bool:
+    wanted = settings.learner.soft_labels
+    return architecture.head.has_q_table and (bool(architecture.input_layout.images) if wanted is None else wanted)
 
 
 def _default_lr(settings: Settings, architecture: Architecture) -> float:
@@ -77,6 +84,7 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
         "learner.few_labels": few_labels,
+        "learner.soft_labels": wants_soft_labels(settings, architecture),
         "learner.lr": _default_lr(settings, architecture),
         "learner.sparsity": _default_sparsity(settings, architecture),
         "threshold.error": "kl" if uses_surrogate or relative else "mse",
@@ -84,6 +92,8 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "threshold.caution": settings.caution,
     }
     unset = {key: defaults[key] for key in RESOLVED_KEYS if attrgetter(key)(settings) is None}
+    if settings.learner.soft_labels and not architecture.head.has_q_table:
+        raise AdapMenError("learner.soft_labels needs Discrete actions. Drop that setting.")
     return type(settings).model_validate(merge(settings.model_dump(), unset))
 
 

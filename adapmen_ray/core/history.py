@@ -111,15 +111,13 @@ class History:
         slots = self._timeline.label_numbers(places[is_labelled]) % self._learner.buffer_size
         return Sequences(places, is_labelled, slots)
 
-    def outputs_and_targets(
+    def outputs_and_rows(
         self, name: str, network: MemoryNetwork, batch: Sequences
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Only where there is a label."""
-        latents, _ = self._unroll(name, network, batch.places)
-        (targets,) = self._labels.take(self._tensor(batch.label_slots), "targets")
-        return network.dense(
-            latents.flatten(0, 1).index_select(0, self._tensor(np.flatnonzero(batch.is_labelled)))
-        ), targets
+        """Only where there is a label, with its row in the buffer."""
+        latents = self._unroll(name, network, batch.places)[0].flatten(0, 1)
+        labelled = self._tensor(np.flatnonzero(batch.is_labelled))
+        return network.dense(latents.index_select(0, labelled)), self._tensor(batch.label_slots)
 
     @torch.no_grad()
     def states_before(self, name: str, network: MemoryNetwork, places: torch.Tensor) -> torch.Tensor:

@@ -10,6 +10,8 @@ from adapmen_ray.students.graph import Graph, Weights
 
 Rows = dict[str, np.ndarray]
 Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds them up by name.
+# A column of the labels. For each discrete action, how far it falls short of the expert's, in Q or in log probability.
+SHORTFALLS = "shortfalls"
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ Actors import a method's file for its gate, so torch is imported only where a tr
 
 import contextlib
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from adapmen_ray.core.messages import Rows, SampleBatch, prefixed, section
+from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section
+from adapmen_ray.core.normalisation import Normalisation
 from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
@@ -18,7 +19,6 @@ from adapmen_ray.settings.schema import DEFAULT_LR, Settings
 from adapmen_ray.spaces.layout import OBSERVATION, STATE
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import Weights
-from adapmen_ray.students.normalizer import Normalizer
 
 if TYPE_CHECKING:
     import torch
@@ -49,8 +49,7 @@ class Trainer:
         self.head, self._layout = architecture.head, architecture.input_layout
         self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
-        normalizes = settings.student.normalize and self._layout.vectors and not settings.student.init
-        self._normalizer = Normalizer(self._layout.vector_ranges()) if normalizes else None
+        self._normalisation = Normalisation(settings, architecture)
         self.networks: dict[str, Network] = {}
         self.optimizers: dict[str, torch.optim.Optimizer] = {}
         self._buffers: dict[str, Buffer] = {}
@@ -84,6 +83,8 @@ class Trainer:
         from adapmen_ray.core.few_labels import decaying_optimizer
 
         self.networks[name] = network.to(self.device)
+        for encoder in network.image_encoders():
+            encoder.shift = self.settings.learner.shift
         if self.settings.learner.few_labels:
             self.optimizers[name] = decaying_optimizer(network)
         else:
@@ -118,14 +119,16 @@ class Trainer:
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
         """Returns entries for the round's metrics."""
         self.labels.add(self.columns(labels))
-        if self._normalizer:
-            inputs = self.architecture.inputs_of(labels)
-            self._normalizer.add(np.concatenate([inputs[name] for name in self._layout.vectors], 1))
+        self._normalisation.add(labels)
         return {}
 
     def columns(self, rows: Rows) -> Rows:
         """What a buffer keeps of these rows."""
         columns = _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
+        if self.settings.learner.soft_labels:
+            from adapmen_ray.core.soft_labels import certain
+
+            columns[SHORTFALLS] = rows.get(SHORTFALLS, certain(columns["targets"], self.head.size))
         return columns | {PLACE: rows[PLACE]} if PLACE in rows else columns
 
     def next_columns(self, rows: Rows) -> Rows:
@@ -146,7 +149,8 @@ class Trainer:
     def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
         """`decay` is the share of the learning rate that is left. Returns the student's mean loss."""
         with self._undone_on_failure(), self._learning_mode(generator):
-            self._renew_normalisation()
+            changes = self._history.change_deviations if self._history else None
+            self._normalisation.apply_to(self.networks.values(), changes)
             loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
             if not all(value.isfinite().all() for value in (loss, *weights)):
@@ -154,13 +158,6 @@ class Trainer:
                     "The student's loss is no longer finite, so its update was dropped. Lower learner.lr."
                 )
         return float(loss)
-
-    def _renew_normalisation(self) -> None:
-        for network in self.networks.values() if self._normalizer else ():
-            assert self._normalizer is not None
-            network.set_normalisation(*self._normalizer.mean_and_scale())
-            if self._history:
-                network.set_change_scale(self._history.change_deviations)
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         """The round's gradient steps."""
@@ -174,12 +171,12 @@ class Trainer:
 
         learner, network = self.settings.learner, self.networks[name]
         total, rate = torch.zeros((), device=self.device), self.learning_rate * decay
-        shrinkage = self._shrinkage(rate)
+        shrinkage, targets_of = self._shrinkage(rate), self._target_reader()
         for batch in self._batches(generator, updates):
             # Autocast's cache would keep the weights from before the optimiser's step.
             with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
-                outputs, targets = self._outputs_and_targets(name, batch)
-                outputs = outputs.float()
+                outputs, rows = self._outputs_and_rows(name, batch)
+                outputs, targets = outputs.float(), targets_of(rows)
                 loss = self.loss(self.head.unsaturated(outputs, targets) if learner.few_labels else outputs, targets)
             self.descend(loss, {name: rate})
             if learner.sparsity:
@@ -194,11 +191,19 @@ class Trainer:
             return self._history.draw(generator, updates)
         return self.labels.draw(generator, updates, self.settings.learner.batch_size)
 
-    def _outputs_and_targets(self, name: str, batch: Any) -> tuple["torch.Tensor", "torch.Tensor"]:
+    def _outputs_and_rows(self, name: str, batch: Any) -> tuple["torch.Tensor", "torch.Tensor"]:
         network: Any = self.networks[name]
         if self._history:
-            return self._history.outputs_and_targets(name, network, batch)
-        return network(self.take_inputs(self.labels, batch)), self.labels.take(batch, "targets")[0]
+            return self._history.outputs_and_rows(name, network, batch)
+        return network(self.take_inputs(self.labels, batch)), batch
+
+    def _target_reader(self) -> Callable[["torch.Tensor"], "torch.Tensor"]:
+        from adapmen_ray.core.soft_labels import probabilities, temperature_of
+
+        if not self.settings.learner.soft_labels:
+            return lambda rows: self.labels.take(rows, "targets")[0]
+        temperature = temperature_of(*self.labels.take(None, SHORTFALLS))
+        return lambda rows: probabilities(temperature, *self.labels.take(rows, SHORTFALLS, "targets"))
 
     def _shrinkage(self, rate: float) -> "float | torch.Tensor":
         """The group lasso's step, for all vector inputs or for each."""
@@ -309,7 +314,7 @@ class Trainer:
             restore_optimizer(self.optimizers[name], section(state, f"adam/{name}"))
 
     def state(self) -> Rows:
-        state = {"normalizer": self._normalizer.sums.copy()} if self._normalizer else {}
+        state = self._normalisation.state()
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
         state |= prefixed("history", self._history.state()) if self._history else {}
@@ -317,8 +322,7 @@ class Trainer:
 
     def restore(self, state: Rows) -> None:
         self._restore_networks(state)
-        if self._normalizer:
-            self._normalizer.sums = state["normalizer"].copy()
+        self._normalisation.restore(state)
         if self._history:
             self._history.restore(section(state, "history"))
         for name, buffer in self._buffers.items():

@@ -16,13 +16,15 @@ from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
 
+_LEAST_PROBABILITY = 1e-6
+
 
 class CheckedExpert(CountedExpert):
     """Any expert, in this process."""
 
     def __init__(self, expert: Any, observations: Observations, head: ActionHead, other_q: Any = None) -> None:
-        super().__init__()
-        self._observations, self._head, self._function = observations, head, expert
+        super().__init__(head)
+        self._observations, self._function = observations, expert
         self._act, self._distribution = _method(expert, "act"), _method(expert, "distribution")
         self._q = _method(expert if other_q is None else other_q, "q")
         self._hooks = [hook for each in (expert, other_q) if (hook := _method(each, "start_episode"))]
@@ -53,7 +55,7 @@ class CheckedExpert(CountedExpert):
         for hook in self._hooks:
             hook(index, env)
 
-    def act(self, observations: Any) -> np.ndarray:
+    def actions(self, observations: Any) -> np.ndarray:
         count = length_of(observations)
         self._charge(count)
         answer = self._ask("act", self._act or self._act_singly, observations)
@@ -62,10 +64,11 @@ class CheckedExpert(CountedExpert):
         except BadAnswerError as problem:
             raise self._refusal("act", problem) from None
 
-    def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def actions_and_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._greedy_values:
-            return self._act_greedily(observations, other_actions)
-        actions = self.act(observations)
+            actions, shortfalls = self.actions_and_shortfalls(observations)
+            return actions, shortfalls[np.arange(len(actions)), self._head.targets(other_actions)]
+        actions = self.actions(observations)
         count = len(actions)
         if actions.tobytes() == other_actions.tobytes():
             return actions, np.zeros(count)
@@ -74,11 +77,20 @@ class CheckedExpert(CountedExpert):
         values = self.q(_twice(observations), np.concatenate((actions, other_actions)))
         return actions, values[:count] - values[count:]
 
-    def _act_greedily(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._charge(len(other_actions))
-        table = _finite(self._ask("q", self._greedy_values, observations))
-        gaps = table.max(1) - table[np.arange(len(table)), self._head.targets(other_actions)]
-        return self._head.decode(table), gaps
+    def actions_and_shortfalls(self, observations: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self._greedy_values:
+            self._charge(length_of(observations))
+            values = _finite(self._ask("q", self._greedy_values, observations))
+            actions = self._head.decode(values)
+        else:
+            actions, values = self.actions(observations), self._value_of_each_action(observations)
+        return actions, values[np.arange(len(actions)), self._head.targets(actions), None] - values
+
+    def _value_of_each_action(self, observations: Any) -> np.ndarray:
+        if not self.has_q:
+            return np.log(np.maximum(self.distribution(observations), _LEAST_PROBABILITY))
+        count, every_action = length_of(observations), self._head.decode(np.eye(self._head.size))
+        return np.stack([self.q(observations, np.full(count, action)) for action in every_action], 1)
 
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         if self._q is None:

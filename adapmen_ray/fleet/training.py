@@ -192,6 +192,11 @@ class Training:
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
+        summary = self.test(progress, expert_scores)
+        self.report(summary)
+        return summary
+
+    def test(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         self._service.finish()
         self._despite_faults(self._store_last_rounds)
         about = {"gate": self.gate, "device": self.device, "training_seconds": self.history.wall_seconds}
@@ -207,11 +212,15 @@ class Training:
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)
+        return summary
+
+    def report(self, summary: dict[str, Any]) -> None:
+        """The clip's queries are added to the summary."""
+        if self._writer:
             clip, queries = self._record_clip(self._writer.rounds)
             summary["expert_test_queries"] += queries
             self._writer.save_summary(summary)
             self._writer.save_report(clip)
-        return summary
 
     def _store_last_rounds(self) -> None:
         if result := self._schedule.round_in_progress():

@@ -12,6 +12,7 @@ RESOLVED_KEYS = (
     "student.hidden",
     "student.flatten",
     "learner.few_labels",
+    "learner.soft_labels",
     "learner.lr",
     "learner.sparsity",
     "threshold.error",
@@ -21,7 +22,9 @@ RESOLVED_KEYS = (
 # A run that was stored before one of these settings existed goes on with this value.
 VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "student.flatten": True,
+    "student.centre_images": False,
     "learner.few_labels": False,
+    "learner.soft_labels": False,
     "threshold.caution": 0,
 }
 DEFAULT_LR = 1e-3
@@ -130,6 +133,9 @@ class StudentSettings(Section):
         "or three under `learner.few_labels`.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
+    centre_images: bool = Field(
+        True, description="`normalize` also takes the mean frame from images, and divides them by their deviation."
+    )
     flatten: bool | None = Field(
         None, description="Flatten the images in a Dict or Tuple with its other parts. Unset, each gets convolutions."
     )
@@ -161,6 +167,18 @@ class LearnerSettings(Section):
         None,
         description="Train as suits few labels: with weight decay, averaged weights and a loss that tanh cannot "
         "flatten. Unset, it is true for our own network on vectors, under a budget or with memory.",
+    )
+    soft_labels: bool | None = Field(
+        None,
+        description="Discrete actions: also learn how much worse each other action is, from the expert's Q or its "
+        "distribution. Unset, it is true for images.",
+    )
+    shift: int = Field(
+        0,
+        ge=0,
+        le=16,
+        description="Images are moved at random by up to this many pixels in training. Leave it at 0 where the "
+        "exact position in the frame decides the action.",
     )
     lr: float | None = Field(
         None,

@@ -13,7 +13,7 @@ from adapmen_ray.spaces.layout import Layout, select_keys
 from adapmen_ray.students.graph import Graph, Weights
 
 # The `student` settings that a stored student keeps.
-NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action")
+NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action", "centre_images")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Architecture:
     memory: Literal["gru"] | int | None = None
     memory_size: int = 128
     last_action: bool = False
+    centre_images: bool = False
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import nn
+from torch.nn import functional
 
 from adapmen_ray.spaces.layout import Layout
+from adapmen_ray.students.architecture import Architecture
 
 TensorInputs = Mapping[str, torch.Tensor]
 _CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
@@ -37,30 +40,60 @@ class VectorEncoder(Encoder):
 class ImageEncoder(Encoder):
     """The paper's two convolutions, on one column of uint8 frames."""
 
-    def __init__(self, layout: Layout, column: str) -> None:
+    mean: torch.Tensor
+    scale: torch.Tensor
+    shift = 0  # In training, by at most this many pixels.
+
+    def __init__(self, layout: Layout, column: str, centred: bool) -> None:
         super().__init__()
         image = layout.columns[column]
-        self._column, self._channels_last = column, image.channels_last
-        channels = image.shape[2 if image.channels_last else 0]
-        self.convolutions = nn.Sequential()
+        self.column, self._channels_last, self.centred = column, image.channels_last, centred
+        shape = (image.shape[2], *image.shape[:2]) if image.channels_last else image.shape
+        if centred:
+            self.register_buffer("mean", torch.zeros(1, *shape))
+            self.register_buffer("scale", torch.full((1,), 255.0))
+        self.convolutions, channels = nn.Sequential(), shape[0]
         for filters, side, stride in _CONVOLUTIONS:
             self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU()))
             channels = filters
         self.width = self({column: torch.zeros(1, *image.shape)}).shape[1]
 
+    def set_normalisation(self, mean_frame: np.ndarray, scale: float) -> None:
+        mean = torch.from_numpy(mean_frame)
+        self.mean.copy_(mean.permute(2, 0, 1) if self._channels_last else mean)
+        self.scale.fill_(scale)
+
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
-        frames = inputs[self._column]
+        frames = inputs[self.column]
         if self._channels_last:
             frames = frames.permute(0, 3, 1, 2)
-        if torch.is_grad_enabled():  # Gradients of convolutions are quicker in this layout.
-            frames = frames.contiguous(memory_format=torch.channels_last)
-        return self.convolutions(frames.float() / 255).flatten(1)
+        if self.training and torch.is_grad_enabled():
+            return self.convolutions(self._for_training(frames)).flatten(1)
+        pixels = (frames.float() - self.mean) / self.scale if self.centred else frames.float() / 255
+        return self.convolutions(pixels).flatten(1)
+
+    def _for_training(self, frames: torch.Tensor) -> torch.Tensor:
+        """Gradients of convolutions are quicker with the channels last."""
+        pixels = frames.contiguous(memory_format=torch.channels_last).float()
+        if not self.centred:
+            pixels /= 255
+        else:
+            pixels.sub_(self.mean.contiguous(memory_format=torch.channels_last)).div_(self.scale)
+        if not self.shift:
+            return pixels
+        right, down = torch.randint(-self.shift, self.shift + 1, (2,)).tolist()
+        return functional.pad(pixels, (right, -right, down, -down))
 
 
-def encoders_for(layout: Layout) -> list[Encoder]:
+def encoders_for(architecture: Architecture) -> list[Encoder]:
     """The vectors' encoder comes first, if there are any."""
-    vectors: list[Encoder] = [VectorEncoder(layout)] if layout.vectors else []
-    return [*vectors, *(ImageEncoder(layout, column) for column in layout.images)]
+    vectors: list[Encoder] = [VectorEncoder(architecture.input_layout)] if architecture.input_layout.vectors else []
+    return [*vectors, *image_encoders_for(architecture)]
+
+
+def image_encoders_for(architecture: Architecture) -> list[ImageEncoder]:
+    layout = architecture.input_layout
+    return [ImageEncoder(layout, column, architecture.centre_images) for column in layout.images]
 
 
 def side_by_side(parts: list[torch.Tensor]) -> torch.Tensor:

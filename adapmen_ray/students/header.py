@@ -5,11 +5,10 @@ from typing import Any
 
 from adapmen_ray.spaces.description import describe, rebuild
 from adapmen_ray.students import version_1
-from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
 from adapmen_ray.students.graph import Graph, Link, Weights
 
 VERSION = 2
-_MEMORY_KEYS = ("memory", "memory_size", "last_action")
 UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 
@@ -18,10 +17,7 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
     return {
         "observation_space": describe(architecture.env_observation_space),
         "action_space": describe(architecture.action_space),
-        "hidden": architecture.hidden,
-        "keys": architecture.keys,
-        "flatten": architecture.flatten,
-        **({name: getattr(architecture, name) for name in _MEMORY_KEYS} if architecture.memory else {}),
+        **{name: getattr(architecture, name) for name in NETWORK_KEYS},
         "has_module": architecture.module is not None,
         "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
     }
@@ -31,10 +27,9 @@ def student_from(version: int, header: dict[str, Any], weights: Weights) -> Stud
     spaces, hidden = (rebuild(header["observation_space"]), rebuild(header["action_space"])), tuple(header["hidden"])
     if version == 1:
         return version_1.upgrade(*spaces, hidden, weights)
-    keys = None if header["keys"] is None else tuple(header["keys"])
-    module = UNNAMED_MODULE if header.get("has_module") else None
-    memory = {name: header[name] for name in _MEMORY_KEYS if name in header}
-    architecture = Architecture(*spaces, hidden, keys, module, header["flatten"], **memory)
+    network = {name: header[name] for name in NETWORK_KEYS if name in header}
+    network |= {"hidden": hidden, "keys": header["keys"] and tuple(header["keys"])}
+    architecture = Architecture(*spaces, module=UNNAMED_MODULE if header.get("has_module") else None, **network)
     return StudentModel(architecture, _graph(header["graph"]), weights)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from adapmen_ray.spaces.layout import STATE, Layout
+from adapmen_ray.spaces.layout import STATE
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.encoders import ImageEncoder, TensorInputs, VectorEncoder, side_by_side
+from adapmen_ray.students.encoders import TensorInputs, VectorEncoder, image_encoders_for, side_by_side
 from adapmen_ray.students.gru import run_gru
 from adapmen_ray.students.memory import SUMMARY, StateSizes
 from adapmen_ray.students.network import Network, shrink_columns, through
@@ -21,9 +21,9 @@ _SMALLEST_CHANGE_SCALE = 0.02  # As a share of the input's own scale.
 class _ImageSummary(nn.Module):
     """All the images of one observation, as few enough features to remember."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        encoders = [ImageEncoder(layout, column) for column in layout.images]
+        encoders = image_encoders_for(architecture)
         self.encoders = nn.ModuleList(encoders)
         self.layer = nn.Linear(sum(encoder.width for encoder in encoders), SUMMARY)
 
@@ -50,7 +50,7 @@ class MemoryNetwork(Network):
         if architecture.module is not None:
             self.summary = UserNetwork(architecture, SUMMARY)
         elif layout.images:
-            self.summary = _ImageSummary(layout)
+            self.summary = _ImageSummary(architecture)
         present = self.sizes.vectors + self.sizes.percept
         self.gru = nn.GRU(present, self.sizes.recalled) if architecture.memory == "gru" else None
         widths = (present + self.sizes.recalled, *architecture.hidden, self._head.size)

@@ -9,7 +9,7 @@ from torch import nn
 
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.encoders import TensorInputs, VectorEncoder, encoders_for, side_by_side
+from adapmen_ray.students.encoders import ImageEncoder, TensorInputs, VectorEncoder, encoders_for, side_by_side
 from adapmen_ray.students.graph import Weights
 
 _FIRST_ENCODER = "encoders.0."
@@ -27,6 +27,9 @@ class Network(nn.Module):
             if isinstance(encoder, VectorEncoder):
                 encoder.mean.copy_(torch.from_numpy(mean))
                 encoder.scale.copy_(torch.from_numpy(scale))
+
+    def image_encoders(self) -> list[ImageEncoder]:
+        return [each for each in self.modules() if isinstance(each, ImageEncoder)]
 
     def set_change_scale(self, deviations: np.ndarray) -> None:
         """Of each vector input from step to step, for a network with memory."""
@@ -52,7 +55,7 @@ class StudentNetwork(Network):
     def __init__(self, architecture: Architecture, outputs: int | None = None, extra_inputs: int = 0) -> None:
         """A value network changes the number of outputs, and takes an action as extra input."""
         super().__init__()
-        encoders = encoders_for(architecture.input_layout)
+        encoders = encoders_for(architecture)
         self.encoders = nn.ModuleList(encoders)
         self._vector_width = encoders[0].width if architecture.input_layout.vectors else 0
         features = sum(encoder.width for encoder in encoders)

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+_WIDEST_REAL_RANGE, _MOST_DEVIATIONS, _ROUNDING = 1e6, 3, 1e-6
+_FRAME_DEVIATIONS = 4  # Most pixels never move, so one deviation would make the others huge.
+
 
 class Normalizer:
     """Running sums of the vector inputs."""
@@ -9,6 +12,7 @@ class Normalizer:
     def __init__(self, ranges: np.ndarray) -> None:
         # Without a floor, an input that has hardly moved yet swamps the rest when it does move.
         self._floor = 0.1 * np.where(ranges > 0, np.minimum(ranges, 1), 1)
+        self._has_no_unit = ~(ranges < _WIDEST_REAL_RANGE)
         self.sums = np.zeros((3, len(ranges)))  # Of the inputs to the powers 0, 1 and 2.
 
     def add(self, inputs: np.ndarray) -> None:
@@ -17,4 +21,26 @@ class Normalizer:
 
     def mean_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
         mean, mean_square = self.sums[1:] / np.maximum(self.sums[0], 1)
-        return mean, np.maximum(np.sqrt(np.maximum(mean_square - mean**2, 0)), self._floor)
+        deviations = np.sqrt(np.maximum(mean_square - mean**2, 0))
+        # Where the bounds say nothing of an input's unit, a small one may be all that there is.
+        is_small = self._has_no_unit & (deviations > _ROUNDING * np.abs(mean))
+        floor = np.where(is_small, np.minimum(self._floor, _MOST_DEVIATIONS * deviations), self._floor)
+        return mean, np.maximum(deviations, floor)
+
+
+class FrameNormalizer:
+    """Running sums of one column of images. What never changes in them is taken out, and the rest has one scale."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.sums = np.zeros((3, *shape))
+
+    def add(self, frames: np.ndarray) -> None:
+        self.sums[0] += len(frames)
+        self.sums[1] += frames.sum(0, np.int64)
+        self.sums[2] += np.square(frames, dtype=np.uint16).sum(0, np.int64)
+
+    def mean_and_scale(self) -> tuple[np.ndarray, float]:
+        mean, mean_square = self.sums[1:] / np.maximum(self.sums[0], 1)
+        # The floor is for the first frames, which may all be the same.
+        variance = max((mean_square - mean**2).mean(), 1e-4 * mean_square.mean())
+        return mean, _FRAME_DEVIATIONS * float(np.sqrt(variance)) or 1.0

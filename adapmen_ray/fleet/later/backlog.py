@@ -92,8 +92,8 @@ class Backlog:
         while chosen := self._take():
             started, labels, error = perf_counter(), [], None
             try:
-                actions = self._expert.act(join_batches([each.observation for each in chosen]))
-                labels.append(join_rows([each.label for each in chosen]) | {"action": actions})
+                answers = self._expert.label(join_batches([each.observation for each in chosen]))
+                labels.append(join_rows([each.label for each in chosen]) | answers)
             except AnswerLostError:
                 pass
             except Exception as failure:

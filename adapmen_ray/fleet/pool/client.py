@@ -12,27 +12,31 @@ from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.pool.dispatcher import Dispatcher
 from adapmen_ray.fleet.pool.member import Kind, Spaces
+from adapmen_ray.spaces.heads import head_for
 
 
 class PooledExpert(CountedExpert):
     """The members check the answers. This counts them."""
 
     def __init__(self, pool: Actor[Dispatcher], members: int, env_spaces: Spaces) -> None:
-        super().__init__()
+        super().__init__(head_for(env_spaces[1]))
         self._pool, self.members = pool, members
-        self.has_q, self._has_distribution = pool.call(Dispatcher.connect, env_spaces).result()
+        self.has_q, self.has_distribution = pool.call(Dispatcher.connect, env_spaces).result()
 
-    def act(self, observations: Any) -> np.ndarray:
-        return self._ask("act", observations, queries=length_of(observations))
+    def actions(self, observations: Any) -> np.ndarray:
+        return self._ask("actions", observations, queries=length_of(observations))
 
-    def act_with_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._ask("act_with_gaps", observations, other_actions, queries=len(other_actions))
+    def actions_and_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._ask("actions_and_gaps", observations, other_actions, queries=len(other_actions))
+
+    def actions_and_shortfalls(self, observations: Any) -> tuple[np.ndarray, np.ndarray]:
+        return self._ask("actions_and_shortfalls", observations, queries=length_of(observations))
 
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         return self._ask("q", observations, actions)
 
     def distribution(self, observations: Any) -> Any:
-        return self._ask("distribution", observations) if self._has_distribution else None
+        return self._ask("distribution", observations) if self.has_distribution else None
 
     def _ask(self, kind: Kind, *arguments: Any, queries: int = 0) -> Any:
         started = perf_counter()

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.checked import CheckedExpert
 
-Kind = Literal["act", "act_with_gaps", "q", "distribution"]
+Kind = Literal["actions", "actions_and_gaps", "actions_and_shortfalls", "q", "distribution"]
 Spaces = tuple[spaces.Space[Any], spaces.Space[Any]]
 
 

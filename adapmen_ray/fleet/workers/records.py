@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.core.gate import Decision, Step
-from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.core.messages import SHORTFALLS, Rows, join_rows
 from adapmen_ray.envs.batch import Outcome
 from adapmen_ray.spaces.layout import Inputs, as_next
 
@@ -21,6 +21,7 @@ class Record(NamedTuple):
     step: Step
     decision: Decision
     outcome: Outcome
+    shortfalls: np.ndarray | None
 
 
 def as_rows(records: list[Record]) -> Rows:
@@ -37,6 +38,7 @@ def as_rows(records: list[Record]) -> Rows:
         "reward": _join([each.outcome.rewards for each in records], np.float64),
         "terminated": _join([each.outcome.terminated for each in records], bool),
         "truncated": _join([each.outcome.truncated for each in records], bool),
+        **({} if records[0].shortfalls is None else {SHORTFALLS: _join([each.shortfalls for each in records])}),
     }
 
 

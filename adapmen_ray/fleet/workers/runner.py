@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from adapmen_ray.core import gaps
+from adapmen_ray.core.defaults import wants_soft_labels
 from adapmen_ray.core.first_stage import unasked
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import (
@@ -45,6 +46,8 @@ class Runner:
         self._over_action = (slice(None), *[None] * len(context.architecture.head.shape))
         # Elsewhere, a resumed run could not be exact anyway.
         self.tracks_position = context.settings.actors == 0 and envs.count == 1 and not expert.is_stateful
+        has_more_to_say = expert.has_q or expert.has_distribution
+        expert.gives_soft_labels = has_more_to_say and wants_soft_labels(context.settings, context.architecture)
         self.position: EpisodePosition | None = None
         self.memory = Memory.of(context.architecture)
         self._idle_batch: SampleBatch | None = None
@@ -95,7 +98,8 @@ class Runner:
 
             storable = self._storable(snapshot.label_probability)
             step = Step(envs.observations, inputs, outputs, proposed, envs.elapsed, snapshot.p, storable, rate)
-            decision = self._decide(step)
+            with self._expert.noting_shortfalls(envs.count) as shortfalls:
+                decision = self._decide(step)
             if grant and decision.asked is not None:
                 asked += int(np.count_nonzero(decision.asked))
             actions = np.where(decision.takeovers[self._over_action], decision.expert_actions, proposed)
@@ -104,7 +108,7 @@ class Runner:
                 memory.overrule(decision.takeovers, actions)
             clock.append(perf_counter())
 
-            records.append(Record(live, episodes, columns, step, decision, envs.step(actions)))
+            records.append(Record(live, episodes, columns, step, decision, envs.step(actions), shortfalls))
             clock.append(perf_counter())
         return records, clock
 
@@ -138,7 +142,7 @@ class Runner:
         room = None if expert.allowance is None else expert.allowance - expert.queries
         missed = self._hindsight and self._hindsight.before_crashes(records, self.envs.finished, room)
         try:
-            return [missed.rows | {"action": expert.act(missed.observations)}] if missed else []
+            return [missed.rows | expert.label(missed.observations)] if missed else []
         except AnswerLostError:
             return []
 

@@ -49,7 +49,7 @@ class PersonRunner(Runner):
         self._most_answers = _REPORT_SECONDS * frames_per_second
         self._no_labels: Rows = {}
         self._no_steps: Rows = {}
-        self._notice.is_due = False
+        self._notice.is_due = expert.gives_soft_labels = False
 
     def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         """It may return fewer steps, or none. A request for none hands over every label that is still held."""

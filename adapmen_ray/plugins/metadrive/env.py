@@ -1,6 +1,7 @@
 """`AdapMen/MetaDrive-v0`: MetaDrive as a well-behaved Gymnasium environment."""
 
 import contextlib
+import copy
 import logging
 from importlib import metadata
 from typing import Any, ClassVar
@@ -10,10 +11,12 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.plugins.metadrive import SCENARIOS
+from adapmen_ray.plugins.metadrive import SCENARIOS, lane_view
 from adapmen_ray.plugins.metadrive.fast import CHECKED_VERSIONS
 
 logger = logging.getLogger(__name__)
+
+SENSORS = spaces.Box(0, 1, (259,), np.float32)
 
 
 class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -29,13 +32,17 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     _simulator: ClassVar[Any] = None
     keeps_maps: ClassVar[bool] = False  # `close` then leaves the engine for the next environment.
 
-    def __init__(self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None) -> None:
+    def __init__(
+        self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None, lanes: bool = False
+    ) -> None:
+        """With `lanes` the observation is a `lane_view`."""
         if scenarios not in SCENARIOS:
             raise AdapMenError(f"scenarios={scenarios!r} is not a set of scenarios. Use one of {', '.join(SCENARIOS)}.")
         self._scenarios = SCENARIOS[scenarios]
         self.fast = fast and _fast_is_checked()
         self.render_mode = render_mode
-        self.observation_space = spaces.Box(0, 1, (259,), np.float32)
+        self._shows_lanes = lanes
+        self.observation_space = copy.deepcopy(lane_view.SPACE if lanes else SENSORS)
         self.action_space = spaces.Box(-1, 1, (2,), np.float32)
 
     @property
@@ -59,7 +66,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._take_engine()
         self._has_collided = False
         observation, _ = self.simulator.reset(seed=int(scenario))
-        return np.array(observation, np.float32), {"scenario": int(scenario)}
+        return self._shown(observation), {"scenario": int(scenario)}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.simulator.step([float(action[0]), float(action[1])])
@@ -67,7 +74,11 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         outcome = {"is_success": success, "cost": float(info["cost"]), "off_road": info["out_of_road"] and not success}
         self._has_collided |= bool(info["crash_vehicle"] or info["crash_object"])
         outcome["collided"] = self._has_collided  # At any time in this episode.
-        return np.array(observation, np.float32), float(reward), bool(terminated), bool(truncated), outcome
+        return self._shown(observation), float(reward), bool(terminated), bool(truncated), outcome
+
+    def _shown(self, observation: Any) -> np.ndarray:
+        sensed = np.array(observation, np.float32)
+        return lane_view.lane_view(sensed) if self._shows_lanes else sensed
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -1,0 +1,54 @@
+"""The statistics of the labels' inputs, by which a trainer's networks standardise theirs."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from adapmen_ray.core.messages import Rows
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.normalizer import FrameNormalizer, Normalizer
+
+if TYPE_CHECKING:
+    from adapmen_ray.students.network import Network
+
+
+class Normalisation:
+    """A student that starts from an earlier one keeps that one's statistics."""
+
+    def __init__(self, settings: Settings, architecture: Architecture) -> None:
+        layout, is_on = architecture.input_layout, settings.student.normalize and not settings.student.init
+        self._architecture = architecture
+        self._vectors = Normalizer(layout.vector_ranges()) if is_on and layout.vectors else None
+        images = layout.images if is_on and architecture.centre_images and not architecture.module else ()
+        self._frames = {name: FrameNormalizer(layout.columns[name].shape) for name in images}
+
+    def add(self, labels: Rows) -> None:
+        inputs = self._architecture.inputs_of(labels)
+        if self._vectors:
+            self._vectors.add(np.concatenate([inputs[name] for name in self._architecture.input_layout.vectors], 1))
+        for name, frames in self._frames.items():
+            frames.add(inputs[name])
+
+    def apply_to(self, networks: Collection["Network"], change_deviations: np.ndarray | None) -> None:
+        frames = {name: each.mean_and_scale() for name, each in self._frames.items()}
+        vectors = self._vectors.mean_and_scale() if self._vectors else None
+        for network in networks:
+            for encoder in network.image_encoders() if frames else ():
+                encoder.set_normalisation(*frames[encoder.column])
+            if vectors:
+                network.set_normalisation(*vectors)
+                if change_deviations is not None:
+                    network.set_change_scale(change_deviations)
+
+    def _by_name(self) -> dict[str, Normalizer | FrameNormalizer]:
+        frames = {f"frame_normalizer/{name}": each for name, each in self._frames.items()}
+        return {**frames, **({"normalizer": self._vectors} if self._vectors else {})}
+
+    def state(self) -> Rows:
+        return {name: each.sums.copy() for name, each in self._by_name().items()}
+
+    def restore(self, state: Rows) -> None:
+        for name, each in self._by_name().items():
+            each.sums = state[name].copy()
