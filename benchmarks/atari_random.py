@@ -13,10 +13,10 @@ def random_score(preset: str) -> evaluation.Scores:
     task, generator = job_of(preset).task, np.random.default_rng(0)
     with contextlib.closing(task.make()) as env:
 
-        def policy(batch: np.ndarray) -> np.ndarray:
+        def policy(batch: np.ndarray, masks: None) -> np.ndarray:
             return generator.integers(env.action_space.n, size=1)
 
-        starts = (env.reset(**task.held_out_episode("test", index))[0] for index in range(30))
+        starts = (env.reset(**task.held_out_episode("test", index)) for index in range(30))
         return evaluation.score([evaluation.play(env, start, policy, 100_000) for start in starts])
 
 

@@ -41,8 +41,8 @@ def operators_own_score() -> evaluation.Scores:
     with contextlib.closing(task.make()) as env:
         for index in range(EPISODES):
             operator.look_afresh()
-            start = env.reset(**task.held_out_episode("test", index))[0]
-            episodes.append(evaluation.play(env, start, lambda batch: np.array([operator.react(batch[0])]), 1000))
+            start = env.reset(**task.held_out_episode("test", index))
+            episodes.append(evaluation.play(env, start, lambda batch, _: np.array([operator.react(batch[0])]), 1000))
     return evaluation.score(episodes)
 
 

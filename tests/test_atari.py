@@ -176,12 +176,29 @@ def test_an_sb3_zip_acts_as_sb3_does_and_fires_to_start_each_life(tmp_path):
     (view,), fired, over = env.unwrapped.watchers, 0, False
     for _ in range(600):
         (action,), (gap,) = checked.act_with_gaps(observation[None], np.zeros(1, int))
-        assert gap >= 1 if action == 1 else action == model.predict(view.observation(), deterministic=True)[0]
+        assert (
+            gap >= 1 if view.needed_action > 0 else action == model.predict(view.observation(), deterministic=True)[0]
+        )
         fired += action == 1
         observation, _, over, *_ = env.step(action)
         if over:
             break
     assert (fired, over) == (5, True)
+
+
+def test_an_onnx_expert_starts_each_life_however_actions_stick(tmp_path):
+    layer = torch.nn.Linear(4 * 84 * 84, 4)
+    layer.weight.data[:], layer.bias.data[0] = 0, 9
+    example = (torch.zeros(1, 4, 84, 84),)
+    torch.onnx.export(torch.nn.Sequential(torch.nn.Flatten(), layer), example, tmp_path / "idle.onnx", dynamo=False)
+    env = find_task("ALE/Breakout-v5", {"repeat_action_probability": 0.9}).make()
+    checked, observation = load_expert(tmp_path / "idle.onnx", env, env="ALE/Breakout-v5"), env.reset(seed=0)[0]
+    checked.start_episode(0, env)
+    actions, over = [], False
+    while not over and len(actions) < 1000:
+        actions.append(checked.act(observation[None])[0])
+        observation, _, over, *_ = env.step(actions[-1])
+    assert over and actions.count(1) > 5 <= actions.count(2)
 
 
 def test_a_cleanrl_state_dict_teaches(tmp_path):

@@ -12,7 +12,7 @@ from adapmen_ray.fleet.planning import make_job, service_for
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, ExpertChoice, Settings
 from adapmen_ray.settings.sources import fields, from_words, validate
 
 FORMAT = ("adapmen-comparison", 1)
@@ -34,16 +34,8 @@ class Trial:
     def expert_test(self) -> str:
         """All that the expert's test scores depend on."""
         settings = self.job.settings
-        episodes = (
-            settings.env,
-            settings.env_kwargs,
-            settings.eval.episodes,
-            settings.eval.max_steps,
-            settings.eval.expert,
-        )
-        return repr(
-            (settings.expert, settings.expert_vecnormalize, settings.expert_keys, settings.expert_activation, *episodes)
-        )
+        of_the_expert = [getattr(settings, key) for key in ExpertChoice.model_fields if key not in ("seed", "expert_q")]
+        return repr((*of_the_expert, settings.eval.episodes, settings.eval.max_steps, settings.eval.expert))
 
 
 def plan(words: list[str], out: Path) -> list[Trial]:

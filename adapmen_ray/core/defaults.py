@@ -74,7 +74,7 @@ def _default_sparsity(settings: Settings, architecture: Architecture) -> float:
         return 0
     inputs = spaces.flatdim(architecture.observation_space)
     if _has_few_labels(settings, architecture):
-        return min(2 * inputs / (settings.most_queries or settings.label_budget or settings.steps), 1)
+        return min(2 * inputs / settings.most_labels, 1)
     return float(inputs > _MANY_INPUTS)
 
 

@@ -1,19 +1,21 @@
 """Several copies of an environment, stepped as one batch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from adapmen_ray.core.messages import Episode
+from adapmen_ray.envs import stepping
 from adapmen_ray.envs.episodes import EpisodeTracker, VectorTracker
 from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs, Layout
+from adapmen_ray.spaces.masks import MaskReader, mask_reader
 
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
@@ -38,6 +40,7 @@ class EnvBatch:
     episodes: np.ndarray  # The number of each copy's episode.
     live: np.ndarray  # False for a copy whose next step only starts a new episode.
     live_count: int
+    masks: np.ndarray | None = None  # The actions that each copy allows, where it says.
 
     def __init__(self, count: int, layout: Layout, head: ActionHead, starts: Starts) -> None:
         self.count, self._layout, self._head, self._starts = count, layout, head, starts
@@ -75,6 +78,7 @@ class SerialBatch(EnvBatch):
         super().__init__(len(envs), layout, head, starts)
         self._envs, self._on_start = envs, on_start
         self._trackers = [EpisodeTracker() for _ in envs]
+        self._mask_readers: dict[int, MaskReader] = {}
 
     def restart(self) -> None:
         super().restart()
@@ -83,12 +87,15 @@ class SerialBatch(EnvBatch):
     def step(self, actions: np.ndarray) -> Outcome:
         results, ended = [], []
         for index, action in enumerate(self._head.each(actions)):
-            result = _, reward, terminated, truncated, info = self._envs[index].step(action)
+            result = stepping.step(self._envs[index], action, len(self._trackers[index].rewards))
             results.append(result)
+            _, reward, terminated, truncated, info = result
             self._trackers[index].add(reward, info)
             if terminated or truncated:
                 self.finished.append(self._trackers[index].finish(terminated, info))
                 ended.append(index)
+            elif self._mask_readers:
+                self._read_mask(index, info)
         observations, rewards, terminations, truncations, _ = zip(*results, strict=True)
         self._show(self._layout.stack(observations))
         outcome = Outcome(self.columns, rewards, terminations, truncations)
@@ -101,10 +108,18 @@ class SerialBatch(EnvBatch):
         return outcome
 
     def _reset(self, index: int) -> Any:
-        observation, _ = self._envs[index].reset(**self._starts(int(self.episodes[index])))
+        observation, info = stepping.reset(self._envs[index], **self._starts(int(self.episodes[index])))
+        if reader := mask_reader(self._envs[index], info, self._head):
+            self._mask_readers[index] = reader
+            self._read_mask(index, info)
         self._trackers[index] = EpisodeTracker()
         self._on_start(index, self._envs[index])
         return observation
+
+    def _read_mask(self, index: int, info: Mapping[str, Any]) -> None:
+        if index in self._mask_readers:
+            self.masks = np.ones((self.count, self._head.size), bool) if self.masks is None else self.masks.copy()
+            self.masks[index] = self._mask_readers[index](info)
 
 
 class NativeBatch(EnvBatch):

@@ -1,5 +1,6 @@
 """From an episode's rewards and `info` to its record."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core.messages import Episode
+from adapmen_ray.envs.stepping import number_in
 from adapmen_ray.errors import AdapMenError
 
 _SUCCESS_KEYS = ("is_success", "success")
@@ -20,7 +22,7 @@ def info_keys() -> tuple[str, ...]:
 
 def check_finite(*values: Any) -> None:
     if not all(np.isfinite(each).all() for each in values):
-        raise AdapMenError("The environment gave a reward or a cost of NaN or infinity. Correct it or wrap it.")
+        raise AdapMenError("The environment gave a reward of NaN or infinity. Correct it or wrap it.")
 
 
 def looks_like_failure(last: float, mean_size: float, worst: float, best: float) -> bool:
@@ -33,15 +35,22 @@ def looks_like_failure(last: float, mean_size: float, worst: float, best: float)
     return best >= 0
 
 
+def _finite_number(value: Any) -> float | None:
+    """Anything else in an `info` is passed over, since it may not even mean what we take it for."""
+    number = number_in(value)
+    return number if number is not None and math.isfinite(number) else None
+
+
 def _record(
     total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None
 ) -> Episode:
     """`failure` is the guess from the rewards, or None if the episode was only cut off."""
-    if not math.isfinite(total + (cost or 0)):
-        check_finite(total, cost or 0)
-    success = next((bool(last_info[key]) for key in _SUCCESS_KEYS if last_info.get(key) is not None), None)
+    if not math.isfinite(total):
+        check_finite(total)
+    known = {key: bool(value) for key in info_keys() if (value := _finite_number(last_info.get(key))) is not None}
+    success = next((known[key] for key in _SUCCESS_KEYS if key in known), None)
     failed = failure is not None and (failure if success is None else not success)
-    flags = {name: bool(last_info[name]) for name in registry.episode_flags() if last_info.get(name) is not None}
+    flags = {name: known[name] for name in registry.episode_flags() if name in known}
     return Episode(total, length, success, cost, bool(failed), flags)
 
 
@@ -52,12 +61,12 @@ class EpisodeTracker:
         self.rewards: list[float] = []
         self._cost: float | None = None
 
-    def add(self, reward: Any, info: dict[str, Any]) -> None:
-        self.rewards.append(float(reward))
-        if "cost" in info:
-            self._cost = (self._cost or 0.0) + float(info["cost"])
+    def add(self, reward: float, info: Mapping[str, Any]) -> None:
+        self.rewards.append(reward)
+        if "cost" in info and (cost := _finite_number(info["cost"])) is not None:
+            self._cost = (self._cost or 0.0) + cost
 
-    def finish(self, terminated: bool, last_info: dict[str, Any]) -> Episode:
+    def finish(self, terminated: bool, last_info: Mapping[str, Any]) -> Episode:
         *earlier, last = self.rewards
         failure = None
         if terminated:
@@ -87,14 +96,16 @@ class VectorTracker:
         self._last, self._going_on = rewards, live.copy()
         np.add(self._total, rewards, out=self._total, where=live)
         if "cost" in info:
-            reported = live & info.get("_cost", True)
-            self._cost[reported] += np.asarray(info["cost"], float)[reported]
-            self._has_cost[reported] = 1
+            with contextlib.suppress(TypeError, ValueError):
+                costs = np.asarray(info["cost"], float).reshape(live.shape)
+                reported = live & info.get("_cost", True) & np.isfinite(costs)
+                self._cost[reported] += costs[reported]
+                self._has_cost[reported] = 1
 
     def finish(
         self, ended: np.ndarray, lengths: np.ndarray, terminated: np.ndarray, info: dict[str, Any]
     ) -> list[Episode]:
-        keys = [key for key in (*_SUCCESS_KEYS, *registry.episode_flags()) if key in info]
+        keys = [key for key in info_keys() if getattr(info.get(key), "shape", ())[:1] == terminated.shape]
         episodes = []
         for index, (total, sizes, worst, best, cost, has_cost) in zip(
             ended, self._table.T[ended].tolist(), strict=True

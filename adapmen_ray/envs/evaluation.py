@@ -1,6 +1,6 @@
 """Whole episodes under one policy, and their scores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -9,26 +9,33 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core.messages import Episode
+from adapmen_ray.envs import stepping
 from adapmen_ray.envs.batch import NativeBatch
 from adapmen_ray.envs.episodes import EpisodeTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.masks import mask_reader
 from adapmen_ray.spaces.observations import Observations
 
 Scores = dict[str, Any]
-Policy = Callable[[Any], np.ndarray]  # From a batch of observations to an action head's array.
+Start = tuple[Any, Mapping[str, Any]]
+# From a batch of observations, and any action masks, to an action head's array.
+Policy = Callable[[Any, np.ndarray | None], np.ndarray]
 BatchPolicy = Callable[[Any, np.ndarray], np.ndarray]  # It is also told the rows whose actions matter.
 
 
-def play(env: Env, observation: Any, policy: Policy, max_steps: int) -> Episode:
-    """Finish the episode that began with `observation`."""
+def play(env: Env, start: Start, policy: Policy, max_steps: int) -> Episode:
+    """Finish the episode whose reset gave `start`."""
     stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
-    seconds = 0.0
+    (observation, info), seconds = start, 0.0
+    read_mask = mask_reader(env, info, head)
     while True:
-        batch, started = stack([observation]), perf_counter()
-        actions = policy(batch)
+        batch, masks, started = stack([observation]), read_mask(info)[None] if read_mask else None, perf_counter()
+        actions = policy(batch, masks)
         seconds += perf_counter() - started
-        observation, reward, terminated, truncated, info = env.step(head.each(actions)[0])
+        observation, reward, terminated, truncated, info = stepping.step(
+            env, head.each(actions)[0], len(tracker.rewards)
+        )
         tracker.add(reward, info)
         if terminated or truncated or len(tracker.rewards) >= max_steps:
             return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 import gymnasium
+from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray import registry
 from adapmen_ray.envs.making import Factory
@@ -28,11 +29,26 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
             raise AdapMenError(f"env={name}: {error}. Install it, or run from the folder that holds it.") from None
     versions = [spec for spec in gymnasium.registry.values() if spec.id.rpartition("-v")[0] == env_id]
     spec = gymnasium.registry.get(env_id) or max(versions, key=lambda spec: spec.version or 0, default=None)
+    if spec:
+        _refuse_if_retired(spec)
     kinds: list[type[Task]] = [*map(registry.load, registry.TASKS), Task]
     for kind in kinds:
         if task := kind.claim(name, spec, kwargs):
             return task
     if callable(getattr(imported, env_id, None)):
         return Task(name, Factory(name), kwargs)
-    advice = next(filter(None, (kind.advice_on(env_id) for kind in kinds)))
-    raise AdapMenError(f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} {advice}")
+    if advice := next(filter(None, (kind.advice_on(env_id) for kind in kinds)), None):
+        raise AdapMenError(f"'{env_id}' is not an id that works here. {advice}")
+    raise AdapMenError(
+        f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} If a module registers it, write "
+        "env=module:Id. A function or class that makes it is env=file.py:attr."
+    )
+
+
+def _refuse_if_retired(spec: EnvSpec) -> None:
+    """Gymnasium keeps the ids of MuJoCo's old bindings, only to raise an ImportError."""
+    if getattr(spec.entry_point, "__name__", "") == "_raise_mujoco_py_error":
+        raise AdapMenError(
+            f"Gymnasium no longer has {spec.id}. Write env={spec.name}-v4, on which the models of that version run"
+            + (", with env_kwargs.use_contact_forces=true." if spec.name == "Ant" else ".")
+        )

@@ -42,7 +42,8 @@ class Task:
 
     @classmethod
     def advice_on(cls, unknown_id: str) -> str | None:
-        return "If a module registers it, write env=module:Id. A function or class that makes it is env=file.py:attr."
+        """What to write instead, if the id is an old name for a task of this kind."""
+        return None
 
     def make(self, **extra: Any) -> Env:
         """For the commands that need a single environment."""

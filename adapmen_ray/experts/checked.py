@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import tree
+from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts.counted import CountedExpert, length_of
@@ -60,7 +61,7 @@ class CheckedExpert(CountedExpert):
         self._charge(count)
         answer = self._ask("act", self._act or self._act_singly, observations)
         try:
-            return self._head.read_actions(answer, count)
+            return self._head.read_actions(self._without_state(answer), count)
         except BadAnswerError as problem:
             raise self._refusal("act", problem) from None
 
@@ -111,8 +112,15 @@ class CheckedExpert(CountedExpert):
             raise self._refusal("distribution", problem) from None
 
     def _act_singly(self, observations: Any) -> Any:
-        answers = [self._head.copy_answer(self._function(one)) for one in self._observations.unstack(observations)]
-        return self._head.join_answers(answers)
+        answers = (self._without_state(self._function(one)) for one in self._observations.unstack(observations))
+        return self._head.join_answers([self._head.copy_answer(answer) for answer in answers])
+
+    def _without_state(self, answer: Any) -> Any:
+        """A `predict` in the style of Stable-Baselines3 gives the action and then a state, or some notes."""
+        if type(answer) is not tuple or len(answer) != 2:
+            return answer
+        has_notes = isinstance(answer[1], dict) and not isinstance(self._head.space, spaces.Tuple | spaces.Dict)
+        return answer[0] if answer[1] is None or has_notes else answer
 
     def _ask(self, name: str, method: Any, observations: Any, *more: Any) -> Any:
         started = perf_counter()

@@ -1,5 +1,6 @@
 """Models that are already in memory: Stable-Baselines3's, RLlib's and torch's."""
 
+import inspect
 import logging
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
-from adapmen_ray.experts.memory import RememberingExpert
+from adapmen_ray.experts.masks import ExpertsMasks
+from adapmen_ray.experts.memory import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
 logger = logging.getLogger(__name__)
@@ -32,19 +35,23 @@ def adapt(expert: Any) -> Any:
         from adapmen_ray.experts import torch_module
 
         return torch_module.RslRlPolicy(expert) if "rsl_rl.MLPModel" in families else torch_module.TorchPolicy(expert)
+    if callable(getattr(expert, "predict", None)) and not (callable(expert) or hasattr(expert, "act")):
+        return expert.predict
     return expert
 
 
 def _predictor(policy: Any, normalizer: Any) -> Any:
+    if "action_masks" in inspect.signature(policy.predict).parameters:
+        return _MaskedPredictor(policy, normalizer)
     if not hasattr(policy, "lstm_hidden_state_shape"):
         return _Predictor(policy, normalizer)
     layers, _, width = policy.lstm_hidden_state_shape
 
     def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
         inputs = normalizer.normalize_obs(observations) if normalizer else observations
-        states = tuple(state.reshape(-1, 2, layers, width).transpose(1, 2, 0, 3).copy())
+        states = unpack_states(state, layers, width)
         actions, states = policy.predict(inputs, states, np.zeros(len(state), bool), deterministic=True)
-        return actions, np.array(states).transpose(2, 0, 1, 3).reshape(state.shape)
+        return actions, pack_states(states)
 
     return RememberingExpert(step, 2 * layers * width)
 
@@ -55,9 +62,20 @@ class _Predictor:
     def __init__(self, policy: Any, normalizer: Any) -> None:
         self._policy, self._normalizer = policy, normalizer
 
-    def act(self, observations: Any) -> np.ndarray:
+    def act(self, observations: Any, **more: Any) -> np.ndarray:
         inputs = self._normalizer.normalize_obs(observations) if self._normalizer else observations
-        return self._policy.predict(inputs, deterministic=True)[0]
+        return self._policy.predict(inputs, deterministic=True, **more)[0]
+
+
+class _MaskedPredictor:
+    """MaskablePPO's, likewise."""
+
+    def __init__(self, policy: Any, normalizer: Any) -> None:
+        self._predictor, self._masks = _Predictor(policy, normalizer), ExpertsMasks(head_for(policy.action_space))
+        self.start_episode = self._masks.start_episode
+
+    def act(self, observations: Any, copies: np.ndarray) -> np.ndarray:
+        return self._predictor.act(observations, action_masks=self._masks.of(copies))
 
 
 class _Module:
@@ -69,25 +87,25 @@ class _Module:
     def _batch(self, observations: Any) -> dict[str, Any]:
         import torch
 
-        space = self._module.observation_space
+        space, device = self._module.observation_space, next(self._module.parameters(), torch.zeros(())).device
         inputs = observations if isinstance(space, spaces.Box) else Observations(space).encode(observations)
-        return {"obs": torch.as_tensor(inputs, dtype=torch.float32)}
+        return {"obs": torch.as_tensor(inputs, dtype=torch.float32, device=device)}
 
     def act(self, observations: Any) -> np.ndarray:
         from ray.rllib.utils.spaces.space_utils import unsquash_action
 
         outputs = self._module.forward_inference(self._batch(observations))
         if "actions" in outputs:
-            return outputs["actions"].detach().numpy()
+            return outputs["actions"].detach().cpu().numpy()
         distribution = self._module.get_inference_action_dist_cls().from_logits(outputs["action_dist_inputs"])
-        return unsquash_action(distribution.to_deterministic().sample().detach().numpy(), self.action_space)
+        return unsquash_action(distribution.to_deterministic().sample().detach().cpu().numpy(), self.action_space)
 
 
 class _ModuleWithQ(_Module):
     """DQN's module, which also gives its Q."""
 
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
-        table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().numpy()
+        table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().cpu().numpy()
         return table[np.arange(len(actions)), actions]
 
 

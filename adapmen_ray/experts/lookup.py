@@ -9,10 +9,10 @@ from gymnasium import spaces
 from adapmen_ray import registry
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, account_of, suggestion
-from adapmen_ray.experts import formats, keys, live
+from adapmen_ray.experts import formats, hub, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.counted import CountedExpert
-from adapmen_ray.experts.model import Model
+from adapmen_ray.experts.formats.options import ONLY_FOR_FILES, FileOptions
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
@@ -36,7 +36,7 @@ class ExpertSource:
 
 def find_q(settings: ExpertChoice) -> ExpertSource:
     """All but the expert itself."""
-    q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, None)
+    q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, FileOptions())
     return ExpertSource(None, q, settings.expert_keys)
 
 
@@ -49,7 +49,8 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
         raise AdapMenError("There is no expert. Name one with expert=...")
     if settings.expert.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's expert was a {settings.expert}. Name it with expert=file.py:attr.")
-    expert = _find("expert", settings.expert, settings.expert_vecnormalize)
+    options = FileOptions(settings.expert_vecnormalize, settings.expert_rescale, settings.expert_hold_constants)
+    expert = _find("expert", settings.expert, options)
     if isinstance(expert, str) or not hasattr(expert, "with_activation"):
         if settings.expert_activation:
             raise AdapMenError("Only an rsl_rl checkpoint takes expert_activation. Drop that setting.")
@@ -57,15 +58,15 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
     return replace(source, expert=expert.with_activation(settings.expert_activation))
 
 
-def _find(key: str, name: str, vecnormalize: str | None) -> Any:
+def _find(key: str, name: str, options: FileOptions) -> Any:
     if name == registry.HUMAN:
         raise AdapMenError(
             f"{key}=human does not work here. A person teaches in `adapmen train`, or plays in "
             "`adapmen expert record`, whose file `fit-q` takes as data=FILE."
         )
-    reference = registry.SHIPPED_EXPERTS.get(name, name)
+    reference = str(hub.download(name)) if name.startswith(hub.PREFIX) else registry.SHIPPED_EXPERTS.get(name, name)
     if (path := Path(reference).expanduser()).exists() and path.suffix != ".py":
-        return formats.read_model(path, Path(vecnormalize).expanduser() if vecnormalize else None)
+        return formats.read_model(path, options)
     module, colon, attribute = reference.rpartition(":")
     if not colon and path.suffix == ".py":
         raise AdapMenError(f"{key}={name} does not say which function or class. Write {name}:attr.")
@@ -75,8 +76,8 @@ def _find(key: str, name: str, vecnormalize: str | None) -> Any:
             f"Give one of {', '.join(registry.SHIPPED_EXPERTS)}, a model file, "
             "file.py:attr or package.module:attr."
         )
-    if vecnormalize:
-        raise AdapMenError("Only a Stable-Baselines3 zip takes expert_vecnormalize. Drop that setting.")
+    if options != FileOptions():
+        raise AdapMenError(f"{key}={name} is code, and {ONLY_FOR_FILES}")
     check_reference(key, reference)
     return f"{Path(module).expanduser().resolve()}:{attribute}" if module.endswith(".py") else reference
 
@@ -110,6 +111,4 @@ def _is_model(expert: Any) -> bool:
 
 
 def _bind(expert: Any, task: Task, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-    if isinstance(expert, Model):
-        return task.bind_model(expert, observation_space, action_space)
-    return expert.bind(observation_space, action_space) if _is_model(expert) else expert
+    return task.bind_model(expert, observation_space, action_space) if _is_model(expert) else expert

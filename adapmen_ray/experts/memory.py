@@ -1,6 +1,6 @@
 """An expert's own memory, with a row for each environment copy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,15 @@ from adapmen_ray.experts.counted import length_of
 
 # From observations and their rows of state to actions and the next rows.
 StepWithState = Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
+
+
+def unpack_states(rows: np.ndarray, layers: int, width: int) -> tuple[np.ndarray, ...]:
+    """From a row for each copy to torch's hidden and cell states, which have the layers first."""
+    return tuple(rows.reshape(len(rows), -1, layers, width).transpose(1, 2, 0, 3).copy())
+
+
+def pack_states(states: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array(states).transpose(2, 0, 1, 3).reshape(states[0].shape[1], -1)
 
 
 class RememberingExpert:

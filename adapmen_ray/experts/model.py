@@ -1,5 +1,6 @@
 """A policy, a Q or both, as read from any model file, and the expert that runs them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,9 +8,12 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.constant_inputs import ConstantInputs
 from adapmen_ray.experts.layers import Layers, layer, run
+from adapmen_ray.experts.masks import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.masks import masked
 from adapmen_ray.spaces.observations import Observations
 
 
@@ -34,6 +38,8 @@ class Model:
     greedy: bool = False  # The policy is the argmax of Q.
     library: Literal["sb3", "cleanrl"] | None = None  # Whose Atari wrappers it expects.
     game: str | None = None  # The Atari ROM, where the file says.
+    takes_masks: bool = False  # It chooses among the actions that the environment's `action_masks()` allows.
+    constants: ConstantInputs | None = None
 
     @property
     def input_width(self) -> int | None:
@@ -58,7 +64,11 @@ class Intake:
         if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
             self.layers = (layer("channels_first"),)  # Stable-Baselines3 turns images round before its policy.
             self.space = declared
-        elif declared and declared.shape == self.observations.shape and not self.observations.is_box:
+        elif (
+            isinstance(declared, spaces.Box)
+            and declared.shape == self.observations.shape
+            and not self.observations.is_box
+        ):
             self.space = declared  # It was trained on the flattened observation.
 
     def __call__(self, observations: Any) -> np.ndarray:
@@ -78,19 +88,25 @@ class ModelExpert:
         self._inputs = Intake(model.observation_space, observation_space)
         check_fit(f"model {model.name}", model, self._inputs.space, action_space)
         if model.policy is not None or model.greedy:
-            self.act = self._act
+            self.act: Callable[..., Any] = self._act
         if model.critics:
             self.q = self._q
         if model.greedy:
             self.greedy_values = self.values
         self._try_once()
+        if model.takes_masks:
+            masks = ExpertsMasks(self._head)
+            self.start_episode = masks.start_episode
+            self.act = lambda observations, copies: self._act(observations, masks.of(copies))
 
     def policy_layers(self) -> Layers:
         """For observations as this environment gives them."""
         return self._inputs.layers + (self._model.policy or ())
 
-    def _act(self, observations: Any) -> np.ndarray:
-        return self._head.from_policy(self._policy_outputs(observations))
+    def _act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
+        if self._model.constants:
+            self._model.constants.watch(self._model.name, self._inputs(observations))
+        return self._head.from_policy(masked(self._policy_outputs(observations), masks))
 
     def _policy_outputs(self, observations: Any) -> np.ndarray:
         policy = self._model.policy
@@ -121,7 +137,11 @@ class ModelExpert:
             if any(size != (1, actions.size) for size in sizes):
                 raise ValueError(f"it has {sizes[0][-1]} outputs")
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
-            raise AdapMenError(
-                f"The model {self._model.name} does not fit observations in {brief(space)} and actions in "
-                f"{brief(actions.space)} ({error}). Check env, and that the two belong together."
-            ) from None
+            raise misfit(self._model.name, space, actions.space, error) from None
+
+
+def misfit(name: str, observations: spaces.Space[Any], actions: spaces.Space[Any], cause: Exception) -> AdapMenError:
+    return AdapMenError(
+        f"The model {name} does not fit observations in {brief(observations)} and actions in {brief(actions)} "
+        f"({' '.join(str(cause).split())[:200]}). Check env, and that the two belong together."
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.spaces.heads import head_for
@@ -32,7 +33,7 @@ def probe_episode(
     generator = np.random.default_rng(seed)
 
     def roll(steps: int, perturbed: range, mistake: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
-        observation, rewards, gap = start(), [], 0.0
+        (observation, _), rewards, gap = start(), [], 0.0
         for step in range(steps):
             batch = stack([observation])
             action = expert.act(batch)
@@ -40,8 +41,8 @@ def probe_episode(
                 gap += expert.q(batch, action)[0]
                 action = mistake(action)
                 gap -= expert.q(batch, action)[0]
-            observation, reward, terminated, truncated, _ = env.step(head.each(action)[0])
-            rewards.append(float(reward))
+            observation, reward, terminated, truncated, _ = stepping.step(env, head.each(action)[0], step)
+            rewards.append(reward)
             if terminated or truncated:
                 break
         return np.array(rewards), float(gap)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.layers import OPERATIONS, Layers, run
 from adapmen_ray.experts.memory import RememberingExpert
-from adapmen_ray.experts.model import Intake, input_width_of
-from adapmen_ray.spaces.description import brief, check_fit
+from adapmen_ray.experts.model import Intake, input_width_of, misfit
+from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads import head_for
 
 _sigmoid = OPERATIONS["sigmoid"]
@@ -71,10 +70,7 @@ class RecurrentModel:
             if outputs.shape != (1, head.size):
                 raise ValueError(f"it has {outputs.shape[1]} outputs")
         except ValueError as error:
-            raise AdapMenError(
-                f"The model {self.name} does not fit observations in {brief(observation_space)} and actions in "
-                f"{brief(action_space)} ({error}). Check env, and that the two belong together."
-            ) from None
+            raise misfit(self.name, observation_space, action_space, error) from None
 
         def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
             outputs, state = self._step(intake(observations), state)

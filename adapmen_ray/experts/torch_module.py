@@ -11,7 +11,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts import keys
 from adapmen_ray.experts.counted import length_of
-from adapmen_ray.experts.memory import RememberingExpert
+from adapmen_ray.experts.memory import RememberingExpert, pack_states, unpack_states
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -104,10 +104,8 @@ class RslRlPolicy:
         shape = len(exported.input_names) - 1, exported.num_layers, exported.hidden_size
 
         def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
-            actions, *states = _run(
-                exported, join(observations), *state.reshape(-1, *shape).transpose(1, 2, 0, 3).copy()
-            )
-            return actions, np.array(states).transpose(2, 0, 1, 3).reshape(state.shape)
+            actions, *states = _run(exported, join(observations), *unpack_states(state, *shape[1:]))
+            return actions, pack_states(states)
 
         return RememberingExpert(step, int(np.prod(shape)))
 

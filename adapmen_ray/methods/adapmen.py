@@ -8,7 +8,7 @@ import numpy as np
 
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
-from adapmen_ray.core.method import Method
+from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.methods.novelty import Novelty, NoveltyStage, NoveltyTrainer
 from adapmen_ray.students.inference import Forward
 
@@ -16,6 +16,7 @@ SURROGATE = "surrogate"
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
 
 _HALF_CAUTION = 4  # The novelty at which half of the caution applies.
+_YOUTH, _RESERVE_FROM = 0.06, 0.85  # Shares of a run.
 
 
 class QGapGate(Gate):
@@ -137,6 +138,11 @@ def _q_gap_or_surrogate(context: GateContext) -> Gate:
     return gate
 
 
+def _cautious_pace(progress: float) -> float:
+    """A factor on what a label budget affords. Crashes gather in the first rounds, and after the budget has run out."""
+    return 0.5 if progress > _RESERVE_FROM else 1 + 2 * max(1 - progress / _YOUTH, 0)
+
+
 class AdapMen(Method):
     """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
 
@@ -144,6 +150,12 @@ class AdapMen(Method):
     first_stage = NoveltyStage
     trainer = SlopeTrainer
     score_name = "D_Q"
+
+    def rule(self, feedback: Feedback) -> float:
+        rate = feedback.affordable_rate
+        if rate is not None and self.settings.caution:
+            rate = min(rate * _cautious_pace(feedback.progress), 1)
+        return feedback.threshold.adapted_p(feedback.buffer_error, rate)
 
 
 class AdapMenPi(AdapMen):

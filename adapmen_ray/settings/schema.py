@@ -263,7 +263,19 @@ class ExpertChoice(EnvChoice):
         None, description="A Q to gate with instead of the expert's own: a file from `fit-q`, or any expert with a Q."
     )
     expert_vecnormalize: str | None = Field(
-        None, description="The vecnormalize.pkl of a Stable-Baselines3 expert. Unset, it is looked for beside the zip."
+        None,
+        description="The VecNormalize file of a Stable-Baselines3 zip or an ONNX file, or `none`. Unset, it is looked "
+        "for beside a zip.",
+    )
+    expert_hold_constants: bool | None = Field(
+        None,
+        description="Inputs that were constant in those statistics stay so for the expert. Unset, they are passed on, "
+        "with a warning if they move.",
+    )
+    expert_rescale: bool | None = Field(
+        None,
+        description="An ONNX file's actions are in [-1, 1], and are stretched to the environment's bounds. Unset, "
+        "they are not, with a warning if it looks as if they should be.",
     )
     expert_keys: tuple[str, ...] | None = Field(
         None,
@@ -375,6 +387,10 @@ class Settings(ExpertChoice):
     def most_queries(self) -> int | None:
         """Under a budget of queries every answer is a label, so a budget of labels limits them too."""
         return self.query_budget and min(self.query_budget, self.label_budget or self.query_budget)
+
+    @property
+    def most_labels(self) -> int:
+        return self.most_queries or self.label_budget or self.steps
 
     @property
     def chooses_queries(self) -> bool:

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import Inputs, KeyPath, follow, nest, parts_of
+from adapmen_ray.spaces.masks import checked_mask, masked
 from adapmen_ray.students import header
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
@@ -32,11 +33,13 @@ class Student:
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.weights)
 
-    def __call__(self, observation: Any) -> Any:
-        return self._head.each(self._decide(observation, is_batch=False))[0]
+    def __call__(self, observation: Any, action_mask: Any = None) -> Any:
+        """`action_mask` is true for the discrete actions that are allowed."""
+        masks = None if action_mask is None else [action_mask]
+        return self._head.each(self._decide(observation, masks, is_batch=False))[0]
 
-    def act(self, observations: Any) -> Any:
-        return self._head.unpack(self._decide(observations, is_batch=True))
+    def act(self, observations: Any, action_masks: Any = None) -> Any:
+        return self._head.unpack(self._decide(observations, action_masks, is_batch=True))
 
     def reset(self, rows: Any = None) -> None:
         """Call this at the start of each episode. In a batch, `rows` is a mask or the indices of those that start."""
@@ -64,7 +67,7 @@ class Student:
             raise AdapMenError(f"{module} has other layers than this student. Name the one that it had.") from None
         return policy.eval()
 
-    def _decide(self, given: Any, is_batch: bool) -> np.ndarray:
+    def _decide(self, given: Any, masks: Any, is_batch: bool) -> np.ndarray:
         keys = [key for key, _ in parts_of(self.observation_space)]
         if self._model.architecture.keys and len(keys) == 1 and not isinstance(given, Mapping | tuple):
             given = {keys[0]: given}  # A student of one key also takes that key's value alone.
@@ -83,7 +86,9 @@ class Student:
                 )
             return batch
 
-        return self._head.decode(self._run(self._layout.encode(nest(self.observation_space, part))))
+        if masks is not None:
+            masks = np.array([checked_mask(row, self._head) for row in masks])
+        return self._head.decode(masked(self._run(self._layout.encode(nest(self.observation_space, part))), masks))
 
     def _run(self, inputs: Inputs) -> np.ndarray:
         if self._memory is None:

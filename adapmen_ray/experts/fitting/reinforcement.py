@@ -89,7 +89,10 @@ class ExpertTraining:
         model = replace(learnt, action_space=env.action_space, library=None)
         policy = CheckedExpert(model.bind(*spaces), Observations(env.observation_space), head_for(env.action_space)).act
         starts = (self._task.held_out_episode("validation", index) for index in range(settings.validation_episodes))
-        played = [evaluation.play(env, env.reset(**start)[0], policy, settings.max_steps) for start in starts]
+        played = [
+            evaluation.play(env, env.reset(**start), lambda seen, _: policy(seen), settings.max_steps)
+            for start in starts
+        ]
         mean = evaluation.score(played)["return"]
         self.folder.save(self.steps_done, mean, self._task.mark_model(model), sb3_checkpoint.arrays_of(self._algorithm))
 

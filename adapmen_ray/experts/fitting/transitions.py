@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from gymnasium.spaces import Space
 
 from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.counted import CountedExpert
@@ -73,7 +74,7 @@ def play_episodes(
     layout, head = Layout(env.observation_space), head_for(env.action_space)
     for episode in count():
         perturb = next(perturbations) if perturbations else None
-        batch = layout.stack([env.reset(**task.training_episode(seed, 0, 1, episode))[0]])
+        batch = layout.stack([stepping.reset(env, **task.training_episode(seed, 0, 1, episode))[0]])
         expert.start_episode(0, env)
         steps, ended = list[Rows](), False
         while not ended:
@@ -81,9 +82,11 @@ def play_episodes(
             row["action"] = executed = expert.act(batch)
             if perturb:
                 row["executed"] = executed = perturb(executed)
-            observation, reward, terminated, truncated, _ = env.step(head.each(executed.copy())[0])
+            observation, reward, terminated, truncated, _ = stepping.step(
+                env, head.each(executed.copy())[0], len(steps)
+            )
             batch, truncated = layout.stack([observation]), truncated or len(steps) + 1 >= max_steps
-            row |= {"reward": np.array([float(reward)]), **as_next(layout.encode(batch))}
+            row |= {"reward": np.array([reward]), **as_next(layout.encode(batch))}
             steps.append(row | {"terminated": np.array([terminated], bool), "truncated": np.array([truncated], bool)})
             ended = terminated or truncated
         yield _checked(join_rows(steps), task.name)

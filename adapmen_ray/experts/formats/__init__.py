@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.formats import limits, native
+from adapmen_ray.experts.formats import limits, native, zoo
+from adapmen_ray.experts.formats.options import ONLY_FOR_FILES, FileOptions
 from adapmen_ray.runs import student_file
 
 _KNOWN = (
@@ -14,16 +15,16 @@ _KNOWN = (
 )
 
 
-def read_model(path: Path, vecnormalize: Path | None = None) -> Any:
+def read_model(path: Path, options: FileOptions | None = None) -> Any:
     """The format is told from the content. The result has `bind(observation_space, action_space)`."""
     if path.is_dir():
         inside = [path / name for name in (native.FILE_NAME, student_file.FILE_NAME) if (path / name).is_file()]
-        if not inside:
+        if (found := inside[0] if inside else zoo.model_in(path)) is None:
             raise AdapMenError(f"The folder {path} holds no expert and no student. Name the model file itself.")
-        path = inside[0]
+        path = found
     try:
         limits.check_size(path.stat().st_size)
-        return _read(path, vecnormalize)
+        return _read(path, options or FileOptions())
     except AdapMenError:
         raise
     except limits.Refusal as refusal:
@@ -33,25 +34,33 @@ def read_model(path: Path, vecnormalize: Path | None = None) -> Any:
         raise AdapMenError(f"Cannot load {path}: it is damaged or cut short ({cause}). Copy it again.") from None
 
 
-def _read(path: Path, vecnormalize: Path | None) -> Any:
+def _read(path: Path, options: FileOptions) -> Any:
     with path.open("rb") as file:
         start = file.read(16)
     members = zipfile.ZipFile(path).namelist() if start.startswith(b"PK") else []
-    if any(name.rpartition("/")[2] == "policy.pth" for name in members):
+    names, is_safetensors = {name.rpartition("/")[2] for name in members}, start[8:9] == b"{"
+    if start.startswith(b"\x08") and not is_safetensors:
+        from adapmen_ray.experts.formats import onnx
+
+        return onnx.read(path, options)
+    if options.rescale is not None:
+        raise limits.Refusal("only an ONNX file takes expert_rescale. Drop that setting.")
+    if "policy.pth" in names:
         from adapmen_ray.experts.formats import sb3
 
-        return sb3.read_zip(path, vecnormalize)
-    if vecnormalize is not None:
-        raise limits.Refusal("only a Stable-Baselines3 zip takes expert_vecnormalize. Drop that setting.")
-    if start[8:9] == b"{":
+        return sb3.read_zip(path, options)
+    if options != FileOptions():
+        raise limits.Refusal(ONLY_FOR_FILES)
+    if "constants.pkl" in names:
+        raise limits.Refusal(
+            "it is TorchScript, which is code, and loading it would run that. Export the model to ONNX. If you trust "
+            "the file, write `expert = torch.jit.load(...)` in a file of your own, and give expert=file.py:expert."
+        )
+    if is_safetensors:
         return native.read(path)
     if start.startswith(b"\x80") or any(name.endswith("data.pkl") for name in members):
         from adapmen_ray.experts.formats import cleanrl, rsl_rl, state_dict
 
         saved = state_dict.load_tensors(path.read_bytes())
         return (rsl_rl if rsl_rl.wrote(saved) else cleanrl).read(path, saved)
-    if start.startswith(b"\x08"):
-        from adapmen_ray.experts.formats import onnx
-
-        return onnx.read(path)
     raise limits.Refusal(f"its format is not known. Give {_KNOWN}, or file.py:attr.")

@@ -2,7 +2,6 @@
 
 import io
 import json
-import logging
 import re
 import zipfile
 from dataclasses import replace
@@ -12,17 +11,23 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.experts.formats import vecnormalize
+from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
+from adapmen_ray.experts.formats import statistics_search, vecnormalize, zoo
 from adapmen_ray.experts.formats.limits import Refusal, check_unpacked_size
+from adapmen_ray.experts.formats.options import FileOptions
+from adapmen_ray.experts.formats.sb3_spaces import WAY_OUT, read_space
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
+from adapmen_ray.experts.formats.vecnormalize import Statistics
+from adapmen_ray.experts.keyed import KeyedModel
 from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, chain, layer
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.layout import parts_of
 
-logger = logging.getLogger(__name__)
-
+_MASKABLE = "sb3_contrib.common.maskable.policies"
 _FAMILIES = {
+    _MASKABLE: "ppo",
     "stable_baselines3.dqn.policies": "dqn",
     "sb3_contrib.qrdqn.policies": "dqn",
     "stable_baselines3.sac.policies": "sac",
@@ -33,29 +38,35 @@ _FAMILIES = {
     "sb3_contrib.common.recurrent.policies": "ppo",
 }
 # Target networks, exploration noise, state values, and second names for a shared feature extractor.
-_UNNEEDED = r"_target\.|log_std|value_net|^lstm_critic\.|sde_feature|^(vf_)?features_extractor\.(cnn|linear)\."
-_WAY_OUT = "Export it to ONNX, or hand the live model to AdapMenConfig.expert()."
+_UNNEEDED = (
+    r"_target\.|log_std|value_net|^lstm_critic\.|sde_feature|^(vf_)?features_extractor\.(cnn|linear|extractors)\."
+    r"|^critic\.features_extractor\.extractors\."
+)
+_KNOWN_EXTRACTORS = r"stable_baselines3\.common\.\w+\.(FlattenExtractor|NatureCNN|CombinedExtractor)'"
+_POLICY_OWNERS = ("pi_", "actor.", "q_net.", "quantile_net.", "")
 
 
-def read_zip(path: Path, statistics: Path | None) -> Model | RecurrentModel:
+def read_zip(path: Path, options: FileOptions) -> Any:
     with zipfile.ZipFile(path) as archive:
         data, state = _unpack(archive)
-    statistics = statistics or vecnormalize.find_beside(path)
-    intake = vecnormalize.read(statistics, _space(data["observation_space"]).shape) if statistics else ()
-    if intake:
-        logger.info("The expert normalises its observations with %s.", statistics)
-    return _Builder(data, state, intake).model(str(path))
+    space, wrappers = read_space(data["observation_space"]), zoo.wrappers_beside(path)
+    shapes: vecnormalize.Shapes = {key: part.shape for key, part in parts_of(space)}
+    shapes = shapes or {None: wrappers.shape_of_a_frame(space.shape or ())}
+    if options.vecnormalize is None:
+        statistics = statistics_search.find(path, shapes, data, is_on_policy=_family_of(data) == "ppo")
+    else:
+        statistics = vecnormalize.read_for(options.statistics_file, shapes) if options.statistics_file else {}
+    if wrappers.frames > 1:  # RL Zoo stacks frames that it has normalised.
+        return zoo.ZooModel(_Builder(data, state, {}).model(str(path)), wrappers, statistics.get(None, ()))
+    model = _Builder(data, state, statistics, options.hold_constants).model(str(path))
+    return zoo.ZooModel(model, wrappers) if wrappers.has_time else model
 
 
-def read_live(algorithm: Any) -> Model | RecurrentModel:
+def read_live(algorithm: Any) -> Any:
     file = io.BytesIO()
     algorithm.save(file, exclude=["policy.optimizer"])
-    wrapper, intake = algorithm.get_vec_normalize_env(), Layers()
-    data, state = _unpack(zipfile.ZipFile(file))
-    _space(data["observation_space"])
-    if wrapper is not None and wrapper.norm_obs:
-        intake = vecnormalize.to_layers(wrapper.obs_rms.mean, wrapper.obs_rms.var, wrapper.epsilon, wrapper.clip_obs)
-    return _Builder(data, state, intake).model(type(algorithm).__name__)
+    statistics = vecnormalize.of_wrapper(algorithm.get_vec_normalize_env())
+    return _Builder(*_unpack(zipfile.ZipFile(file)), statistics).model(type(algorithm).__name__)
 
 
 def _unpack(archive: zipfile.ZipFile) -> tuple[dict[str, Any], StateDict]:
@@ -66,70 +77,84 @@ def _unpack(archive: zipfile.ZipFile) -> tuple[dict[str, Any], StateDict]:
     return data, StateDict.load(archive.read(weights))
 
 
-def _numbers(value: Any) -> np.ndarray:
-    """From a JSON value, or from the text that NumPy prints."""
-    return np.array(re.findall(r"[-+]?(?:inf|\d+\.?\d*(?:e[-+]?\d+)?)", str(value)), float)
-
-
-def _space(fields: dict[str, Any], with_bounds: bool = False) -> spaces.Space[Any]:
-    kind = fields[":type:"].rpartition(".")[2].rstrip("'>")
-    if kind == "Discrete":
-        return spaces.Discrete(int(fields["n"]), start=int(fields.get("start", 0)))
-    if kind != "Box":
-        raise Refusal(f"it has a {kind} space, and only Box and Discrete are read. {_WAY_OUT}")
-    shape = tuple(int(side) for side in _numbers(fields.get("_shape", fields.get("shape"))))
-    if with_bounds:
-        low, high = (_numbers(fields[name]).reshape(shape).astype(np.float32) for name in ("low", "high"))
-        return spaces.Box(low, high)
-    is_image = fields["dtype"] == "uint8" and len(shape) == 3 and set(_numbers(fields["high"])) == {255}
-    return spaces.Box(0, 255, shape, np.uint8) if is_image else spaces.Box(-np.inf, np.inf, shape)
+def _family_of(data: dict[str, Any]) -> str:
+    module = data["policy_class"].get("__module__")
+    if module not in _FAMILIES:
+        raise Refusal(f"its policy class, from {module}, is not supported. {WAY_OUT}")
+    return _FAMILIES[module]
 
 
 class _Builder:
     """Puts together the policy and the critic of one zip."""
 
-    def __init__(self, data: dict[str, Any], state: StateDict, intake: Layers) -> None:
+    def __init__(
+        self, data: dict[str, Any], state: StateDict, statistics: Statistics, hold_constants: bool | None = None
+    ) -> None:
         self._state, self._options = state, data.get("policy_kwargs") or {}
         self._uses_sde = bool(data.get("use_sde"))
-        module = data["policy_class"].get("__module__")
-        if module not in _FAMILIES:
-            raise Refusal(f"its policy class, from {module}, is not supported. {_WAY_OUT}")
-        self._family = _FAMILIES[module]
+        self._family, self._takes_masks = _family_of(data), data["policy_class"]["__module__"] == _MASKABLE
         extractor = str(self._options.get("features_extractor_class", ""))
-        if extractor and not re.search(r"stable_baselines3\.common\.\w+\.(FlattenExtractor|NatureCNN)'", extractor):
-            raise Refusal(f"its feature extractor {extractor} is not supported. {_WAY_OUT}")
+        if extractor and not re.search(_KNOWN_EXTRACTORS, extractor):
+            raise Refusal(f"its feature extractor {extractor} is not supported. {WAY_OUT}")
         named = str(self._options.get("activation_fn", ""))
         known = re.search(r"'torch\.nn\.modules\.activation\.(\w+)'", named)
         self._activation = known[1].lower() if known else named or ("tanh" if self._family == "ppo" else "relu")
         if self._activation not in ACTIVATIONS:
-            raise Refusal(f"its activation {named} is not supported. {_WAY_OUT}")
-        self._observation_space = _space(data["observation_space"])
-        self._action_space = _space(data["action_space"], with_bounds=True)
-        scales_pixels = self._observation_space.dtype == np.uint8 and self._options.get("normalize_images", True)
-        self._intake = (*intake, layer("standardize", 0, 255)) if scales_pixels else intake
+            raise Refusal(f"its activation {named} is not supported. {WAY_OUT}")
+        self._observation_space = space = read_space(data["observation_space"])
+        self._action_space = read_space(data["action_space"], with_bounds=True)
+        self._constants = ConstantInputs.of(statistics.get(None, ())) if hold_constants is None else None
+        if hold_constants:
+            statistics = {key: holding_constants(layers) for key, layers in statistics.items()}
+        self._intake = self._intake_of(space, statistics.get(None, ()))
+        self._branches = {key: self._branch(key, part, statistics.get(key, ())) for key, part in parts_of(space)}
 
-    def model(self, name: str) -> Model | RecurrentModel:
+    def _intake_of(self, space: spaces.Space[Any], normalising: Layers) -> Layers:
+        scales_pixels = space.dtype == np.uint8 and self._options.get("normalize_images", True)
+        return (*normalising, layer("standardize", 0, 255)) if scales_pixels else normalising
+
+    def _branch(self, key: str, space: spaces.Space[Any], normalising: Layers) -> Layers:
+        """The policy's own features of one key."""
+        owners = (f"{owner}features_extractor.extractors.{key}." for owner in _POLICY_OWNERS)
+        return (*self._intake_of(space, normalising), *self._convolutions(*owners))
+
+    def model(self, name: str) -> Model | RecurrentModel | KeyedModel:
+        model = self._on_one_input(name)
+        if not isinstance(self._observation_space, spaces.Dict):
+            return model
+        has_images = any(each.kind == "convolution" for branch in self._branches.values() for each in branch)
+        if has_images and self._family in ("sac", "td3"):  # Their critics have convolutions of their own.
+            assert isinstance(model, Model)
+            model = replace(model, critics=())
+        return KeyedModel(replace(model, observation_space=None), self._observation_space, self._branches)
+
+    def _on_one_input(self, name: str) -> Model | RecurrentModel:
         if cells := self._state.cells("lstm_actor"):
             parts = self._features("pi_", ""), cells, self._actor_critic_head()
             self._state.check_all_used(rf"{_UNNEEDED}|^critic\.")
             return RecurrentModel(name, self._observation_space, self._action_space, *parts)
-        model = Model(name, self._observation_space, self._action_space, library="sb3")
+        model = Model(name, self._observation_space, self._action_space, library="sb3", constants=self._constants)
         if self._family == "dqn":
             model = replace(model, critics=(self._q_table(),), greedy=True)
         elif self._family == "ppo":
-            model = replace(model, policy=self._features("pi_", "") + self._actor_critic_head())
+            model = replace(
+                model, policy=self._features("pi_", "") + self._actor_critic_head(), takes_masks=self._takes_masks
+            )
         else:
             model = replace(model, policy=self._off_policy_actor(), critics=self._critics())
         self._state.check_all_used(_UNNEEDED)
         return model
 
     def _features(self, *owners: str) -> Layers:
-        """The Nature CNN of the first owner that has one, or else the flattened observation."""
-        for owner in owners:
-            if convolutions := self._state.linears(f"{owner}features_extractor.cnn"):
-                last = activated(self._state.linears(f"{owner}features_extractor.linear"), "relu")
-                return (*self._intake, *activated(convolutions, "relu"), layer("flatten"), *last)
-        return (*self._intake, layer("flatten"))
+        return (*self._intake, *self._convolutions(*(f"{owner}features_extractor." for owner in owners)))
+
+    def _convolutions(self, *extractors: str) -> Layers:
+        """The Nature CNN of the first extractor that has one, or else only flattening."""
+        for extractor in extractors:
+            if convolutions := self._state.linears(f"{extractor}cnn"):
+                last = activated(self._state.linears(f"{extractor}linear"), "relu")
+                return (*activated(convolutions, "relu"), layer("flatten"), *last)
+        return (layer("flatten"),)
 
     def _q_table(self) -> Critic:
         assert isinstance(self._action_space, spaces.Discrete)
@@ -141,7 +166,7 @@ class _Builder:
     def _actor_critic_head(self) -> Layers:
         hidden = self._state.linears("mlp_extractor.shared_net") + self._state.linears("mlp_extractor.policy_net")
         layers = chain(hidden + self._state.linears("action_net"), self._activation)
-        if not self._options.get("squash_output") or isinstance(self._action_space, spaces.Discrete):
+        if not self._options.get("squash_output") or not isinstance(self._action_space, spaces.Box):
             return layers
         return (*layers, *([layer("tanh")] if self._uses_sde else []), self._to_action_units())
 

@@ -11,7 +11,7 @@ from adapmen_ray.core.defaults import architecture_for
 from adapmen_ray.core.gate import Gate, GateContext, Step
 from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.core.method import Method
-from adapmen_ray.envs import evaluation
+from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import batch_of
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
@@ -22,6 +22,7 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.spaces.layout import NEXT_STATE
+from adapmen_ray.spaces.masks import masked
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.inference import Forward, forward_pass
 from adapmen_ray.students.memory import Memory
@@ -88,9 +89,9 @@ class EvaluationWorker:
     def _play_singly(self, student: Forward | None, split: Split, indices: Sequence[int]) -> list[Episode]:
         """With no student, the expert plays."""
         env = self._held_out_env(split)
-        observation = self._start_held_out(env, split, indices[0], with_expert=student is None)
-        policy = self._new_policy(student) if student else self._expert.act
-        return [evaluation.play(env, observation, policy, self._settings.eval.max_steps)]
+        start = self._start_held_out(env, split, indices[0], with_expert=student is None)
+        policy = self._new_policy(student) if student else lambda observations, _: self._expert.act(observations)
+        return [evaluation.play(env, start, policy, self._settings.eval.max_steps)]
 
     def _play_together(self, student: Forward | None, split: Split, indices: Sequence[int]) -> list[Episode]:
         architecture, max_steps = self._architecture, self._settings.eval.max_steps
@@ -103,7 +104,7 @@ class EvaluationWorker:
         )
         if student:
             policy = self._new_policy(student)
-            return evaluation.play_together(envs, lambda seen, _: policy(seen), len(indices), max_steps)
+            return evaluation.play_together(envs, lambda seen, _: policy(seen, None), len(indices), max_steps)
         resting = architecture.head.decode(np.zeros((envs.count, architecture.head.size), np.float32))
         before, act = self._expert.queries, partial(self._expert.act_where, otherwise=resting)
         first, *rest = played = evaluation.play_together(envs, act, len(indices), max_steps)
@@ -113,9 +114,13 @@ class EvaluationWorker:
     def _new_policy(self, forward: Forward) -> evaluation.Policy:
         """For one episode in each row."""
         layout, head, memory = self._architecture.input_layout, self._architecture.head, Memory.of(self._architecture)
-        if memory is None:
-            return lambda observations: head.decode(forward(layout.encode(observations)))
-        return lambda seen: head.decode(memory.run(forward, layout.encode(seen), np.zeros(length_of(seen), bool)))
+
+        def policy(observations: Any, masks: np.ndarray | None) -> np.ndarray:
+            inputs = layout.encode(observations)
+            outputs = memory.run(forward, inputs, np.zeros(length_of(inputs), bool)) if memory else forward(inputs)
+            return head.decode(masked(outputs, masks))
+
+        return policy
 
     def _held_out_env(self, split: Split) -> Any:
         return self._env
@@ -141,10 +146,10 @@ class EvaluationWorker:
         film, queries_before = clip.Clip(env.metadata.get("render_fps") or 20), self._expert.queries
         memory = Memory.of(self._architecture)
 
-        def gated(observations: Any) -> np.ndarray:
+        def gated(observations: Any, masks: np.ndarray | None) -> np.ndarray:
             inputs = self._architecture.input_layout.encode(observations)
             inputs = memory.recall(inputs, np.zeros(1, bool)) if memory else inputs
-            outputs = student(inputs)
+            outputs = masked(student(inputs), masks)
             if memory:
                 memory.keep(inputs[NEXT_STATE].copy())
             proposed = self._architecture.head.decode(outputs)
@@ -161,11 +166,11 @@ class EvaluationWorker:
         for env in self._opened:
             self._job.task.release(env)
 
-    def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> Any:
-        observation, _ = env.reset(**self._job.task.held_out_episode(split, index))
+    def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> evaluation.Start:
+        start = stepping.reset(env, **self._job.task.held_out_episode(split, index))
         if with_expert:
             self._expert.start_episode(0, env)
-        return observation
+        return start
 
     def _make_env(self, **extra: Any) -> Env:
         self._opened.append(self._job.task.make(**extra))

@@ -28,6 +28,7 @@ from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.hindsight import Hindsight
 from adapmen_ray.fleet.workers.records import Record, as_rows, join_masks
 from adapmen_ray.spaces.layout import NEXT_STATE, as_next
+from adapmen_ray.spaces.masks import masked
 from adapmen_ray.students.inference import Forward
 from adapmen_ray.students.memory import Memory
 
@@ -91,7 +92,7 @@ class Runner:
             inputs = columns if architecture.keys is None else architecture.inputs_of(columns)
             if memory:
                 inputs = memory.recall(inputs, envs.elapsed == 0)
-            outputs = student(inputs)
+            outputs = masked(student(inputs), envs.masks)
             next_state = inputs.get(NEXT_STATE)
             proposed = architecture.head.decode(outputs)
             clock.append(perf_counter())

@@ -24,7 +24,7 @@ class Emulator:
         self.ale.loadROM(str(roms.get_rom_path(game)))
         self.actions = self.ale.getMinimalActionSet()
         self._switched_on = self.ale.cloneState(include_rng=True)
-        self._sticky, self._dice, self._held = repeat_action_probability, random.Random(), ale_py.Action.NOOP
+        self._sticky, self._dice, self.held = repeat_action_probability, random.Random(), ale_py.Action.NOOP
 
     def reset(self, seed: int | None) -> None:
         if seed is not None:
@@ -32,15 +32,15 @@ class Emulator:
         # Some games keep RAM through a reset, which would tie an episode to the one before.
         self.ale.restoreState(self._switched_on)
         self.ale.reset_game()
-        self._held = ale_py.Action.NOOP
+        self.held = ale_py.Action.NOOP
 
     def advance(self, action: int, frames: int = FRAME_SKIP) -> int:
         """Returns the points scored."""
         points = 0
         for _ in range(frames):
             if self._dice.random() >= self._sticky:
-                self._held = self.actions[action]
-            points += self.ale.act(self._held)
+                self.held = self.actions[action]
+            points += self.ale.act(self.held)
         return points
 
     def ram(self) -> np.ndarray:

@@ -9,90 +9,122 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.model import Model, ModelExpert
+from adapmen_ray.experts.model import Model
 from adapmen_ray.plugins.atari import FRAME_SIDE, RAM_BYTES
 from adapmen_ray.plugins.atari.env import AtariEnv, shrink
 from adapmen_ray.plugins.atari.games import id_of
 
-_FIRE = 1
+_FIRE, _AFTER_FIRE = 1, 2
+_FREE = -1  # No action is called for.
 
 
 class _Ram:
     """The console's memory as the observation."""
 
-    must_fire = False
+    needed_action = _FREE
 
     def __init__(self, env: AtariEnv) -> None:
         self.observation = env.emulator.ram
 
 
-class _WrappedScreen:
-    """Stable-Baselines3's and CleanRL's wrappers. Both pool colour frames, begin each life as an episode, and press
-    FIRE to start it. Their models never learnt to, so here the expert does."""
+class _Starter:
+    """Stable-Baselines3's and CleanRL's wrappers start each life with two presses, so their models never learnt to.
+
+    Here the expert does. A sticky action can swallow a press, so each is repeated until the console has had it.
+    """
+
+    def __init__(self, env: AtariEnv) -> None:
+        self._emulator, self._ale, self._lives = env.emulator, env.ale, env.ale.lives()
+        meanings = env.get_action_meanings()
+        self._presses = (_FIRE, _AFTER_FIRE) if meanings[_FIRE] == "FIRE" else ()
+        self._pending: tuple[int, ...] = self._presses
+        env.watchers.append(self)
+
+    @property
+    def needed_action(self) -> int:
+        return self._pending[0] if self._pending else _FREE
+
+    def see(self, screen: np.ndarray, action: int) -> None:
+        has_lost_a_life, self._lives = 0 < self._ale.lives() < self._lives, self._ale.lives()
+        if has_lost_a_life:
+            self._pending = self._presses
+        elif self._pending and self._emulator.held == self._emulator.actions[self._pending[0]]:
+            self._pending = self._pending[1:]
+        self._note(screen, has_lost_a_life)
+
+    def _note(self, screen: np.ndarray, begins_a_life: bool) -> None:
+        """A model on the student's frames needs no view of its own."""
+
+
+class _WrappedScreen(_Starter):
+    """Both libraries' wrappers pool colour frames, and begin each life as an episode."""
 
     def __init__(self, library: str, depth: int, env: AtariEnv) -> None:
-        self._library, self._depth, self._ale = library, depth, env.ale
-        self._fire_starts = env.get_action_meanings()[_FIRE] == "FIRE"
-        self._begin_life(self._grey(env.ale.getScreenRGB()))
-        env.watchers.append(self)
+        super().__init__(env)
+        self._library, self._depth = library, depth
+        self._note(env.ale.getScreenRGB(), begins_a_life=True)
 
     def _grey(self, screen: np.ndarray) -> np.ndarray:
         if self._library == "sb3":
             return shrink(cv2.cvtColor(screen, cv2.COLOR_RGB2GRAY))
         return np.multiply(shrink(screen), [0.2125, 0.7154, 0.0721]).sum(-1).astype(np.uint8)
 
-    def _begin_life(self, frame: np.ndarray) -> None:
-        padding = np.zeros_like(frame) if self._library == "sb3" else frame
-        self._frames = [*[padding] * (self._depth - 1), frame]
-        self._lives, self.must_fire = self._ale.lives(), self._fire_starts
-
-    def see(self, screen: np.ndarray, action: int) -> None:
-        if 0 < self._ale.lives() < self._lives:
-            self._begin_life(self._grey(screen))
-            return
-        self._frames = [*self._frames[1:], self._grey(screen)]
-        self._lives, self.must_fire = self._ale.lives(), self.must_fire and action != _FIRE
+    def _note(self, screen: np.ndarray, begins_a_life: bool) -> None:
+        frame = self._grey(screen)
+        if begins_a_life:
+            self._frames = [np.zeros_like(frame) if self._library == "sb3" else frame] * self._depth
+        self._frames = [*self._frames[1:], frame]
 
     def observation(self) -> np.ndarray:
         return np.stack(self._frames)
 
 
 class _ConsoleExpert:
-    """It passes over the student's observations, and reads each console itself."""
+    """It reads each console itself, and takes the student's observations only if its view has none."""
 
-    def __init__(self, model: ModelExpert, view: Callable[[AtariEnv], _Ram | _WrappedScreen]) -> None:
+    def __init__(self, model: Any, view: Callable[[AtariEnv], Any]) -> None:
         self._model, self._view = model, view
-        self._views: dict[int, _Ram | _WrappedScreen] = {}
+        self._views: dict[int, Any] = {}
         if hasattr(model, "act"):
             self.act = self._act
         if hasattr(model, "q"):
-            self.q = self._q
+            self.q = self._q if hasattr(model, "values") else self._q_by_action
         if hasattr(model, "greedy_values"):
             self.greedy_values = self._values
 
     def start_episode(self, index: int, env: Any) -> None:
         self._views[index] = self._view(env.unwrapped)
 
-    def _look(self, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _look(self, observations: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         views = [self._views[index] for index in copies.tolist()]
-        return np.stack([view.observation() for view in views]), np.array([view.must_fire for view in views])
+        seen = np.stack([view.observation() for view in views]) if hasattr(views[0], "observation") else observations
+        return seen, np.array([view.needed_action for view in views])
 
     def _act(self, observations: np.ndarray, copies: np.ndarray) -> np.ndarray:
-        seen, must_fire = self._look(copies)
-        return np.where(must_fire, _FIRE, self._model.act(seen))
+        seen, needed = self._look(observations, copies)
+        return np.where(needed == _FREE, self._model.act(seen), needed)
 
     def _values(self, observations: np.ndarray, copies: np.ndarray) -> Any:
-        seen, must_fire = self._look(copies)
-        values = self._model.values(seen)
+        seen, needed = self._look(observations, copies)
+        values, rows = self._model.values(seen), needed != _FREE
         # A life that never starts loses all of its value.
-        values[must_fire, _FIRE] = values[must_fire].max(1) + np.maximum(np.abs(values[must_fire]).max(1), 1)
+        values[rows, needed[rows]] = values[rows].max(1) + np.maximum(np.abs(values[rows]).max(1), 1)
         return values
+
+    def _q_by_action(self, observations: np.ndarray, actions: np.ndarray, copies: np.ndarray) -> Any:
+        seen, needed = self._look(observations, copies)
+        values = self._model.q(seen, actions)
+        return values + (actions == needed) * np.maximum(np.abs(values), 1)
 
     def _q(self, observations: np.ndarray, actions: np.ndarray, copies: np.ndarray) -> Any:
         return self._values(observations, copies)[np.arange(len(actions)), actions]
 
 
-def bind(model: Model, game: str, frames: spaces.Space[Any], actions: spaces.Space[Any]) -> Any:
+def bind(model: Any, game: str, frames: spaces.Space[Any], actions: spaces.Space[Any]) -> Any:
+    if not isinstance(model, Model):
+        expert = model.bind(frames, actions)
+        needs_starting = getattr(model, "is_foreign_graph", False) and not hasattr(expert, "start_episode")
+        return _ConsoleExpert(expert, _Starter) if needs_starting else expert
     if model.game not in (None, game):
         raise AdapMenError(f"The model {model.name} plays {id_of(str(model.game))}. Set env to that, or change expert.")
     shape = _input_shape(model)

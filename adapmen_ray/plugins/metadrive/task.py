@@ -27,10 +27,6 @@ class MetaDriveTask(Task):
             )
         return cls(name, spec, kwargs)
 
-    @classmethod
-    def advice_on(cls, unknown_id: str) -> str | None:
-        return None
-
     def keep_warm(self) -> None:
         MetaDriveEnv.keeps_maps = True
 

@@ -30,6 +30,7 @@ class ActionHead(ABC):
     shape: tuple[int, ...]  # Of one action in the array.
     dtype: np.dtype[Any]
     is_metric = False  # Near actions have near effects, so `separation` means something.
+    takes_masks = False  # Each output is the score of one choice.
     has_q_table = False  # A Q gives a value for each action, and does not take one as input.
 
     # Acting.

@@ -20,7 +20,7 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 class DiscreteHead(ActionHead):
     """The network gives one logit for each action."""
 
-    has_q_table = True
+    has_q_table = takes_masks = True
 
     def __init__(self, space: spaces.Discrete) -> None:
         self.space, self.size, self.start = space, int(space.n), int(space.start)

@@ -139,6 +139,8 @@ class _ProductHead(ActionHead):
 class MultiDiscreteHead(_ProductHead):
     """Several choices, with one logit for each option of each."""
 
+    takes_masks = True
+
     def __init__(self, space: spaces.MultiDiscrete) -> None:
         self.space, self.shape, self.dtype = space, space.shape, np.dtype(space.dtype)
         self._starts, self._counts = space.start.astype(np.int64), space.nvec.astype(np.int64)

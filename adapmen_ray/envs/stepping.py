@@ -1,0 +1,109 @@
+"""Resetting and stepping one environment, with what is wrong named in the user's terms."""
+
+import logging
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from gymnasium import Env, spaces
+
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.spaces.layout import follow, leaves_of
+
+logger = logging.getLogger(__name__)
+
+Stepped = tuple[Any, float, bool, bool, Mapping[str, Any]]
+CHECKED_STEPS = 3  # Of each episode.
+_OLD_INTERFACE = (
+    "The environment has the old Gym interface. `reset(seed=None, options=None)` must return (observation, info), and "
+    "`step(action)` must return (observation, reward, terminated, truncated, info)."
+)
+
+
+def reset(env: Env[Any, Any], **arguments: Any) -> tuple[Any, Mapping[str, Any]]:
+    try:
+        result: Any = env.reset(**arguments)
+    except TypeError as error:
+        if "reset() got an unexpected keyword argument" in str(error):
+            raise AdapMenError(_OLD_INTERFACE) from error
+        raise
+    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+        raise AdapMenError(_OLD_INTERFACE)
+    check_observation(result[0], env.observation_space)
+    return result[0], result[1] or {}
+
+
+def step(env: Env[Any, Any], action: Any, elapsed: int = CHECKED_STEPS) -> Stepped:
+    """The reward and the flags are plain values, which the environment cannot write into later."""
+    try:
+        observation, reward, terminated, truncated, info = env.step(action)
+    except ValueError as error:  # Gymnasium's wrappers may be the first to unpack it.
+        if "(expected 5, got 4)" in str(error):
+            raise AdapMenError(_OLD_INTERFACE) from error
+        raise
+    if elapsed < CHECKED_STEPS:
+        check_observation(observation, env.observation_space)
+    if type(reward) is not float:
+        reward = _one_number("reward", reward)
+    if not (type(terminated) is type(truncated) is bool):
+        terminated, truncated = bool(_one_number("terminated", terminated)), bool(_one_number("truncated", truncated))
+    return observation, reward, terminated, truncated, info if type(info) is dict or isinstance(info, Mapping) else {}
+
+
+def number_in(value: Any) -> float | None:
+    """From a number, or from an array, list or tensor that has just one."""
+    while isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    try:
+        return None if isinstance(value, str | bytes) else float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+def _one_number(name: str, value: Any) -> float:
+    if (number := number_in(value)) is None:
+        raise AdapMenError(f"The environment's step gave {value!r:.80} as its {name}. Give a single number.")
+    return number
+
+
+def check_observation(observation: Any, space: spaces.Space[Any]) -> None:
+    """Bounds are not checked, since many environments pass theirs and do no harm by it."""
+    for path, leaf in leaves_of(space):
+        what = f"observation's {list(path)}" if path else "observation"
+        try:
+            values = np.asarray(follow(observation, path))
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise AdapMenError(
+                f"The environment's {what} is missing, or is not an array. Make it fit observation_space."
+            ) from None
+        is_numeric, shape = values.dtype.kind in "biuf", leaf.shape or ()
+        if not is_numeric or values.size != math.prod(shape):
+            given = f"has the shape {values.shape}" if is_numeric else f"is {values.tolist()!r:.60}"
+            raise AdapMenError(
+                f"The environment's {what} {given}, but observation_space calls for numbers of shape {shape}. "
+                "Correct one of them."
+            )
+        if _is_turned(values, leaf):
+            _warn_once(
+                f"The environment's {what} has the shape {values.shape}, and is scrambled to fit the {shape} of "
+                "observation_space. Correct one of them."
+            )
+        holds_integers = leaf.dtype is not None and leaf.dtype.kind in "biu"
+        if holds_integers and values.dtype != leaf.dtype and (values != values.astype(leaf.dtype)).any():
+            _warn_once(
+                f"The environment's {what} has values that observation_space's {leaf.dtype} cannot hold, so the expert "
+                "and the student get them cut off. Declare it with dtype=np.float32."
+            )
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
+
+
+def _is_turned(values: np.ndarray, space: spaces.Space[Any]) -> bool:
+    """Channels first against channels last, say."""
+    declared = tuple(side for side in space.shape or () if side != 1)
+    return values.squeeze().ndim == len(declared) > 1 and values.squeeze().shape != declared

@@ -1,0 +1,87 @@
+"""Which input of an ONNX graph takes what, and in which form."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.experts.formats.vecnormalize import Shapes, Statistics
+from adapmen_ray.experts.layers import run
+from adapmen_ray.spaces.layout import parts_of
+from adapmen_ray.spaces.observations import Observations
+
+_DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
+
+
+def cast(values: np.ndarray, graph_input: Any) -> np.ndarray:
+    dtype = _DTYPES.get(graph_input.type) or graph_input.type.removeprefix("tensor(").removesuffix(")")
+    return np.ascontiguousarray(values[:, None] if values.ndim == 1 and len(graph_input.shape) == 2 else values, dtype)
+
+
+def _row_shape(graph_input: Any) -> tuple[int | None, ...]:
+    return tuple(side if isinstance(side, int) else None for side in graph_input.shape[1:])
+
+
+class _Feeder:
+    """One input, from the whole observation or from one key."""
+
+    def __init__(self, graph_input: Any, key: Any, space: spaces.Space[Any]) -> None:
+        self.input, self.key, self._observations = graph_input, key, Observations(space)
+        wanted, shape = _row_shape(graph_input), space.shape or ()
+        self._axes = None
+        if len(shape) == 3 and wanted != shape:
+            self._axes = next(
+                (axes for axes in ((2, 0, 1), (1, 2, 0)) if wanted == tuple(shape[i] for i in axes)), None
+            )
+        is_countable = isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+        # Stable-Baselines3's graphs make the one-hot form themselves.
+        takes_indices = (
+            is_countable and wanted != self._observations.shape and (wanted != (None,) or "int" in graph_input.type)
+        )
+        self._is_raw = self._observations.is_box or takes_indices
+        self.shape = tuple(shape[i] for i in self._axes) if self._axes else shape
+
+    def __call__(self, observations: Any, statistics: Statistics) -> np.ndarray:
+        part = observations if self.key is None else observations[self.key]
+        values = np.asarray(part) if self._is_raw else self._observations.encode(part)
+        values = values.transpose(0, *(axis + 1 for axis in self._axes)) if self._axes else values
+        return cast(run(statistics.get(self.key, ()), values), self.input)
+
+
+class GraphInputs:
+    """All but those of its state."""
+
+    def __init__(self, inputs: list[Any], space: spaces.Space[Any]) -> None:
+        keys = {str(key): key for key, _ in parts_of(space)}
+        self.mask = next((each for each in inputs[1:] if "mask" in each.name.lower() and each.name not in keys), None)
+        inputs = [each for each in inputs if each is not self.mask]
+        parts = dict(parts_of(space))
+        named = [
+            (each, keys[name]) for each in inputs if (name := each.name.rpartition("/")[2].removeprefix("obs_")) in keys
+        ]
+        is_a_vector_and_an_action = len(inputs) == 2 and _row_shape(inputs[0]) == (spaces.flatdim(space),)
+        if (
+            not named
+            and len(inputs) > 1
+            and len(parts) in (len(inputs), len(inputs) - 1)
+            and not is_a_vector_and_an_action
+        ):
+            named = list(zip(inputs, parts, strict=False))
+        self.is_in_doubt = any(each.name.rpartition("/")[2].removeprefix("obs_") not in keys for each, _ in named)
+        self._feeders = [_Feeder(each, key, parts[key]) for each, key in named] or [_Feeder(inputs[0], None, space)]
+        others = [each for each in inputs if all(each is not feeder.input for feeder in self._feeders)]
+        if len(others) > 1:
+            raise ValueError(f"nothing fits its inputs {', '.join(each.name for each in others)}")
+        self.action = others[0] if others else None  # A Q takes it.
+        self.takes_one_row = any(feeder.input.shape[:1] == [1] for feeder in self._feeders)
+
+    @property
+    def shapes(self) -> Shapes:
+        return {feeder.key: feeder.shape for feeder in self._feeders}
+
+    @property
+    def pairing(self) -> str:
+        return ", ".join(f"{feeder.input.name} takes {feeder.key}" for feeder in self._feeders)
+
+    def feed(self, observations: Any, statistics: Statistics) -> dict[str, np.ndarray]:
+        return {feeder.input.name: feeder(observations, statistics) for feeder in self._feeders}

@@ -1,0 +1,33 @@
+"""Models on the Hugging Face Hub, as `hf://owner/repo/file` or `hf://owner/repo@revision/file`."""
+
+import glob
+import re
+from pathlib import Path, PurePosixPath
+
+from adapmen_ray.errors import AdapMenError
+
+PREFIX = "hf://"
+_COMPANIONS = ("*[vV]ec*[nN]orm*.pkl", "config.yml", "*/config.yml")
+
+
+def download(reference: str) -> Path:
+    """The file in the Hub's own cache, with what a model needs beside it."""
+    parts = re.fullmatch(rf"{PREFIX}([^/@]+/[^/@]+)(?:@([^/]+))?/(.+)", reference)
+    if parts is None or ".." in PurePosixPath(parts[3]).parts:
+        raise AdapMenError(f"{reference} does not name a file. Write {PREFIX}owner/repo/file.")
+    try:
+        from huggingface_hub import snapshot_download
+    except ImportError:
+        raise AdapMenError(f"{reference} needs huggingface_hub. Run: pip install 'adapmen-ray[hub]'") from None
+    repository, revision, name = parts.groups()
+    patterns = [glob.escape(name), f"{glob.escape(name)}?data", *_COMPANIONS]  # ONNX may keep its weights apart.
+    try:
+        path = Path(snapshot_download(repository, revision=revision, allow_patterns=patterns), name)
+    except Exception as error:  # Those of the Hub, of its HTTP client and of the disk share no base.
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise AdapMenError(
+            f"Cannot download {reference} ({cause}). Check the name, the network and HF_TOKEN."
+        ) from None
+    if not path.is_file():
+        raise AdapMenError(f"{repository} has no file {name}. Check the name.")
+    return path

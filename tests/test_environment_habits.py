@@ -1,0 +1,177 @@
+"""Environments and experts as people write them."""
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from toys import read_labels, trained
+
+from adapmen_ray import AdapMenError, load_student
+from adapmen_ray.envs import stepping
+from adapmen_ray.envs.lookup import find_task
+
+CHANGES = {}  # What a test has the environment do to the results of its steps.
+
+
+class Homing(gymnasium.Env):
+    action_space = spaces.Box(-1, 1, (2,))
+
+    def __init__(self, unit=1.0, dtype="float32"):
+        self.observation_space, self._unit = spaces.Box(-1e9, 1e9, (2,), np.dtype(dtype).type), unit
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self._place = self.np_random.uniform(-1, 1, 2)
+        return CHANGES.get("reset", tuple)((self._unit * self._place, {}))
+
+    def step(self, action):
+        self._place += 0.1 * action
+        result = self._unit * self._place, -float(np.linalg.norm(self._place)), False, False, {}
+        return CHANGES.get("step", tuple)(result)
+
+
+class Doors(gymnasium.Env):
+    """The observation does not say which doors are open."""
+
+    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(4)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self._shuffle()
+
+    def step(self, action):
+        assert self.open[action]
+        observation, info = self._shuffle()
+        return observation, 1.0, False, False, info
+
+    def _shuffle(self):
+        self.open = self.np_random.permutation([True, True, False, False])
+        return np.float32([self.np_random.random()]), {"action_mask": self.open.astype(np.int8)}
+
+
+class DoorsWithAMethod(Doors):
+    def _shuffle(self):
+        return super()._shuffle()[0], {}
+
+    def action_masks(self):
+        return self.open.tolist()
+
+
+for kind in (Homing, Doors, DoorsWithAMethod):
+    gymnasium.register(f"{kind.__name__}-v0", kind, max_episode_steps=25)
+
+
+def home(observation):
+    return np.clip(-5 * observation, -1, 1)
+
+
+def summary_of(out=None, expert=home, env="Homing-v0", **values):
+    with trained(
+        out, expert, env=env, **{"steps": 200, "learner.updates": 2, "eval.episodes": 2, **values}
+    ) as training:
+        return training.finish()
+
+
+@pytest.mark.parametrize("wrap", [lambda reward: np.array([reward]), torch.tensor, lambda reward: [reward], np.float64])
+def test_anything_with_one_number_is_a_reward(monkeypatch, wrap):
+    plain = summary_of()["expert"]["return"]
+    monkeypatch.setitem(CHANGES, "step", lambda result: (result[0], wrap(result[1]), np.array([False]), 0, None))
+    assert summary_of()["expert"]["return"] == pytest.approx(plain)
+
+
+def test_a_reward_that_the_environment_writes_over_is_stored_as_it_was(monkeypatch, tmp_path):
+    shared = np.zeros(1)
+    monkeypatch.setitem(CHANGES, "step", lambda result: (result[0], np.add(result[1], 0, out=shared), *result[2:]))
+    summary_of(tmp_path)
+    labels = read_labels(tmp_path)
+    np.testing.assert_allclose(labels["reward"], -np.linalg.norm(labels["next_observation"], axis=1), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "odd", ["high", None, np.nan, np.ones(3), {"fuel": 1}, object()], ids=lambda odd: type(odd).__name__
+)
+def test_an_odd_value_in_info_is_passed_over(monkeypatch, odd):
+    info = dict.fromkeys(("cost", "is_success", "success", "off_road", "action_mask"), odd)
+    monkeypatch.setitem(CHANGES, "step", lambda result: (*result[:4], info))
+    scores = summary_of()["expert"]
+    assert (scores["cost"], scores["success"], scores["length"]) == (None, None, 25)
+
+
+@pytest.mark.parametrize(
+    ("method", "change", "words"),
+    [
+        ("reset", lambda result: result[0], "old Gym interface"),
+        ("step", lambda result: (*result[:3], {}), "old Gym interface"),
+        ("step", lambda result: (result[0], np.ones(2), *result[2:]), "as its reward"),
+        ("step", lambda result: (np.ones(3), *result[1:]), r"has the shape \(3,\)"),
+        ("reset", lambda result: (None, {}), "observation is None"),
+    ],
+)
+def test_a_fault_is_named_in_the_users_terms(monkeypatch, method, change, words):
+    monkeypatch.setitem(CHANGES, method, change)
+    with pytest.raises(AdapMenError, match=words):
+        summary_of()
+
+
+def test_fractions_in_a_space_of_integers_are_warned_of(monkeypatch, caplog):
+    monkeypatch.setattr(stepping.logger, "handlers", [caplog.handler])
+    summary_of(env_kwargs={"dtype": "int32"})
+    assert "int32 cannot hold" in caplog.text
+
+
+def test_learning_does_not_depend_on_the_unit_of_an_observation():
+    for unit in (1e-5, 1e5):
+        values = {"env_kwargs": {"unit": unit}, "steps": 600, "learner.updates": 100, "eval.episodes": 5}
+        summary = summary_of(expert=lambda observation, unit=unit: home(observation / unit), **values)
+        assert summary["student"]["return"] > 1.3 * summary["expert"]["return"]
+
+
+class Predicts:
+    def predict(self, observation):
+        return home(observation), None
+
+
+@pytest.mark.parametrize("expert", [Predicts(), Predicts().predict, lambda observation: (home(observation), {})])
+def test_a_predict_that_gives_a_pair_is_an_expert(expert):
+    assert summary_of(expert=expert)["expert"] == summary_of()["expert"]
+
+
+def test_a_pair_of_numbers_is_still_an_action():
+    assert summary_of(expert=lambda observation: tuple(home(observation)))["expert"] == summary_of()["expert"]
+
+
+@pytest.mark.parametrize("form", ["live", "zip", "policy"])
+def test_masks_reach_a_maskable_expert_and_the_student(tmp_path, form):
+    model = MaskablePPO("MlpPolicy", DoorsWithAMethod(), seed=0)
+    model.save(tmp_path / "model.zip")
+    expert = {"live": model, "zip": None, "policy": model.policy}[form]
+    values = {"steps": 300, "envs_per_actor": 2, "query_budget": 50, "eval.episodes": 2, "learner.updates": 2}
+    with trained(
+        tmp_path / "run", expert, env="DoorsWithAMethod-v0", expert=str(tmp_path / "model.zip"), **values
+    ) as run:
+        summary = run.finish()
+    assert summary["expert"]["return"] == summary["student"]["return"] == 25
+    student = load_student(tmp_path / "run")
+    assert [student(np.zeros(1), action_mask=row) for row in np.eye(4)] == [0, 1, 2, 3]
+
+
+class ReadsTheDoors:
+    def start_episode(self, index, env):
+        self._env = env.unwrapped
+
+    def act(self, observations):
+        return [self._env.open.argmax()]
+
+
+def test_a_mask_in_info_reaches_the_student():
+    assert summary_of(expert=ReadsTheDoors(), env="Doors-v0", steps=400)["student"]["return"] == 25
+
+
+@pytest.mark.parametrize(("old", "new"), [("Hopper-v3", "Hopper-v4"), ("PongNoFrameskip-v4", "ALE/Pong-v5")])
+def test_a_retired_id_is_answered_with_the_one_that_works(monkeypatch, old, new):
+    monkeypatch.delitem(gymnasium.registry, "PongNoFrameskip-v4", raising=False)
+    with pytest.raises(AdapMenError, match=f"Write env={new}") as refusal:
+        find_task(old, {})
+    assert "Did you mean" not in str(refusal.value)
