@@ -9,12 +9,13 @@ from typing import Any
 HUMAN = "human"
 ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
 
-_MODELS = Path(__file__).parent / "experts/shipped"
+MODELS = Path(__file__).parent / "experts/shipped"
 SHIPPED_EXPERTS = {
     "cartpole": "adapmen_ray.experts.shipped.cartpole:CartPoleExpert",
     "metadrive-idm": "adapmen_ray.plugins.metadrive.idm:IDMExpert",
+    "metadrive-careful": "adapmen_ray.plugins.metadrive.careful:CarefulDriver",
     "slung-load-mpc": "adapmen_ray.plugins.planner.mpc:SlungLoadPlanner",
-    **{name: str(_MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
+    **{name: str(MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
 }
 # Experts that do not live in the rollout actors, and the ExpertService of each.
 EXPERT_SERVICES = {HUMAN: "adapmen_ray.plugins.human.service:PersonService"}

@@ -1,4 +1,4 @@
-# The paper's learner and network. The student sees pixels, and the expert reads RAM.
+# The student sees pixels, and the expert reads RAM.
 env: ALE/BeamRider-v5
 expert: atari-beamrider
 steps: 40000
@@ -10,9 +10,10 @@ threshold:
 student:
   hidden: [256, 256]
 learner:
-  lr: 3e-4
+  lr: 1e-3
+  shift: 2
   batch_size: 32
-  updates: 200
+  updates: 50
   buffer_size: 50000
 eval:
   episodes: 10

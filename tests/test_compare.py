@@ -40,11 +40,18 @@ def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, ada
 
     kept, cut = out / "adapmen/seed-0/summary.json", out / "adapmen/seed-1/summary.json"
     written, student = kept.stat().st_mtime_ns, (cut.parent / "student.safetensors").read_bytes()
-    cut.unlink()
+    labelled = (first_labels := cut.parent / "labels/round-0000001.parquet").stat().st_mtime_ns
+    for path in (
+        cut,
+        cut.parent / "labels/round-0000002.parquet",
+        *cut.parent.glob("checkpoint*"),
+        *cut.parent.glob("*.parquet"),
+    ):
+        path.unlink()
     assert adapmen(*command)[0] == 0
     assert kept.stat().st_mtime_ns == written
     assert (cut.parent / "student.safetensors").read_bytes() == student
-    assert any((out / "adapmen/seed-1-interrupted-1/labels").iterdir())
+    assert first_labels.stat().st_mtime_ns == labelled and not list(out.glob("*/*interrupted*"))
     assert "was run with steps=400" in adapmen(*command, "steps=600")[2]
 
 

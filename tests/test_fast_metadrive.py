@@ -4,6 +4,7 @@ import gymnasium
 import numpy as np
 import pytest
 
+from adapmen_ray import AdapMenError
 from adapmen_ray.plugins.metadrive import METADRIVE_ID
 from adapmen_ray.plugins.metadrive.fast import CHECKED_VERSIONS
 from adapmen_ray.plugins.metadrive.idm import IDMExpert
@@ -41,6 +42,20 @@ def test_fast_and_stock_agree_on_every_step():
     assert any(info["is_success"] for info in infos)
     assert any(info["off_road"] for info in infos)
     assert any(info["cost"] and not info["off_road"] for info in infos)
+
+
+def test_they_agree_under_the_options_that_the_fast_one_takes():
+    options = {"traffic_density": 0.2, "accident_prob": 0}
+    with gymnasium.make(METADRIVE_ID, fast=False, **options) as env:
+        actions, numbers, outcomes = play(env, 30, 0.3)
+    with gymnasium.make(METADRIVE_ID) as env:
+        assert not np.array_equal(play(env, 30, 0.3)[1], numbers)
+        with gymnasium.make(METADRIVE_ID, **options) as other:
+            _, fast_numbers, fast_outcomes = play(other, 30, 0.3, actions)
+            assert other.unwrapped.fast and fast_outcomes == outcomes
+    np.testing.assert_allclose(fast_numbers, numbers, atol=1e-4)
+    with pytest.raises(AdapMenError, match="Did you mean 'traffic_density'"):
+        gymnasium.make(METADRIVE_ID, trafic_density=0)
 
 
 @pytest.mark.parametrize("package", CHECKED_VERSIONS)

@@ -4,13 +4,15 @@ import contextlib
 import os
 import signal
 import sys
+from functools import partial
 
 import pyarrow.parquet as pq
 import pytest
 import ray
-from toys import read_labels, same_weights, settings_of, trained
+from toys import always_left, read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenError, user_code
+from adapmen_ray.fleet.actors import Actor, ActorLostError
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
@@ -77,3 +79,54 @@ def test_the_users_files_reach_actors_that_do_not_have_them(tmp_path, monkeypatc
     tmp_path.rename(tmp_path.with_name("moved"))
     with contextlib.closing(Training(job)) as training:
         assert training.evaluate("test", 1)["expert"]["return"] == 10
+
+
+def test_a_hung_learner_is_replaced(tmp_path):
+    with contextlib.closing(Training(make_job(settings_of(actors=1, steps=1000)), tmp_path)) as training:
+        training.run_round()
+        learner = training._learner.actor
+        signal_to(learner, signal.SIGSTOP)
+        hung, learner.timeout = learner.handle, 3
+        training._learner.replace = partial(replace_with_time_to_start, training._learner, training._learner.replace)
+        while not training.done:
+            training.run_round()
+        assert learner.handle is not hung
+        assert training.metrics["labels"] == len(read_labels(tmp_path)["step"])
+
+
+def replace_with_time_to_start(client, replace):
+    client.actor.timeout = 60
+    replace()
+
+
+def test_an_actor_that_failed_to_start_says_why_on_every_call():
+    actor = Actor("The evaluation actor", "EvaluationActor", {"num_cpus": 0})
+    actor.create(int, "no number")
+    with pytest.raises(AdapMenError, match="The evaluation actor: ValueError: invalid literal"):
+        actor.call(int.bit_length).result()
+
+
+def test_a_kill_for_memory_counts_as_a_loss(monkeypatch):
+    def killed(*_, **__):
+        raise ray.exceptions.OutOfMemoryError("Task was killed due to the node running low on memory.")
+
+    future = Actor("Rollout actor 0", "RolloutActor", {"num_cpus": 0}).create(int)
+    monkeypatch.setattr(ray, "get", killed)
+    with pytest.raises(ActorLostError, match="ran low on memory"):
+        future.result()
+
+
+class CountsItsPickling:
+    times = 0
+
+    def __call__(self, observation):
+        return 0
+
+    def __reduce__(self):
+        CountsItsPickling.times += 1
+        return partial, (always_left,)
+
+
+def test_the_expert_is_sent_to_the_object_store_once():
+    with trained(None, CountsItsPickling(), actors=2, steps=200, **{"eval.points": 1}):
+        assert CountsItsPickling.times == 1

@@ -11,6 +11,7 @@ from adapmen_ray import AdapMenError
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.plugins.metadrive import METADRIVE_ID
 from adapmen_ray.plugins.metadrive.idm import IDMExpert
+from adapmen_ray.plugins.metadrive.lane_view import lane_view
 
 
 @pytest.fixture
@@ -64,6 +65,22 @@ def test_actors_share_out_the_training_scenarios_and_tests_go_in_order():
     assert sorted(scenario for share in shares for scenario in share) == list(range(100))
     assert [task.held_out_episode("test", n)["options"]["scenario"] for n in range(3)] == [200, 201, 202]
     assert task.held_out_episode("validation", 0)["options"]["scenario"] == 100
+
+
+def test_the_lane_view_follows_the_bend_of_the_road():
+    observation = np.r_[0.1, 0.5, 0.5, [0] * 5, 0.5, [1, 0.5, 0, 0.5, 0.5] * 2, np.ones(240)].astype(np.float32)
+    observation[19 + 12] = 0.4  # 20 m away, 18° to the left.
+    ahead_in_own_lane = 21
+    assert lane_view(observation)[ahead_in_own_lane] == 0
+    observation[11:13] = 32.4 / 70.5, 0  # A circle to the left, through that point.
+    assert lane_view(observation)[ahead_in_own_lane] == pytest.approx(1 - 20 / 35)
+
+
+def test_the_careful_driver_arrives_alike_from_either_observation(adapmen):
+    words = ["expert", "check", "metadrive", "expert=metadrive-careful", "eval.episodes=1", "actors=0", "--json"]
+    plain, lanes = (json.loads(adapmen(*words, f"env_kwargs.lanes={each}")[1]) for each in ("false", "true"))
+    assert plain == lanes
+    assert plain["success"] == 1
 
 
 def test_the_preset_trains_on_two_actors_with_a_clip(cluster, adapmen, tmp_path):

@@ -37,6 +37,15 @@ def test_no_actors_means_no_cluster_and_rllibs_keys_are_there():
     algo.stop()
 
 
+def test_the_metric_to_tune_on_is_there_from_the_first_round_and_after_a_restore():
+    first, second = (quick_config().training(eval={"points": 2}, steps=4000).build_algo() for _ in range(2))
+    assert first.train()["evaluation"]["env_runners"]["episode_return_mean"] > 0
+    second.set_state(first.get_state())
+    assert second.train()["evaluation"]["env_runners"]["episode_return_mean"] > 0
+    first.stop()
+    second.stop()
+
+
 def test_rllibs_names_and_ours_are_the_same_settings():
     config = AdapMenConfig().preset("metadrive-idm").env_runners(num_env_runners=1).debugging(seed=3)
     config.training(lr=0.01, threshold={"horizon": 7}, **{"learner.updates": 5})

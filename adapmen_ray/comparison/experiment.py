@@ -14,7 +14,7 @@ from unittest import mock
 import ray
 from ray import tune
 
-from adapmen_ray.comparison.plan import Trial, set_aside
+from adapmen_ray.comparison.plan import Trial, resumed_job, set_aside
 from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.errors import account_of, full_traceback
 from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
@@ -70,8 +70,9 @@ def _run_trial(config: dict[str, Any], trials: list[Trial]) -> dict[str, Any]:
     logging.getLogger("adapmen_ray").setLevel(logging.WARNING)
     trial.job.task.keep_warm()
     try:
-        set_aside(trial.folder)
-        with contextlib.closing(Training(trial.job, trial.folder.path)) as training:
+        if (resumed := resumed_job(trial)) is None:
+            set_aside(trial.folder)
+        with contextlib.closing(Training(resumed or trial.job, trial.folder.path, resume=bool(resumed))) as training:
             while not training.done:
                 training.run_round()
             summary = training.finish(expert_scores=_expert_scores.get(trial.expert_test))

@@ -1,7 +1,7 @@
 """The runs of a comparison, and the folder that holds them."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from pathlib import Path
 
@@ -80,8 +80,15 @@ def claim(out: Path, trials: list[Trial]) -> None:
     write_json(marker, header_of(*FORMAT))
 
 
+def resumed_job(trial: Trial) -> Job | None:
+    """With the run's stored settings, in which every default stands as it was. None if it cannot go on."""
+    if not trial.folder.config.exists() or _first_change(stored := trial.folder.read_settings(), trial.job.settings):
+        return None
+    return replace(trial.job, settings=stored)
+
+
 def set_aside(folder: RunFolder) -> None:
-    """A run that was cut off starts again, and its labels stay beside the new one."""
+    """A run that was cut off under other settings starts again, and its labels stay beside the new one."""
     if folder.path.exists():
         names = (folder.path.with_name(f"{folder.path.name}-interrupted-{count}") for count in itertools.count(1))
         folder.path.rename(next(name for name in names if not name.exists()))

@@ -34,7 +34,7 @@ def architecture_for(
         student.memory,
         student.memory_size,
         student.last_action,
-        student.normalize and student.centre_images,
+        student.normalize and student.centre_images is not False,
     )
     hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
     return replace(architecture, hidden=hidden)
@@ -83,6 +83,7 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
     defaults = {
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
+        "student.centre_images": architecture.centre_images,
         "learner.few_labels": few_labels,
         "learner.soft_labels": wants_soft_labels(settings, architecture),
         "learner.lr": _default_lr(settings, architecture),

@@ -341,6 +341,6 @@ def _gains_from_bfloat16(device: "torch.device", on_images: bool) -> bool:
     import torch
 
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
+        return torch.cuda.is_bf16_supported(including_emulation=False)
     # It halves the time of convolutions on a CPU that has the instructions, and slows them on any other.
     return on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

@@ -32,6 +32,7 @@ class Task:
     kwargs: dict[str, Any]
 
     one_per_process: ClassVar[bool] = False
+    needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
     held_out_episodes: ClassVar[int] = 100_000
     _keeps_simulators: ClassVar[bool] = False
 

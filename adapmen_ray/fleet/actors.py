@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -34,6 +34,8 @@ class _Failure:
 class _Shell:
     """The Ray actor. It returns errors, since Ray would log a traceback for each one that is raised and never read."""
 
+    _failed_start: _Failure | None = None
+
     def install(self, code: UserCode) -> None:
         code.install()
 
@@ -41,10 +43,12 @@ class _Shell:
         try:
             self._resident = factory(*args, **kwargs)
         except Exception as error:
-            return _failure_of(error)
-        return None
+            self._failed_start = _failure_of(error)
+        return self._failed_start
 
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        if self._failed_start:
+            return self._failed_start
         try:
             return getattr(self._resident, method)(*args, **kwargs)
         except Exception as error:
@@ -81,6 +85,11 @@ class Future(Generic[R]):
         return time.monotonic() - self._made
 
     @property
+    def overdue(self) -> bool:
+        """Its result is then the loss of the actor."""
+        return self.actor.timeout is not None and self.seconds > self.actor.timeout
+
+    @property
     def outdated(self) -> bool:
         """Its actor has been replaced since."""
         return self._handle is not self.actor.handle
@@ -97,7 +106,11 @@ class Future(Generic[R]):
         import ray
 
         try:
-            value = ray.get(self.pending)
+            value = ray.get(self.pending, timeout=self.actor.timeout and max(self.actor.timeout - self.seconds, 1))
+        except ray.exceptions.GetTimeoutError:
+            return _Failure(f"{self.actor.name} gave no answer in {self.seconds:.0f} s.", ActorLostError)
+        except ray.exceptions.OutOfMemoryError as error:
+            return _Failure(f"{self.actor.name} was killed, as its node ran low on memory.", ActorLostError, str(error))
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
             cause = re.sub(r".*Worker exit detail: |Some common causes.*", "", str(error).strip().splitlines()[-1])
             return _Failure(f"{self.actor.name} died. {cause[:300].strip()}", ActorLostError, str(error))
@@ -113,6 +126,7 @@ class Actor(Generic[T]):
         """`options` are Ray's options for the actor. None keeps the object in this process."""
         self.name, self._role, self._options, self._code = name, role, options, code
         self.handle: Any = None if options is None else self._start()
+        self.timeout: float | None = None  # Seconds after which it counts as hung.
         self.resident: Any = None  # The object, if it is in this process.
 
     def _start(self) -> Any:
@@ -141,6 +155,13 @@ class Actor(Generic[T]):
         # As in a Ray actor. On a busy machine, NumPy's threads make a pixel student thirty times slower.
         with _thread_pools().limit(limits=1, user_api="blas"):
             return Future(self, getattr(self.resident, method.__name__)(*args, **kwargs))
+
+
+def shared(value: T) -> T:
+    """For an argument of many actors. The object store holds it once, and Ray hands each the value itself."""
+    import ray
+
+    return cast(T, ray.put(value))
 
 
 def finished(futures: Collection[Future[Any]], timeout: float | None = None) -> list[Future[Any]]:

@@ -29,6 +29,7 @@ class LearnerClient:
         self._first_weights = job.first_student.weights if job.first_student else None
         code = job.code if job.settings.actors else None
         self.actor = Actor[LearnerActor]("The learner", "LearnerActor", placement.learner, code)
+        self.actor.timeout = job.settings.actor_timeout
         self._start()
 
     def _start(self) -> None:
@@ -37,6 +38,7 @@ class LearnerClient:
 
     def replace(self) -> None:
         self.actor.replace()
+        self.actor.timeout = self.actor.timeout and 2 * self.actor.timeout  # It may only have been slow.
         self._start()
 
     def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
@@ -82,5 +84,7 @@ def despite_losses(work: Callable[[], T], restart_learner: Callable[[], None] | 
             if restart_learner is None:
                 raise AdapMenError(f"{loss} With a run folder, it would restart from its checkpoint.") from None
             if losses >= MOST_LOSSES:
-                raise AdapMenError(f"{loss} That happened {losses} times in a row. Check its memory.") from None
+                raise AdapMenError(
+                    f"{loss} That happened {losses} times in a row. Check its memory, or raise actor_timeout."
+                ) from None
             logger.warning("%s It restarts from its checkpoint.", loss)

@@ -41,8 +41,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
         return Placement()
     import ray
 
-    if not ray.is_initialized():
-        ray.init()
+    _join_ray()
     group = ray.util.get_current_placement_group()
     if group is None and _may_grow():
         free = _share_cluster(settings, needs)
@@ -71,8 +70,7 @@ def place_experts(settings: Settings) -> dict[str, Any]:
     """Ray's options for a member of the pool. Like the learner, it reserves no CPU unless it is told to."""
     import ray
 
-    if not ray.is_initialized():
-        ray.init()
+    _join_ray()
     custom = dict(settings.expert_resources)
     needs = ActorNeeds(custom.pop("CPU", 0), custom.pop("GPU", 0), custom)
     if not _may_grow():
@@ -110,6 +108,18 @@ def on_node(node_id: str) -> dict[str, Any]:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
+
+
+def _join_ray() -> None:
+    import ray
+
+    if not ray.is_initialized():
+        ray.init()
+    if ray.util.client.ray.is_connected():
+        raise AdapMenError(
+            "A run cannot be driven through ray://, since its learner writes the run folder beside the driver. "
+            "Start it on the cluster, with `ray job submit` or `ray submit`."
+        )
 
 
 def _may_grow() -> bool:

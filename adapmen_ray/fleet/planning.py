@@ -59,14 +59,15 @@ def make_job(
             resumed.first_student if resumed and has_a_copy else Path(settings.student.init).expanduser()
         )
         settings = _with_network_of(first_student.architecture, settings)
-    settings = _storing_what_memory_needs(settings)
+    settings = _with_default_store(settings, task)
     return replace(service_for(settings).plan(method_for(settings), task, expert), first_student=first_student)
 
 
-def _storing_what_memory_needs(settings: Settings) -> Settings:
-    """Every step travels anyway, and a memory learns far less from the takeovers alone."""
+def _with_default_store(settings: Settings, task: Task) -> Settings:
+    """A student with memory learns far less from the takeovers alone, and so do those of some tasks."""
     is_open = "store" not in settings.model_fields_set and not settings.label_budget
-    if is_open and settings.student.memory and issubclass(BUILT_IN.get(settings.method, object), AdapMen):
+    needs_all = settings.student.memory or task.needs_every_answer
+    if is_open and needs_all and issubclass(BUILT_IN.get(settings.method, object), AdapMen):
         return settings.model_copy(update={"store": "queries"})
     return settings
 

@@ -15,6 +15,7 @@ from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
 from adapmen_ray.settings.schema import Settings
 
 _FEWEST_ROUNDS = 50
+_HUNG_AFTER_ROUNDS = 5  # Where rounds are so long that `actor_timeout` would not cover these.
 
 
 def steps_per_round(settings: Settings) -> int:
@@ -115,7 +116,8 @@ class Schedule:
         for future in done:
             if future in self._sampling:
                 self._collect(future)
-        result = self._finish_learning() if self._learning in done else None
+        has_learnt = self._learning is not None and (self._learning in done or self._learning.overdue)
+        result = self._finish_learning() if has_learnt else None
         if result and self._lag:  # So that nobody is idle while the caller deals with the round.
             self._hand_out_steps()
             self._start_learning()
@@ -228,6 +230,8 @@ class Schedule:
         """None if every batch was lost with its actor."""
         assert self._learning is not None
         result = self._learning.result()
+        if self._learner.timeout:
+            self._learner.timeout = max(self._learner.timeout, _HUNG_AFTER_ROUNDS * self._learning.seconds)
         self._learning, self._learning_steps = None, 0
         if result:
             self._follow(result.snapshot, result.metrics)

@@ -80,7 +80,7 @@ class Training:
         if job.settings.actors and job.settings.eval.points:
             evaluator = actors.Actor("The evaluation actor", "EvaluationActor", placement.evaluator, job.code)
             self._actors.append(evaluator)
-            evaluator.create(EvaluationWorker, job)
+            evaluator.create(EvaluationWorker, self._workers.shared_job)
         self.validation = Validation(job, self.pacing, evaluator, writer.points if writer else [])
         self._workers.wait_until_ready()
 
@@ -186,6 +186,10 @@ class Training:
             self._save_everything()
 
         self._despite_faults(work)
+
+    def validate_now(self) -> Scores:
+        """The student alone on the episodes of the learning curve, which gets no point for it."""
+        return self._despite_faults(lambda: self.validation.score_of(self._schedule.snapshot))
 
     def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
         return self._despite_faults(lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes))

@@ -1,11 +1,12 @@
 """The learning curve: the student alone on validation episodes, beside training."""
 
+import contextlib
 import logging
 from typing import Any
 
 from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.core.pacing import Pacing
-from adapmen_ray.envs.evaluation import score
+from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
@@ -29,12 +30,21 @@ class Validation:
     ) -> None:
         points = self._job.settings.eval.points
         if max(self._points_due(after), points * is_last) > self._points_due(before):
-            episodes = range(self._job.settings.eval.point_episodes)
-            played = self._actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
-            self._running[played] = {
+            self._running[self._play(student)] = {
                 name: after.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes")
             }
         self._collect(finished(self._running, timeout=0))
+
+    def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
+        episodes = range(self._job.settings.eval.point_episodes)
+        return self._actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
+
+    def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
+        """Empty scores if the actor is lost or hangs. The next point of the curve deals with that."""
+        with contextlib.suppress(ActorLostError):
+            for played in finished([self._play(student)], self._job.settings.actor_timeout):
+                return score(played.result()["student"])
+        return score([])
 
     def _points_due(self, metrics: dict[str, Any]) -> int:
         return self._pacing.steps_used(metrics) * self._job.settings.eval.points // self._job.settings.steps

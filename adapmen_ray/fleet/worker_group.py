@@ -13,7 +13,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished, shared
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.placement import Placement
@@ -43,6 +43,7 @@ class WorkerGroup:
         first_episode: int = 0,
     ) -> None:
         self._job, self._make_worker = job, make_worker
+        self.shared_job = shared(job) if job.settings.actors else job
         self._placeable, self._timeout = placement.placeable, job.settings.actor_timeout
         code = job.code if job.settings.actors else None
         names = (f"Rollout actor {index}" for index in range(max(job.settings.actors, 1)))
@@ -53,7 +54,7 @@ class WorkerGroup:
         self._starting = {actor: self._start(actor) for actor in self.actors}
 
     def _start(self, actor: RolloutActor) -> Future[None]:
-        return actor.create(self._make_worker, self._job, self.actors.index(actor), self.next_episodes[actor])
+        return actor.create(self._make_worker, self.shared_job, self.actors.index(actor), self.next_episodes[actor])
 
     @property
     def ready(self) -> list[RolloutActor]:

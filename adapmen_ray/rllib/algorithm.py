@@ -52,7 +52,7 @@ class AdapMen(Algorithm):
         self._set_up_metrics()
         self.config._warn_of_ignored()
         self._start_training()
-        self._evaluation = {"env_runners": _episode_metrics(score([]))}
+        self._evaluation: dict[str, Any] | None = None
         self._reported_points = 0
         self._call_back("on_algorithm_init")
 
@@ -73,6 +73,9 @@ class AdapMen(Algorithm):
             self._evaluation = {"env_runners": _episode_metrics(training.validation.points[-1])}
         if self.config.evaluation_interval and (self.iteration + 1) % self.config.evaluation_interval == 0:
             self._evaluation = self.evaluate()
+        if self._evaluation is None:  # Tune's schedulers pass over a trial whose metric is NaN.
+            scores = training.validate_now() if training.settings.eval.points else score([])
+            self._evaluation = {"env_runners": _episode_metrics(scores)}
         returns = [episode.total_reward for episode in training.history.recent_episodes] or [math.nan]
         sampled = {"num_env_steps_sampled_lifetime": metrics["env_steps"]}
         env_runners = _episode_metrics(score(training.history.recent_episodes)) | sampled
@@ -124,7 +127,7 @@ class AdapMen(Algorithm):
         self._training.restore(
             state["learner"], state["figures" if state["version"] == 1 else "metrics"], state.get("queries_spent", 0)
         )
-        self._iteration = state["training_iteration"]
+        self._iteration, self._evaluation = state["training_iteration"], None
 
     def _take_on(self, stored: dict[str, Any]) -> None:
         """A checkpoint goes on as it was made, where a default has changed since and the user has not chosen."""
@@ -133,6 +136,7 @@ class AdapMen(Algorithm):
         settings = merge(merge({}, changed), self.config.adapmen)
         if settings != self.config.adapmen and not self.config.run_folder_path:
             self._training.close()
+            self._reported_points = 0
             self.config.adapmen.update(settings)
             self._start_training()
 

@@ -11,6 +11,7 @@ OBJECT_MARK = "python object "
 RESOLVED_KEYS = (
     "student.hidden",
     "student.flatten",
+    "student.centre_images",
     "learner.few_labels",
     "learner.soft_labels",
     "learner.lr",
@@ -133,8 +134,9 @@ class StudentSettings(Section):
         "or three under `learner.few_labels`.",
     )
     normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
-    centre_images: bool = Field(
-        True, description="`normalize` also takes the mean frame from images, and divides them by their deviation."
+    centre_images: bool | None = Field(
+        None,
+        description="Under `normalize`, take the mean frame from images and divide by their deviation. Unset: true.",
     )
     flatten: bool | None = Field(
         None, description="Flatten the images in a Dict or Tuple with its other parts. Unset, each gets convolutions."
@@ -306,7 +308,7 @@ class Settings(ExpertChoice):
     store: Literal["takeovers", "queries"] = Field(
         "takeovers",
         description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
-        "default with a person, and for a student with memory and no `label_budget`.",
+        "default with a person. With no `label_budget` it is so on Atari too, and for a student with memory.",
     )
     steps: int = Field(
         10_000,

@@ -17,6 +17,8 @@ class AtariTask(Task):
 
     game: str
 
+    needs_every_answer = True
+
     @classmethod
     def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> Task | None:
         game = games.game_of(name)

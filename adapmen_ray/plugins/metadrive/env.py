@@ -17,6 +17,8 @@ from adapmen_ray.plugins.metadrive.fast import CHECKED_VERSIONS
 logger = logging.getLogger(__name__)
 
 SENSORS = spaces.Box(0, 1, (259,), np.float32)
+CONTROLS = spaces.Box(-1, 1, (2,), np.float32)
+_FAST_OPTIONS = {"traffic_density", "accident_prob"}  # With any other, the stock simulator runs.
 
 
 class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -33,17 +35,27 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     keeps_maps: ClassVar[bool] = False  # `close` then leaves the engine for the next environment.
 
     def __init__(
-        self, scenarios: str = "train", fast: bool = True, render_mode: str | None = None, lanes: bool = False
+        self,
+        scenarios: str = "train",
+        fast: bool = True,
+        render_mode: str | None = None,
+        lanes: bool = False,
+        **options: Any,
     ) -> None:
-        """With `lanes` the observation is a `lane_view`."""
+        """With `lanes` the observation is a `lane_view`. `options` are MetaDrive's own."""
+        if options:
+            from adapmen_ray.plugins.metadrive.simulator import check_options
+
+            check_options(options)
         if scenarios not in SCENARIOS:
             raise AdapMenError(f"scenarios={scenarios!r} is not a set of scenarios. Use one of {', '.join(SCENARIOS)}.")
         self._scenarios = SCENARIOS[scenarios]
-        self.fast = fast and _fast_is_checked()
+        self._options = options
+        self.fast = fast and options.keys() <= _FAST_OPTIONS and _fast_is_checked()
         self.render_mode = render_mode
         self._shows_lanes = lanes
         self.observation_space = copy.deepcopy(lane_view.SPACE if lanes else SENSORS)
-        self.action_space = spaces.Box(-1, 1, (2,), np.float32)
+        self.action_space = copy.deepcopy(CONTROLS)
 
     @property
     def simulator(self) -> Any:
@@ -78,6 +90,11 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _shown(self, observation: Any) -> np.ndarray:
         sensed = np.array(observation, np.float32)
+        if sensed.shape != SENSORS.shape:
+            raise AdapMenError(
+                f"Those env_kwargs give observations of shape {sensed.shape}, and this task has {SENSORS.shape}. "
+                "For other sensors, make MetaDrive's own environment in a function, and give env=file.py:attr."
+            )
         return lane_view.lane_view(sensed) if self._shows_lanes else sensed
 
     def render(self) -> Any:
@@ -101,7 +118,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def _take_engine(self) -> None:
         last_user = MetaDriveEnv._engine_user
-        if last_user is not None and last_user.fast != self.fast:
+        if last_user is not None and (last_user.fast, last_user._options) != (self.fast, self._options):
             self._close_engine()
         if MetaDriveEnv._simulator is None:
             from adapmen_ray.plugins.metadrive.simulator import StockSimulator
@@ -109,7 +126,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
             if self.fast:
                 from adapmen_ray.plugins.metadrive.fast.simulator import FastSimulator
 
-            MetaDriveEnv._simulator = FastSimulator() if self.fast else StockSimulator()
+            MetaDriveEnv._simulator = (FastSimulator if self.fast else StockSimulator)(self._options)
         MetaDriveEnv._engine_user = self
 
 

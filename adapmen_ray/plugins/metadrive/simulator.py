@@ -6,7 +6,7 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.plugins.metadrive import METADRIVE_HORIZON, SCENARIOS
 
 
@@ -49,13 +49,23 @@ PAPER_CONFIG = {
     "force_destroy": True,
     "log_level": logging.ERROR,
 }
+_FIXED_OPTIONS = ("start_seed", "num_scenarios", "horizon", "use_render", "image_observation")
+
+
+def check_options(options: dict[str, Any]) -> None:
+    known = SafeMetaDriveEnv.default_config(SafeMetaDriveEnv.__new__(SafeMetaDriveEnv)).keys()
+    for name in options:
+        if name in _FIXED_OPTIONS:
+            raise AdapMenError(f"This task sets MetaDrive's {name} itself. Drop env_kwargs.{name}.")
+        if name not in known:
+            raise AdapMenError(f"MetaDrive has no option '{name}'.{suggestion(name, known)} Check env_kwargs.")
 
 
 class StockSimulator(SafeMetaDriveEnv):
     """The reference against which the fast simulator is checked."""
 
-    def __init__(self) -> None:
-        super().__init__(dict(PAPER_CONFIG))
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__(PAPER_CONFIG | options)
 
     def lazy_init(self) -> None:
         # The engine would download 3D assets, which neither headless runs nor the top-down view read.
