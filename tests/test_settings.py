@@ -1,5 +1,7 @@
 import codecs
 import json
+import runpy
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -89,3 +91,9 @@ def test_what_is_written_reads_back_the_same(values):
 @pytest.mark.parametrize("name", preset_names())
 def test_every_preset_is_valid(name):
     assert from_words([name], RunSettings).steps > 0
+
+
+def test_the_settings_page_is_up_to_date(capsys):
+    root = Path(__file__).parents[1]
+    runpy.run_path(root / "scripts/settings_reference.py")
+    assert capsys.readouterr().out == (root / "docs/settings.md").read_text(encoding="utf-8")

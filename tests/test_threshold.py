@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from adapmen_ray.core import gaps
 from adapmen_ray.core.messages import SampleBatch
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
-from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.settings.sections import ThresholdSettings
 
 RULES = ("relative", "lagged", "solved", "held", "fixed")
 

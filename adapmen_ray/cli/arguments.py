@@ -10,7 +10,7 @@ from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
-from adapmen_ray.settings.schema import Section
+from adapmen_ray.settings.sections import Section
 from adapmen_ray.settings.sources import fields
 
 # The settings that bear on playing episodes without training.

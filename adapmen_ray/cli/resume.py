@@ -8,7 +8,8 @@ from typing import Any
 from adapmen_ray.cli.arguments import add_command
 from adapmen_ray.cli.train import train_into
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.schema import OBJECT_MARK, StudentSettings
+from adapmen_ray.settings.schema import OBJECT_MARK
+from adapmen_ray.settings.sections import StudentSettings
 
 # The checkpoint and the labels would not fit a run that differs in one of these.
 _FIXED_KEYS = (

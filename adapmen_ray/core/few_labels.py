@@ -4,16 +4,15 @@ import torch
 
 from adapmen_ray.students.network import Network
 
-_WEIGHT_DECAY, _FEW = 0.2, 2000  # With more labels than these, it falls in proportion.
+WEIGHT_DECAY = 0.2
 _AVERAGING = 0.02  # The student is a running mean over about the last fifty updates.
 _CONSTANT_INPUT = 10
 
 
-def decaying_optimizer(network: Network, labels: int) -> torch.optim.Optimizer:
-    decay = _WEIGHT_DECAY * min(_FEW / labels, 1)
+def decaying_optimizer(network: Network) -> torch.optim.Optimizer:
     matrices = [weight for weight in network.parameters() if weight.ndim > 1]
     biases = [weight for weight in network.parameters() if weight.ndim <= 1]
-    groups = [{"params": matrices, "weight_decay": decay}, {"params": biases, "weight_decay": 0}]
+    groups = [{"params": matrices, "weight_decay": WEIGHT_DECAY}, {"params": biases, "weight_decay": 0}]
     return torch.optim.AdamW(groups, fused=True)
 
 

@@ -8,7 +8,8 @@ from adapmen_ray.core.first_stage import FirstStage, TwoStageGate
 from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.threshold import Threshold, hold
 from adapmen_ray.core.trainer import Trainer
-from adapmen_ray.settings.schema import Section, Settings
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sections import Section
 
 
 @dataclass(frozen=True)

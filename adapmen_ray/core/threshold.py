@@ -7,7 +7,7 @@ import numpy as np
 
 from adapmen_ray.core import gaps
 from adapmen_ray.core.messages import SampleBatch
-from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.settings.sections import ThresholdSettings
 
 EXPERT_DRIVES = -math.inf
 

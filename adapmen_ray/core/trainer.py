@@ -86,7 +86,7 @@ class Trainer:
         for encoder in network.image_encoders():
             encoder.shift = self.settings.learner.shift
         if self.settings.learner.few_labels:
-            self.optimizers[name] = decaying_optimizer(network, self.settings.most_labels)
+            self.optimizers[name] = decaying_optimizer(network)
         else:
             self.optimizers[name] = torch.optim.Adam(network.parameters(), fused=True)
         return network

@@ -8,7 +8,8 @@ from adapmen_ray.core.method import Method
 from adapmen_ray.errors import suggestion
 from adapmen_ray.methods import adapmen, bc, dagger, ensemble_dagger, hg_dagger, random_gate, thrifty_dagger, valuedice
 from adapmen_ray.methods.user_method import load_user_method
-from adapmen_ray.settings.schema import Section, Settings
+from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.sections import Section
 
 BUILT_IN: dict[str, type[Method]] = {
     "adapmen": adapmen.AdapMen,

@@ -4,7 +4,8 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from adapmen_ray.settings.schema import EnvChoice, ExpertChoice, HumanSettings
+from adapmen_ray.settings.schema import EnvChoice, ExpertChoice
+from adapmen_ray.settings.sections import HumanSettings
 
 
 class RecordSettings(ExpertChoice):

@@ -10,7 +10,8 @@ from pydantic.fields import FieldInfo
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.registry import EXPERT_SERVICES, SHIPPED_EXPERTS
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import ExpertChoice, Section, Settings
+from adapmen_ray.settings.schema import ExpertChoice, Settings
+from adapmen_ray.settings.sections import Section
 
 SectionT = TypeVar("SectionT", bound=Section)
 

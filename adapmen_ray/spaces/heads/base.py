@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.settings.sections import ThresholdSettings
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor

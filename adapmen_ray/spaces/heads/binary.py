@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.settings.schema import ThresholdSettings
+from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, any_of, outside, read_numbers
 
 if TYPE_CHECKING:
