@@ -63,9 +63,9 @@ def test_actions_stick_on_a_quarter_of_frames_and_a_seed_repeats_the_game():
     console, stuck = Emulator("pong"), []
     console.reset(0)
     for _ in range(2000):
-        before = console._held
+        before = console.held
         console.advance(2 if before != console.actions[2] else 3, frames=1)
-        stuck.append(console._held == before)
+        stuck.append(console.held == before)
     assert np.mean(stuck) == pytest.approx(0.25, abs=0.03)
     console, ends = Emulator("demon_attack"), []
     for seed in (1, 2, 1):

@@ -72,5 +72,5 @@ def test_success_cost_and_flags_are_kept(copies):
 @both_kinds
 @pytest.mark.parametrize("length", [3, 1000])
 def test_a_nan_reward_is_refused_before_its_episode_ends(copies, length):
-    with pytest.raises(AdapMenError, match="reward or a cost of NaN"), run(copies, [np.nan] + [1] * length):
+    with pytest.raises(AdapMenError, match="reward of NaN"), run(copies, [np.nan] + [1] * length):
         pass

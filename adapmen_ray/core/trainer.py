@@ -139,7 +139,7 @@ class Trainer:
         self, buffer: "Buffer", rows: "torch.Tensor | None", kind: str = INPUTS, network: str = "student"
     ) -> dict[str, Any]:
         """From those rows. `kind` is INPUTS or NEXT_INPUTS. With memory, labels also bring that network's state."""
-        inputs = {name: buffer.take(rows, kind + name.removeprefix(OBSERVATION))[0] for name in self._layout.columns}
+        inputs = {name: buffer.take(rows, _in_buffer(name, kind))[0] for name in self._layout.columns}
         if self._history:
             networks = self._networks_with_memory()
             name = network if network in networks else TRAINED
@@ -218,8 +218,9 @@ class Trainer:
             or len(self._layout.vector_ranges()) > _MOST_CORRELATED
         ):
             return amount
-        inputs = self.take_inputs(self.labels, torch.arange(0, count, 1 + count // ERROR_SAMPLE, device=self.device))
-        return amount * redundancy(torch.cat([inputs[name] for name in self._layout.vectors], 1))
+        rows = torch.arange(0, count, 1 + count // ERROR_SAMPLE, device=self.device)
+        vectors = self.labels.take(rows, *(_in_buffer(name, INPUTS) for name in self._layout.vectors))
+        return amount * redundancy(torch.cat(vectors, 1))
 
     def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
         """One step for each named network, at its own learning rate."""
@@ -329,8 +330,12 @@ class Trainer:
             buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
 
 
+def _in_buffer(column: str, kind: str) -> str:
+    return kind + column.removeprefix(OBSERVATION)
+
+
 def _renamed(inputs: Rows, kind: str) -> Rows:
-    return {kind + name.removeprefix(OBSERVATION): values for name, values in inputs.items()}
+    return {_in_buffer(name, kind): values for name, values in inputs.items()}
 
 
 def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:
