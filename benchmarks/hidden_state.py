@@ -35,6 +35,6 @@ if __name__ == "__main__":
     for task in sys.argv[1:] or TEACHERS:
         name = f"popgym:popgym-PositionOnly{task}Easy-v0"
         words, floor = f"env={name} expert=examples/privileged_teacher.py:{TEACHERS[task]}", random_return(name)
-        for memory in ("null", "2", "gru"):
+        for memory in ("gru", "null"):
             shares = np.array([share_of(f"{words} student.memory={memory} seed={seed}", floor) for seed in SEEDS])
             show(f"{task}, student.memory={memory}", shares, ".3f")

@@ -20,6 +20,7 @@ from toys import load_expert, read_labels, same_weights, trained
 from adapmen_ray import load_student
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.envs.lookup import find_task
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.atari import experts as atari
 from adapmen_ray.plugins.atari.emulator import Emulator
@@ -103,11 +104,22 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
     assert np.array_equal(before.any((2, 3)).sum(1), np.minimum(step + 1, 4))
 
 
-@pytest.mark.parametrize("name", ATARI_NAMES)
-def test_each_preset_has_the_papers_settings_and_a_small_expert_with_a_q(name):
-    settings = from_words([name], RunSettings)
-    learner = settings.learner
+def test_the_paper_preset_has_the_papers_learner_and_the_others_store_every_answer():
+    paper, ours = (make_job(from_words([name], RunSettings)).settings for name in ("atari-pong-paper", "atari-pong"))
+    learner = paper.learner
     assert (learner.lr, learner.batch_size, learner.updates, learner.buffer_size) == (3e-4, 32, 200, 50_000)
+    assert (paper.store, learner.soft_labels, paper.student.centre_images, learner.shift) == (
+        "takeovers",
+        False,
+        False,
+        0,
+    )
+    assert ours.store == "queries"
+
+
+@pytest.mark.parametrize("name", ATARI_NAMES)
+def test_each_preset_has_a_small_expert_with_a_q(name):
+    settings = from_words([name], RunSettings)
     assert Path(SHIPPED_EXPERTS[name]).stat().st_size < 3e6
     env = find_task(settings.env, {}).make()
     checked, observation = load_expert(Path(SHIPPED_EXPERTS[name]), env, env=settings.env), env.reset(seed=0)[0]
