@@ -1,6 +1,6 @@
 """POPGym hides the speeds. Each teacher reads them from the simulator, and the student must remember.
 
-adapmen train env=popgym:popgym-PositionOnlyCartPoleEasy-v0 expert=examples/privileged_teacher.py:Balance student.memory=gru query_budget=600 steps=3000
+adapmen train env=popgym:popgym-PositionOnlyCartPoleEasy-v0 expert=examples/privileged_teacher.py:Balance student.memory=gru
 """  # noqa: E501
 
 import numpy as np
