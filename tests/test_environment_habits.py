@@ -115,6 +115,13 @@ def test_a_fault_is_named_in_the_users_terms(monkeypatch, method, change, words)
         summary_of()
 
 
+def test_an_odd_info_at_reset_and_masks_that_are_no_method_are_passed_over(monkeypatch):
+    monkeypatch.setitem(CHANGES, "reset", lambda result: (result[0], []))
+    assert summary_of()["expert"]["length"] == 25
+    monkeypatch.setattr(Doors, "action_masks", np.ones(4), raising=False)
+    assert summary_of(expert=ReadsTheDoors(), env="Doors-v0")["student"]["return"] == 25
+
+
 def test_fractions_in_a_space_of_integers_are_warned_of(monkeypatch, caplog):
     monkeypatch.setattr(stepping.logger, "handlers", [caplog.handler])
     summary_of(env_kwargs={"dtype": "int32"})

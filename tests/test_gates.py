@@ -115,7 +115,7 @@ def test_actions_past_the_bounds_are_clipped():
 @pytest.mark.parametrize(
     ("actions", "answer"),
     [(DISCRETE, value) for value in (3, -1, 0.5, np.nan, None, "left", [0, 1])]
-    + [(BOX, value) for value in ([np.nan, 0], [np.inf, 0], 1.0, [1, 2, 3], (np.zeros(2), None))],
+    + [(BOX, value) for value in ([np.nan, 0], [np.inf, 0], 1.0, [1, 2, 3], (np.zeros(3), None))],
 )
 def test_an_answer_that_is_no_action_is_refused(actions, answer):
     with pytest.raises(AdapMenError, match="The expert"):

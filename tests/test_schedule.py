@@ -17,6 +17,7 @@ class Pending:
     actor: object
     value: object
     ready_at: float
+    overdue = False
 
     def result(self):
         return self.value
@@ -33,6 +34,8 @@ class Sampler:
 
 class Fleet:
     """It stands for the worker group and for the learner. A snapshot is its version."""
+
+    timeout = None
 
     def __init__(self, step_seconds, learn_seconds=1, lose_at=None):
         self.ready = self.actors = [Sampler(self, *each) for each in enumerate(step_seconds)]

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from functools import cache
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,11 @@ def reset(env: Env[Any, Any], **arguments: Any) -> tuple[Any, Mapping[str, Any]]
         if "reset() got an unexpected keyword argument" in str(error):
             raise AdapMenError(_OLD_INTERFACE) from error
         raise
-    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+    # An observation of two numbers, or of two arrays, also looks like a pair.
+    if not isinstance(result, tuple | list) or len(result) != 2 or isinstance(result[1], Number | np.ndarray):
         raise AdapMenError(_OLD_INTERFACE)
     check_observation(result[0], env.observation_space)
-    return result[0], result[1] or {}
+    return result[0], result[1] if isinstance(result[1], Mapping) else {}
 
 
 def step(env: Env[Any, Any], action: Any, elapsed: int = CHECKED_STEPS) -> Stepped:

@@ -16,7 +16,7 @@ MaskReader = Callable[[Mapping[str, Any]], np.ndarray]  # From the newest `info`
 
 def mask_method(env: Any) -> Callable[[], Any] | None:
     has_one = isinstance(env, Env) and env.has_wrapper_attr(_METHOD)
-    return env.get_wrapper_attr(_METHOD) if has_one else None
+    return method if has_one and callable(method := env.get_wrapper_attr(_METHOD)) else None
 
 
 def mask_reader(env: Any, first_info: Mapping[str, Any], head: ActionHead) -> MaskReader | None:
