@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import show, training_of
 
-SEEDS, EPISODES = range(3), 10
+SEEDS, EPISODES = range(5), 10
 
 
 def seconds_of(words: str) -> tuple[float, float, float]:
@@ -22,9 +22,9 @@ def seconds_of(words: str) -> tuple[float, float, float]:
 
 if __name__ == "__main__":
     budgeted, query, action = np.transpose([seconds_of(f"seed={seed}") for seed in SEEDS])
-    every_step, _, _ = seconds_of("query_budget=null")
+    every_step, _, _ = np.transpose([seconds_of(f"seed={seed} query_budget=null") for seed in SEEDS])
     show("the preset, training time", budgeted, ".1f", " s")
-    show("asking on every step, training time", [every_step], ".1f", " s")
+    show("asking on every step, training time", every_step, ".1f", " s")
     show("sooner", every_step / budgeted, ".1f", "×")
     show("a query", 1000 * query, ".1f", " ms")
     show("an action of the student", 1000 * action, ".3f", " ms")
