@@ -10,6 +10,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import merge
+from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE
 from adapmen_ray.students.architecture import Architecture
 
@@ -35,6 +36,7 @@ def architecture_for(
         student.memory_size,
         student.last_action,
         student.normalize and student.centre_images is not False,
+        student.normalize and student.scale_actions is not False and head_for(action_space).has_unbounded,
     )
     hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
     return replace(architecture, hidden=hidden)
@@ -84,6 +86,7 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
         "student.centre_images": architecture.centre_images,
+        "student.scale_actions": architecture.scale_actions,
         "learner.few_labels": few_labels,
         "learner.soft_labels": wants_soft_labels(settings, architecture),
         "learner.lr": _default_lr(settings, architecture),
@@ -108,5 +111,7 @@ def warn_of_flattened_images(architecture: Architecture) -> None:
                 "%s has the shape %s of an image, but is flattened. %s",
                 f"The observation's {list(path)}" if path else "The observation",
                 shape,
-                "That is student.flatten=true." if leaf.is_image else "Convolutions need uint8 with three axes.",
+                "That is student.flatten=true."
+                if architecture.flatten
+                else "Convolutions need three axes of uint8 or floats.",
             )

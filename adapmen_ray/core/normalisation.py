@@ -1,14 +1,14 @@
-"""The statistics of the labels' inputs, by which a trainer's networks standardise theirs."""
+"""The statistics of the labels, by which a trainer's networks standardise their inputs and actions."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.normalizer import FrameNormalizer, Normalizer
+from adapmen_ray.students.normalizer import ActionNormalizer, FrameNormalizer, Normalizer
 
 if TYPE_CHECKING:
     from adapmen_ray.students.network import Network
@@ -23,9 +23,12 @@ class Normalisation:
         self._vectors = Normalizer(layout.vector_ranges()) if is_on and layout.vectors else None
         images = layout.images if is_on and architecture.centre_images and not architecture.module else ()
         self._frames = {name: FrameNormalizer(layout.columns[name].shape) for name in images}
+        self._actions = ActionNormalizer(architecture.head) if is_on and architecture.scale_actions else None
 
     def add(self, labels: Rows) -> None:
         inputs = self._architecture.inputs_of(labels)
+        if self._actions:
+            self._actions.add(labels["action"])
         if self._vectors:
             self._vectors.add(np.concatenate([inputs[name] for name in self._architecture.input_layout.vectors], 1))
         for name, frames in self._frames.items():
@@ -35,6 +38,8 @@ class Normalisation:
         frames = {name: each.mean_and_scale() for name, each in self._frames.items()}
         vectors = self._vectors.mean_and_scale() if self._vectors else None
         for network in networks:
+            if self._actions and network.scales_actions:
+                network.action_scale.copy_(network.action_scale.new_tensor(self._actions.scale()))
             for encoder in network.image_encoders() if frames else ():
                 encoder.set_normalisation(*frames[encoder.column])
             if vectors:
@@ -42,9 +47,10 @@ class Normalisation:
                 if change_deviations is not None:
                     network.set_change_scale(change_deviations)
 
-    def _by_name(self) -> dict[str, Normalizer | FrameNormalizer]:
+    def _by_name(self) -> dict[str, Any]:
         frames = {f"frame_normalizer/{name}": each for name, each in self._frames.items()}
-        return {**frames, **({"normalizer": self._vectors} if self._vectors else {})}
+        named = frames | {"normalizer": self._vectors, "action_normalizer": self._actions}
+        return {name: each for name, each in named.items() if each}
 
     def state(self) -> Rows:
         return {name: each.sums.copy() for name, each in self._by_name().items()}

@@ -3,22 +3,20 @@
 Actors import a method's file for its gate, so torch is imported only where a trainer runs.
 """
 
-import contextlib
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section
+from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
-from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import DEFAULT_LR, Settings
 from adapmen_ray.spaces.layout import OBSERVATION, STATE
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.graph import Weights
 
 if TYPE_CHECKING:
     import torch
@@ -33,7 +31,6 @@ IMAGE_ERROR_SAMPLE = 256
 _MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
-TRAINED = "trained"  # Under `few_labels`, the network that takes the gradient steps. The student is its average.
 
 
 class Trainer:
@@ -52,6 +49,7 @@ class Trainer:
         self._normalisation = Normalisation(settings, architecture)
         self.networks: dict[str, Network] = {}
         self.optimizers: dict[str, torch.optim.Optimizer] = {}
+        self.network_set = NetworkSet(self.networks, self.optimizers)
         self._buffers: dict[str, Buffer] = {}
         student = self.new_student()
         self.graph = graph_of(student, architecture)
@@ -128,7 +126,9 @@ class Trainer:
         if self.settings.learner.soft_labels:
             from adapmen_ray.core.soft_labels import certain
 
-            columns[SHORTFALLS] = rows.get(SHORTFALLS, certain(columns["targets"], self.head.size))
+            columns[SHORTFALLS] = (
+                rows[SHORTFALLS] if SHORTFALLS in rows else certain(columns["targets"], self.head.size)
+            )
         return columns | {PLACE: rows[PLACE]} if PLACE in rows else columns
 
     def next_columns(self, rows: Rows) -> Rows:
@@ -148,9 +148,11 @@ class Trainer:
 
     def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
         """`decay` is the share of the learning rate that is left. Returns the student's mean loss."""
-        with self._undone_on_failure(), self._learning_mode(generator):
+        with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
+            if self.architecture.scale_actions:
+                self.architecture.measure_as(self.student.weights())
             loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
             if not all(value.isfinite().all() for value in (loss, *weights)):
@@ -244,85 +246,15 @@ class Trainer:
             outputs, (targets,) = self.student(self.take_inputs(self.labels, rows)), self.labels.take(rows, "targets")
             return float(self.head.errors(outputs, targets, self.settings.threshold).mean())
 
-    @contextlib.contextmanager
-    def _undone_on_failure(self) -> Iterator[None]:
-        before = self._network_state()
-        try:
-            yield
-        except BaseException:
-            self._restore_networks(before)
-            raise
-
-    @contextlib.contextmanager
-    def _learning_mode(self, generator: np.random.Generator) -> Iterator[None]:
-        """A user's dropout draws from torch's own generator, so that follows the round's."""
-        import torch
-
-        seed, on_gpu = int(generator.spawn(1)[0].integers(2**63)), self.device.type == "cuda"
-        with torch.random.fork_rng(devices=[self.device] if on_gpu else []):
-            (torch.manual_seed if on_gpu else torch.default_generator.manual_seed)(seed)
-            for network in self.networks.values():
-                network.train()
-            try:
-                yield
-            finally:
-                for network in self.networks.values():
-                    network.eval()
-
-    def start_from(self, weights: Weights) -> None:
-        """Those of an earlier student."""
-        if _shapes(weights) != _shapes(self.student.weights()):
-            raise AdapMenError(
-                f"student.init={self.settings.student.init} has other layers than this run's student. "
-                "Give the student.module that it was made with."
-            )
-        self.set_student_weights(weights)
-        # Other networks keep their own first weights, but must see the inputs as the student does.
-        scales = {name: weights[name] for name, _ in self.student.named_buffers() if name in weights}
-        scales |= {name: weights[name] for name in ("mean", "scale") if name in weights}
-        for network in self.networks.values():
-            own = network.weights()
-            network.set_weights(own | {name: values for name, values in scales.items() if name in own})
-
-    def set_student_weights(self, weights: Weights) -> None:
-        """Weights that are left out stay as they are. If any is refused, none changes."""
-        present = self.student.weights()
-        for name, values in weights.items():
-            if name not in present or values.shape != present[name].shape or not np.isfinite(values).all():
-                raise AdapMenError(
-                    f"The weight '{name}' does not fit the student. Give finite arrays, with the names and shapes of "
-                    "get_weights()."
-                )
-        for name in {"student", TRAINED} & self.networks.keys():
-            self.networks[name].set_weights(present | weights)
-
-    def _network_state(self) -> Rows:
-        state: Rows = {}
-        for name, network in self.networks.items():
-            state |= prefixed(name, network.weights())
-            state |= prefixed(f"adam/{name}", optimizer_arrays(self.optimizers[name]))
-        return state
-
-    def _restore_networks(self, state: Rows) -> None:
-        for name, network in self.networks.items():
-            weights = section(state, name)
-            if _shapes(weights) != _shapes(network.weights()):
-                raise AdapMenError(
-                    f"The checkpoint's {name} network has other layers than this run's. "
-                    "Go on with the method, the student settings and the student.module that it was made with."
-                )
-            network.set_weights(weights)
-            restore_optimizer(self.optimizers[name], section(state, f"adam/{name}"))
-
     def state(self) -> Rows:
         state = self._normalisation.state()
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
         state |= prefixed("history", self._history.state()) if self._history else {}
-        return state | self._network_state()
+        return state | self.network_set.state()
 
     def restore(self, state: Rows) -> None:
-        self._restore_networks(state)
+        self.network_set.restore(state)
         self._normalisation.restore(state)
         if self._history:
             self._history.restore(section(state, "history"))
@@ -336,10 +268,6 @@ def _in_buffer(column: str, kind: str) -> str:
 
 def _renamed(inputs: Rows, kind: str) -> Rows:
     return {_in_buffer(name, kind): values for name, values in inputs.items()}
-
-
-def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:
-    return {name: values.shape for name, values in weights.items()}
 
 
 def _gains_from_bfloat16(device: "torch.device", on_images: bool) -> bool:

@@ -10,7 +10,8 @@ from pydantic import Field
 from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
 from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.method import Feedback, Method
-from adapmen_ray.core.trainer import TRAINED, Trainer
+from adapmen_ray.core.networks import TRAINED
+from adapmen_ray.core.trainer import Trainer
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.students.inference import Forward, forward_pass
 from adapmen_ray.students.memory import Memory

@@ -21,7 +21,9 @@ class FitSettings(ExpertChoice):
 
     env: str = Field("", description="A Gymnasium id, for fitting on perturbed rollouts.")
     expert: str = Field("", description="The expert whose Q is fitted on perturbed rollouts.")
-    data: str | None = Field(None, description="A file from `adapmen expert record`, for fitting by CQL instead.")
+    data: str | None = Field(
+        None, description="A file from `adapmen expert record` or a Minari dataset, for fitting by CQL instead."
+    )
     steps: int = Field(100_000, ge=100, description="Perturbed rollouts: environment steps.")
     updates: int = Field(10_000, ge=100, description="Gradient steps for each network.")
     discount: float = Field(0.97, gt=0, lt=1, description="γ.")

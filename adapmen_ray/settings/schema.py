@@ -22,6 +22,7 @@ RESOLVED_KEYS = (
     "student.hidden",
     "student.flatten",
     "student.centre_images",
+    "student.scale_actions",
     "learner.few_labels",
     "learner.soft_labels",
     "learner.lr",
@@ -34,6 +35,7 @@ RESOLVED_KEYS = (
 VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "student.flatten": True,
     "student.centre_images": False,
+    "student.scale_actions": False,
     "learner.few_labels": False,
     "learner.soft_labels": False,
     "threshold.caution": 0,
@@ -101,8 +103,8 @@ class Settings(ExpertChoice):
 
     data: str | None = Field(
         None,
-        description="A file from `adapmen expert record`, or a run folder for its labels. `bc` then learns from it "
-        "alone, and needs no expert.",
+        description="A file from `adapmen expert record`, a run folder for its labels, or a Minari dataset as its "
+        "folder or as `minari:ID`. `bc` then learns from it alone, and needs no expert.",
     )
     method: str = "adapmen"
     method_options: dict[str, Any] = Field({}, description="The options of your own method, as `method_options.name`.")
@@ -137,6 +139,12 @@ class Settings(ExpertChoice):
         {}, description="What each expert actor reserves: `expert_resources.GPU=1`, `CPU`, or a custom resource of Ray."
     )
     actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
+    min_actors: int | None = Field(
+        None,
+        ge=1,
+        description="Training waits up to `actor_timeout` for this many rollout actors. Unset, it starts with those "
+        "that the cluster has room for.",
+    )
     envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
     round_steps: int = Field(
         200,
@@ -151,8 +159,16 @@ class Settings(ExpertChoice):
         le=100,
         description="Rounds that actors may sample ahead of the learner. 0 is synchronous and exactly reproducible.",
     )
+    files: tuple[str, ...] = Field(
+        (),
+        description="Data files or folders that your code opens, to be sent to other nodes: `[maps,gains.npy]`. A file "
+        "whose relative path stands whole in your code is sent anyway.",
+    )
     actor_timeout: float = Field(
         600, gt=0, description="Seconds after which an actor that does not answer is replaced, or one not placed fails."
+    )
+    track: Literal["wandb", "mlflow"] | None = Field(
+        None, description="Also send the settings and the metrics there. It needs the extra of that name."
     )
     threshold: ThresholdSettings = ThresholdSettings()
     student: StudentSettings = StudentSettings()
@@ -160,6 +176,11 @@ class Settings(ExpertChoice):
     baseline: Section = Section()
     eval: EvalSettings = EvalSettings()
     human: HumanSettings = HumanSettings()
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _files_as_text(cls, value: Any) -> Any:
+        return keys_as_text(value)
 
     @model_validator(mode="before")
     @classmethod
@@ -184,6 +205,12 @@ class Settings(ExpertChoice):
     def _resources_need_a_pool(self) -> "Settings":
         if self.expert_resources and not self.expert_actors:
             raise ValueError("expert_resources are those of a pool. Set expert_actors=1 or more, or drop them")
+        return self
+
+    @model_validator(mode="after")
+    def _fleet_can_be_waited_for(self) -> "Settings":
+        if self.actors and (self.min_actors or 0) > self.actors:
+            raise ValueError(f"min_actors={self.min_actors} is more than actors={self.actors}. Lower it")
         return self
 
     @property

@@ -111,8 +111,12 @@ class StudentSettings(Section):
         None,
         description="Under `normalize`, take the mean frame from images and divide by their deviation. Unset: true.",
     )
+    scale_actions: bool | None = Field(
+        None,
+        description="Under `normalize`, learn and measure unbounded actions in units of the expert's own. Unset: true.",
+    )
     flatten: bool | None = Field(
-        None, description="Flatten the images in a Dict or Tuple with its other parts. Unset, each gets convolutions."
+        None, description="Flatten images of floats, and any image in a Dict or Tuple. Unset, each gets convolutions."
     )
 
     @field_validator("keys", mode="before")

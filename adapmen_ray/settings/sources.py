@@ -11,7 +11,7 @@ from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.registry import EXPERT_SERVICES, SHIPPED_EXPERTS
 from adapmen_ray.settings import yaml_text
 from adapmen_ray.settings.schema import ExpertChoice, Settings
-from adapmen_ray.settings.sections import Section
+from adapmen_ray.settings.sections import Section, keys_as_text
 
 SectionT = TypeVar("SectionT", bound=Section)
 
@@ -77,6 +77,8 @@ def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         reference = holder.get(name) if isinstance(holder, Mapping) else None
         if isinstance(reference, str) and (key in _PATH_KEYS or ".py:" in reference):
             anchored = merge(anchored, {key: _anchor(reference, folder)})
+    if isinstance(files := keys_as_text(values.get("files")), list) and files:
+        anchored["files"] = [_anchor(name, folder) for name in files]
     return anchored
 
 

@@ -70,11 +70,11 @@ def select_keys(space: spaces.Space[Any], keys: Sequence[str] | None) -> spaces.
 class Layout:
     """A Dict or Tuple with an image has a column for each part. Any other observation has one column."""
 
-    def __init__(self, space: spaces.Space[Any], flatten: bool = False) -> None:
+    def __init__(self, space: spaces.Space[Any], flatten: bool = False, float_images: bool = False) -> None:
         """`flatten` gives one column even where there are images."""
-        self.space, self._whole = space, Observations(space)
+        self.space, self._whole = space, Observations(space, float_images)
         self.stack = self._whole.stack
-        self.leaves = {path: Observations(leaf) for path, leaf in leaves_of(space)}
+        self.leaves = {path: Observations(leaf, float_images) for path, leaf in leaves_of(space)}
         has_images = any(leaf.is_image for leaf in self.leaves.values())
         self.is_split = has_images and not flatten and not self._whole.is_box
         self.columns = {OBSERVATION: self._whole}

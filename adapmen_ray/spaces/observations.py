@@ -11,24 +11,24 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 from adapmen_ray.spaces.description import describe
 
 MIN_IMAGE_SIDE = 20  # The smallest frame that survives both convolutions.
+_MOST_FLOAT_CHANNELS = 16
 
 
 class Observations:
-    """Stacks observations into a batch, and encodes a batch as uint8 images or as flat float32 vectors."""
+    """Stacks observations into a batch, and encodes a batch as images or as flat float32 vectors."""
 
-    def __init__(self, space: spaces.Space[Any]) -> None:
+    def __init__(self, space: spaces.Space[Any], float_images: bool = False) -> None:
+        """Without `float_images`, only bytes make an image."""
         describe(space)
-        self.space = space
-        self.is_image = (
-            isinstance(space, spaces.Box)
-            and space.dtype == np.uint8
-            and len(space.shape) == 3
-            and sorted(space.shape)[1] >= MIN_IMAGE_SIDE
-        )
+        self.space, sides = space, sorted(space.shape or ())
+        is_frame = isinstance(space, spaces.Box) and len(sides) == 3 and sides[1] >= MIN_IMAGE_SIDE
+        is_bytes = is_frame and space.dtype == np.uint8
+        is_floats = is_frame and np.dtype(space.dtype).kind == "f" and sides[0] <= _MOST_FLOAT_CHANNELS
+        self.is_image = is_bytes or (is_floats and float_images)
         self.is_box = isinstance(space, spaces.Box)
         self.shape: tuple[int, ...] = tuple(space.shape or ()) if self.is_image else (spaces.flatdim(space),)
         self.channels_last = self.is_image and self.shape[2] < self.shape[0]
-        self.dtype = np.dtype(np.uint8 if self.is_image else np.float32)
+        self.dtype = np.dtype(np.uint8 if is_bytes else np.float32)
 
     def encode(self, batch: Any) -> np.ndarray:
         if self.is_box:

@@ -13,7 +13,8 @@ from adapmen_ray.spaces.layout import Layout, select_keys
 from adapmen_ray.students.graph import Graph, Weights
 
 # The `student` settings that a stored student keeps.
-NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action", "centre_images")
+NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action", "centre_images", "scale_actions")
+ACTION_SCALE = "action_scale"  # Under `scale_actions`, the weight that takes each action into a range of about ±1.
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Architecture:
     memory_size: int = 128
     last_action: bool = False
     centre_images: bool = False
+    scale_actions: bool = False
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:
@@ -43,11 +45,17 @@ class Architecture:
 
     @cached_property
     def input_layout(self) -> Layout:
-        return self.label_layout if self.keys is None else Layout(self.observation_space, self.flatten)
+        layout = Layout(self.observation_space, self.flatten, float_images=not (self.flatten or self.module))
+        return self.label_layout if self.keys is None and layout.images == self.label_layout.images else layout
 
     @cached_property
     def head(self) -> ActionHead:
         return head_for(self.action_space)
+
+    def measure_as(self, weights: Weights) -> None:
+        """From now on the head measures unbounded actions in the units of the network that has these weights."""
+        if self.scale_actions:
+            self.head.set_units(1 / weights[ACTION_SCALE])
 
     def inputs_of(self, rows: dict[str, np.ndarray], prefix: str = "") -> dict[str, np.ndarray]:
         """The student's inputs, from rows with the labels' columns."""

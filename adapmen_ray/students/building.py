@@ -8,8 +8,12 @@ from adapmen_ray.students.user_network import UserNetwork
 
 def build_network(architecture: Architecture) -> Network:
     """In evaluation mode, which a trainer leaves only for its gradient steps."""
+    network: Network
     if architecture.memory:
-        return MemoryNetwork(architecture).eval()
-    if architecture.module is not None:
-        return UserNetwork(architecture, architecture.head.size).eval()
-    return StudentNetwork(architecture).eval()
+        network = MemoryNetwork(architecture)
+    elif architecture.module is not None:
+        network = UserNetwork(architecture, architecture.head.size)
+    else:
+        network = StudentNetwork(architecture)
+    network.add_action_scale(architecture)
+    return network.eval()

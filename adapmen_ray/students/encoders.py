@@ -38,7 +38,7 @@ class VectorEncoder(Encoder):
 
 
 class ImageEncoder(Encoder):
-    """The paper's two convolutions, on one column of uint8 frames."""
+    """The paper's two convolutions, on one column of frames."""
 
     mean: torch.Tensor
     scale: torch.Tensor
@@ -48,10 +48,12 @@ class ImageEncoder(Encoder):
         super().__init__()
         image = layout.columns[column]
         self.column, self._channels_last, self.centred = column, image.channels_last, centred
+        self._has_bytes = image.dtype == np.uint8
+        self._brightest = 255 if self._has_bytes else 1
         shape = (image.shape[2], *image.shape[:2]) if image.channels_last else image.shape
         if centred:
             self.register_buffer("mean", torch.zeros(1, *shape))
-            self.register_buffer("scale", torch.full((1,), 255.0))
+            self.register_buffer("scale", torch.full((1,), float(self._brightest)))
         self.convolutions, channels = nn.Sequential(), shape[0]
         for filters, side, stride in _CONVOLUTIONS:
             self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU()))
@@ -69,14 +71,15 @@ class ImageEncoder(Encoder):
             frames = frames.permute(0, 3, 1, 2)
         if self.training and torch.is_grad_enabled():
             return self.convolutions(self._for_training(frames)).flatten(1)
-        pixels = (frames.float() - self.mean) / self.scale if self.centred else frames.float() / 255
+        frames = frames.float() if self._has_bytes else frames  # A graph with a cast takes bytes.
+        pixels = (frames - self.mean) / self.scale if self.centred else frames / self._brightest
         return self.convolutions(pixels).flatten(1)
 
     def _for_training(self, frames: torch.Tensor) -> torch.Tensor:
         """Gradients of convolutions are quicker with the channels last."""
-        pixels = frames.contiguous(memory_format=torch.channels_last).float()
+        pixels = frames.contiguous(memory_format=torch.channels_last).to(torch.float32, copy=True)
         if not self.centred:
-            pixels /= 255
+            pixels /= self._brightest
         else:
             pixels.sub_(self.mean.contiguous(memory_format=torch.channels_last)).div_(self.scale)
         if not self.shift:

@@ -16,7 +16,8 @@ MOST_FEATURES = 256  # More are projected down, since novelty costs their square
 def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
     if isinstance(graph, bytes):
         return _in_onnx_runtime(graph, weights)
-    body, last_layer = forward_pass(graph[:-1], weights), forward_pass(graph[-1:], weights)
+    last = max(place for place, link in enumerate(graph) if link.operation == "Gemm")
+    body, last_layer = forward_pass(graph[:last], weights), forward_pass(graph[last:], weights)
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         features = body(inputs)

@@ -89,7 +89,7 @@ class MemoryNetwork(Network):
             parts.append(self.summary(inputs).float())
         if sizes.action:
             targets = last_step[:, 0].long() if sizes.action_is_an_index else last_step[:, : sizes.action]
-            parts.append(self._head.embed(targets) * has_begun)
+            parts.append(self.scaled(self._head.embed(targets)) * has_begun)
         return side_by_side(parts)
 
     def unroll(self, present: torch.Tensor, recalled: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -104,7 +104,7 @@ class MemoryNetwork(Network):
         return torch.cat((present, stacked[:-1]), 2), stacked[1:]
 
     def dense(self, latents: torch.Tensor) -> torch.Tensor:
-        return through(self.layers, latents)
+        return self.unscaled(through(self.layers, latents))
 
     def set_change_scale(self, deviations: np.ndarray) -> None:
         if self.vectors is not None:

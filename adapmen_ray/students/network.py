@@ -8,15 +8,35 @@ import torch
 from torch import nn
 
 from adapmen_ray.spaces.layout import Inputs
-from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.architecture import ACTION_SCALE, Architecture
 from adapmen_ray.students.encoders import ImageEncoder, TensorInputs, VectorEncoder, encoders_for, side_by_side
 from adapmen_ray.students.graph import Weights
+from adapmen_ray.students.normalizer import ActionNormalizer
 
 _FIRST_ENCODER = "encoders.0."
+_LARGEST_ACTION = 100  # As an input, in half-ranges.
 
 
 class Network(nn.Module):
     """What a trainer needs of any network, ours or the user's."""
+
+    action_scale: torch.Tensor
+    scales_actions = False
+
+    def add_action_scale(self, architecture: Architecture) -> None:
+        if architecture.scale_actions:
+            head = architecture.head
+            (normalizer := ActionNormalizer(head)).add(np.zeros((1, *head.shape), head.dtype))
+            self.register_buffer(ACTION_SCALE, torch.from_numpy(normalizer.scale()))
+            self.scales_actions = True
+
+    def scaled(self, actions: torch.Tensor) -> torch.Tensor:
+        return (
+            (actions * self.action_scale).clamp(-_LARGEST_ACTION, _LARGEST_ACTION) if self.scales_actions else actions
+        )
+
+    def unscaled(self, outputs: torch.Tensor) -> torch.Tensor:
+        return outputs / self.action_scale if self.scales_actions else outputs
 
     def step(self, inputs: TensorInputs) -> tuple[torch.Tensor, ...]:
         """What its graph gives: the outputs, and then the next state if there is one."""
@@ -65,7 +85,7 @@ class StudentNetwork(Network):
         self.register_load_state_dict_pre_hook(_from_stored_names)
 
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
-        return self.dense(self.features(inputs))
+        return self.unscaled(self.dense(self.features(inputs)))
 
     def features(self, inputs: TensorInputs) -> torch.Tensor:
         return side_by_side([encoder(inputs) for encoder in self.encoders])
@@ -89,6 +109,7 @@ class ValueNetwork(StudentNetwork):
         else:
             super().__init__(architecture, outputs=1, extra_inputs=head.size)
         self._head = head
+        self.add_action_scale(architecture)
 
     def value(self, inputs: TensorInputs, targets: torch.Tensor) -> torch.Tensor:
         return self.weigh(self.features(inputs), self._head.embed(targets))
@@ -96,7 +117,7 @@ class ValueNetwork(StudentNetwork):
     def weigh(self, features: torch.Tensor, embedded_actions: torch.Tensor) -> torch.Tensor:
         if self._head.has_q_table:
             return (self.dense(features) * embedded_actions).sum(1)
-        return self.dense(torch.cat((features, embedded_actions), 1))[:, 0]
+        return self.dense(torch.cat((features, self.scaled(embedded_actions)), 1))[:, 0]
 
 
 def through(layers: nn.ModuleList, values: torch.Tensor) -> torch.Tensor:

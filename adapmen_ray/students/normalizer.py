@@ -1,6 +1,8 @@
-"""The mean and scale by which the student standardises its input."""
+"""The mean and scale by which the student standardises its inputs and its unbounded actions."""
 
 import numpy as np
+
+from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead
 
 _WIDEST_REAL_RANGE, _MOST_DEVIATIONS, _ROUNDING = 1e6, 3, 1e-6
 _FRAME_DEVIATIONS = 4  # Most pixels never move, so one deviation would make the others huge.
@@ -36,11 +38,27 @@ class FrameNormalizer:
 
     def add(self, frames: np.ndarray) -> None:
         self.sums[0] += len(frames)
-        self.sums[1] += frames.sum(0, np.int64)
-        self.sums[2] += np.square(frames, dtype=np.uint16).sum(0, np.int64)
+        square, total = (np.uint16, np.int64) if frames.dtype == np.uint8 else (np.float64, np.float64)
+        self.sums[1] += frames.sum(0, total)
+        self.sums[2] += np.square(frames, dtype=square).sum(0, total)
 
     def mean_and_scale(self) -> tuple[np.ndarray, float]:
         mean, mean_square = self.sums[1:] / np.maximum(self.sums[0], 1)
         # The floor is for the first frames, which may all be the same.
         variance = max((mean_square - mean**2).mean(), 1e-4 * mean_square.mean())
         return mean, _FRAME_DEVIATIONS * float(np.sqrt(variance)) or 1.0
+
+
+class ActionNormalizer:
+    """Running sums of the unbounded actions. Twice their root mean square stands in for a half-range."""
+
+    def __init__(self, head: ActionHead) -> None:
+        self._head, self.sums = head, np.zeros((2, head.size))  # Of the actions to the powers 0 and 2.
+
+    def add(self, actions: np.ndarray) -> None:
+        self.sums[0] += len(actions)
+        self.sums[1] += np.square(self._head.unbounded_numbers(actions), dtype=np.float64).sum(0)
+
+    def scale(self) -> np.ndarray:
+        half_range = 2 * np.sqrt(self.sums[1] / np.maximum(self.sums[0], 1))
+        return (1 / np.maximum(half_range, UNKNOWN_UNIT)).astype(np.float32)

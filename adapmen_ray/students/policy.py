@@ -41,7 +41,7 @@ class StudentPolicy(nn.Module):
     def _step(self, observations: Any, state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
         columns, device, inputs = self._columns(observations), next(self.parameters()).device, {}
         for name, column in self._layout.columns.items():
-            dtype = torch.uint8 if column.is_image else torch.float32
+            dtype = torch.uint8 if column.dtype == "uint8" else torch.float32
             inputs[name] = values = torch.as_tensor(columns[name]).to(device, dtype).reshape(-1, *column.shape)
         if self.state_size:
             inputs[STATE] = torch.zeros(len(values), self.state_size, device=device) if state is None else state

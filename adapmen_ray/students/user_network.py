@@ -40,7 +40,7 @@ class UserNetwork(Network):
             return parts[path].float().reshape(-1, *space.shape) if isinstance(space, spaces.Box) else parts[path]
 
         with blaming(f"The forward pass of {self._name}"):
-            return self.module(nest(self._layout.space, shaped))
+            return self.unscaled(self.module(nest(self._layout.space, shaped)))
 
     def _try_once(self, outputs: int) -> None:
         """This also gives lazy layers their sizes."""

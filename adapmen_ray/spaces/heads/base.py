@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from torch import Generator, Tensor
 
 Mistake = Callable[[np.ndarray], np.ndarray]
+# Until a label shows an unbounded number's unit, the student gives next to 0, and any miss counts as one half-range.
+UNKNOWN_UNIT = 2.0**-60
 
 
 class BadAnswerError(Exception):
@@ -30,6 +32,7 @@ class ActionHead(ABC):
     shape: tuple[int, ...]  # Of one action in the array.
     dtype: np.dtype[Any]
     is_metric = False  # Near actions have near effects, so `separation` means something.
+    has_unbounded = False  # The space does not say what unit some of its numbers have.
     takes_masks = False  # Each output is the score of one choice.
     has_q_table = False  # A Q gives a value for each action, and does not take one as input.
 
@@ -54,6 +57,13 @@ class ActionHead(ABC):
     def from_policy(self, outputs: np.ndarray) -> np.ndarray:
         """From the outputs of another library's policy network."""
         return self.decode(outputs)
+
+    def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
+        """A column for each output. Where the space gives a unit, it is a half, which leaves that unit as it is."""
+        return np.full((len(actions), self.size), 0.5)
+
+    def set_units(self, units: np.ndarray) -> None:  # noqa: B027
+        """One for each output. In every measure and loss, it stands in for an unbounded number's half-range."""
 
     # Reading an expert's answers.
 

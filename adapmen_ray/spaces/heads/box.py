@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
-from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, outside, read_numbers
+from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead, BadAnswerError, Mistake, outside, read_numbers
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -33,7 +33,8 @@ class BoxHead(ActionHead):
         low, high = np.where(self.bounded, self.low, -1), np.where(self.bounded, self.high, 1)
         self.centre = ((high + low) / 2).astype(np.float32)
         self.half_range = ((high - low) / 2).astype(np.float32)
-        self._all_bounded = bool(self.bounded.all())
+        self.has_unbounded = not self.bounded.all()
+        self.set_units(np.ones(self.size, np.float32))
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         return self.clip(self.centre + self.half_range * np.where(self.bounded, np.tanh(outputs), outputs))
@@ -48,6 +49,22 @@ class BoxHead(ActionHead):
     def from_policy(self, outputs: np.ndarray) -> np.ndarray:
         return self.clip(outputs)
 
+    def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
+        return np.where(self.bounded, 0.5, self.targets(actions))
+
+    def set_units(self, units: np.ndarray) -> None:
+        self._units = units
+        self._largest_miss = np.where(units > UNKNOWN_UNIT, np.inf, 1).astype(np.float32)
+
+    def _misses(self, differences: np.ndarray) -> np.ndarray:
+        """From differences between targets."""
+        if not self.has_unbounded:
+            return differences
+        return np.clip(differences / self._units, -self._largest_miss, self._largest_miss)
+
+    def _in_units(self, values: "Tensor") -> "Tensor":
+        return values / values.new_tensor(self._units) if self.has_unbounded else values
+
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
         actions = read_numbers(answer, (count, *self.shape))
         if not np.isfinite(actions).all():
@@ -61,26 +78,27 @@ class BoxHead(ActionHead):
         return mean_and_deviation
 
     def beliefs(self, outputs: np.ndarray) -> np.ndarray:
-        return self.targets(self.decode(outputs))
+        return self.targets(self.decode(outputs)) / self._units
 
     def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.beliefs(outputs) - targets, axis=1)
+        return np.linalg.norm(self._misses(self.targets(self.decode(outputs)) - targets), axis=1)
 
     def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+        own = self.targets(self.decode(outputs))
         if distribution is None:
-            return root_kl(self.targets(actions) - self.beliefs(outputs), spread)
+            return root_kl(self._misses(self.targets(actions) - own), spread)
         mean, deviation = distribution
-        return root_kl(self.targets(mean) - self.beliefs(outputs), deviation.reshape(-1, self.size) / self.half_range)
+        return root_kl(self.targets(mean) - own, deviation.reshape(-1, self.size) / self.half_range)
 
     def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        differences = (first - second).reshape(-1, self.size) / self.half_range
+        differences = self._misses((first - second).reshape(-1, self.size) / self.half_range)
         return np.sqrt(np.square(differences).sum(1))
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
-        return outputs + generator.normal(0, noise, outputs.shape)
+        return outputs + self._units * generator.normal(0, noise, outputs.shape)
 
     def random_outputs(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        return np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
+        return self._units * np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
 
     def draw_mistake(self, generator: np.random.Generator) -> Mistake:
         """An offset, from slight to the whole range."""
@@ -90,9 +108,10 @@ class BoxHead(ActionHead):
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
         from torch.nn import functional
 
+        predicted, targets = self._in_units(self.predict(outputs)), self._in_units(targets)
         if huber is None:
-            return functional.mse_loss(self.predict(outputs), targets)
-        return functional.smooth_l1_loss(self.predict(outputs), targets, beta=huber)
+            return functional.mse_loss(predicted, targets)
+        return functional.smooth_l1_loss(predicted, targets, beta=huber)
 
     def unsaturated(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
         fixed = outputs.detach()
@@ -100,14 +119,14 @@ class BoxHead(ActionHead):
         # A target at the bound would otherwise push its output on for ever, until the gradients swamp Adam.
         has_arrived = (held != fixed) & (targets * fixed.sign() >= math.tanh(_FLATTEST))
         steep = held + (outputs - fixed).masked_fill(has_arrived, 0) / (1 - held.tanh().square())
-        return steep if self._all_bounded else steep.where(outputs.new_tensor(self.bounded).bool(), outputs)
+        return steep.where(outputs.new_tensor(self.bounded).bool(), outputs) if self.has_unbounded else steep
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
-        difference = (self.predict(outputs) - targets).cpu().numpy()
+        difference = (self.predict(outputs) - targets).cpu().numpy() / self._units
         return root_kl(difference, settings.spread) if settings.error == "kl" else np.square(difference).mean(1)
 
     def predict(self, outputs: "Tensor") -> "Tensor":
-        if self._all_bounded:
+        if not self.has_unbounded:
             return outputs.tanh()
         return outputs.tanh().where(outputs.new_tensor(self.bounded).bool(), outputs)
 
@@ -116,4 +135,5 @@ class BoxHead(ActionHead):
         return (centre + half_range * targets).maximum(low).minimum(high).reshape(-1, *self.shape)
 
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
-        return self.predict(outputs + outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator))
+        offsets = outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator)
+        return self.predict(outputs + offsets * outputs.new_tensor(self._units))

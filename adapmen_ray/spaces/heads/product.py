@@ -34,6 +34,7 @@ class _ProductHead(ActionHead):
     def __init__(self, parts: Sequence[ActionHead]) -> None:
         self._parts = parts
         self.size, self.is_metric = sum(part.size for part in parts), any(part.is_metric for part in parts)
+        self.has_unbounded = any(part.has_unbounded for part in parts)
         self._output_slices = _slices(part.size for part in parts)
         self._action_slices = _slices(math.prod(part.shape) for part in parts)
         self._width = self._action_slices[-1].stop
@@ -78,6 +79,14 @@ class _ProductHead(ActionHead):
     def targets(self, actions: np.ndarray) -> np.ndarray:
         pairs = zip(self._parts, self._actions(actions), strict=True)
         return self._join([part.targets(own) for part, own in pairs], np.float32)
+
+    def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
+        pairs = zip(self._parts, self._actions(actions), strict=True)
+        return np.concatenate([part.unbounded_numbers(own) for part, own in pairs], 1)
+
+    def set_units(self, units: np.ndarray) -> None:
+        for part, own in self._outputs(units[None]):
+            part.set_units(own[0])
 
     def beliefs(self, outputs: np.ndarray) -> np.ndarray:
         return np.concatenate([part.beliefs(own) for part, own in self._outputs(outputs)], 1)

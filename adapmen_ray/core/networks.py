@@ -1,0 +1,97 @@
+"""A trainer's named networks, each with its optimiser: what is done to all of them at once."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from adapmen_ray.core.messages import Rows, prefixed, section
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.students.graph import Weights
+
+if TYPE_CHECKING:
+    import torch
+
+    from adapmen_ray.students.network import Network
+
+TRAINED = "trained"  # Under `few_labels`, the network that takes the gradient steps. The student is its average.
+
+
+@dataclass(frozen=True)
+class NetworkSet:
+    """One of them is named `student`."""
+
+    networks: dict[str, "Network"]
+    optimizers: dict[str, "torch.optim.Optimizer"]
+
+    @contextlib.contextmanager
+    def learning(self, generator: np.random.Generator, device: "torch.device") -> Iterator[None]:
+        """A failure undoes what was learnt. A user's dropout draws from torch's generator, so that follows ours."""
+        import torch
+
+        before, seed, on_gpu = self.state(), int(generator.spawn(1)[0].integers(2**63)), device.type == "cuda"
+        with torch.random.fork_rng(devices=[device] if on_gpu else []):
+            (torch.manual_seed if on_gpu else torch.default_generator.manual_seed)(seed)
+            for network in self.networks.values():
+                network.train()
+            try:
+                yield
+            except BaseException:
+                self.restore(before)
+                raise
+            finally:
+                for network in self.networks.values():
+                    network.eval()
+
+    def start_from(self, weights: Weights, source: str | None) -> None:
+        """Those of an earlier student."""
+        student = self.networks["student"]
+        if _shapes(weights) != _shapes(student.weights()):
+            raise AdapMenError(
+                f"student.init={source} has other layers than this run's student. "
+                "Give the student.module that it was made with."
+            )
+        self.set_student_weights(weights)
+        # Other networks keep their own first weights, but must see the inputs as the student does.
+        scales = {name: weights[name] for name, _ in student.named_buffers() if name in weights}
+        scales |= {name: weights[name] for name in ("mean", "scale") if name in weights}
+        for network in self.networks.values():
+            own = network.weights()
+            network.set_weights(own | {name: values for name, values in scales.items() if name in own})
+
+    def set_student_weights(self, weights: Weights) -> None:
+        """Weights that are left out stay as they are. If any is refused, none changes."""
+        present = self.networks["student"].weights()
+        for name, values in weights.items():
+            if name not in present or values.shape != present[name].shape or not np.isfinite(values).all():
+                raise AdapMenError(
+                    f"The weight '{name}' does not fit the student. Give finite arrays, with the names and shapes of "
+                    "get_weights()."
+                )
+        for name in {"student", TRAINED} & self.networks.keys():
+            self.networks[name].set_weights(present | weights)
+
+    def state(self) -> Rows:
+        state: Rows = {}
+        for name, network in self.networks.items():
+            state |= prefixed(name, network.weights())
+            state |= prefixed(f"adam/{name}", optimizer_arrays(self.optimizers[name]))
+        return state
+
+    def restore(self, state: Rows) -> None:
+        for name, network in self.networks.items():
+            weights = section(state, name)
+            if _shapes(weights) != _shapes(network.weights()):
+                raise AdapMenError(
+                    f"The checkpoint's {name} network has other layers than this run's. "
+                    "Go on with the method, the student settings and the student.module that it was made with."
+                )
+            network.set_weights(weights)
+            restore_optimizer(self.optimizers[name], section(state, f"adam/{name}"))
+
+
+def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:
+    return {name: values.shape for name, values in weights.items()}
