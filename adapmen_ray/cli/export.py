@@ -5,15 +5,31 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command
+from adapmen_ray.errors import AdapMenError
 
 
 def add_to(commands: Any) -> None:
     parser = add_command(commands, "export", "write a run's student as ONNX, with its normalisation inside", run)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder, or an RLlib checkpoint")
+    dataset = "DIR is a file from `expert record`: write it as a local Minari dataset, such as mine/cartpole-v0"
+    parser.add_argument("--minari", metavar="ID", help=dataset)
     parser.add_argument("--out", type=Path, metavar="FILE", help="the model (default: student.onnx in that folder)")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    (_export_recording if arguments.minari else _export_student)(arguments)
+
+
+def _export_recording(arguments: argparse.Namespace) -> None:
+    from adapmen_ray.experts.fitting.minari_data import write_dataset
+    from adapmen_ray.experts.fitting.transitions import read_transitions
+
+    if arguments.out:
+        raise AdapMenError("Minari keeps its datasets in one folder. Drop --out, and set MINARI_DATASETS_PATH.")
+    print(f"Dataset: {write_dataset(read_transitions(arguments.folder), arguments.minari)}")
+
+
+def _export_student(arguments: argparse.Namespace) -> None:
     from adapmen_ray.runs.student_file import read_student
 
     student = read_student(arguments.folder)

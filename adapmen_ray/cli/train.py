@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import itertools
 import shlex
 import sys
 from pathlib import Path
@@ -82,7 +81,6 @@ def _train(training: "Training", out: Path) -> None:
 
 def _new_folder(name: str) -> Path:
     from adapmen_ray.runs.files import file_name_for
+    from adapmen_ray.runs.writer import numbered_paths
 
-    stem = file_name_for(name)
-    candidates = (Path("runs") / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
-    return next(path for path in candidates if not path.exists())
+    return next(path for path in numbered_paths(Path("runs", file_name_for(name))) if not path.exists())

@@ -1,7 +1,9 @@
 """The label files. Each holds one round with its counts, so the learner can repeat what no checkpoint has."""
 
 import json
+import os
 import re
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -61,6 +63,7 @@ class LabelLog:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._unused_episode: int | None = None
 
     def _file(self, round_number: int) -> Path:
         return self._folder / f"round-{round_number:07d}.parquet"
@@ -76,10 +79,20 @@ class LabelLog:
         if history:  # It goes first, since the label file is what makes a round stand.
             self._history_file(round_number).parent.mkdir(exist_ok=True)
             _write_rows(self._history_file(round_number), history, _HISTORY_FORMAT)
-        _write_rows(file, labels, _FORMAT, round=note)
+        before = self.unused_episode() if self._unused_episode is None else self._unused_episode
+        self._unused_episode = max(before, int(labels["episode"].max(initial=-1)) + 1)
+        _write_rows(file, labels, _FORMAT, round=note, unused_episode=str(self._unused_episode))
+
+    def take_over(self, other: "LabelLog", rounds: int) -> None:
+        """Its first rounds. A label file never changes, so both logs may share it."""
+        for number in range(1, rounds + 1):
+            if other._history_file(number).exists():
+                self._history_file(number).parent.mkdir(exist_ok=True)
+                _link_or_copy(other._history_file(number), self._history_file(number))
+            _link_or_copy(other._file(number), self._file(number))
 
     def rounds(self) -> int:
-        names = (re.fullmatch(r"round-(\d+)\.parquet", file.name) for file in self._folder.iterdir())
+        names = (re.fullmatch(r"round-(\d+)\.parquet", name) for name in os.listdir(self._folder))
         return max((int(name[1]) for name in names if name), default=0)
 
     def read_after(self, round_number: int) -> Iterator[SampleBatch]:
@@ -114,14 +127,26 @@ class LabelLog:
         return note["position"] and EpisodePosition(**note["position"])
 
     def unused_episode(self) -> int:
-        """A number above that of every episode with a label."""
-        columns = (_read_table(self._file(number + 1), ["episode"])["episode"] for number in range(self.rounds()))
-        return max((int(column.to_numpy().max(initial=-1)) + 1 for column in columns), default=0)
+        """A number above that of every episode with a label. Each file notes it, except in version 1."""
+        unused = 0
+        for number in range(self.rounds(), 0, -1):
+            table = _read_table(self._file(number), ["episode"])
+            if noted := (table.schema.metadata or {}).get(b"unused_episode"):
+                return max(unused, int(noted))
+            unused = max(unused, int(table["episode"].to_numpy().max(initial=-1)) + 1)
+        return unused
 
     def _metadata(self, round_number: int, table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
         header, note = (json.loads((table.schema.metadata or {}).get(key, "{}")) for key in (b"adapmen", b"round"))
         check_format(self._file(round_number), header, *_FORMAT)
         return header, _from_version_1(note) if header["version"] == 1 else note
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def _write_rows(file: Path, rows: Rows, file_format: tuple[str, int], **notes: str) -> None:

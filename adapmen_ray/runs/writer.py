@@ -2,10 +2,12 @@
 
 import contextlib
 import fcntl
+import itertools
 import math
 import os
 import shutil
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from adapmen_ray.core import gaps
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RunFolder
+from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.settings import yaml_text
@@ -23,12 +26,25 @@ from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import StudentModel
 
 
+class FolderTakenError(AdapMenError):
+    """Another name would do."""
+
+
+class NoHistoryError(AdapMenError):
+    """A restored run cannot have a whole run folder."""
+
+
+def numbered_paths(path: Path) -> Iterator[Path]:
+    """`path`, `path-2`, `path-3` and so on."""
+    return itertools.chain([path], (path.with_name(f"{path.name}-{count}") for count in itertools.count(2)))
+
+
 def check_vacant(path: Path) -> None:
     folder = RunFolder(path.expanduser())
     if folder.marker.exists():
-        raise AdapMenError(f"{path} already holds a run. Choose another --out, or go on with `adapmen resume`.")
+        raise FolderTakenError(f"{path} already holds a run. Choose another --out, or go on with `adapmen resume`.")
     if clash := next((entry for entry in folder.entries() if entry.exists()), None):
-        raise AdapMenError(f"{path} already holds {clash.name}, which a run would overwrite. Choose another --out.")
+        raise FolderTakenError(f"{path} already holds {clash.name}, which a run would overwrite. Choose another --out.")
 
 
 class RunWriter:
@@ -47,7 +63,7 @@ class RunWriter:
             self._create(path)
         self._lock: int | None = _lock(self.folder.path)
         if resume:
-            self._read_curves()
+            self._read_curves(self.folder)
 
     def _create(self, path: Path) -> None:
         check_vacant(path)
@@ -59,8 +75,23 @@ class RunWriter:
             raise AdapMenError(f"Cannot make the folder {path}: {error.strerror}. Choose another --out.") from None
         write_json(self.folder.marker, header_of(*FORMAT))
 
-    def _read_curves(self) -> None:
-        folder = self.folder
+    def inherit(self, source: Path | None, rounds: int) -> None:
+        """Take over the first rounds of another run, whose checkpoint this one goes on from."""
+        if self.rounds:
+            raise AdapMenError("A run folder holds one history. Restore the checkpoint before the first round.")
+        if not rounds:
+            return
+        if source is None or not RunFolder(source).metrics.exists():
+            where = "was made without a run folder" if source is None else f"has its labels in {source}, which is gone"
+            raise NoHistoryError(f"The checkpoint {where}, so it cannot be restored into one. Drop run_folder.")
+        earlier = RunFolder.open(source)
+        LabelLog(self.folder.labels).take_over(LabelLog(earlier.labels), rounds)
+        self._read_curves(earlier)
+        self.rounds, self.points = (
+            [row for row in rows if row["round"] <= rounds] for rows in (self.rounds, self.points)
+        )
+
+    def _read_curves(self, folder: RunFolder) -> None:
         self.rounds, self.points = (
             pa.table(folder.read_columns(file)).to_pylist() for file in (folder.metrics, folder.validation)
         )

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,9 @@ from adapmen_ray.core.messages import join_rows
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting import cql, policy_evaluation
+from adapmen_ray.experts.fitting.minari_data import read_episodes
 from adapmen_ray.experts.fitting.q_network import check_actions
-from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, read_transitions
+from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.experts.perturbation import draw_clumsiness
@@ -38,7 +38,7 @@ def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -
         assert source is not None
         data, fit, networks = collect(settings, source, progress_bar), policy_evaluation.fit, 2
     else:
-        data, fit, networks = read_transitions(Path(settings.data).expanduser()), cql.fit, 1
+        data, fit, networks = read_episodes(settings.data), cql.fit, 1
     check_actions(data.action_space)
     data = data.in_layout(flatten=True)  # An expert file's layers take one array.
     with torch.random.fork_rng(devices=[]), progress_bar("Fitting", networks * settings.updates) as update:

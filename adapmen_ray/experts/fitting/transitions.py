@@ -89,7 +89,7 @@ def play_episodes(
             row |= {"reward": np.array([reward]), **as_next(layout.encode(batch))}
             steps.append(row | {"terminated": np.array([terminated], bool), "truncated": np.array([truncated], bool)})
             ended = terminated or truncated
-        yield _checked(join_rows(steps), task.name)
+        yield check_finite(join_rows(steps), task.name)
 
 
 def write_transitions(path: Path, data: Transitions, about: dict[str, Any]) -> None:
@@ -138,10 +138,10 @@ def read_transitions(path: Path) -> Transitions:
         raise
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
         raise AdapMenError(f"Cannot read {path}: {error}. Give a file from `adapmen expert record`.") from None
-    return Transitions(observation_space, action_space, _checked(rows, str(path)))
+    return Transitions(observation_space, action_space, check_finite(rows, str(path)))
 
 
-def _checked(rows: Rows, source: str) -> Rows:
+def check_finite(rows: Rows, source: str) -> Rows:
     for name, values in rows.items():
         if values.dtype != np.uint8 and not np.isfinite(values).all():
             raise AdapMenError(f"{source} has NaN or infinity in '{name}'. Correct the environment.")

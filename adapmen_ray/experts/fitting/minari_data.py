@@ -1,0 +1,118 @@
+"""Recordings as Minari datasets, in both directions."""
+
+import json
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tree
+from gymnasium import spaces
+
+from adapmen_ray.core.messages import Rows, join_rows, select_rows
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.transitions import Transitions, check_finite, most_rows, read_transitions
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.base import BadAnswerError
+from adapmen_ray.spaces.layout import KeyPath, Layout, as_next, nest
+
+_PREFIX = "minari:"
+_METADATA = "metadata.json"
+_INSTALL = "Run: pip install 'adapmen-ray[minari]'"
+
+
+def _minari() -> Any:
+    try:
+        import minari
+    except ImportError:
+        raise AdapMenError(f"Minari datasets need that package. {_INSTALL}") from None
+    return minari
+
+
+def find_dataset(name: str) -> Path | None:
+    """The folder that has its metadata, or None if the name is not that of a Minari dataset."""
+    is_id = name.startswith(_PREFIX)
+    path = _minari().storage.get_dataset_path(name.removeprefix(_PREFIX)) if is_id else Path(name).expanduser()
+    candidates = (path.parent,) if path.suffix == ".hdf5" else (path / "data", path)
+    found = next((folder for folder in candidates if (folder / _METADATA).is_file()), None)
+    if is_id and found is None:
+        raise AdapMenError(f"There is no dataset in {path}. Check the id, or fetch it with `minari download`.")
+    return found
+
+
+def read_episodes(name: str) -> Transitions:
+    """A Minari dataset, or else a recording of ours."""
+    folder = find_dataset(name)
+    return _read_dataset(folder) if folder else read_transitions(Path(name).expanduser())
+
+
+def _read_dataset(folder: Path) -> Transitions:
+    try:
+        # Without them, Minari would import and run the environment that the file names.
+        if not {"observation_space", "action_space"} <= json.loads((folder / _METADATA).read_bytes()).keys():
+            raise AdapMenError(f"{folder} does not state its spaces. Save it again with Minari 0.5 or later.")
+        dataset = _minari().MinariDataset(folder)
+        layout, head = Layout(dataset.observation_space), head_for(dataset.action_space)
+        if not 1 < dataset.total_steps <= most_rows(layout):
+            raise AdapMenError(f"{folder} must hold from 2 to {most_rows(layout):,} steps. Give a part of it.")
+        episodes = []
+        for number, episode in enumerate(dataset.iterate_episodes()):
+            steps, seen = len(episode.rewards), layout.encode(episode.observations)
+            rows = {"episode": np.full(steps, number), "step": np.arange(steps), "reward": episode.rewards}
+            rows |= select_rows(seen, slice(-1)) | as_next(select_rows(seen, slice(1, None)))
+            rows |= {"terminated": episode.terminations.astype(bool), "truncated": episode.truncations.astype(bool)}
+            episodes.append(rows | {"action": head.read_actions(episode.actions, steps)})
+    except AdapMenError:
+        raise
+    except ImportError as error:
+        raise AdapMenError(f"Cannot read {folder}: {error} {_INSTALL}") from None
+    except (OSError, AssertionError, AttributeError, KeyError, TypeError, ValueError, BadAnswerError) as error:
+        raise AdapMenError(f"Cannot read the Minari dataset in {folder}: {error!r}. Copy it again.") from None
+    return Transitions(layout.space, dataset.action_space, check_finite(join_rows(episodes), str(folder)))
+
+
+def write_dataset(data: Transitions, dataset_id: str) -> Path:
+    """Into Minari's own folder of datasets. Images stay exact."""
+    minari = _minari()
+    starts = np.flatnonzero(data.rows["step"] == 0)
+    parts = map(slice, starts, [*starts[1:], None])
+    buffers = [_buffer_of(replace(data, rows=select_rows(data.rows, part))) for part in parts]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # One for each optional field, such as the author.
+            dataset = minari.create_dataset_from_buffers(
+                dataset_id,
+                buffers,
+                observation_space=data.observation_space,
+                action_space=data.action_space,
+                jpeg_encoding=False,
+            )
+    except ImportError as error:
+        raise AdapMenError(f"Cannot write {dataset_id}: {error} {_INSTALL}") from None
+    except (OSError, TypeError, ValueError, NotImplementedError) as error:
+        raise AdapMenError(f"Cannot write {dataset_id}: {error}. Give a new id, such as mine/cartpole-v0.") from None
+    return Path(dataset.storage.data_path).parent
+
+
+def _buffer_of(episode: Transitions) -> Any:
+    rows, layout = episode.rows, episode.layout
+    seen = {name: np.concatenate((rows[name], rows[f"next_{name}"][-1:])) for name in layout.columns}
+    truncated = rows["truncated"].copy()
+    truncated[-1] |= not rows["terminated"][-1]  # A person may stop in mid-episode.
+    return _minari().data_collector.EpisodeBuffer(
+        observations=_observations_in(seen, layout),
+        actions=tree.map_structure(np.asarray, head_for(episode.action_space).unpack(rows["action"])),
+        rewards=list(rows["reward"]),
+        terminations=list(rows["terminated"]),
+        truncations=list(truncated),
+    )
+
+
+def _observations_in(columns: Rows, layout: Layout) -> Any:
+    parts = layout.split(columns)
+
+    def restored(path: KeyPath) -> np.ndarray:
+        return np.array([spaces.unflatten(layout.leaves[path].space, row.ravel()) for row in parts[path]])
+
+    return nest(layout.space, restored)
