@@ -11,7 +11,8 @@ import pytest
 import ray
 from toys import always_left, read_labels, same_weights, settings_of, trained
 
-from adapmen_ray import AdapMenError, user_code
+from adapmen_ray import AdapMenError
+from adapmen_ray.fleet import shipping
 from adapmen_ray.fleet.actors import Actor, ActorLostError
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
@@ -75,8 +76,28 @@ def test_the_users_files_reach_actors_that_do_not_have_them(tmp_path, monkeypatc
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
     job = make_job(settings_of(actors=1, env="robot:Arm-v0", expert=f"{tmp_path}/my planner.py:act"))
     assert {str(path.relative_to(tmp_path)) for path in job.code.files} == sources.keys() - {"unrelated.py"}
-    assert not user_code.gather(["numpy", "json", "adapmen_ray.envs", "absent"]).files
+    assert not shipping.gather(["numpy", "json", "adapmen_ray.envs", "absent"]).files
     tmp_path.rename(tmp_path.with_name("moved"))
+    with contextlib.closing(Training(job)) as training:
+        assert training.evaluate("test", 1)["expert"]["return"] == 10
+
+
+def test_data_files_reach_actors_that_do_not_have_them(tmp_path, monkeypatch):
+    expert = """from pathlib import Path
+UP = int(Path(__file__).with_name("up.txt").read_text())
+DOWN = int(open("tables/down.txt").read()) * int(open("signs/" + "a").read())
+def act(observation): return UP if observation[0] > 0 else DOWN
+"""
+    contents = {"code/expert.py": expert, "code/up.txt": "1", "tables/down.txt": "1", "signs/a": "-1", "other.txt": ""}
+    for name, content in contents.items():
+        (path := tmp_path / "mine" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(content)
+    monkeypatch.chdir(tmp_path / "mine")
+    job = make_job(settings_of(actors=1, env="Guess-v0", expert="code/expert.py:act", files=["signs"]))
+    assert {path.name for path in job.code.data} == {"up.txt", "down.txt", "a"}
+    with pytest.raises(AdapMenError, match="absent, which does not exist"):
+        shipping.gather([], ["absent"])
+    (tmp_path / "mine").rename(tmp_path / "moved")
     with contextlib.closing(Training(job)) as training:
         assert training.evaluate("test", 1)["expert"]["return"] == 10
 

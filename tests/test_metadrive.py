@@ -61,8 +61,9 @@ def test_two_environments_do_not_share_an_episode_in_silence(env):
 
 def test_actors_share_out_the_training_scenarios_and_tests_go_in_order():
     task = find_task(METADRIVE_ID, {})
-    shares = [{task.training_episode(5, actor, 3, n)["options"]["scenario"] for n in range(99)} for actor in range(3)]
-    assert sorted(scenario for share in shares for scenario in share) == list(range(100))
+    orders = [[task.training_episode(5, actor, 4, n)["options"]["scenario"] for n in range(100)] for actor in range(4)]
+    assert sorted(scenario for order in orders for scenario in order[:25]) == list(range(100))
+    assert all(sorted(order) == list(range(100)) for order in orders)  # So a missing actor leaves none unplayed.
     assert [task.held_out_episode("test", n)["options"]["scenario"] for n in range(3)] == [200, 201, 202]
     assert task.held_out_episode("validation", 0)["options"]["scenario"] == 100
 

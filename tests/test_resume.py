@@ -17,7 +17,7 @@ from toys import guesser, read_labels, same_weights, trained
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.core.messages import section
 from adapmen_ray.fleet import learner_actor
-from adapmen_ray.runs import files
+from adapmen_ray.runs import files, label_log
 from adapmen_ray.runs.label_log import LabelLog
 
 QUICK = ["eval.points=0", "eval.episodes=0", "eval.clip=false"]
@@ -126,3 +126,20 @@ def test_the_label_log_gives_back_shapes_types_and_empty_rounds(tmp_path, observ
     assert (first.labels["observation"] == inputs[: len(first.labels["step"])]).all()
     assert last.labels["action"].shape[1:] == training.architecture.action_space.shape
     assert (last.steps, len(last.episodes), last.gap_counts.sum()) == (200, 20, 200)
+
+
+def test_a_resume_opens_only_the_newest_label_files(adapmen, tmp_path, monkeypatch):
+    def noting(file, *arguments):
+        opened.add(file.name)
+        return read_table(file, *arguments)
+
+    words = "cartpole steps=400 round_steps=20 learner.updates=1 eval.episodes=0 eval.points=0 eval.clip=false"
+    assert adapmen("train", *words.split(), "--out", "run")[0] == 0
+    opened, read_table = set(), label_log._read_table
+    monkeypatch.setattr(label_log, "_read_table", noting)
+    assert adapmen("resume", "run", "steps=420")[0] == 0
+    assert opened == {"round-0000020.parquet"}
+    assert (
+        label_log.LabelLog(tmp_path / "run/labels").unused_episode()
+        == read_labels(tmp_path / "run")["episode"].max() + 1
+    )

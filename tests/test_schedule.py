@@ -17,7 +17,7 @@ class Pending:
     actor: object
     value: object
     ready_at: float
-    overdue = False
+    overdue = outdated = False
 
     def result(self):
         return self.value
@@ -39,6 +39,7 @@ class Fleet:
 
     def __init__(self, step_seconds, learn_seconds=1, lose_at=None):
         self.ready = self.actors = [Sampler(self, *each) for each in enumerate(step_seconds)]
+        self.indices = {actor: actor.index for actor in self.actors}
         self.now, self.next_episodes, self.rounds = 0, {}, []
         self._learn_seconds, self._lose_at = learn_seconds, lose_at
 

@@ -11,13 +11,12 @@ from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
-import ray
 from ray import tune
 
 from adapmen_ray.comparison.plan import Trial, resumed_job, set_aside
+from adapmen_ray.comparison.resources import bundles_for
 from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.errors import account_of, full_traceback
-from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
 from adapmen_ray.fleet.training import Training
 
 # Tune reads these only from the environment.
@@ -41,17 +40,11 @@ class _Progress(tune.Callback):
 
 def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> dict[str, str]:
     """Returns the cause of each failure, with its traceback."""
-    check_room(
-        max(trial.job.settings.actors for trial in trials), ActorNeeds(), ray.cluster_resources(), "the cluster has"
-    )
-    # The run folders are on this node's disk. Rollout actors may be anywhere.
-    here = {f"node:{ray.util.get_node_ip_address()}": 0.001}
     # Tune sends `resources` to every trial, so it must not hold the experts.
-    bundles = [trial_bundles(trial.job.settings, ActorNeeds()) for trial in trials]
+    bundles = bundles_for([trial.job.settings for trial in trials])
 
     def resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
-        first, *rest = bundles[config["trial"]]
-        return tune.PlacementGroupFactory([first | here, *rest])
+        return tune.PlacementGroupFactory(bundles[config["trial"]])
 
     with mock.patch.dict(os.environ, _TUNE_OPTIONS), tempfile.TemporaryDirectory(prefix="adapmen-compare-") as storage:
         results = tune.Tuner(

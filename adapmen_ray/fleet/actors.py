@@ -1,5 +1,6 @@
 """Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
 
+import concurrent.futures
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
@@ -11,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from adapmen_ray.errors import AdapMenError, RemoteTracebackError, account_of, full_traceback
 from adapmen_ray.fleet.objects import ObjectLostError
-from adapmen_ray.user_code import UserCode
+from adapmen_ray.fleet.shipping import UserCode
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -79,6 +80,21 @@ class Future(Generic[R]):
     def __init__(self, actor: "Actor[Any]", pending: Any) -> None:
         self.actor, self.pending = actor, pending
         self._handle, self._made = actor.handle, time.monotonic()
+        self._watched: concurrent.futures.Future[Any] | None = None
+        if actor.on_call:
+            actor.on_call(self)
+
+    def when_done(self, callback: Callable[[], None]) -> None:
+        """It may be called from another thread. A future takes one callback, and passes over any later one."""
+        if self._handle is None:
+            callback()
+        elif self._watched is None:
+            self._watched = self.pending.future()
+            self._watched.add_done_callback(lambda _: callback())
+
+    def as_argument(self) -> R:
+        """For another call, which gets the result without its passing through this process."""
+        return self.pending
 
     @property
     def seconds(self) -> float:
@@ -105,9 +121,10 @@ class Future(Generic[R]):
             return self.pending
         import ray
 
+        timeout = self.actor.timeout and max(self.actor.timeout - self.seconds, 1)
         try:
-            value = ray.get(self.pending, timeout=self.actor.timeout and max(self.actor.timeout - self.seconds, 1))
-        except ray.exceptions.GetTimeoutError:
+            value = self._watched.result(timeout) if self._watched else ray.get(self.pending, timeout=timeout)
+        except (ray.exceptions.GetTimeoutError, concurrent.futures.TimeoutError):
             return _Failure(f"{self.actor.name} gave no answer in {self.seconds:.0f} s.", ActorLostError)
         except ray.exceptions.OutOfMemoryError as error:
             return _Failure(f"{self.actor.name} was killed, as its node ran low on memory.", ActorLostError, str(error))
@@ -128,19 +145,25 @@ class Actor(Generic[T]):
         self.handle: Any = None if options is None else self._start()
         self.timeout: float | None = None  # Seconds after which it counts as hung.
         self.resident: Any = None  # The object, if it is in this process.
+        self.on_call: Callable[[Future[Any]], None] | None = None
 
     def _start(self) -> Any:
         handle = _actor_class(self._role).options(**self._options or {}).remote()
-        if self._code and self._code.files:  # Later arguments cannot be unpickled without the user's modules.
+        if self._code:  # Later arguments cannot be unpickled without the user's modules.
             handle.install.remote(self._code)
         return handle
 
-    def replace(self) -> None:
-        """Start an empty actor in place of this one."""
+    def replace(self, options: dict[str, Any] | None = None) -> None:
+        """Start an empty actor in place of this one, with the same options unless others are given."""
         import ray
 
         ray.kill(self.handle)
+        self._options = options or self._options
         self.handle = self._start()
+
+    def ping(self) -> Future[Any]:
+        """It finishes once Ray has found the actor a place, and the actor has worked off its earlier calls."""
+        return Future(self, self.handle and self.handle.__ray_ready__.remote())
 
     def create(self, factory: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Future[None]:
         if self.handle is not None:

@@ -1,7 +1,8 @@
 """The learner's device, and how many threads it may use."""
 
 import os
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from adapmen_ray.errors import AdapMenError
 
@@ -11,21 +12,59 @@ if TYPE_CHECKING:
 _WORK_PER_THREAD = 20_000_000  # Parameters times batch size. Below this, another thread only adds waiting.
 
 
-def choose_device(wanted: str, on_ray: bool) -> tuple["torch.device", str]:
-    """With the words that say where the learner runs."""
+class DeviceNotes(NamedTuple):
+    """For the user."""
+
+    name: str
+    warning: str | None = None
+
+
+class DeviceChoice(NamedTuple):
+    """Only the notes go to the driver, which has no need of torch."""
+
+    device: "torch.device"
+    notes: DeviceNotes
+
+
+def choose_device(wanted: str, on_ray: bool) -> DeviceChoice:
     import torch
 
-    placed_on_gpu = False
     if on_ray:
         import ray
 
-        placed_on_gpu = bool(ray.get_gpu_ids())
-    if wanted != "cpu" and (placed_on_gpu or not on_ray) and torch.cuda.is_available():
-        return torch.device("cuda"), f"GPU ({torch.cuda.get_device_name()})"
+        has_gpu = bool(ray.get_gpu_ids())
+    else:
+        has_gpu = torch.cuda.is_available() or _has_nvidia_device()
+    if wanted == "cpu" or (wanted == "auto" and not has_gpu):
+        return DeviceChoice(torch.device("cpu"), DeviceNotes("CPU"))
+    if (trouble := cuda_trouble()) is None:
+        return DeviceChoice(torch.device("cuda"), DeviceNotes(f"GPU ({torch.cuda.get_device_name()})"))
     if wanted == "gpu":
-        raise AdapMenError("learner.device=gpu, but torch finds no CUDA device. Install a CUDA build, or use `auto`.")
-    note = "CPU (it was placed on a GPU, but torch finds no CUDA device)" if placed_on_gpu else "CPU"
-    return torch.device("cpu"), note
+        raise AdapMenError(f"learner.device=gpu, but torch finds no CUDA device. {trouble} Or use `auto`.")
+    name = "CPU (it was placed on a GPU, but torch finds no CUDA device)" if on_ray else "CPU"
+    warning = f"THE GPU IS NOT USED, so the learner trains on the CPU. {trouble} learner.device=cpu ends this warning."
+    return DeviceChoice(torch.device("cpu"), DeviceNotes(name, warning))
+
+
+def _has_nvidia_device() -> bool:
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not is_hidden and any(Path("/dev").glob("nvidia[0-9]*"))
+
+
+def cuda_trouble() -> str | None:
+    """Why torch cannot compute on a GPU, with the remedy."""
+    import torch
+
+    if torch.version.cuda is None and not torch.cuda.is_available():
+        return f"torch {torch.__version__} is a build without CUDA. Install one with it, from pytorch.org."
+    try:
+        torch.ones(1, device="cuda").sum().item()  # A GPU that is too old for the build fails only here.
+    except RuntimeError as error:
+        return (
+            f"torch {torch.__version__} says: {str(error).splitlines()[0][:200]} It needs a driver for CUDA "
+            f"{torch.version.cuda}. Update the driver, or install a torch for the CUDA that `nvidia-smi` shows."
+        )
+    return None
 
 
 def threads_for(work: int, actors: int) -> int:

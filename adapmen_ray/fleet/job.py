@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from adapmen_ray import user_code
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
+from adapmen_ray.fleet import shipping
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.students.architecture import StudentModel
 
@@ -23,11 +23,14 @@ class Job:
     first_student: StudentModel | None = None  # From `student.init`.
 
     @cached_property
-    def code(self) -> user_code.UserCode:
+    def code(self) -> shipping.UserCode:
         settings, env = self.settings, getattr(self.task.source, "entry_point", self.task.source)
         experts = (self.expert.expert, self.expert.q) if self.expert else ()
         sources = (settings.env, env, settings.method, settings.student.module, *experts)
-        return user_code.gather(filter(None, map(_module_of, sources)))
+        return shipping.gather(filter(None, map(_module_of, sources)), settings.files)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "code"}  # That travels by itself.
 
     def with_seed(self, seed: int) -> "Job":
         return replace(self, settings=self.settings.model_copy(update={"seed": seed}))

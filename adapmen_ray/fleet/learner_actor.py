@@ -13,9 +13,9 @@ import numpy as np
 from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch, Sums, add_up, history_of
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.fleet.devices import choose_device, threads_for
+from adapmen_ray.fleet.devices import DeviceNotes, choose_device, threads_for
+from adapmen_ray.fleet.learner_placement import on_node, this_node
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
-from adapmen_ray.fleet.placement import on_node, this_node
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import note_on
@@ -49,20 +49,19 @@ class LearnerActor:
         self._checkpoint: Rows | None = None
         self._next_checkpoint = -math.inf
         self._store: Actor[LearnerStore] | None = None
-        self._device, self._device_note = choose_device(settings.learner.device, self._on_ray)
+        self._device = choose_device(settings.learner.device, self._on_ray)
 
     def build(
         self, settings: Settings, architecture: Architecture, pacing: Pacing, first_weights: Weights | None
-    ) -> str:
-        """Returns the words that say where the learner runs."""
+    ) -> DeviceNotes:
         from adapmen_ray.core.learner import Learner
 
-        self._learner = Learner(method_for(settings), architecture, self._device, pacing)
+        self._learner = Learner(method_for(settings), architecture, self._device.device, pacing)
         if first_weights:
-            self._learner.trainer.start_from(first_weights)
+            self._learner.trainer.network_set.start_from(first_weights, settings.student.init)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
         self._threads = threads_for(parameters * settings.learner.batch_size, settings.actors)
-        return self._device_note
+        return self._device.notes
 
     def open_folder(self, folder: RunFolder, node: str | None) -> list[str]:
         """Go back to the folder's newest checkpoint. A GPU node may not share its disk. Returns warnings."""
@@ -149,7 +148,7 @@ class LearnerActor:
         return dict(self._learner.counts)
 
     def set_student_weights(self, weights: Weights) -> None:
-        self._learner.trainer.set_student_weights(weights)
+        self._learner.trainer.network_set.set_student_weights(weights)
 
     def state(self) -> Rows:
         return self._learner.state()

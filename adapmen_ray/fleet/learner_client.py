@@ -1,16 +1,19 @@
 """The driver's side of the learner actor: starting it from what is on disk, and again after it is lost."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from adapmen_ray.core.messages import Rows
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
+from adapmen_ray.fleet.learner_placement import LearnerPlacement
 from adapmen_ray.fleet.objects import ObjectLostError
-from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.shipping import UserCode
 from adapmen_ray.fleet.worker_group import MOST_LOSSES
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import Settings
@@ -19,38 +22,81 @@ from adapmen_ray.students.architecture import Architecture
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
+PLACING_SECONDS = 20  # Under `auto`, a GPU that is still held after this, or whose node has gone, is given up.
+GPU_LOOKOUT_SECONDS = 5
 
 
 class LearnerClient:
     """The actor starts at once, so that it imports torch while the rollout actors make their environments."""
 
-    def __init__(self, job: Job, placement: Placement) -> None:
-        self._settings, self._driver_node = job.settings, placement.driver_node
+    def __init__(self, job: Job, placement: LearnerPlacement | None, code: UserCode | None) -> None:
+        self._settings, self._placement = job.settings, placement
         self._first_weights = job.first_student.weights if job.first_student else None
-        code = job.code if job.settings.actors else None
-        self.actor = Actor[LearnerActor]("The learner", "LearnerActor", placement.learner, code)
+        self._options = placement.options() if placement else None
+        self._lookout_seconds, self._looked = float(GPU_LOOKOUT_SECONDS), time.monotonic()
+        self.actor = Actor[LearnerActor]("The learner", "LearnerActor", self._options, code)
         self.actor.timeout = job.settings.actor_timeout
         self._start()
 
     def _start(self) -> None:
         self._writing: Future[None] | None = None
+        self._placed = self.actor.ping()
         self._started = self.actor.create(LearnerActor, self._settings)
 
-    def replace(self) -> None:
-        self.actor.replace()
-        self.actor.timeout = self.actor.timeout and 2 * self.actor.timeout  # It may only have been slow.
+    def _start_with(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self.actor.replace(options)
         self._start()
+
+    def replace(self, was_lost: bool = True) -> None:
+        assert self._placement is not None
+        if was_lost:
+            self.actor.timeout = self.actor.timeout and 2 * self.actor.timeout  # It may only have been slow.
+        self._start_with(self._placement.options())
+
+    @property
+    def _asks_for_gpu(self) -> bool:
+        return "num_gpus" in (self._options or {})
+
+    def could_move_to_gpu(self) -> bool:
+        """A synchronous run stays, since a GPU rounds differently and the run would no longer repeat."""
+        if not (self._placement and self._placement.may_move and self._settings.max_lag) or self._asks_for_gpu:
+            return False
+        if time.monotonic() - self._looked < self._lookout_seconds:
+            return False
+        self._looked = time.monotonic()
+        return self._placement.sees_free_gpu()
 
     def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
         """Returns the words that say where the learner runs."""
-        if not finished([self._started], settings.actor_timeout):
-            raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
+        self._await_place()
         self._started.result()
-        return self.actor.call(LearnerActor.build, settings, architecture, pacing, self._first_weights).result()
+        notes = self.actor.call(LearnerActor.build, settings, architecture, pacing, self._first_weights).result()
+        logger.info("The learner runs on the %s.", notes.name)
+        if notes.warning:
+            logger.warning("%s", notes.warning)
+        return notes.name
+
+    def _await_place(self) -> None:
+        placement = self._placement
+        is_optional = placement is not None and placement.may_move and self._asks_for_gpu
+        if placement and is_optional and not finished([self._placed], max(PLACING_SECONDS - self._placed.seconds, 1)):
+            logger.warning("No GPU is free, so the learner takes the CPU for now.")
+            self._lookout_seconds *= 2  # Parts of several GPUs may add up to one that is never free.
+            self._start_with(placement.on_cpu())
+        if not finished([self._started], self._settings.actor_timeout):
+            raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
+
+    def parked_state(self) -> Rows:
+        """It outlives this learner, in the object store. It serves only as an argument of the next one."""
+        state = self.actor.call(LearnerActor.state)
+        self.actor.ping().result()
+        return state.as_argument()
 
     def catch_up(self, folder: RunFolder) -> Iterator[RoundResult]:
         """From the newest checkpoint, if there is one, and then through every later round."""
-        for warning in self.actor.call(LearnerActor.open_folder, folder, self._driver_node).result():
+        driver_node = self._placement.driver_node if self._placement else None
+        for warning in self.actor.call(LearnerActor.open_folder, folder, driver_node).result():
             logger.warning("%s", warning)
         while result := self.actor.call(LearnerActor.repeat_stored_round).result():
             yield result

@@ -24,7 +24,7 @@ class QueryLedger:
         """`at_once` spends the budget on the first steps."""
         self._settings, self._at_once, self._file = settings, at_once, file
         self._budget = settings.most_queries or 0
-        self._open: list[Grant] = []
+        self._open_grants, self._likely_returned = 0, 0.0
         self.spent = self._read()
 
     def _read(self) -> int:
@@ -55,25 +55,31 @@ class QueryLedger:
             quota = self._paced_quota(first_step, steps, promised)
             limit = math.ceil(2 * quota) + 3
         grant = Grant(quota, min(limit + extra, self.left), is_last and not self._at_once)
-        self._open.append(grant)
+        self._open_grants += 1
+        self._likely_returned += _slack_of(grant)
         self.spent += grant.allowance
         if grant.allowance:
             self.save()
         return grant
 
     def _paced_quota(self, first_step: int, steps: int, promised: int) -> float:
-        likely_returned = sum(max(each.allowance - each.quota, 0) for each in self._open)
-        unplanned = max(self.left + likely_returned - promised, 0)
+        unplanned = max(self.left + self._likely_returned - promised, 0)
         start, end = (step / (_ASKING_SHARE * self._settings.steps) for step in (first_step, first_step + steps))
         too_much_for_later = unplanned - max(self._settings.steps - first_step - steps, 0)
         return min(max(unplanned * share_due(start, end), too_much_for_later), steps)
 
     def settle(self, grant: Grant, used: int | None) -> None:
         """`used` is None if nobody can say."""
-        self._open.remove(grant)
+        self._open_grants -= 1
+        # Rounding must not carry over, or a synchronous run would depend on the order of its replies.
+        self._likely_returned = self._likely_returned - _slack_of(grant) if self._open_grants else 0.0
         if used is not None:
             self.spent -= grant.allowance - used
 
     def save(self) -> None:
         if self._file:
             write_json(self._file, header_of(*_FORMAT) | {"spent": self.spent})
+
+
+def _slack_of(grant: Grant) -> float:
+    return max(grant.allowance - grant.quota, 0)

@@ -2,15 +2,17 @@
 
 import logging
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.learner_placement import LearnerPlacement, this_node
 from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 
 _RELEASE_SECONDS = 10  # The actors of a run that has just stopped take a moment to free their CPUs.
+_FEWEST_STEPS_PER_ACTOR = 1000
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,17 @@ class ActorNeeds:
     def bundle(self) -> dict[str, float]:
         return {name: amount for name, amount in {"CPU": self.cpus, "GPU": self.gpus, **self.custom}.items() if amount}
 
+    def options(self) -> dict[str, Any]:
+        return {"num_cpus": self.cpus, "num_gpus": self.gpus, "resources": self.custom}
+
 
 @dataclass(frozen=True)
 class Placement:
     """Ray's options for each role. None stands for this process."""
 
     rollout: dict[str, Any] | None = None
-    evaluator: dict[str, Any] | None = None
-    learner: dict[str, Any] | None = None
-    driver_node: str | None = None
+    evaluator: dict[str, Any] | None = None  # With None, a rollout actor also validates.
+    learner: LearnerPlacement | None = None
     placeable: int = 1  # How many rollout actors to wait for. A synchronous run needs them all.
 
 
@@ -51,19 +55,47 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
         names = {name for bundle in group.bundle_specs for name in bundle}
         free = {name: sum(bundle.get(name, 0) for bundle in group.bundle_specs) for name in names}
         check_room(settings.actors, needs, free, "this trial has")
-    spare_gpus = free.get("GPU", 0) - _gpus_taken(settings, needs)
-    if settings.learner.device == "gpu" and spare_gpus < 1:
-        raise AdapMenError("learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto.")
-    driver_node = this_node()
-    # The learner and the evaluator reserve no CPU, so that every CPU of a small machine can hold a rollout actor.
-    on_gpu = settings.learner.device != "cpu" and spare_gpus >= 1
+    _warn_of_idle_fleet(settings)
+    owned, taken = free if group else ray.cluster_resources(), _gpus_taken(settings, needs)
+    learner_gpus = _gpus_for_learner(settings, owned.get("GPU", 0) - taken, is_trial=group is not None)
+    evaluator = replace(needs, cpus=0)
+    left = free | {"GPU": free.get("GPU", 0) - learner_gpus - (taken - settings.actors * needs.gpus)}
+    has_evaluator = settings.eval.points > 0 and _room(evaluator, left) > settings.actors
+    placeable = min(settings.actors, _room(needs, free)) if settings.max_lag else settings.actors
     return Placement(
-        rollout={"num_cpus": needs.cpus, "num_gpus": needs.gpus, "resources": needs.custom},
-        evaluator={"num_cpus": 0},
-        learner={"num_cpus": 0, "num_gpus": 1} if on_gpu else on_node(driver_node),
-        driver_node=driver_node,
-        placeable=min(settings.actors, _room(needs, free)) if settings.max_lag else settings.actors,
+        rollout=needs.options(),
+        evaluator=evaluator.options() if has_evaluator else None,
+        learner=LearnerPlacement(
+            settings.learner.device, this_node(), taken + has_evaluator * needs.gpus, learner_gpus if group else None
+        ),
+        placeable=max(placeable, settings.min_actors or 0),
     )
+
+
+def _gpus_for_learner(settings: Settings, spare: float, is_trial: bool) -> float:
+    """A trial may have reserved part of one."""
+    gpus = min(round(spare, 4), 1) if spare >= 1 or is_trial else 0
+    if settings.learner.device == "gpu" and gpus <= 0:
+        if is_trial or not _may_grow():
+            raise AdapMenError(
+                "learner.device=gpu, but the cluster has no free GPU. Add one, or set learner.device=auto."
+            )
+        logger.warning(
+            "The cluster has no GPU. The run waits up to actor_timeout=%g s for one.", settings.actor_timeout
+        )
+    return 0 if settings.learner.device == "cpu" else max(gpus, 0)
+
+
+def _warn_of_idle_fleet(settings: Settings) -> None:
+    each = settings.steps // settings.actors
+    if settings.actors > 2 and each < _FEWEST_STEPS_PER_ACTOR:
+        logger.warning(
+            "Each of the %d actors gets only %d steps, which may not pay for starting it or finish an episode. "
+            "Set actors=%d, or raise steps.",
+            settings.actors,
+            each,
+            max(settings.steps // _FEWEST_STEPS_PER_ACTOR, 1),
+        )
 
 
 def place_experts(settings: Settings) -> dict[str, Any]:
@@ -77,16 +109,17 @@ def place_experts(settings: Settings) -> dict[str, Any]:
         resources = ray.cluster_resources()
         resources["CPU"] = resources.get("CPU", 0) - settings.actors
         check_room(settings.expert_actors, needs, resources, "the rollout actors leave", "expert_actors")
-    return {"num_cpus": needs.cpus, "num_gpus": needs.gpus, "resources": needs.custom}
+    return needs.options()
 
 
-def trial_bundles(settings: Settings, needs: ActorNeeds) -> list[dict[str, float]]:
+def trial_bundles(settings: Settings, needs: ActorNeeds, learner_gpus: float | None = None) -> list[dict[str, float]]:
     """What a Tune trial reserves. The first bundle is the trial's own process."""
     import ray
 
-    spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - _gpus_taken(settings, needs) >= 1
-    device = settings.learner.device
-    gpu = {"GPU": 1.0} if device == "gpu" or (device == "auto" and spare_gpus) else {}
+    if learner_gpus is None:
+        spare_gpus = ray.is_initialized() and ray.cluster_resources().get("GPU", 0) - _gpus_taken(settings, needs) >= 1
+        learner_gpus = float(settings.learner.device == "gpu" or spare_gpus)
+    gpu = {"GPU": learner_gpus} if learner_gpus and settings.learner.device != "cpu" else {}
     pool = [dict(settings.expert_resources)] * settings.expert_actors if any(settings.expert_resources.values()) else []
     if settings.actors == 0:
         return [{"CPU": 1.0, **gpu}, *pool]
@@ -96,18 +129,6 @@ def trial_bundles(settings: Settings, needs: ActorNeeds) -> list[dict[str, float
 
 def _gpus_taken(settings: Settings, needs: ActorNeeds) -> float:
     return settings.actors * needs.gpus + settings.expert_actors * settings.expert_resources.get("GPU", 0)
-
-
-def this_node() -> str:
-    import ray
-
-    return ray.get_runtime_context().get_node_id()
-
-
-def on_node(node_id: str) -> dict[str, Any]:
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-    return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
 
 
 def _join_ray() -> None:
@@ -139,7 +160,7 @@ def _share_cluster(settings: Settings, needs: ActorNeeds) -> dict[str, float]:
     free = ray.available_resources()
     if (room := _room(needs, free)) < settings.actors:
         plan = f"The run waits up to actor_timeout={settings.actor_timeout:g} s for workers to join"
-        if room and settings.max_lag:
+        if room >= (settings.min_actors or 1) and settings.max_lag:
             plan = "Training starts with those, and takes in more as workers join"
         logger.warning("The cluster has room for %d of the %d rollout actors. %s.", room, settings.actors, plan)
     return free

@@ -15,6 +15,7 @@ from adapmen_ray.fleet.services.pool import PoolService
 from adapmen_ray.fleet.services.recording import RecordingService
 from adapmen_ray.methods.adapmen import AdapMen
 from adapmen_ray.methods.lookup import BUILT_IN, method_for
+from adapmen_ray.runs import trackers
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
@@ -51,6 +52,8 @@ def make_job(
     """`creator` and `expert` are objects that stand in for those named in the settings."""
     settings, first_student = with_absolute_paths(settings), None
     task = make_task(settings, creator)
+    if settings.track:
+        trackers.check_installed(settings.track)
     if settings.student.module:
         check_reference("student.module", settings.student.module)
     if settings.student.init:
@@ -88,6 +91,9 @@ def with_absolute_paths(settings: SettingsT) -> SettingsT:
     """Only what changes is set, so that a setting which the user left alone still counts as unset."""
     values = dict(settings) | {"student": vars(settings.student)}
     anchored = anchor_paths(values, Path.cwd())
-    changes = {key: value for key, value in anchored.items() if isinstance(value, str) and value != values[key]}
+    changes: dict[str, Any] = {
+        key: value for key, value in anchored.items() if isinstance(value, str) and value != values[key]
+    }
+    changes |= {"files": tuple(anchored["files"])} if settings.files else {}
     student = {key: value for key, value in anchored["student"].items() if value != values["student"][key]}
     return settings.model_copy(update=changes | {"student": settings.student.model_copy(update=student)})

@@ -1,6 +1,7 @@
 """When each actor samples and when the learner learns."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -65,7 +66,11 @@ class Schedule:
         self._settings, self._workers, self._learner = settings, workers, learner
         self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
-        self._queue = list(workers.actors)  # The actor that has waited longest is first.
+        # Nothing below is recounted for a request, so that its cost does not grow with the fleet.
+        self._ready: list[RolloutActor] = []
+        self._idle = OrderedDict[RolloutActor, None]()  # The actor that has waited longest is first.
+        self._share_of: dict[RolloutActor, float] = {}
+        self._sampling_steps = self._collected_steps = 0
         self._sampling: dict[Future[SampleResult], _Request] = {}
         self._collected: list[_Collected] = []
         self._learning: Future[RoundResult | None] | None = None
@@ -74,7 +79,7 @@ class Schedule:
     def restart(self, keep_samples: bool = False) -> None:
         """Go on from the learner's present state. Steps that it was given and did not store are sampled again."""
         if not keep_samples:
-            self._collected = []
+            self._keep_collected([])
             for future in list(self._sampling):
                 self._end_request(future, None)
         self._learning, self._learning_steps = None, 0
@@ -84,6 +89,10 @@ class Schedule:
 
     def _follow(self, snapshot: ObjectHandle[PolicySnapshot], counts: dict[str, int]) -> None:
         self.snapshot, self.version, self._learned = snapshot, counts["round"], counts["env_steps"]
+        self._share_of = {}
+
+    def _keep_collected(self, collected: list[_Collected]) -> None:
+        self._collected, self._collected_steps = collected, sum(each.result.steps for each in collected)
 
     @property
     def awaits_answers(self) -> bool:
@@ -125,7 +134,7 @@ class Schedule:
 
     def _lose(self, future: Future[SampleResult]) -> None:
         self._end_request(future, None)
-        self._collected = [each for each in self._collected if each.actor is not future.actor]
+        self._keep_collected([each for each in self._collected if each.actor is not future.actor])
 
     def _collect(self, future: Future[SampleResult]) -> None:
         try:
@@ -140,48 +149,58 @@ class Schedule:
 
     def _end_request(self, future: Future[SampleResult], queries_spent: int | None) -> _Request:
         request = self._sampling.pop(future)
+        self._sampling_steps -= request.steps
+        if not future.outdated:
+            self._idle[future.actor] = None
+        else:  # Its replacement may be ready already.
+            self._ready = []
         if self._ledger and request.grant:
             self._ledger.settle(request.grant, queries_spent)
         return request
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
         self._collected.append(_Collected(actor, result))
+        self._collected_steps += result.steps
         if result.steps:
             self._speeds[actor].add(result)
 
     def _hand_out_steps(self) -> None:
-        if not self._lag and (self._sampling or self._collected or self._learning):
+        self._follow_the_fleet()
+        if self._is_mid_synchronous_round:
             return
-        round_steps, ready = self._round_steps(), self._workers.ready
+        round_steps, ready = self._round_steps(), self._ready
         # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
         rounds_ahead = self._lag if self.version else 0
         limit = min(self._learned + (rounds_ahead + 1) * round_steps, self._last_step)
         if not self._lag:  # Take turns at going first, in case a round is too short for everyone.
             first = self.version * round_steps % len(ready) if round_steps < len(ready) else 0
-            self._queue = ready[first:] + ready[:first]
-        issued, shares = self._issued_steps(), self._shares(ready)
-        idle = set(ready) - {future.actor for future in self._sampling}
-        for actor in [actor for actor in self._queue if actor in idle]:
-            room = (self._last_step if self._may_run_ahead(actor) else limit) - issued
-            if room > 0:
-                steps = int(min(math.ceil(round_steps * shares[actor]), room))
-                self._request(actor, steps)
-                issued += steps
+            self._idle = OrderedDict.fromkeys(ready[first:] + ready[:first])
+        while self._idle and self._issued_steps() < limit:
+            self._request_share(next(iter(self._idle)), limit)
+
+    @property
+    def _is_mid_synchronous_round(self) -> bool:
+        return not self._lag and bool(self._sampling or self._collected or self._learning)
+
+    def _follow_the_fleet(self) -> None:
+        if self._ready is not self._workers.ready:
+            self._ready, self._share_of = self._workers.ready, {}
+            free = set(self._ready) - {future.actor for future in self._sampling}
+            self._idle = OrderedDict.fromkeys(actor for actor in (*self._idle, *self._ready) if actor in free)
+        self._share_of = self._share_of or self._shares(self._ready)
 
     def _issued_steps(self) -> int:
-        waiting = sum(each.result.steps for each in self._collected)
-        return self._learned + self._learning_steps + waiting + sum(each.steps for each in self._sampling.values())
+        return self._learned + self._learning_steps + self._collected_steps + self._sampling_steps
 
-    def _may_run_ahead(self, actor: RolloutActor) -> bool:
-        return False
+    def _request_share(self, actor: RolloutActor, last_step: float) -> None:
+        share = math.ceil(self._round_steps() * self._share_of[actor])
+        self._request(actor, int(min(share, last_step - self._issued_steps())))
 
     def _request(self, actor: RolloutActor, steps: int) -> None:
-        grant = self._grant(actor, steps)
-        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, grant)] = _Request(
-            steps, self.snapshot, grant
-        )
-        self._queue.remove(actor)
-        self._queue.append(actor)
+        request = _Request(steps, self.snapshot, self._grant(actor, steps))
+        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant)] = request
+        self._sampling_steps += steps
+        self._idle.pop(actor, None)
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
         return self._ledger.grant(self._issued_steps(), steps) if self._ledger else None
@@ -208,23 +227,28 @@ class Schedule:
             return
         count = self._batches_for_a_lagged_round() if self._lag else self._batches_for_a_synchronous_round()
         if count:
-            taken, self._collected = [each.result for each in self._collected[:count]], self._collected[count:]
+            taken = [each.result for each in self._collected[:count]]
+            self._keep_collected(self._collected[count:])
             self._learning_steps = sum(result.steps for result in taken)
             self._learning = self._learner.call(LearnerActor.learn, [result.batch for result in taken])
 
     def _batches_for_a_synchronous_round(self) -> int:
-        self._collected.sort(key=lambda each: self._workers.actors.index(each.actor))
-        return 0 if self._sampling else len(self._collected)
+        if self._sampling:
+            return 0
+        self._collected.sort(key=lambda each: self._workers.indices[each.actor])
+        return len(self._collected)
 
     def _batches_for_a_lagged_round(self) -> int:
-        self._collected.sort(key=lambda each: each.result.version)
         enough, steps, count = self._fewest_steps_to_learn(), 0, 0
+        if self._collected_steps < enough and self._sampling:
+            return 0
+        self._collected.sort(key=lambda each: each.result.version)
         for _, result in self._collected:
             can_wait = self.version - result.version < self._lag
             if 0 < enough <= steps and can_wait:
                 break
             steps, count = steps + result.steps, count + 1
-        return 0 if steps < enough and self._sampling else count
+        return count
 
     def _finish_learning(self) -> RoundResult | None:
         """None if every batch was lost with its actor."""

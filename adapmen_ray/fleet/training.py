@@ -24,11 +24,11 @@ from adapmen_ray.fleet.placement import ActorNeeds, Placement, place
 from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
-from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.adapmen import SURROGATE
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.runs.label_log import LabelLog
+from adapmen_ray.runs.trackers import Tracker
 from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
@@ -49,14 +49,15 @@ class Training:
         self._writer = writer = RunWriter(out, resume) if out else None
         self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
         self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
-        self._last_round_failed = False
+        self._last_round_failed, self._tracker = False, None
         try:
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._resolve_settings()
             self.ledger = self._open_ledger()
+            if self.settings.track:
+                self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
             self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor, self.ledger)
             self._set_up_learner()
-            logger.info("The learner runs on the %s.", self.device)
             self._return_to_stored_position()
             if not self.done:
                 self._service.show_progress(self.metrics, self.validation.points)
@@ -74,14 +75,11 @@ class Training:
         first_episode = LabelLog(writer.folder.labels).unused_episode() if writer else 0
         self._workers = WorkerGroup(job, placement, self._service.make_worker, first_episode)
         self._actors += self._workers.actors
-        self._learner = LearnerClient(job, placement)
+        self._learner = LearnerClient(job, placement.learner, self._workers.shared_code)
         self._actors.append(self._learner.actor)
-        evaluator: actors.Actor[Any] = self._workers.actors[0]
-        if job.settings.actors and job.settings.eval.points:
-            evaluator = actors.Actor("The evaluation actor", "EvaluationActor", placement.evaluator, job.code)
-            self._actors.append(evaluator)
-            evaluator.create(EvaluationWorker, self._workers.shared_job)
-        self.validation = Validation(job, self.pacing, evaluator, writer.points if writer else [])
+        points = writer.points if writer else []
+        self.validation = Validation(job, self.pacing, self._workers, placement.evaluator, points)
+        self._actors += self.validation.actors
         self._workers.wait_until_ready()
 
     def _resolve_settings(self) -> None:
@@ -102,8 +100,10 @@ class Training:
         file = self._writer.folder.queries if self._writer else None
         return QueryLedger(self.settings, method_for(self.settings).demonstrates, file)
 
-    def _set_up_learner(self) -> None:
+    def _set_up_learner(self, state: Rows | None = None) -> None:
         self.device = self._learner.build(self.settings, self.architecture, self._service.pacing_for(self.settings))
+        if state is not None:
+            self._learner.actor.call(LearnerActor.restore, state).result()
         if self._writer:
             if self._job.first_student:
                 self._writer.save_first_student(self._job.first_student)
@@ -125,6 +125,12 @@ class Training:
         self._learner.replace()
         self._set_up_learner()
 
+    def _move_learner(self) -> None:
+        self._save_everything_so_far()
+        state = None if self._writer else self._learner.parked_state()
+        self._learner.replace(was_lost=False)
+        self._set_up_learner(state)
+
     def _despite_faults(self, work: Callable[[], T]) -> T:
         return despite_losses(work, self._restart_learner if self._writer else None)
 
@@ -145,6 +151,8 @@ class Training:
         wanted = self.metrics["round"] + 1
 
         def advance() -> None:
+            if self._learner.could_move_to_gpu():
+                self._move_learner()
             # A learner that restarts may find the round on disk.
             if self.metrics["round"] < wanted and (result := self._schedule.next_round()):
                 self._record(result)
@@ -163,6 +171,9 @@ class Training:
         if self._writer:
             self._writer.add_round(self.metrics, result.gap_counts)
         self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
+        if self._tracker:
+            self._tracker.add_round(self.metrics)
+            self._tracker.add_points(self.validation.points)
         self._service.show_progress(self.metrics, self.validation.points)
         if result.has_checkpoint:
             self._save_curves_and(result.snapshot)
@@ -216,6 +227,9 @@ class Training:
         if self._writer:
             self._writer.save_curves(self.validation.points)
             self._writer.save_summary(summary)
+        if self._tracker:
+            self._tracker.add_points(self.validation.points)
+            self._tracker.add_summary(summary)
         return summary
 
     def report(self, summary: dict[str, Any]) -> None:
@@ -252,21 +266,34 @@ class Training:
             logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
             return None, 0
 
+    @property
+    def folder(self) -> Path | None:
+        return self._writer.folder.path if self._writer else None
+
     def state(self) -> Rows:
+        """A run folder is brought up to it, so that a run which is restored from it can take over its history."""
+        if self._writer and self.metrics["round"]:
+            self._despite_faults(self._save_everything_so_far)
         return self._despite_faults(lambda: self._learner.actor.call(LearnerActor.state).result())
 
-    def restore(self, state: Rows, metrics: dict[str, Any], queries_spent: int = 0) -> None:
+    def restore(self, state: Rows, metrics: dict[str, Any], queries_spent: int = 0, source: Path | None = None) -> None:
+        """`source` is the run folder of the run that gave the state."""
         if self._writer:
-            raise AdapMenError(
-                "A run folder holds one history, so a checkpoint cannot be restored into it. Drop run_folder."
-            )
+            self._writer.inherit(source, int(state["counts/round"]))
+            self.validation.points = list(self._writer.points)
         self._learner.actor.call(LearnerActor.restore, state).result()
         self._schedule.restart()
         steps = int(state["counts/env_steps"])
         actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
-        self.history.latest = metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")}
+        self.history = RunMetrics(metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")})
         if self.ledger:
             self.ledger.spent = max(queries_spent, self.metrics["expert_queries"])
+        self._save_everything()
+
+    def _save_everything_so_far(self) -> None:
+        if result := self._schedule.round_in_progress():
+            self._record(result)
+        self._save_everything()
 
     def _save_everything(self) -> None:
         if self._writer:
@@ -291,5 +318,7 @@ class Training:
             self._unsaved = None
             actors.stop(self._actors)
             self._actors = []
+            if self._tracker:
+                self._tracker.close(is_finished=self.pacing.is_done(self.metrics))
             if self._writer:
                 self._writer.close()

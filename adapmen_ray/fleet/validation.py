@@ -10,6 +10,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 
 logger = logging.getLogger(__name__)
@@ -20,9 +21,20 @@ Played = Future[dict[str, list[Episode]]]
 class Validation:
     """A fault here costs a point of the curve, and never the run."""
 
-    def __init__(self, job: Job, pacing: Pacing, actor: Actor[Any], points: list[dict[str, Any]]) -> None:
-        self._job, self._pacing, self.points = job, pacing, list(points)
-        self._actor: Actor[EvaluationWorker] = actor
+    def __init__(
+        self,
+        job: Job,
+        pacing: Pacing,
+        workers: WorkerGroup,
+        options: dict[str, Any] | None,
+        points: list[dict[str, Any]],
+    ) -> None:
+        """`options` are Ray's for an actor of its own. With None, a rollout actor plays the episodes."""
+        self._job, self._pacing, self._workers, self.points = job, pacing, workers, list(points)
+        self.actors: list[Actor[EvaluationWorker]] = []
+        if options:
+            self.actors = [Actor("The evaluation actor", "EvaluationActor", options, workers.shared_code)]
+            self.actors[0].create(EvaluationWorker, workers.shared_job)
         self._running: dict[Played, dict[str, Any]] = {}
 
     def after_round(
@@ -37,7 +49,8 @@ class Validation:
 
     def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
         episodes = range(self._job.settings.eval.point_episodes)
-        return self._actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
+        actor: Actor[Any] = (self.actors or self._workers.ready or self._workers.actors)[0]
+        return actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
 
     def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
         """Empty scores if the actor is lost or hangs. The next point of the curve deals with that."""
@@ -52,7 +65,7 @@ class Validation:
     def wait(self) -> None:
         while self._running:
             if not (done := finished(self._running, self._job.settings.actor_timeout)):
-                logger.warning("%s gave no answer, so the curve lacks its last points.", self._actor.name)
+                logger.warning("A validation gave no answer, so the curve lacks its last points.")
                 self._running = {}
             self._collect(done)
 
@@ -64,7 +77,7 @@ class Validation:
             except ObjectLostError:
                 pass
             except ActorLostError as loss:
-                if not played.outdated:
+                if self.actors and not played.outdated:
                     logger.warning("%s Another takes its place.", loss)
-                    self._actor.replace()
-                    self._actor.create(EvaluationWorker, self._job)
+                    played.actor.replace()
+                    played.actor.create(EvaluationWorker, self._workers.shared_job)

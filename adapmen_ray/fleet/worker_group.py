@@ -13,7 +13,8 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished, shared
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, shared
+from adapmen_ray.fleet.inbox import Inbox
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.placement import Placement
@@ -45,42 +46,60 @@ class WorkerGroup:
         self._job, self._make_worker = job, make_worker
         self.shared_job = shared(job) if job.settings.actors else job
         self._placeable, self._timeout = placement.placeable, job.settings.actor_timeout
-        code = job.code if job.settings.actors else None
+        self.shared_code = shared(job.code) if job.settings.actors and job.code else None
         names = (f"Rollout actor {index}" for index in range(max(job.settings.actors, 1)))
-        self.actors = [RolloutActor(name, "RolloutActor", placement.rollout, code) for name in names]
+        self.actors = [RolloutActor(name, "RolloutActor", placement.rollout, self.shared_code) for name in names]
+        self.indices = {actor: index for index, actor in enumerate(self.actors)}
+        self._inbox, self._next_scan = Inbox(), 0.0
+        for actor in self.actors:
+            actor.on_call = self._inbox.watch
         # A replacement goes on from here, so that no episode's number is used twice.
         self.next_episodes = dict.fromkeys(self.actors, first_episode)
         self._losses = Counter[RolloutActor]()
         self._starting = {actor: self._start(actor) for actor in self.actors}
+        self.ready: list[RolloutActor] = []  # It is replaced, and never changed in place.
 
     def _start(self, actor: RolloutActor) -> Future[None]:
-        return actor.create(self._make_worker, self.shared_job, self.actors.index(actor), self.next_episodes[actor])
+        return actor.create(self._make_worker, self.shared_job, self.indices[actor], self.next_episodes[actor])
 
-    @property
-    def ready(self) -> list[RolloutActor]:
-        return [actor for actor in self.actors if actor not in self._starting]
+    def _list_ready(self) -> None:
+        self.ready = [actor for actor in self.actors if actor not in self._starting]
 
     def wait_until_ready(self) -> None:
-        """Waits for the actors that there is room for. The others join when they can."""
+        """Waits for the actors that there is room for, or for `min_actors`. The others join when they can."""
         deadline = time.monotonic() + self._timeout
         while not self.ready or (len(self.ready) < self._placeable and time.monotonic() < deadline):
             self.wait(())
+        if len(self.ready) < min(self._job.settings.min_actors or 0, len(self.actors)):
+            raise AdapMenError(
+                f"Only {len(self.ready)} of min_actors={self._job.settings.min_actors} have started in "
+                f"{self._timeout:g} s. Check `ray status`, then raise actor_timeout or lower min_actors."
+            )
 
     def wait(
         self, ours: Collection[Future[Any]], others: Collection[Future[Any]] = ()
     ) -> tuple[list[Future[Any]], list[Future[Any]]]:
         """Waits a moment for calls to this group, or for others. Returns those that finished, and those lost."""
-        done = finished([*ours, *others, *self._starting.values()], _POLL_SECONDS)
-        lost = [future for future in ours if not self._survives(future, future in done)]
-        for actor, future in list(self._starting.items()):
-            if future in done and self._survives(future, True):
-                del self._starting[actor]
+        for future in others:
+            self._inbox.watch(future)
+        done = self._inbox.finished(lambda each: each in ours or each in others or self._is_start(each), _POLL_SECONDS)
+        lost = [future for future in done if future in ours and not self._survives(future, True)]
+        if time.monotonic() > self._next_scan:
+            self._next_scan, is_done = time.monotonic() + _POLL_SECONDS, set(done)
+            lost += [future for future in ours if future not in is_done and not self._survives(future, False)]
+        if started := [future for future in done if self._is_start(future) and self._survives(future, True)]:
+            for future in started:
+                del self._starting[future.actor]
+            self._list_ready()
         if not self.ready and min(future.seconds for future in self._starting.values()) > self._timeout:
             raise AdapMenError(
                 f"No rollout actor has started in {self._timeout:g} s. Check with `ray status` that a node has a free "
                 "CPU for one, or raise actor_timeout."
             )
-        return [future for future in (*ours, *others) if future in done and future not in lost], lost
+        return [future for future in done if (future in ours or future in others) and future not in lost], lost
+
+    def _is_start(self, future: Future[Any]) -> bool:
+        return self._starting.get(future.actor) is future
 
     def _survives(self, future: Future[Any], is_done: bool) -> bool:
         """Replaces the actor if it does not."""
@@ -106,6 +125,7 @@ class WorkerGroup:
             logger.warning("%s Another takes its place.", loss)
             actor.replace()
             self._starting[actor] = self._start(actor)
+            self._list_ready()
             return False
         return True
 

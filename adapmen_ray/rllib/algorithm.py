@@ -1,6 +1,9 @@
 """AdapMen as an RLlib Algorithm. One training iteration is one round."""
 
+import contextlib
+import logging
 import math
+import os
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -20,8 +23,11 @@ from adapmen_ray.fleet.training import Training
 from adapmen_ray.rllib.config import AdapMenConfig
 from adapmen_ray.rllib.module import StudentModule
 from adapmen_ray.runs.student_file import write_student
+from adapmen_ray.runs.writer import FolderTakenError, NoHistoryError, numbered_paths
 from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
 from adapmen_ray.settings.sources import merge
+
+logger = logging.getLogger(__name__)
 
 _STATE_VERSION = 2
 
@@ -51,19 +57,31 @@ class AdapMen(Algorithm):
         self.callbacks = [callbacks() for callbacks in force_list(self.config.callbacks_class)]
         self._set_up_metrics()
         self.config._warn_of_ignored()
-        self._start_training()
+        self._start_training(self.config.run_folder_path)
         self._evaluation: dict[str, Any] | None = None
-        self._reported_points = 0
         self._call_back("on_algorithm_init")
 
-    def _start_training(self) -> None:
-        out = self.config.run_folder_path
-        self._training = Training(self.config._job(), Path(out) if out else None, self.config._actor_needs())
-        self._config_as_dict = self.config.to_dict()
+    @property
+    def _is_trial(self) -> bool:
+        return self._storage is not None  # RLlib drops Tune's `trial_info`.
+
+    def _start_training(self, out: str | None) -> None:
+        job, needs = self.config._job(), self.config._actor_needs()
+        self._config_as_dict, self._reported_points, self._needs_finishing = self.config.to_dict(), 0, False
+        if not (out and self._is_trial):
+            self._training = Training(job, Path(out) if out else None, needs)
+            return
+        # A trial runs in a temporary folder, and shares its config with other trials and with its own next try.
+        for path in numbered_paths(Path(os.environ.get("TUNE_ORIG_WORKING_DIR", "."), Path(out).expanduser())):
+            with contextlib.suppress(FolderTakenError):
+                self._training = Training(job, path, needs)
+                return
 
     def step(self) -> dict[str, Any]:
         training = self._training
+        self._needs_finishing = False
         metrics = training.run_round()
+        self._needs_finishing = self._is_trial and training.folder is not None
         # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
         done = training.done and "steps" in self.config.adapmen
         if done:
@@ -84,7 +102,7 @@ class AdapMen(Algorithm):
             **sampled,
             "env_runners": env_runners | {"num_episodes_lifetime": metrics["episodes"]},
             "evaluation": self._evaluation,
-            "adapmen": metrics | {"device": training.device},
+            "adapmen": metrics | {"device": training.device, "run_folder": training.folder and str(training.folder)},
             "done": done,
         }
 
@@ -98,6 +116,7 @@ class AdapMen(Algorithm):
 
     def finish(self) -> dict[str, Any]:
         """Test the student against the expert, complete the run folder if there is one, and return the summary."""
+        self._needs_finishing = False
         return self._training.finish()
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> StudentModule:
@@ -118,15 +137,28 @@ class AdapMen(Algorithm):
             "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
             "settings": {key: attrgetter(key)(self._training.settings) for key in VALUES_BEFORE_THEY_EXISTED},
             "training_iteration": self.iteration,
+            "run_folder": self._training.folder and str(self._training.folder),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
         self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}))
-        self._training.restore(
-            state["learner"], state["figures" if state["version"] == 1 else "metrics"], state.get("queries_spent", 0)
+        stored = (
+            state["learner"],
+            state["figures" if state["version"] == 1 else "metrics"],
+            state.get("queries_spent", 0),
         )
+        try:
+            self._training.restore(*stored, Path(state["run_folder"]) if state.get("run_folder") else None)
+        except NoHistoryError as error:
+            if not self._is_trial:
+                raise
+            logger.warning("This trial goes on without a run folder. Use a disk that all nodes share. %s", error)
+            self._training.close()
+            self._start_training(None)
+            self._training.restore(*stored)
+        self._reported_points = len(self._training.validation.points)
         self._iteration, self._evaluation = state["training_iteration"], None
 
     def _take_on(self, stored: dict[str, Any]) -> None:
@@ -134,11 +166,10 @@ class AdapMen(Algorithm):
         present = self._training.settings
         changed = {key: value for key, value in stored.items() if attrgetter(key)(present) != value}
         settings = merge(merge({}, changed), self.config.adapmen)
-        if settings != self.config.adapmen and not self.config.run_folder_path:
+        if settings != self.config.adapmen and not (self._training.folder and self._training.metrics["round"]):
             self._training.close()
-            self._reported_points = 0
             self.config.adapmen.update(settings)
-            self._start_training()
+            self._start_training(self.config.run_folder_path)
 
     def get_checkpointable_components(self) -> list[Any]:
         return []
@@ -166,7 +197,9 @@ class AdapMen(Algorithm):
 
     def cleanup(self) -> None:
         if hasattr(self, "_training"):
-            self._training.close()
+            with contextlib.closing(self._training):
+                if self._needs_finishing:  # Nobody can call `finish` on a trial.
+                    self.finish()
 
     def _call_back(self, name: str, **arguments: Any) -> None:
         functions = getattr(self.config, f"callbacks_{name}")

@@ -96,7 +96,7 @@ class AdapMenConfig(AlgorithmConfig):
 
     def run_folder(self, path: str | os.PathLike[str]) -> "AdapMenConfig":
         """Write a run folder as training goes. `algo.finish()` completes it."""
-        self.run_folder_path = os.fspath(path)
+        self.run_folder_path = os.path.abspath(os.path.expanduser(path))  # A Tune trial has another working folder.
         return self
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> "AdapMenConfig":

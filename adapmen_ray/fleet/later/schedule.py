@@ -16,6 +16,7 @@ class LaterSchedule(Schedule):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._reports: dict[RolloutActor, LaterResult] = {}
+        self._unpaid = 0
 
     def _has_work(self, actor: RolloutActor) -> bool:
         report, can_pay = self._reports.get(actor), self._ledger is None or self._ledger.left > 0
@@ -27,27 +28,28 @@ class LaterSchedule(Schedule):
 
     def _lose(self, future: Future[SampleResult]) -> None:
         super()._lose(future)
-        self._reports.pop(future.actor, None)
+        self._drop_report(future.actor)
+
+    def _drop_report(self, actor: RolloutActor) -> None:
+        if report := self._reports.pop(actor, None):
+            self._unpaid -= report.unpaid
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
         assert isinstance(result, LaterResult)
-        self._reports[actor] = result
+        self._drop_report(actor)
+        self._reports[actor], self._unpaid = result, self._unpaid + result.unpaid
         if not result.is_empty:
             super()._accept(actor, result)
 
     def _hand_out_steps(self) -> None:
         super()._hand_out_steps()
-        is_mid_round = not self._lag and (self._sampling or self._collected or self._learning)
-        if self._issued_steps() >= self._last_step and not is_mid_round:
-            busy = {future.actor for future in self._sampling}
-            for actor in self._workers.ready:
-                if actor not in busy and self._has_work(actor):
-                    self._request(actor, 0)
+        if self._issued_steps() >= self._last_step and not self._is_mid_synchronous_round:
+            for actor in list(filter(self._has_work, self._idle)):
+                self._request(actor, 0)
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
-        promised = sum(report.unpaid for report in self._reports.values())
         extra = self._reports[actor].credit_wanted if actor in self._reports else 0
-        return self._ledger.grant(self._issued_steps(), steps, promised, extra) if self._ledger else None
+        return self._ledger.grant(self._issued_steps(), steps, self._unpaid, extra) if self._ledger else None
 
     def _fewest_steps_to_learn(self) -> float:
         return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()

@@ -12,8 +12,8 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.counted import join_batches, length_of
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.pool.member import Abilities, Kind, PoolMember, Spaces
+from adapmen_ray.fleet.shipping import UserCode
 from adapmen_ray.fleet.worker_group import MOST_LOSSES
-from adapmen_ray.user_code import UserCode
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.placement import Placement, on_node, place_experts, this_node
+from adapmen_ray.fleet.learner_placement import on_node, this_node
+from adapmen_ray.fleet.placement import Placement, place_experts
 from adapmen_ray.fleet.pool.client import PoolSource
 from adapmen_ray.fleet.pool.dispatcher import Dispatcher
 from adapmen_ray.fleet.services.base import ExpertService

@@ -12,7 +12,8 @@ from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, 
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import read_labels, read_transitions
+from adapmen_ray.experts.fitting.minari_data import find_dataset, read_episodes
+from adapmen_ray.experts.fitting.transitions import read_labels
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
@@ -68,12 +69,13 @@ class RecordingService(ExpertService):
     def plan(cls, method: Method, task: Task, expert: Any) -> Job:
         settings = method.settings
         path = Path(str(settings.data)).expanduser()
-        if path.is_dir() and settings.student.memory:
+        is_run = path.is_dir() and not find_dataset(str(settings.data))
+        if is_run and settings.student.memory:
             raise AdapMenError(
                 "A run's labels are scattered steps, and a student with memory needs whole episodes. "
                 "Give data a file from `adapmen expert record`."
             )
-        recording = read_labels(path) if path.is_dir() else read_transitions(path)
+        recording = read_labels(path) if is_run else read_episodes(str(settings.data))
         rows = len(recording.rows["step"])
         if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):
             raise AdapMenError(

@@ -63,6 +63,10 @@ class EvaluationWorker:
     def _make_gate(self) -> Gate:
         return self._method.make_gate(self._context)
 
+    def _student_behind(self, gate: Gate, snapshot: PolicySnapshot) -> Forward:
+        self._architecture.measure_as(snapshot.weights)
+        return gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
+
     def architecture(self) -> Architecture:
         return self._architecture
 
@@ -142,7 +146,7 @@ class EvaluationWorker:
 
         draw_without_a_screen()
         snapshot, env, gate = handle.open(), self._make_env(render_mode="rgb_array"), self._make_gate()
-        student = gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
+        student = self._student_behind(gate, snapshot)
         film, queries_before = clip.Clip(env.metadata.get("render_fps") or 20), self._expert.queries
         memory = Memory.of(self._architecture)
 

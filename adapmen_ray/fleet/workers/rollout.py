@@ -19,7 +19,6 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.runner import Runner
-from adapmen_ray.students.inference import forward_pass
 
 logger = logging.getLogger(__name__)
 
@@ -116,7 +115,7 @@ class RolloutWorker(EvaluationWorker):
         self._generator.bit_generator.state = np.random.PCG64(
             [self._settings.seed, self._index, snapshot.version]
         ).state
-        self._student = self._gate.receive(snapshot, forward_pass(snapshot.graph, snapshot.weights))
+        self._student = self._student_behind(self._gate, snapshot)
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs

@@ -83,13 +83,13 @@ class Runner:
         """With the times between the parts of each step."""
         envs, architecture, memory = self.envs, self._architecture, self.memory
         records, clock = [], [perf_counter()]
-        steps_left, asked = steps, 0
+        steps_left, asked, sees_columns = steps, 0, architecture.input_layout is architecture.label_layout
         while steps_left > 0:
             rate = grant.rate(steps, steps_left, asked) if grant else 1
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
 
-            inputs = columns if architecture.keys is None else architecture.inputs_of(columns)
+            inputs = columns if sees_columns else architecture.inputs_of(columns)
             if memory:
                 inputs = memory.recall(inputs, envs.elapsed == 0)
             outputs = masked(student(inputs), envs.masks)

@@ -27,8 +27,12 @@ class PersonSchedule(Schedule):
         if not result.is_empty:
             super()._accept(actor, result)
 
-    def _may_run_ahead(self, actor: RolloutActor) -> bool:
-        return self._is_engaged[actor]
+    def _hand_out_steps(self) -> None:
+        is_mid_round = self._is_mid_synchronous_round
+        super()._hand_out_steps()
+        for actor in list(self._idle):
+            if self._is_engaged[actor] and not is_mid_round and self._issued_steps() < self._last_step:
+                self._request_share(actor, self._last_step)
 
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         return dict.fromkeys(actors, 1 / len(actors))

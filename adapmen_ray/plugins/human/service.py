@@ -61,7 +61,7 @@ class PersonService(ExpertService):
 
     def __init__(self, job: Job, placement: Placement) -> None:
         super().__init__(job, placement)
-        self.session = Session(job.settings.human.port, job.settings.actors, placement.driver_node)
+        self.session = Session(job.settings.human.port, job.settings.actors)
         self.schedule = PersonSchedule
         self.actors = [self.session.console]
         self.make_worker = partial(PersonWorker, self.session.console, find_q(job.settings))

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.fleet.placement import on_node
+from adapmen_ray.fleet.learner_placement import on_node, this_node
 from adapmen_ray.plugins.human.controls import Controls
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.server import Console
@@ -20,8 +20,8 @@ _SPARE_THREADS = 4  # Each waiting actor takes one more.
 class Session:
     """Starts the console, and tells the person how to reach it."""
 
-    def __init__(self, port: int, actors: int = 0, driver_node: str | None = None) -> None:
-        options = on_node(driver_node) | {"max_concurrency": actors + _SPARE_THREADS} if driver_node else None
+    def __init__(self, port: int, actors: int = 0) -> None:
+        options = on_node(this_node()) | {"max_concurrency": actors + _SPARE_THREADS} if actors else None
         self.console = Actor[Console]("The console", "ConsoleActor", options)
         self.console.create(Console, port).result()
 

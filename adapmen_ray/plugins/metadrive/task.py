@@ -31,10 +31,12 @@ class MetaDriveTask(Task):
         MetaDriveEnv.keeps_maps = True
 
     def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
-        # Maps are slow to build and large, so each actor keeps to its own share.
+        # Maps are slow to build, so an actor starts with a share of its own. Then it plays the rest, since the
+        # actors that own those may be slow or missing.
         scenarios = np.random.default_rng(seed).permutation(SCENARIOS["train"])
         share = scenarios[actor % len(scenarios) :: actors]
-        return {"options": {"scenario": int(share[episode % len(share)])}}
+        order = np.append(share, np.random.default_rng([seed, actor]).permutation(np.setdiff1d(scenarios, share)))
+        return {"options": {"scenario": int(order[episode % len(order)])}}
 
     def held_out_episode(self, split: Split, index: int) -> dict[str, Any]:
         return {"options": {"scenario": SCENARIOS[split][index]}}
