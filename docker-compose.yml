@@ -1,7 +1,7 @@
 # A head, workers that scale, and a training job. docs/cluster.md has the commands.
 x-node: &node
-  build: .
   image: adapmen-ray
+  pull_policy: never
   init: true
   shm_size: 2gb
   environment:
@@ -11,6 +11,7 @@ x-node: &node
 services:
   head:
     <<: *node
+    build: . # The other services use its image.
     # Docker forwards the port to the container's own address. Only the host's loopback publishes it.
     command: ray start --head --port=6379 --num-cpus=0 --dashboard-host=0.0.0.0 --block
     ports: ["127.0.0.1:8265:8265"]

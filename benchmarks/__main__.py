@@ -4,7 +4,17 @@ import os
 import subprocess
 import sys
 
-NAMES = ("metadrive_step", "rollout", "forward_pass", "time_to_500", "scaling", "overlap", "memory", "capacity")
+NAMES = (
+    "metadrive_step",
+    "rollout",
+    "forward_pass",
+    "time_to_500",
+    "scaling",
+    "driver",
+    "overlap",
+    "memory",
+    "capacity",
+)
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching")  # The first two need root, and the last takes long.
 

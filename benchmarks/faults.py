@@ -1,4 +1,4 @@
-"""Twenty seeded faults in one run on three nodes. No label may be lost or doubled."""
+"""200 seeded faults over three runs on four nodes. No label may be lost or doubled, and no budget passed."""
 
 import contextlib
 import json
@@ -6,90 +6,198 @@ import os
 import random
 import secrets
 import signal
+import sys
+import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pyarrow.parquet as pq
 
-from benchmarks.common import show, training_of
-from benchmarks.nodes import Node, three_nodes
+from benchmarks.nodes import Node, head_and
 
-STEPS = 100_000
-JOB = f"cartpole steps={STEPS} eval.episodes=20 eval.points=0 eval.clip=false"
-FLEET = "env=benchmarks.scaling:SleepyCartPole-v0 actors=4 actor_timeout=30"
-FAULTS = ["actor"] * 8 + ["hung"] * 3 + ["learner"] * 3 + ["driver"] * 3 + ["node"] * 2 + ["partition"]
+SHARED = "steps=2000000 actor_timeout=45 eval.episodes=5 eval.points=0 eval.clip=false learner.updates=10"
+SLEEPY = "cartpole env=benchmarks.scaling:SleepyCartPole-v0 actors=4"
+# Each run's words, its budget, and its faults.
+RUNS = {
+    "cartpole": (
+        SLEEPY,
+        ("label_budget", 200_000),
+        Counter(actor=62, hung_actor=6, memory=4, learner=8, hung_learner=1, driver=3, node=2, gpu_node=2, partition=1),
+    ),
+    "pool": (
+        f"{SLEEPY} expert=benchmarks.faults:counted_balance expert_actors=2",
+        ("query_budget", 100_000),
+        Counter(actor=42, member=36, hung_actor=3, learner=5, driver=3, node=1),
+    ),
+    "metadrive": (
+        "metadrive",
+        ("label_budget", 200_000),
+        Counter(actor=12, hung_actor=1, memory=1, learner=3, driver=2, node=1, gpu_node=1),
+    ),
+}
+SETTLED_SECONDS = 15  # A younger actor is spared: three losses with no work in between end a run, by design.
+PARTITION_SECONDS = 90
+MEMORY_MARGIN = 6e9
 
 
-class Trial:
-    def __init__(self, head: Node, *workers: Node) -> None:
-        self.head, self.workers, self.random = head, workers, random.Random(0)
-        self.folder = head.path("/tmp/home/run")
+def counted_balance(observation: np.ndarray) -> int:
+    with open(os.environ["QUERY_LOG"], "a") as log:
+        log.write(".")
+    return int(observation @ [0.1, 0.5, 3, 1] > 0)
+
+
+class FaultyRun:
+    def __init__(self, words: str, head: Node, gpu: Node, *workers: Node) -> None:
+        self.head, self.gpu, self.workers, self.random = head, gpu, workers, random.Random(0)
+        self.folder, memory = head.path("/tmp/home/run"), psutil.virtual_memory()
+        self.memory_limit = (memory.total - memory.available + MEMORY_MARGIN) / memory.total
         self.stored: dict[Path, bytes] = {}  # Each label file, as it was first seen.
         head.run("ray start --head --port=6379 --num-cpus=0 --include-dashboard=false")
-        for worker in workers:
-            self.reboot(worker)
-        self.driver = self.drive(f"train {JOB} {FLEET} --out run")
+        for node in (gpu, *workers):
+            self.boot(node)
+        self.driver = head.start(f"exec adapmen train {words} --out run")
 
-    def drive(self, words: str) -> psutil.Popen:
-        return self.head.start(f"PYTHONPATH={Path(__file__).parents[1]} exec adapmen {words}")
+    @property
+    def log(self) -> str:
+        return self.head.path("/tmp/log").read_text()
 
-    def reboot(self, worker: Node) -> None:
-        for process in worker.processes("ray"):
+    def boot(self, node: Node) -> None:
+        node.set_link("up")
+        start = f"ray start --address={self.head.address}:6379"
+        if node is self.gpu:
+            node.run(f"{start} --num-cpus=0 --num-gpus=1")
+        else:
+            node.run(f"RAY_memory_usage_threshold={self.memory_limit:.3f} {start} --num-cpus=2")
+
+    def power_off(self, node: Node) -> None:
+        for process in node.processes("ray"):
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
-        worker.set_link("up")
-        worker.run(f"ray start --address={self.head.address}:6379 --num-cpus=2")
+
+    def resume(self, words: str = "") -> None:
+        self.driver.children()[0].kill()
+        self.driver.wait()
+        self.driver = self.head.start(f"exec adapmen resume run {words}")
+
+    def pause(self) -> None:
+        assert self.driver.poll() is None, self.log[-3000:]
+        time.sleep(0.3)
 
     def wait_for_rounds(self, count: int) -> None:
+        self._note_new_files()
         wanted = len(self.stored) + count
         while len(self.stored) < wanted:
-            assert self.driver.poll() is None, self.head.path("/tmp/log").read_text()[-3000:]
-            time.sleep(0.2)
-            files = self.folder.glob("labels/round-*")
-            self.stored |= {file: file.read_bytes() for file in files if file not in self.stored}
+            self.pause()
+            self._note_new_files()
+
+    def _note_new_files(self) -> None:
+        while (file := self.folder / f"labels/round-{len(self.stored) + 1:07d}.parquet").exists():
+            self.stored[file] = file.read_bytes()
+
+    def actors(self, role: str, nodes: tuple[Node, ...] = (), age: float = 0) -> list[psutil.Process]:
+        """Waits until there is one that runs."""
+        while True:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                found = [
+                    each
+                    for node in nodes or (self.head, self.gpu, *self.workers)
+                    for each in node.processes(f"ray::{role}")
+                ]
+                found = [each for each in found if each.status() != psutil.STATUS_STOPPED]
+                if found := [each for each in found if time.time() - each.create_time() > age]:
+                    return found
+            self.pause()
+
+    def signal(self, role: str, number: int, age: float = SETTLED_SECONDS) -> None:
+        while True:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                return self.random.choice(self.actors(role, age=age)).send_signal(number)
+
+    def exhaust_memory(self) -> None:
+        victims, ballast = self.actors("RolloutActor", age=SETTLED_SECONDS), []
+        while all(each.is_running() for each in victims):
+            if psutil.virtual_memory().percent < 100 * self.memory_limit + 5:
+                ballast.append(np.ones(200_000_000, np.uint8))
+            time.sleep(0.05)
 
     def inject(self, fault: str) -> None:
         worker = self.random.choice(self.workers)
-        if fault in ("actor", "hung"):
-            while not (actors := [each for node in self.workers for each in node.processes("ray::RolloutActor")]):
-                time.sleep(0.2)
-            with contextlib.suppress(psutil.NoSuchProcess):
-                self.random.choice(actors).send_signal(signal.SIGKILL if fault == "actor" else signal.SIGSTOP)
-        elif fault == "learner":
-            self.head.processes("ray::LearnerActor")[0].kill()
-        elif fault == "driver":
-            self.driver.children()[0].kill()
-            self.driver.wait()
-            self.driver = self.drive("resume run")
-        elif fault == "node":
-            self.reboot(worker)
-        else:
-            worker.set_link("down")
-            time.sleep(20)
-            worker.set_link("up")
+        match fault:
+            case "actor" | "hung_actor":
+                self.signal("RolloutActor", signal.SIGKILL if fault == "actor" else signal.SIGSTOP)
+            case "learner" | "hung_learner":
+                self.signal("LearnerActor", signal.SIGKILL if fault == "learner" else signal.SIGSTOP, age=0)
+            case "member":
+                self.signal("ExpertActor", signal.SIGKILL, age=4)
+            case "memory":
+                self.exhaust_memory()
+            case "driver":
+                self.resume()
+            case "node":
+                self.power_off(worker)
+                self.boot(worker)
+            case "gpu_node":
+                self.actors("LearnerActor", (self.gpu,))
+                self.wait_for_rounds(2)
+                self.power_off(self.gpu)
+                self.actors("LearnerActor", (self.head,))
+                self.wait_for_rounds(2)
+                self.boot(self.gpu)
+            case "partition":
+                worker.set_link("down")
+                time.sleep(PARTITION_SECONDS)
+                assert "marked dead" in self.log, "The partition did not outlast Ray's patience."
+                self.power_off(worker)
+                self.boot(worker)
+
+    def finish(self, budget: str) -> tuple[dict, int]:
+        """With a budget that is nearly spent, so that the run comes up against it."""
+        self.wait_for_rounds(2)
+        self.driver.children()[0].suspend()
+        steps = sum(json.loads(pq.read_schema(file).metadata[b"round"])["steps"] for file in self.stored) + 4000
+        ledger = self.folder / "queries.json"
+        used = (
+            json.loads(ledger.read_text())["spent"]
+            if ledger.exists()
+            else pq.read_table(self.folder / "labels", columns=["step"]).num_rows
+        )
+        self.resume(f"steps={steps} {budget}={used + 100} eval.expert=false")
+        assert self.driver.wait() == 0, self.log[-3000:]
+        summary = json.loads((self.folder / "summary.json").read_text())
+        assert summary["env_steps"] == steps
+        return summary, used + 100
 
 
-def clean_return(seed: int) -> float:
-    with training_of(f"{JOB} seed={seed} envs_per_actor=4") as training:
-        while not training.done:
-            training.run_round()
-        return training.evaluate("test", 20, with_expert=False)["student"]["return"]
+def survive(name: str) -> None:
+    words, (budget, first_limit), faults = RUNS[name]
+    # Each node has a /tmp of its own.
+    with tempfile.NamedTemporaryFile(dir="/var/tmp") as queries:
+        os.environ["QUERY_LOG"] = queries.name
+        with head_and("gpu", "worker1", "worker2") as nodes:
+            run, started = FaultyRun(f"{words} {SHARED} {budget}={first_limit}", *nodes), time.monotonic()
+            for fault in run.random.sample(list(faults.elements()), faults.total()):
+                run.wait_for_rounds(2)
+                print(f"{time.monotonic() - started:.0f} s, round {len(run.stored)}: {fault}", file=sys.stderr)
+                run.inject(fault)
+            summary, limit = run.finish(budget)
+            keys = pq.read_table(run.folder / "labels", columns=["actor", "episode", "step"]).to_pandas()
+            assert all(file.read_bytes() == content for file, content in run.stored.items()), "A label file changed."
+            assert len(keys.drop_duplicates()) == len(keys) == summary["labels"] <= limit
+            calls = os.path.getsize(queries.name)
+            assert calls <= limit
+            assert ("low on memory" in run.log) >= ("memory" in faults)
+    counted = f", from {calls:,} calls of the expert" if calls else ""
+    print(
+        f"{name}: {faults.total()} faults in {summary['env_steps']:,} steps. {len(keys):,} labels, each once{counted}, "
+        f"within {budget}={limit:,}. Return {summary['student']['return']:.0f}.",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
-    os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex()
-    with three_nodes() as nodes:
-        trial = Trial(*nodes)
-        for fault in trial.random.sample(FAULTS, len(FAULTS)):
-            trial.wait_for_rounds(6)
-            print(f"after round {len(trial.stored)}: {fault}", flush=True)
-            trial.inject(fault)
-        assert trial.driver.wait() == 0, trial.head.path("/tmp/log").read_text()[-3000:]
-        summary = json.loads((trial.folder / "summary.json").read_text())
-        keys = pq.read_table(trial.folder / "labels", columns=["actor", "episode", "step"]).to_pandas()
-        assert all(file.read_bytes() == content for file, content in trial.stored.items()), "A label file changed."
-        assert len(keys.drop_duplicates()) == len(keys) == summary["labels"]
-        assert summary["env_steps"] == STEPS
-    print(f"{STEPS:,} steps and {len(keys):,} labels, each once. Return {summary['student']['return']:.0f}.")
-    show("return of clean runs in one process", [clean_return(seed) for seed in range(3)], ".0f")
+    os.environ |= {"RAY_AUTH_TOKEN": secrets.token_hex(), "PYTHONPATH": str(Path(__file__).parents[1])}
+    for name in sys.argv[1:] or RUNS:
+        survive(name)

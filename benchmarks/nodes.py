@@ -1,4 +1,4 @@
-"""A head and two workers on this machine, each with its own network, processes, /tmp and home. It needs root."""
+"""A head and its workers on this machine, each with its own network, processes, /tmp and home. It needs root."""
 
 import contextlib
 import os
@@ -68,13 +68,15 @@ class Node:
         _run(f"ip link set {self.name} {state}")
 
     def close(self) -> None:
+        _run(f"ip link delete {self.name}")
         self._holder.kill()
 
 
 @contextlib.contextmanager
-def three_nodes() -> Iterator[list[Node]]:
+def head_and(*workers: str) -> Iterator[list[Node]]:
     assert set(psutil.net_if_addrs()) <= {"lo"}, "Run this through `make bench` as root, which isolates the network."
     _run(f"ip link add cluster up type bridge && ip address add {BRIDGE}/24 dev cluster")
     with contextlib.ExitStack() as stack:
-        names = ("head", "worker1", "worker2")
+        stack.callback(_run, "ip link delete cluster")
+        names = ("head", *workers)
         yield [stack.enter_context(contextlib.closing(Node(n, f"192.0.2.{10 + i}"))) for i, n in enumerate(names)]

@@ -1,4 +1,7 @@
-"""The real `ray up`, `ray submit` and `ray down` with cluster/local.yaml, over ssh, on three nodes. It needs sshd."""
+"""The real `ray up`, `ray submit` and `ray down` with cluster/local.yaml, over ssh, on three nodes. It needs sshd.
+
+The nodes have Python and cannot see this checkout. Their pip reads the folder of wheels that `make` has filled.
+"""
 
 import json
 import os
@@ -13,11 +16,17 @@ import pyarrow.parquet as pq
 import yaml
 
 from adapmen_ray.registry import SHIPPED_EXPERTS
-from benchmarks.nodes import Node, three_nodes
+from benchmarks.nodes import Node, head_and
 
 CHECKOUT, BIN = Path(__file__).parents[1], Path(sys.executable).parent
 EXPERT = "import wheel_angle\ndef drive(observation): return [wheel_angle.towards_centre(observation), 0.3]\n"
-HELPER = "def towards_centre(observation): return 2 * (observation[8] - 0.5)\n"
+HELPER = "def towards_centre(observation): return float(open('mine/gain.txt').read()) * (observation[8] - 0.5)\n"
+
+
+def strip_bare(node: Node) -> None:
+    node.run(f"mkdir /run/wheels && mount --bind {CHECKOUT}/.venv-wheels /run/wheels && mount -t tmpfs none {CHECKOUT}")
+    node.path("/tmp/home/.pip").mkdir()
+    node.path("/tmp/home/.pip/pip.conf").write_text("[global]\nno-index = true\nfind-links = /run/wheels\n")
 
 
 def serve_ssh(node: Node, key: Path) -> None:
@@ -27,10 +36,8 @@ def serve_ssh(node: Node, key: Path) -> None:
 
 
 def cluster_file(key: Path) -> Path:
-    """The nodes have no internet, so they share this environment in place of `make setup`."""
     config = yaml.safe_load((CHECKOUT / "cluster/local.yaml").read_text())
     config["auth"] = {"ssh_user": "root", "ssh_private_key": str(key)}
-    config["setup_commands"][0] = f"ln -sfn {BIN.parent} ~/adapmen-ray/.venv"
     config["head_start_ray_commands"][-1] += " --num-cpus=0"  # So that every rollout actor is on a worker.
     key.with_name("cluster.yaml").write_text(yaml.safe_dump(config))
     return key.with_name("cluster.yaml")
@@ -51,25 +58,26 @@ def ray(*words: object, during: object = None) -> None:
 
 
 if __name__ == "__main__":
-    with three_nodes() as nodes, tempfile.TemporaryDirectory() as name:
+    with head_and("worker1", "worker2") as nodes, tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         os.environ["RAY_TMPDIR"] = name  # The launcher keeps its record of the cluster there.
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", scratch / "key"], check=True)
         for node in nodes:
+            strip_bare(node)
             serve_ssh(node, scratch / "key")
         (mine := scratch / "mine").mkdir()
         (mine / "driver.py").write_text(EXPERT)
         (mine / "wheel_angle.py").write_text(HELPER)
+        (mine / "gain.txt").write_text("2")
         shutil.copy(SHIPPED_EXPERTS["metadrive"], mine / "q.safetensors")
         cluster, hosts = cluster_file(scratch / "key"), set()
         ray("up", "--yes", "--no-config-cache", cluster)
         ray("rsync-up", cluster, f"{mine}/", "mine/")
-        words = "metadrive actors=4 steps=2000 expert=mine/driver.py:drive expert_q=mine/q.safetensors"
-        # A synchronous run waits for all its actors. This one is so short that it could end before a worker is up.
-        words += " max_lag=0 actor_timeout=90 eval.episodes=2 eval.points=0 eval.clip=false --out runs/first"
+        words = "metadrive actors=4 min_actors=4 steps=4000 expert=mine/driver.py:drive expert_q=mine/q.safetensors"
+        words += " eval.episodes=2 eval.points=0 eval.clip=false --out runs/first"
         watch = lambda: hosts.update(node.name for node in nodes if node.processes("ray::RolloutActor"))  # noqa: E731
         ray("submit", cluster, "cluster/train.py", "--", *words.split(), during=watch)
-        ray("rsync-down", cluster, "runs/first", scratch)
+        ray("rsync-down", cluster, "runs/first/", f"{scratch}/first/")
         summary = json.loads((scratch / "first/summary.json").read_text())
         actors = set(pq.read_table(scratch / "first/labels")["actor"].to_pylist())
         print(f"{summary['env_steps']:,} steps and {summary['labels']:,} labels, from actors {actors} on {hosts}")

@@ -17,6 +17,11 @@ docker:
   container_name: adapmen
   head_image: rayproject/ray:2.61.0-py311-gpu
   worker_image: rayproject/ray:2.61.0-py311-cpu
+  # The container is erased when it stops, and the host's disk is not.
+  head_run_options: ["--volume=/home/ubuntu/runs:/home/ray/runs"]
+
+initialization_commands:
+  - mkdir -p /home/ubuntu/runs
 
 head_node_type: head
 available_node_types:
@@ -25,7 +30,9 @@ available_node_types:
     resources: {CPU: 4, GPU: 1}
     node_config:
       InstanceType: g5.2xlarge  # Its GPU has bfloat16.
-      BlockDeviceMappings:
+      # AWS keeps this name pointed at its newest image with NVIDIA's driver and Docker.
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-24.04/latest/ami-id
+      BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 256}
   rollouts:
@@ -34,6 +41,8 @@ available_node_types:
     resources: {CPU: 8}
     node_config:
       InstanceType: c6i.2xlarge
+      ImageId: *image
+      BlockDeviceMappings: *disk
       InstanceMarketOptions: {MarketType: spot}
 
 file_mounts:
@@ -47,6 +56,8 @@ setup_commands:
   # pip builds in the source folder, which the container may not own.
   - rm -rf /tmp/adapmen-ray && cp -r ~/adapmen-ray /tmp/adapmen-ray
   - pip install --constraint /tmp/adapmen-ray/constraints.txt "/tmp/adapmen-ray[cluster]"
+head_setup_commands:
+  - python /tmp/adapmen-ray/cluster/check_gpu.py
 
 head_start_ray_commands:
   - ray stop

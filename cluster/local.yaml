@@ -1,4 +1,5 @@
-# Your own machines, over ssh. Each needs rsync and Python 3.11. Fill in the addresses, the user and the key.
+# Your own machines, over ssh. Fill in the addresses, the user and the key.
+# Each needs rsync, and python3.11 with its venv module. Ray wants the same patch version of Python on all of them.
 # Run `ray up cluster/local.yaml` from the top of the checkout. It ends any Ray that already runs on them.
 cluster_name: adapmen-local
 auth_mode: token
@@ -19,7 +20,10 @@ rsync_exclude: ["**/.git", "**/.venv*", "/runs"]
 rsync_filter: [.gitignore]
 
 setup_commands:
-  - make -C ~/adapmen-ray setup
+  # It needs sudo only where libGL or GLib is missing.
+  - cd ~/adapmen-ray && { scripts/system-libraries python3.11 || sudo scripts/system-libraries "$(command -v python3.11)"; }
+  - cd ~/adapmen-ray && { test -x .venv/bin/pip || python3.11 -m venv .venv; }
+  - cd ~/adapmen-ray && rm -rf build && .venv/bin/pip install --quiet --constraint constraints.txt ".[cluster]"
   - grep -q adapmen-ray/.venv ~/.bashrc || echo 'export PATH="$HOME/adapmen-ray/.venv/bin:$PATH"' >> ~/.bashrc
 
 head_start_ray_commands:

@@ -1,3 +1,4 @@
+import runpy
 import shutil
 import subprocess
 import sys
@@ -6,48 +7,61 @@ from pathlib import Path
 
 import pytest
 import ray
+import torch
 import yaml
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_wheel_holds_every_file_and_finds_its_presets(tmp_path):
-    source, installed = tmp_path / "source", tmp_path / "installed"
-    for name in ("adapmen_ray", "configs"):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
-    wanted = {path.relative_to(source) for path in (source / "adapmen_ray").rglob("*.*")}
-    wanted |= {Path("adapmen_ray/presets", path.name) for path in (source / "configs").iterdir()}
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=source, check=True)
-    zipfile.ZipFile(next((source / "dist").iterdir())).extractall(installed)
-    assert {path for path in wanted if not (installed / path).exists()} == set()
-    script = "from adapmen_ray.settings.sources import PRESETS; print(PRESETS)"
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=installed, text=True)
-    assert Path(found.strip()) == installed / "adapmen_ray/presets"
+def cluster_file(name):
+    return yaml.safe_load((ROOT / f"cluster/{name}.yaml").read_text())
 
 
 @pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
 def test_cluster_files_pass_rays_own_check(name):
     from ray.autoscaler._private.util import prepare_config, validate_config
 
-    config = prepare_config(yaml.safe_load((Path(__file__).parents[1] / f"cluster/{name}.yaml").read_text()))
+    config = prepare_config(cluster_file(name))
     validate_config(config)
     assert config["auth_mode"] == "token"
     assert all(ray.__version__ in image for key, image in config["docker"].items() if key.endswith("image"))
 
 
+@pytest.mark.parametrize("name", ["metadrive", "atari"])
+def test_aws_nodes_follow_a_current_image_check_their_gpu_and_keep_runs_on_the_host(name):
+    config = cluster_file(name)
+    images = [kind["node_config"]["ImageId"] for kind in config["available_node_types"].values()]
+    assert all(image.startswith("resolve:ssm:") and "/latest/" in image for image in images)
+    assert config["head_setup_commands"][0].endswith("cluster/check_gpu.py")
+    assert config["docker"]["head_run_options"][0].endswith(":/home/ray/runs")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_set_up_stops_where_torch_cannot_use_the_gpu():
+    with pytest.raises(SystemExit, match=r"THE GPU CANNOT BE USED.*(Install|Update)"):
+        runpy.run_path(str(ROOT / "cluster/check_gpu.py"))
+
+
+def test_one_compose_service_builds_the_image_of_all():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    assert [name for name, service in services.items() if "build" in service] == ["head"]
+    assert len({service["image"] for service in services.values()}) == 1
+
+
 @pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
 @pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
-def test_ray_up_copies_the_whole_package_and_no_results(tmp_path, name):
+def test_what_ray_up_copies_builds_a_whole_package_that_runs(tmp_path, name):
     from ray.autoscaler._private.command_runner import SSHCommandRunner
 
-    source, copy = tmp_path / "source", tmp_path / "copy"
-    shutil.copytree(ROOT / "adapmen_ray", source / "adapmen_ray", ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(ROOT / ".gitignore", source)
-    wanted = {path.relative_to(source) for path in source.rglob("*")}
-    (source / "runs/first").mkdir(parents=True)
-    config = yaml.safe_load((ROOT / f"cluster/{name}.yaml").read_text())
-    filters = SSHCommandRunner._create_rsync_filter_args(None, config)
-    subprocess.run(["rsync", "--archive", *filters, f"{source}/", copy], check=True)
-    assert {path.relative_to(copy) for path in copy.rglob("*")} == wanted
+    copy, installed = tmp_path / "copy", tmp_path / "installed"
+    filters = SSHCommandRunner._create_rsync_filter_args(None, cluster_file(name))
+    subprocess.run(["rsync", "--archive", *filters, f"{ROOT}/", copy], check=True)
+    assert not any((copy / left_out).exists() for left_out in ("runs", ".venv", ".git"))
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=copy, check=True)
+    zipfile.ZipFile(next((copy / "dist").iterdir())).extractall(installed)
+    wanted = {path.relative_to(ROOT) for path in (ROOT / "adapmen_ray").rglob("*.*") if path.suffix != ".pyc"}
+    wanted |= {Path("adapmen_ray/presets", path.name) for path in (ROOT / "configs").iterdir()}
+    assert {path for path in wanted if not (installed / path).exists()} == set()
+    script = "import adapmen_ray.fleet.training; from adapmen_ray.settings.sources import PRESETS; print(PRESETS)"
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=installed, text=True)
+    assert Path(found.strip()) == installed / "adapmen_ray/presets"
