@@ -1,6 +1,8 @@
-PYTHON ?= $(firstword $(shell command -v python3.11 python3.10 python3))
+export PYTHON
 BIN := .venv/bin
 READY := .venv/.ready
+NEEDS_time_to_500 := .venv-imitation/.ready
+NEEDS_ray_submit := .venv-wheels/.ready
 
 .PHONY: setup run test lint bench system-libraries browser
 
@@ -18,19 +20,23 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: setup browser .venv-imitation/.ready
+bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEEDS_time_to_500))
 	scripts/offline $(BIN)/python -m benchmarks $(ARGS)
 
 # The peer pins an older Gymnasium. It gets the same torch as we have.
-.venv-imitation/.ready: benchmarks/peers/imitation-requirements.txt
-	$(PYTHON) -m venv .venv-imitation
+.venv-imitation/.ready: benchmarks/peers/imitation-requirements.txt | $(READY)
+	$(BIN)/python -m venv .venv-imitation
 	.venv-imitation/bin/pip install --quiet $$(grep '^torch==' constraints.txt) --requirement $<
 	touch $@
 
+# What a node installs, apart from this package.
+.venv-wheels/.ready: $(READY)
+	$(BIN)/pip wheel --quiet --constraint constraints.txt --wheel-dir .venv-wheels '.[cluster]' setuptools
+	rm -rf build .venv-wheels/adapmen_ray-*
+	touch $@
+
 $(READY): setup.cfg constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 11))' || \
-		{ echo "MetaDrive needs Python 3.10 or 3.11. Run: make PYTHON=/path/to/python3.11"; exit 1; }
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@test -x $(BIN)/pip || { python=$$(scripts/find-python) && "$$python" -m venv .venv; }
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 

@@ -2,6 +2,8 @@
 
 import ast
 import json
+import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -54,3 +56,17 @@ def test_a_privileged_teacher_gives_a_student_that_runs_in_the_onnx_loop(adapmen
     assert adapmen(*train, "eval.points=0", "eval.episodes=1", "learner.updates=40", "--out", "runs/mine")[0] == 0
     assert adapmen("export", "runs/mine")[0] == 0
     assert subprocess.check_output([sys.executable, *loop], text=True).split() == ["1.00"] * 3
+
+
+def test_the_tutorial_works_word_for_word(tmp_path):
+    text = (EXAMPLES.parent / "docs/tutorial.md").read_text()
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for file, content in re.findall(r"(?s)(?:`([\w.]+)`)?:?\n\n```\w+\n(.*?)```", text):
+        if file:
+            (tmp_path / file).write_text(content)
+        else:
+            output = subprocess.check_output(content, shell=True, cwd=tmp_path, env=environment, text=True)
+    summary = json.loads((tmp_path / "runs/parking/summary.json").read_text())
+    assert summary["expert_queries"] <= 400
+    assert summary["student"]["return"] >= 0.98 * summary["expert"]["return"]
+    assert float(output.split()[1]) < 0.1
