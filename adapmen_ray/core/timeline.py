@@ -3,10 +3,16 @@
 import numpy as np
 
 from adapmen_ray.core.messages import Rows
+from adapmen_ray.students.architecture import Architecture
 
 PLACE = "place"  # The column that links a label to its step.
 NOWHERE = -1
 _STEP_BITS, _EPISODE_BITS = 23, 26
+
+
+def steps_of(rows: Rows, executed: np.ndarray, architecture: Architecture) -> Rows:
+    """What a learner with memory needs of every step."""
+    return {"episode": rows["episode"], "step": rows["step"], **architecture.inputs_of(rows), "executed": executed}
 
 
 def _keys_of(rows: Rows) -> np.ndarray:

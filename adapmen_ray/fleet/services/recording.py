@@ -8,8 +8,9 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.core import gaps
-from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, select_rows
+from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch, select_rows
 from adapmen_ray.core.method import Method
+from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.minari_data import find_dataset, read_episodes
@@ -43,7 +44,8 @@ class ReplayWorker(RolloutWorker):
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         labels = select_rows(self._rows, slice(None if self._brings_rows else 0))
-        history = self._history_in(labels) if self._architecture.memory and self._brings_rows else {}
+        has_history = self._architecture.memory and self._brings_rows
+        history = steps_of(labels, labels["action"], self._architecture) if has_history else {}
         self._brings_rows = False
         return SampleBatch(
             version=self._snapshot.version,
@@ -56,10 +58,6 @@ class ReplayWorker(RolloutWorker):
             seconds=dict.fromkeys(TIMED_PARTS, 0.0),
             history=history,
         )
-
-    def _history_in(self, rows: Rows) -> Rows:
-        where = {"episode": rows["episode"], "step": rows["step"]}
-        return where | self._architecture.inputs_of(rows) | {"executed": rows["action"]}
 
 
 class RecordingService(ExpertService):

@@ -20,6 +20,7 @@ from adapmen_ray.core.messages import (
     select_rows,
 )
 from adapmen_ray.core.method import Method
+from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
@@ -180,8 +181,8 @@ class Runner:
         )
 
     def _history(self, rows: Rows, live: np.ndarray) -> Rows:
-        where = {"actor": np.full(len(live), self._actor), "episode": rows["episode"], "step": rows["step"]}
-        return select_rows(where | self._architecture.inputs_of(rows) | {"executed": self._executed(rows)}, live)
+        steps = steps_of(rows, self._executed(rows), self._architecture)
+        return select_rows({"actor": np.full(len(live), self._actor)} | steps, live)
 
     def _executed(self, rows: Rows) -> np.ndarray:
         return np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])
