@@ -1,6 +1,6 @@
 """Usage: python -m benchmarks.distillation TEACHER. Us against rsl_rl, until 0.9 of the teacher on the hidden Walker2d.
 
-Both get one thread, the same 64 copies, teacher and network. Scoring is off the clock.
+Both get one thread, the same 64 copies, teacher and network. Scoring is off the clock. It needs gymnasium[mujoco].
 """
 
 import sys
@@ -13,24 +13,29 @@ from rsl_rl.models import RNNModel
 
 from adapmen_ray.students.student import Student
 from benchmarks import hidden_walker
-from benchmarks.common import job_of, show, training_of
+from benchmarks.common import job_of, training_of
 from benchmarks.peers import rsl_rl_distillation as peer
 
-SEEDS, EPISODES, SHARE, HIDDEN = range(3), 16, 0.9, [128, 128, 128]
+SEEDS, EPISODES, SHARE = range(3), 16, 0.9
+TEST_SEED = 100_000  # Our settings were chosen on the episodes from seed 0.
 SCORING_SECONDS, MOST_SECONDS = 5, 300
-OURS = "student.memory=gru student.hidden=[128,128,128] query_budget=8000 steps=80000 round_steps=1024 learner.updates=50 learner.sequence=8"  # noqa: E501
+NETWORK = f"student.memory=gru student.memory_size={peer.MEMORY_SIZE} student.hidden={peer.HIDDEN}".replace(", ", ",")
+OURS = {
+    "ours": "steps=40000 learner.updates=80",
+    "ours under a budget": "query_budget=14000 steps=56000 learner.updates=140 learner.decay=0.6",
+}
 # The peer is credited with whichever is quickest on the first seed. The first has its defaults.
 PEER_SETTINGS = [
     {"network": RNNModel, "noise": 0.1, "learning_rate": 1e-3, "num_learning_epochs": 1, "gradient_length": 12},
     {"network": peer.OurNetwork, "noise": 0.1, "learning_rate": 1e-3, "num_learning_epochs": 4, "gradient_length": 12},
-    {"network": peer.OurNetwork, "noise": 0.01, "learning_rate": 3e-3, "num_learning_epochs": 4, "gradient_length": 4},
     {"network": peer.OurNetwork, "noise": 0.01, "learning_rate": 2e-3, "num_learning_epochs": 2, "gradient_length": 2},
+    {"network": peer.OurNetwork, "noise": 0.01, "learning_rate": 3e-3, "num_learning_epochs": 4, "gradient_length": 4},
 ]
 
 
 def return_of(policy: Callable) -> float:
     envs = hidden_walker.make(EPISODES)
-    observations, totals, playing = envs.reset(seed=0)[0], np.zeros(EPISODES), np.ones(EPISODES, bool)
+    observations, totals, playing = envs.reset(seed=TEST_SEED)[0], np.zeros(EPISODES), np.ones(EPISODES, bool)
     while playing.any():
         observations, rewards, fell, truncated, _ = envs.step(policy(observations))
         totals, playing = totals + rewards * playing, playing & ~(fell | truncated)
@@ -38,18 +43,18 @@ def return_of(policy: Callable) -> float:
 
 
 def our_checkpoints(words: str, seed: int) -> Iterator[tuple]:
-    with training_of(f"{words} {OURS} seed={seed}") as training:
+    with training_of(f"{words} {NETWORK} round_steps=1024 learner.sequence=4 seed={seed}") as training:
         while not training.done:
             metrics = training.run_round()
-            yield metrics["expert_queries"], metrics["crashes"], lambda: Student(training.student()).act
+            yield metrics["expert_queries"], metrics["crashes"], training.done, lambda: Student(training.student()).act
 
 
 def cost_to_reach(target: float, checkpoints: Iterator[tuple], most_seconds: float = MOST_SECONDS) -> tuple[float, ...]:
     """Seconds, queries and falls. The seconds are infinite if it never got there."""
     seconds, due, started = 0.0, SCORING_SECONDS, perf_counter()
-    for queries, falls, new_policy in checkpoints:
+    for queries, falls, is_last, new_policy in checkpoints:
         seconds += perf_counter() - started
-        if seconds >= due:
+        if seconds >= due or is_last:
             due = seconds + SCORING_SECONDS
             reached = return_of(new_policy())
             print(f"  {seconds:.0f} s, {queries:,} queries, {falls} falls: {reached:.0f}", file=sys.stderr)
@@ -61,19 +66,25 @@ def cost_to_reach(target: float, checkpoints: Iterator[tuple], most_seconds: flo
     return np.inf, queries, falls
 
 
+def show_costs(name: str, costs: list[tuple[float, ...]]) -> None:
+    for measure, values in zip(("seconds", "queries", "falls"), np.transpose(costs), strict=True):
+        print(f"{name}, {measure} on each seed:", *(f"{value:,.0f}" for value in values), flush=True)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     words = f"env=benchmarks.hidden_walker:make expert={sys.argv[1]} expert_keys=privileged student.keys=policy"
     job = job_of(f"env=Walker2d-v4 expert={sys.argv[1]}")
     teacher = job.expert.load(job.task, job.task.make()).act
     target = SHARE * return_of(lambda observations: teacher(observations["privileged"]))
-    ours = [cost_to_reach(target, our_checkpoints(words, seed)) for seed in SEEDS]
+    print(f"The teacher scores {target / SHARE:,.0f}.")
+    for name, recipe in OURS.items():
+        show_costs(name, [cost_to_reach(target, our_checkpoints(f"{words} {recipe}", seed)) for seed in SEEDS])
     first, best = (MOST_SECONDS,), PEER_SETTINGS[-1]
     for settings in reversed(PEER_SETTINGS):
-        if (cost := cost_to_reach(target, peer.checkpoints(teacher, 0, HIDDEN, **settings), first[0]))[0] <= first[0]:
+        if (cost := cost_to_reach(target, peer.checkpoints(teacher, SEEDS[0], **settings), first[0]))[0] <= first[0]:
             first, best = cost, settings
     print(f"rsl_rl's best: {best}")
-    theirs = [cost_to_reach(target, peer.checkpoints(teacher, seed, HIDDEN, **best)) for seed in SEEDS]
-    for name, costs in (("ours", ours), ("rsl_rl", theirs)):
-        for measure, values in zip(("seconds", "queries", "falls"), np.transpose(costs), strict=True):
-            show(f"{name}, {measure}", values, ",.0f")
+    show_costs(
+        "rsl_rl", [first, *(cost_to_reach(target, peer.checkpoints(teacher, seed, **best)) for seed in SEEDS[1:])]
+    )

@@ -30,8 +30,9 @@ def strip_bare(node: Node) -> None:
 
 
 def serve_ssh(node: Node, key: Path) -> None:
+    node.path("/tmp/home/.bashrc").write_text(f'PATH="{sys.base_prefix}/bin:$PATH"\n')  # Python, with no packages.
     node.path("/tmp/keys").write_text(key.with_suffix(".pub").read_text())
-    node.run("ssh-keygen -q -t ed25519 -N '' -f /tmp/host-key && touch .bashrc && echo '. ~/.bashrc' > .profile")
+    node.run("ssh-keygen -q -t ed25519 -N '' -f /tmp/host-key && echo '. ~/.bashrc' > .profile")
     node.run("/usr/sbin/sshd -f /dev/null -h /tmp/host-key -o AuthorizedKeysFile=/tmp/keys -o StrictModes=no")
 
 

@@ -14,6 +14,7 @@ from tensordict import TensorDict
 from benchmarks.hidden_walker import COPIES, POSITIONS, make
 
 STEPS_PER_ITERATION = 24
+MEMORY_SIZE, HIDDEN = 64, [128, 128, 128]
 
 
 def groups_of(observations, last_positions, starting) -> TensorDict:
@@ -59,14 +60,14 @@ class OurNetwork(RNNModel):
         return self.obs_dim + self.latent_dim
 
 
-def checkpoints(teacher, seed: int, hidden, network, noise: float, **algorithm) -> Iterator[tuple]:
-    """After each iteration: the queries, the falls, and a function that makes a fresh policy."""
+def checkpoints(teacher, seed: int, network, noise: float, **algorithm) -> Iterator[tuple]:
+    """After each iteration: the queries, the falls, whether it is the last, and what makes a fresh policy."""
 
     class Teacher(MLPModel):
         def forward(self, obs, **_):
             return torch.from_numpy(teacher(obs["privileged"].numpy()))
 
-    student = {"class_name": network, "rnn_type": "gru", "rnn_hidden_dim": 128, "hidden_dims": hidden}
+    student = {"class_name": network, "rnn_type": "gru", "rnn_hidden_dim": MEMORY_SIZE, "hidden_dims": HIDDEN}
     student |= {"activation": "relu", "obs_normalization": True}
     config = {
         "num_steps_per_env": STEPS_PER_ITERATION,
@@ -84,7 +85,7 @@ def checkpoints(teacher, seed: int, hidden, network, noise: float, **algorithm) 
         with contextlib.redirect_stdout(io.StringIO()):
             runner.learn(1)
         queries += COPIES * STEPS_PER_ITERATION
-        yield queries, env.falls, lambda: _policy_of(runner.alg.get_policy())
+        yield queries, env.falls, False, lambda: _policy_of(runner.alg.get_policy())
 
 
 def _policy_of(student):
