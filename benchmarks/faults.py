@@ -83,7 +83,7 @@ class FaultyRun:
         self.driver = self.head.start(f"exec adapmen resume run {words}")
 
     def pause(self) -> None:
-        assert self.driver.poll() is None, self.log[-3000:]
+        assert self.driver.poll() is None, self.log[-20_000:]
         time.sleep(0.3)
 
     def wait_for_rounds(self, count: int) -> None:

@@ -75,6 +75,27 @@ def test_the_learner_moves_to_a_gpu_that_joins_and_back_when_its_node_is_lost(no
         assert training.metrics["labels"] == len(read_labels(tmp_path)["step"])
 
 
+def test_an_actor_outlives_three_nodes_with_no_work_in_between(nodes, warnings):
+    def spot_node():
+        return nodes.add_node(num_cpus=1, resources={"spot": 1}, **SMALL_STORE)
+
+    node, needs = spot_node(), ActorNeeds(custom={"spot": 1})
+    with contextlib.closing(Training(make_job(settings_of(actors=1)), needs=needs)) as training:
+        workers = training._workers
+        for _ in range(3):
+            nodes.remove_node(node)
+            while ray.cluster_resources().get("spot"):
+                time.sleep(0.1)
+            call = workers.actors[0].ping()
+            while not workers.wait([call])[1]:
+                pass
+            node = spot_node()
+            workers.wait_until_ready()
+        assert training.run_round()["round"] == 1
+    nodes.remove_node(node)
+    assert "Rollout actor 0 was lost with its node" in warnings.text
+
+
 def test_a_run_takes_the_gpu_as_another_frees_it_and_keeps_its_state_with_no_folder(nodes, monkeypatch, warnings):
     monkeypatch.setattr(learner_client, "GPU_LOOKOUT_SECONDS", 0.1)
     monkeypatch.setattr(learner_client, "PLACING_SECONDS", 1)

@@ -23,6 +23,10 @@ class ActorLostError(AdapMenError):
     """An actor died, was cut off or hung. Unlike an exception in it, that may not happen again."""
 
 
+class NodeLostError(ActorLostError):
+    """It is not held against the actor: Ray places replacements on a dead node until it has given that node up."""
+
+
 @dataclass(frozen=True)
 class _Failure:
     """An error, as plain data that any process can unpickle."""
@@ -129,6 +133,8 @@ class Future(Generic[R]):
         except ray.exceptions.OutOfMemoryError as error:
             return _Failure(f"{self.actor.name} was killed, as its node ran low on memory.", ActorLostError, str(error))
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
+            if "its node has died" in str(error):  # Ray's error has no field for this.
+                return _Failure(f"{self.actor.name} was lost with its node.", NodeLostError, str(error))
             cause = re.sub(r".*Worker exit detail: |Some common causes.*", "", str(error).strip().splitlines()[-1])
             return _Failure(f"{self.actor.name} died. {cause[:300].strip()}", ActorLostError, str(error))
         if isinstance(value, _Failure):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_placement import LearnerPlacement
@@ -119,14 +119,14 @@ class LearnerClient:
 
 def despite_losses(work: Callable[[], T], restart_learner: Callable[[], None] | None) -> T:
     """Does `work` again after the loss of the learner. The worker group deals with the loss of its own actors."""
-    losses = 0
+    losses, was_lost = 0, False
     while True:
         try:
-            if losses and restart_learner:
+            if was_lost and restart_learner:
                 restart_learner()
             return work()
         except (ActorLostError, ObjectLostError) as loss:
-            losses += 1
+            losses, was_lost = losses + (not isinstance(loss, NodeLostError)), True
             if restart_learner is None:
                 raise AdapMenError(f"{loss} With a run folder, it would restart from its checkpoint.") from None
             if losses >= MOST_LOSSES:

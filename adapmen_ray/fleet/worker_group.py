@@ -13,7 +13,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, shared
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, shared
 from adapmen_ray.fleet.inbox import Inbox
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
@@ -116,7 +116,7 @@ class WorkerGroup:
         except ObjectLostError:
             pass  # That is the learner's loss, and the caller meets it in the result.
         except ActorLostError as loss:
-            self._losses[actor] += 1
+            self._losses[actor] += not isinstance(loss, NodeLostError)
             if self._losses[actor] >= MOST_LOSSES:
                 raise AdapMenError(
                     f"{loss} That happened {MOST_LOSSES} times in a row. Run with actors=0 to see the fault itself, "

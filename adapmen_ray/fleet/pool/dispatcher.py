@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from adapmen_ray.core.messages import rows_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.counted import join_batches, length_of
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, finished
 from adapmen_ray.fleet.pool.member import Abilities, Kind, PoolMember, Spaces
 from adapmen_ray.fleet.shipping import UserCode
 from adapmen_ray.fleet.worker_group import MOST_LOSSES
@@ -100,7 +100,7 @@ class Dispatcher:
                         self._answer(member, self._take())
                         losses = 0
                 except ActorLostError as loss:
-                    losses += 1
+                    losses += not isinstance(loss, NodeLostError)
                     if losses >= MOST_LOSSES:
                         raise AdapMenError(
                             f"{loss} That happened {losses} times in a row. Run with expert_actors=0 actors=0 to "
