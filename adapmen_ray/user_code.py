@@ -38,8 +38,11 @@ def import_attribute(reference: str) -> Any:
 
 def _import_file(file: Path) -> ModuleType:
     path = copies.get(file, file).resolve()
-    name = f"adapmen_user_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]}"
+    source = path.read_bytes()
+    name = f"adapmen_user_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
     if name not in sys.modules:
+        if b"\0" in source[:4]:
+            raise AdapMenError(f"{path} is in UTF-16 or UTF-32, which Python cannot read. Save it as UTF-8.")
         spec = importlib.util.spec_from_file_location(name, path)
         assert spec is not None and spec.loader is not None
         if str(path.parent) not in sys.path:

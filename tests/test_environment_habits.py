@@ -11,6 +11,7 @@ from toys import read_labels, trained
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.lookup import find_task
+from adapmen_ray.user_code import import_attribute
 
 CHANGES = {}  # What a test has the environment do to the results of its steps.
 
@@ -182,3 +183,20 @@ def test_a_retired_id_is_answered_with_the_one_that_works(monkeypatch, old, new)
     with pytest.raises(AdapMenError, match=f"Write env={new}") as refusal:
         find_task(old, {})
     assert "Did you mean" not in str(refusal.value)
+
+
+SAVED_EXPERT = "# Café\ndef act(observation):\n    return 1\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+@pytest.mark.parametrize("line_ending", ["\r\n", "\r"])
+def test_an_experts_file_may_be_saved_in_any_form_that_python_reads(tmp_path, encoding, line_ending):
+    (file := tmp_path / "rule.py").write_bytes(SAVED_EXPERT.replace("\n", line_ending).encode(encoding))
+    assert import_attribute(f"{file}:act")(None) == 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32"])
+def test_any_other_form_is_named(tmp_path, encoding):
+    (file := tmp_path / "rule.py").write_bytes(SAVED_EXPERT.encode(encoding))
+    with pytest.raises(AdapMenError, match="Save it as UTF-8"):
+        import_attribute(f"{file}:act")
