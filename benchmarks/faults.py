@@ -77,9 +77,11 @@ class FaultyRun:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
 
-    def resume(self, words: str = "") -> None:
+    def kill_driver(self) -> None:
         self.driver.children()[0].kill()
         self.driver.wait()
+
+    def resume(self, words: str = "") -> None:
         self.driver = self.head.start(f"exec adapmen resume run {words}")
 
     def pause(self) -> None:
@@ -135,6 +137,7 @@ class FaultyRun:
             case "memory":
                 self.exhaust_memory()
             case "driver":
+                self.kill_driver()
                 self.resume()
             case "node":
                 self.power_off(worker)
@@ -156,7 +159,8 @@ class FaultyRun:
     def finish(self, budget: str) -> tuple[dict, int]:
         """With a budget that is nearly spent, so that the run comes up against it."""
         self.wait_for_rounds(2)
-        self.driver.children()[0].suspend()
+        self.kill_driver()
+        self._note_new_files()
         steps = sum(json.loads(pq.read_schema(file).metadata[b"round"])["steps"] for file in self.stored) + 4000
         ledger = self.folder / "queries.json"
         used = (
