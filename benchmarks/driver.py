@@ -3,11 +3,13 @@
 import collections
 import concurrent.futures
 import contextlib
+import itertools
 import os
 import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -27,6 +29,17 @@ from benchmarks.common import job_of, local_ray, show, training_of
 from benchmarks.scaling import SLEEPY
 
 REPEATS, REQUESTS, REAL_ACTORS, ROUNDS = 5, 20_000, 10, 50_000
+
+
+class Pace(NamedTuple):
+    """A driver that sleeps between replies pays more for each, so both sides get the same pace."""
+
+    seconds: float  # Of a call.
+    round_steps: int  # It makes our requests that long.
+    rounds: int
+
+
+PACES = {"calls of 0.5 s": Pace(0.5, 200, 15), "calls of 5 ms": Pace(0.005, 2, 150)}
 
 
 class SimulatedFleet:
@@ -74,23 +87,31 @@ def simulated_seconds(count: int) -> float:
     return (time.process_time() - started) / fleet.requests
 
 
-def bare_seconds(handles: list) -> float:
-    """An empty call to each actor in turn. It sleeps as ours do, so that replies come one by one here too."""
-    started, waiting = time.process_time(), {each.nap.remote(): each for each in handles}
-    for _ in range(calls := 50 * len(handles)):
+def bare_seconds(handles: list, pace: Pace) -> float:
+    """An empty call to each actor in turn."""
+    started, waiting = time.process_time(), {each.nap.remote(pace.seconds): each for each in handles}
+    for _ in range(calls := pace.rounds * len(handles)):
         (done,), _ = ray.wait(list(waiting))
         ray.get(done)
         handle = waiting.pop(done)
-        waiting[handle.nap.remote()] = handle
-    return (time.process_time() - started) / calls
+        waiting[handle.nap.remote(pace.seconds)] = handle
+    seconds = time.process_time() - started
+    ray.get(list(waiting))
+    return seconds / calls
 
 
-def real_seconds(training: Training) -> float:
-    with mock.patch.object(Schedule, "_request", autospec=True, side_effect=Schedule._request) as request:
+def real_seconds(training: Training, pace: Pace) -> float:
+    requests, request = itertools.count(), Schedule._request
+
+    def counted(*arguments) -> None:
+        next(requests)
+        request(*arguments)
+
+    with mock.patch.object(Schedule, "_request", counted):
         started = time.process_time()
-        for _ in range(10):
+        for _ in range(pace.rounds):
             training.run_round()
-        return (time.process_time() - started) / request.call_count
+        return (time.process_time() - started) / next(requests)
 
 
 def lengthen(folder: RunFolder) -> None:
@@ -116,8 +137,20 @@ def resume_seconds() -> float:
 
 
 class Napper:
-    def nap(self) -> None:
-        time.sleep(0.1)
+    def nap(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
+def compare_on_ray(name: str, pace: Pace) -> None:
+    handles = [ray.remote(Napper).remote() for _ in range(REAL_ACTORS)]
+    ray.get([each.nap.remote(0) for each in handles])
+    show(f"{name}: a bare Ray call", [1e6 * bare_seconds(handles, pace) for _ in range(3)], ".0f", " µs")
+    del handles
+    words = f"{SLEEPY} actors={REAL_ACTORS} steps=100000000 learner.updates=1 round_steps={pace.round_steps}"
+    with training_of(words) as training:
+        training.run_round()
+        seconds = [real_seconds(training, pace) for _ in range(3)]
+    show(f"{name}: a request, with its part of the round", 1e6 * np.array(seconds), ".0f", " µs")
 
 
 if __name__ == "__main__":
@@ -130,15 +163,5 @@ if __name__ == "__main__":
                 ".0f",
                 " µs",
             )
-        handles = [ray.remote(Napper).remote() for _ in range(REAL_ACTORS)]
-        ray.get([each.nap.remote() for each in handles])
-        show("a bare Ray call", [1e6 * bare_seconds(handles) for _ in range(3)], ".0f", " µs")
-        del handles
-        with training_of(f"{SLEEPY} actors={REAL_ACTORS} steps=100000000 learner.updates=1") as training:
-            training.run_round()
-            show(
-                "a request on Ray, with its part of the round",
-                [1e6 * real_seconds(training) for _ in range(3)],
-                ".0f",
-                " µs",
-            )
+        for name, pace in PACES.items():
+            compare_on_ray(name, pace)
