@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import gymnasium
 import numpy as np
@@ -48,6 +50,32 @@ def test_leaving_the_road_ends_the_episode_at_a_cost(env):
         if terminated:
             break
     assert (reward, info) == (-1, {"is_success": False, "cost": 1, "off_road": True, "collided": False})
+
+
+def test_the_view_from_above_follows_our_car_and_changes_with_the_map():
+    with gymnasium.make(METADRIVE_ID, render_mode="rgb_array") as env:
+        views = []
+        for scenario in (3, 4):
+            env.reset(seed=scenario)
+            for _ in range(70):
+                env.step(np.array([0, 1], np.float32))
+            views.append(env.render())
+    assert all(view.shape == (400, 400, 3) and view[200, 200].tolist() == [0, 158, 115] for view in views)
+    assert all(0.05 < (view < 255).any(2).mean() < 0.9 for view in views)
+    assert not np.array_equal(*views)
+
+
+def test_an_actor_loads_metadrive_without_its_heavy_libraries_and_can_still_import_them():
+    script = """
+import sys
+from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
+MetaDriveEnv().reset(seed=0)
+assert not {"torch", "seaborn", "matplotlib", "scipy.interpolate"} & set(sys.modules)
+from metadrive.utils.math import interp1d
+assert interp1d([0, 1], [0, 2])(0.5) == 1
+import matplotlib.figure
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_two_environments_do_not_share_an_episode_in_silence(env):

@@ -1,10 +1,12 @@
 """One run, from starting its actors to its summary. The command, RLlib and Tune all drive this class."""
 
 import contextlib
+import importlib
 import logging
 import math
 import statistics
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -235,7 +237,10 @@ class Training:
     def report(self, summary: dict[str, Any]) -> None:
         """The clip's queries are added to the summary."""
         if self._writer:
-            clip, queries = self._record_clip(self._writer.rounds)
+            with ThreadPoolExecutor() as meanwhile:
+                if self.settings.actors:  # Matplotlib takes a second to load, and the driver only waits for the clip.
+                    meanwhile.submit(importlib.import_module, "adapmen_ray.runs.report")
+                clip, queries = self._record_clip(self._writer.rounds)
             summary["expert_test_queries"] += queries
             self._writer.save_summary(summary)
             self._writer.save_report(clip)

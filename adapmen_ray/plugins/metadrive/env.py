@@ -54,6 +54,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.fast = fast and options.keys() <= _FAST_OPTIONS and _fast_is_checked()
         self.render_mode = render_mode
         self._shows_lanes = lanes
+        self._view: Any = None
         self.observation_space = copy.deepcopy(lane_view.SPACE if lanes else SENSORS)
         self.action_space = copy.deepcopy(CONTROLS)
 
@@ -76,7 +77,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if scenario not in range(SCENARIOS["test"].stop):
             raise AdapMenError(f"There is no scenario {scenario!r}. Choose from 0 to {SCENARIOS['test'][-1]}.")
         self._take_engine()
-        self._has_collided = False
+        self._has_collided, self._view = False, None
         observation, _ = self.simulator.reset(seed=int(scenario))
         return self._shown(observation), {"scenario": int(scenario)}
 
@@ -100,7 +101,11 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        return self.simulator.render(mode="topdown", window=False, screen_size=(400, 400), film_size=(4000, 4000))
+        from adapmen_ray.plugins.metadrive.top_down import TopDownView
+
+        simulator = self.simulator
+        self._view = self._view or TopDownView(simulator)
+        return self._view.draw()
 
     def console_view(self) -> np.ndarray:
         from adapmen_ray.plugins.metadrive.drivers_view import drivers_view

@@ -1,27 +1,18 @@
 """Stock MetaDrive, set up as in the paper, headless and offline."""
 
-import importlib
 import logging
-import sys
-from types import SimpleNamespace
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.plugins.metadrive import METADRIVE_HORIZON, SCENARIOS
+from adapmen_ray.plugins.metadrive.importing import without_heavy_libraries
 
-
-def _bundled_expert(*args: Any, **kwargs: Any) -> Any:
-    return importlib.import_module("metadrive.examples").expert(*args, **kwargs)
-
-
-# MetaDrive imports torch for its example driver, which would cost every actor 2 s and 200 MB. Put that off.
-_examples = SimpleNamespace(expert=_bundled_expert)
-sys.modules.setdefault("metadrive.examples", _examples)  # type: ignore[arg-type]
 try:
-    from direct.task import Task
-    from metadrive.engine.base_engine import BaseEngine
-    from metadrive.envs.safe_metadrive_env import SafeMetaDriveEnv
-    from metadrive.policy.idm_policy import IDMPolicy
+    with without_heavy_libraries():
+        from direct.task import Task
+        from metadrive.engine.base_engine import BaseEngine
+        from metadrive.envs.safe_metadrive_env import SafeMetaDriveEnv
+        from metadrive.policy.idm_policy import IDMPolicy
 except ImportError as error:
     remedy = (
         "Run: sudo apt-get install libgl1 libglib2.0-0"
@@ -29,9 +20,6 @@ except ImportError as error:
         else "Install it on Python 3.10 or 3.11: pip install metadrive-simulator==0.4.3"
     )
     raise AdapMenError(f"MetaDrive cannot be imported ({error}). {remedy}") from error
-finally:
-    if sys.modules["metadrive.examples"] is _examples:
-        del sys.modules["metadrive.examples"]
 
 # Panda3D would take over SIGINT on every frame. That fails in another thread, as under a Tune function.
 Task.signal = None

@@ -1,11 +1,13 @@
 """Which scenarios train, validate and test."""
 
+import importlib
 from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from adapmen_ray.envs.tasks import Split, Task
+from adapmen_ray.envs.simulators import Simulator
+from adapmen_ray.envs.tasks import Env, Split, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.plugins.metadrive import METADRIVE_ID, SCENARIOS
 from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
@@ -26,6 +28,11 @@ class MetaDriveTask(Task):
                 "A run picks its own scenarios for training, validation and test. Drop env_kwargs.scenarios."
             )
         return cls(name, spec, kwargs)
+
+    def open(self, copies: int, **extra: Any) -> Env | Simulator:
+        # The first reset would import it, but here that overlaps with the learner's import of torch.
+        importlib.import_module(f"{__package__}.simulator")
+        return super().open(copies, **extra)
 
     def keep_warm(self) -> None:
         MetaDriveEnv.keeps_maps = True

@@ -8,33 +8,32 @@ from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
+import numpy as np
+from metadrive.component import pg_space
 from metadrive.component.block import base_block
 from metadrive.component.lane.circular_lane import CircularLane
+from metadrive.component.pgblock import create_pg_block_utils, intersection, ramp
 from metadrive.component.pgblock.pg_block import PGBlock
-from metadrive.utils import config
+from metadrive.utils import config, random_utils
 from metadrive.utils.math import Vector
-from metadrive.utils.pg import utils
 from panda3d.bullet import BulletWheel
 
 from adapmen_ray.plugins.metadrive.fast import shapes
+from adapmen_ray.plugins.metadrive.fast.crossings import Crossings
 
 _PLAIN = frozenset((bool, int, float, str, type, type(None)))
+_stock_draw = pg_space.Box.sample
 
 
 @contextlib.contextmanager
 def lean() -> Iterator[None]:
-    boxes: dict[tuple[Any, ...], Any] = {}
-    measure = utils.get_lanes_bounding_box
-
-    def remembered_box(lanes: Any) -> Any:
-        # The builder measures every road again for each lane that it adds. It also moves lanes, so go by their shape.
-        key = tuple((*lane.start, *lane.end, lane.length, lane.width) for lane in (lanes[0], lanes[-1]))
-        if key not in boxes:
-            boxes[key] = measure(lanes)
-        return boxes[key]
-
+    crossings = Crossings()
     with (
-        mock.patch.object(utils, "get_lanes_bounding_box", remembered_box),
+        mock.patch.object(create_pg_block_utils, "check_lane_on_road", crossings.lane_crosses_a_road),
+        mock.patch.object(intersection, "check_lane_on_road", crossings.lane_crosses_a_road),
+        mock.patch.object(ramp, "check_lane_on_road", crossings.lane_crosses_a_road),
+        mock.patch.object(random_utils, "np", SimpleNamespace(random=SimpleNamespace(RandomState=_blank_generator))),
+        mock.patch.object(pg_space.Box, "sample", _draw_parameter),
         # Posing the wheels' scene nodes takes nearly half of the time of the physics.
         mock.patch.dict(BulletWheel.DtoolClassDict, setNode=_skip),
         mock.patch.object(CircularLane, "position", _point_on_arc),
@@ -45,6 +44,25 @@ def lean() -> Iterator[None]:
         mock.patch.object(config, "copy", SimpleNamespace(deepcopy=_copy_of, copy=copy.copy)),
     ):
         yield
+
+
+class _NoEntropy(np.random.bit_generator.ISeedSequence):
+    """NumPy would spend 0.2 ms on mixing a state."""
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return [0] * n_words
+
+
+def _blank_generator() -> np.random.RandomState:
+    """MetaDrive makes one for each parameter of each object, and at once gives it a seed."""
+    return np.random.RandomState(np.random.MT19937(_NoEntropy()))  # type: ignore[arg-type]
+
+
+def _draw_parameter(space: Any) -> np.ndarray:
+    """Nearly every parameter is one bounded float, for which the general draw is mostly masks."""
+    if space.shape == (1,) and space.dtype.kind == "f" and space.bounded_below[0] and space.bounded_above[0]:
+        return np.array([space.np_random.uniform(float(space.low[0]), float(space.high[0]))], space.dtype)
+    return _stock_draw(space)
 
 
 def _point_on_arc(lane: Any, longitudinal: float, lateral: float) -> Any:

@@ -27,7 +27,7 @@ def prepare(road_network: Any) -> None:
         lane.successors = {lanes[i] for i in candidates.nonzero()[0] if lane.is_previous_lane_of(lanes[i])}
         lane.is_previous_lane_of = lane.successors.__contains__
         lane.joined = {lane, *lane.successors}
-        lane.local_coordinates = _onto_arc(lane) if isinstance(lane, CircularLane) else _onto_line(lane)
+        lane.local_coordinates = projection_onto(lane)
     for lane in lanes:
         for successor in lane.successors:
             successor.joined.add(lane)
@@ -42,6 +42,11 @@ def _runs_beside(left: Any, right: Any) -> bool:
     points = (right.position(share * right.length, 0) for share in (0, 0.5, 1))
     gap = (left.width + right.width) / 2
     return all(abs(left.local_coordinates(point)[1] - gap) < 1e-3 for point in points)
+
+
+def projection_onto(lane: Any) -> Projection:
+    """From a point to its metres along the lane and across it."""
+    return _onto_arc(lane) if isinstance(lane, CircularLane) else _onto_line(lane)
 
 
 def _onto_line(lane: Any) -> Projection:

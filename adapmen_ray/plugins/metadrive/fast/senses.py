@@ -14,6 +14,7 @@ from adapmen_ray.plugins.metadrive.fast.lanes import TURN
 
 _STATE, _RAYS, _RANGE, _RAY_HEIGHT = 19, 240, 50.0, 1.2
 _RAY_STEP = TURN / _RAYS
+_NOTHING_IN_RANGE = np.ones(_STATE + _RAYS, np.float32)
 _SLACK = 0.05  # Metres around a body within which a ray is still cast.
 _KERBS = (MetaDriveType.BOUNDARY_LINE, MetaDriveType.BOUNDARY_SIDEWALK, MetaDriveType.GUARDRAIL)
 
@@ -33,7 +34,7 @@ class Senses:
         car = self._car
         vehicle, road, next_road = car.thing, car.navigation.current_ref_lanes, car.navigation.next_ref_lanes
         turned = math.acos(max(0.0, min(1.0, car.heading[0] * last_heading[0] + car.heading[1] * last_heading[1])))
-        observation = np.ones(_STATE + _RAYS, np.float32)
+        observation = _NOTHING_IN_RANGE.copy()
         observation[:_STATE] = (
             left / self._road_scale,
             right / self._road_scale,
@@ -48,7 +49,7 @@ class Senses:
             *self._waypoint((next_road or road)[0], len(road)),
         )
         self._scan(observation[_STATE:])
-        return observation.clip(0, 1)
+        return np.minimum(np.maximum(observation, 0), 1)
 
     def feel_crashes(self) -> None:
         """Add the present contacts to those that the physics reported during the step."""

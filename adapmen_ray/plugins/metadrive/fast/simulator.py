@@ -32,6 +32,9 @@ class FastSimulator(StockSimulator):
         self._traffic, self._world = engine.traffic_manager, engine.physics_world.dynamic_world
         self._task = self.config.get_dict()
         self._engine = engine
+        # All of a step's ticks in one call pose the scene once. Bullet counts in float32, and no time may be left over.
+        tick, count = np.float32(self._task["physics_world_step_size"]), self._task["decision_repeat"]
+        self._ticks = float(tick * np.float32(count)), count, float(tick)
         return result
 
     def idm_driver(self) -> Any:
@@ -81,9 +84,7 @@ class FastSimulator(StockSimulator):
                 self._drivers.append(Driver(self._engine.get_policy(name), car, self._bodies))
 
     def _advance_physics(self) -> None:
-        tick = self._task["physics_world_step_size"]
-        for _ in range(self._task["decision_repeat"]):
-            self._world.doPhysics(tick, 1, tick)
+        self._world.doPhysics(*self._ticks)
         for body in self._bodies:
             if body.moves:
                 x, y, _ = body.origin.getPos()
