@@ -2,6 +2,7 @@
 
 import torch
 
+from adapmen_ray.core.adam import Adam
 from adapmen_ray.students.network import Network
 
 WEIGHT_DECAY = 0.2
@@ -9,24 +10,16 @@ _AVERAGING = 0.02  # The student is a running mean over about the last fifty upd
 _CONSTANT_INPUT = 10
 
 
-def decaying_optimizer(network: Network) -> torch.optim.Optimizer:
-    matrices = [weight for weight in network.parameters() if weight.ndim > 1]
-    biases = [weight for weight in network.parameters() if weight.ndim <= 1]
-    groups = [{"params": matrices, "weight_decay": WEIGHT_DECAY}, {"params": biases, "weight_decay": 0}]
-    return torch.optim.AdamW(groups, fused=True)
-
-
 class Average:
     """Moves one network towards another, which an optimiser is training."""
 
-    def __init__(self, mean: Network, trained: Network, optimizer: torch.optim.Optimizer) -> None:
+    def __init__(self, mean: Network, trained: Network, optimizer: Adam) -> None:
         self._means, self._trained, self._optimizer = tuple(mean.parameters()), tuple(trained.parameters()), optimizer
         self._buffers = list(zip(mean.buffers(), trained.buffers(), strict=True))
 
     @torch.no_grad()
     def follow(self) -> None:
-        updates = float(next(iter(self._optimizer.state.values()))["step"])
-        torch._foreach_lerp_(self._means, self._trained, min(max(10 / updates, _AVERAGING), 1))
+        torch._foreach_lerp_(self._means, self._trained, min(max(10 / self._optimizer.updates, _AVERAGING), 1))
         for ours, theirs in self._buffers:
             ours.copy_(theirs)
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from adapmen_ray.core.messages import Rows, prefixed, section
-from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.students.graph import Weights
 
 if TYPE_CHECKING:
     import torch
 
+    from adapmen_ray.core.adam import Adam
     from adapmen_ray.students.network import Network
 
 TRAINED = "trained"  # Under `few_labels`, the network that takes the gradient steps. The student is its average.
@@ -25,7 +25,7 @@ class NetworkSet:
     """One of them is named `student`."""
 
     networks: dict[str, "Network"]
-    optimizers: dict[str, "torch.optim.Optimizer"]
+    optimizers: dict[str, "Adam"]
 
     @contextlib.contextmanager
     def learning(self, generator: np.random.Generator, device: "torch.device") -> Iterator[None]:
@@ -78,7 +78,7 @@ class NetworkSet:
         state: Rows = {}
         for name, network in self.networks.items():
             state |= prefixed(name, network.weights())
-            state |= prefixed(f"adam/{name}", optimizer_arrays(self.optimizers[name]))
+            state |= prefixed(f"adam/{name}", self.optimizers[name].state())
         return state
 
     def restore(self, state: Rows) -> None:
@@ -90,7 +90,7 @@ class NetworkSet:
                     "Go on with the method, the student settings and the student.module that it was made with."
                 )
             network.set_weights(weights)
-            restore_optimizer(self.optimizers[name], section(state, f"adam/{name}"))
+            self.optimizers[name].restore(section(state, f"adam/{name}"))
 
 
 def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:

@@ -21,6 +21,7 @@ from adapmen_ray.students.architecture import Architecture
 if TYPE_CHECKING:
     import torch
 
+    from adapmen_ray.core.adam import Adam
     from adapmen_ray.core.buffer import Buffer
     from adapmen_ray.core.history import History
     from adapmen_ray.students.network import Network
@@ -48,7 +49,7 @@ class Trainer:
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
         self._normalisation = Normalisation(settings, architecture)
         self.networks: dict[str, Network] = {}
-        self.optimizers: dict[str, torch.optim.Optimizer] = {}
+        self.optimizers: dict[str, Adam] = {}
         self.network_set = NetworkSet(self.networks, self.optimizers)
         self._buffers: dict[str, Buffer] = {}
         student = self.new_student()
@@ -76,17 +77,13 @@ class Trainer:
         return build_network(self.architecture)
 
     def add_network(self, name: str, network: NetworkT) -> NetworkT:
-        import torch
-
-        from adapmen_ray.core.few_labels import decaying_optimizer
+        from adapmen_ray.core.adam import Adam
+        from adapmen_ray.core.few_labels import WEIGHT_DECAY
 
         self.networks[name] = network.to(self.device)
         for encoder in network.image_encoders():
             encoder.shift = self.settings.learner.shift
-        if self.settings.learner.few_labels:
-            self.optimizers[name] = decaying_optimizer(network)
-        else:
-            self.optimizers[name] = torch.optim.Adam(network.parameters(), fused=True)
+        self.optimizers[name] = Adam(network.parameters(), WEIGHT_DECAY if self.settings.learner.few_labels else 0)
         return network
 
     def add_buffer(self, name: str, capacity: int) -> "Buffer":
@@ -234,9 +231,7 @@ class Trainer:
         for name, rate in rates.items():
             if self.architecture.memory == "gru":  # Gradients through time can explode.
                 torch.nn.utils.clip_grad_norm_(self.networks[name].parameters(), 1, foreach=True)
-            for group in self.optimizers[name].param_groups:
-                group["lr"] = rate
-            self.optimizers[name].step()
+            self.optimizers[name].step(rate)
 
     def buffer_error(self, generator: np.random.Generator) -> float:
         import torch

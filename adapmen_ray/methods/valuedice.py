@@ -76,8 +76,7 @@ class ValueDICETrainer(Trainer):
         self._absorbed = torch.nn.Parameter(torch.zeros(()))
         nu.register_parameter("absorbed", self._absorbed)
         self._nu = self.add_network("nu", nu)
-        for group in self.optimizers["student"].param_groups:
-            group["maximize"] = True
+        self.optimizers["student"].maximize = True
         self._replay = self.add_buffer("replay", max(self.settings.learner.buffer_size, 50_000))
 
     def extras(self) -> Rows:

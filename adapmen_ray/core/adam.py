@@ -1,0 +1,77 @@
+"""Adam on torch's fused kernel. `torch.optim.Optimizer` would import the compiler, which delays every run by 2 s."""
+
+from collections.abc import Iterable
+
+import torch
+from torch.optim.adamw import adamw
+
+from adapmen_ray.core.messages import Rows
+
+_MOMENTS = ("step", "exp_avg", "exp_avg_sq")
+
+
+class Adam:
+    """With `weight_decay` it is AdamW, on the matrices and not on the biases."""
+
+    maximize = False
+
+    def __init__(self, parameters: Iterable[torch.nn.Parameter], weight_decay: float = 0) -> None:
+        weights = list(parameters)
+        self._groups = [(weights, 0.0)]
+        if weight_decay:
+            matrices, biases = [each for each in weights if each.ndim > 1], [each for each in weights if each.ndim <= 1]
+            self._groups = [(matrices, weight_decay), (biases, 0)]
+        self._weights = [weight for group, _ in self._groups for weight in group]  # In the order of a checkpoint.
+        self._moments: dict[torch.Tensor, tuple[torch.Tensor, ...]] = {}
+
+    @property
+    def updates(self) -> float:
+        return float(next(iter(self._moments.values()))[0])
+
+    def zero_grad(self) -> None:
+        for weight in self._weights:
+            weight.grad = None
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        for group, weight_decay in self._groups:
+            if not (gradients := {weight: weight.grad for weight in group if weight.grad is not None}):
+                continue
+            steps, means, squares = map(list, zip(*map(self._moments_of, gradients), strict=True))
+            adamw(
+                params=list(gradients),
+                grads=list(gradients.values()),
+                exp_avgs=means,
+                exp_avg_sqs=squares,
+                max_exp_avg_sqs=[],
+                state_steps=steps,
+                fused=True,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.999,
+                lr=rate,
+                weight_decay=weight_decay,
+                eps=1e-8,
+                maximize=self.maximize,
+            )
+
+    def _moments_of(self, weight: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        if weight not in self._moments:
+            step = torch.zeros((), device=weight.device)
+            self._moments[weight] = step, torch.zeros_like(weight), torch.zeros_like(weight)
+        return self._moments[weight]
+
+    def state(self) -> Rows:
+        return {
+            f"{index}/{name}": values.cpu().numpy().copy()
+            for index, weight in enumerate(self._weights)
+            if weight in self._moments
+            for name, values in zip(_MOMENTS, self._moments[weight], strict=True)
+        }
+
+    def restore(self, state: Rows) -> None:
+        self._moments = {}
+        for index, weight in enumerate(self._weights):
+            if f"{index}/step" in state:
+                for name, values in zip(_MOMENTS, self._moments_of(weight), strict=True):
+                    values.copy_(torch.tensor(state[f"{index}/{name}"]))
