@@ -21,7 +21,7 @@ SHIPPED_EXPERTS = {
 EXPERT_SERVICES = {HUMAN: "adapmen_ray.plugins.human.service:PersonService"}
 # Subclasses of Task, which are asked in turn whether an environment is theirs.
 TASKS = ("adapmen_ray.plugins.atari.task:AtariTask", "adapmen_ray.plugins.metadrive.task:MetaDriveTask")
-_MEASURES = ("adapmen_ray.plugins.metadrive.measures:MEASURES", "adapmen_ray.plugins.human.measures:MEASURES")
+_MEASURES = tuple(f"adapmen_ray.plugins.{name}.measures:MEASURES" for name in ("metadrive", "atari", "human"))
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Measure:
     total_style: str
     score_title: str | None = None
     comparison_title: str | None = None
+    on_each_step: bool = False  # It is a number in any step's `info`, and is added up over training.
 
 
 def load(reference: str) -> Any:
@@ -48,3 +49,8 @@ def measures() -> tuple[Measure, ...]:
 @cache
 def episode_flags() -> tuple[str, ...]:
     return tuple(measure.name for measure in measures() if measure.score_title)
+
+
+@cache
+def step_counts() -> tuple[str, ...]:
+    return tuple(measure.name for measure in measures() if measure.on_each_step)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adapmen_ray.plugins.atari.games import make_vector
+from adapmen_ray.plugins.atari.vector import VectorGame
 from adapmen_ray.runs.student_file import write_student
 from benchmarks.common import Sampler, gated_sampler, job_of, show, steps_per_second, training_of
 
@@ -13,7 +13,7 @@ REPEATS, COPIES, STEPS = 5, 4, 200
 
 
 def bare_sampler(game: str) -> Sampler:
-    vector = make_vector(game, COPIES, {})
+    vector = VectorGame(game, COPIES, {})
     vector.reset(seed=0)
     actions = np.random.default_rng(0).integers(vector.single_action_space.n, size=(STEPS // COPIES, COPIES))
     return lambda: sum(len(vector.step(each)[1]) for each in actions)

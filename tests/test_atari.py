@@ -104,6 +104,18 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
     assert np.array_equal(before.any((2, 3)).sum(1), np.minimum(step + 1, 4))
 
 
+@pytest.mark.parametrize("copies", [1, 2])
+def test_lives_and_points_lost_are_counted_in_games_that_have_not_ended(tmp_path, copies):
+    values = {"method": "bc", "envs_per_actor": copies, "learner.updates": 1, "learner.start": 400} | QUICK
+    with trained(tmp_path / "pong", always_fire, env="ALE/Pong-v5", steps=400, **values) as training:
+        summary = training.finish()
+    conceded = -sum(pq.read_table(tmp_path / "pong/labels")["reward"].to_pylist())
+    assert summary["training_points_lost"] == conceded > 0 == summary["training_episodes"]
+    with trained(tmp_path / "ms", always_fire, env="ALE/MsPacman-v5", steps=300 * copies, **values) as training:
+        summary = training.finish()
+    assert (summary["training_lives_lost"], summary["training_episodes"]) == (copies, 0)
+
+
 def test_the_paper_preset_has_the_papers_learner_and_the_others_store_every_answer():
     paper, ours = (make_job(from_words([name], RunSettings)).settings for name in ("atari-pong-paper", "atari-pong"))
     learner = paper.learner

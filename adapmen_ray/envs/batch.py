@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode
 
 from adapmen_ray.core.messages import Episode
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.episodes import EpisodeTracker, VectorTracker
+from adapmen_ray.envs.episodes import EpisodeTracker, StepCounts, VectorTracker
 from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
@@ -46,6 +46,7 @@ class EnvBatch:
         self.count, self._layout, self._head, self._starts = count, layout, head, starts
         self.next_episode = 0
         self.finished: list[Episode] = []
+        self.step_counts = StepCounts()
 
     def restart(self) -> None:
         """Start a new episode in every copy."""
@@ -91,6 +92,7 @@ class SerialBatch(EnvBatch):
             results.append(result)
             _, reward, terminated, truncated, info = result
             self._trackers[index].add(reward, info)
+            self.step_counts.add(info)
             if terminated or truncated:
                 self.finished.append(self._trackers[index].finish(terminated, info))
                 ended.append(index)
@@ -153,6 +155,7 @@ class NativeBatch(EnvBatch):
         if self._on_start:
             self._announce(~self.live)
         self._tracker.add(rewards, info, self.live)
+        self.step_counts.add_batch(info, self.live)
         self.elapsed = self.elapsed + self.live
         self.live = ~(terminated | truncated)
         (ended,) = (~self.live).nonzero()
@@ -181,6 +184,7 @@ class SameStepBatch(NativeBatch):
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
         self._tracker.add(rewards, info, self.live)
+        self.step_counts.add_batch(info, self.live)
         self.elapsed, led_to = self.elapsed + 1, self.columns
         if len(ended := has_ended.nonzero()[0]):
             # Where the simulator does not say how an episode ended, the state before stands in.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import Episode, Sums
 from adapmen_ray.envs.stepping import number_in
 from adapmen_ray.errors import AdapMenError
 
@@ -17,7 +17,7 @@ _SUCCESS_KEYS = ("is_success", "success")
 
 def info_keys() -> tuple[str, ...]:
     """All that is read from an `info`."""
-    return *_SUCCESS_KEYS, "cost", *registry.episode_flags()
+    return *_SUCCESS_KEYS, "cost", *registry.episode_flags(), *registry.step_counts()
 
 
 def check_finite(*values: Any) -> None:
@@ -52,6 +52,29 @@ def _record(
     failed = failure is not None and (failure if success is None else not success)
     flags = {name: known[name] for name in registry.episode_flags() if name in known}
     return Episode(total, length, success, cost, bool(failed), flags)
+
+
+class StepCounts:
+    """Adds up what plug-ins count on each step, also in episodes that never finish."""
+
+    def __init__(self) -> None:
+        self._names, self._sums = registry.step_counts(), dict[str, float]()
+
+    def add(self, info: Mapping[str, Any]) -> None:
+        for name in self._names:
+            if name in info and (count := _finite_number(info[name])) is not None:
+                self._sums[name] = self._sums.get(name, 0) + count
+
+    def add_batch(self, info: Mapping[str, Any], live: np.ndarray) -> None:
+        for name in self._names:
+            if getattr(info.get(name), "shape", None) == live.shape:
+                for count in info[name][live & info.get(f"_{name}", True)]:
+                    self.add({name: count})
+
+    def take(self) -> Sums:
+        """Those since the last call."""
+        sums, self._sums = self._sums, {}
+        return sums
 
 
 class EpisodeTracker:

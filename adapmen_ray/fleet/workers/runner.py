@@ -174,7 +174,7 @@ class Runner:
             labels=labels,
             episodes=episodes,
             seconds={"environment": environment, "student": student, "expert": expert, "gate": gate},
-            sums=self._gate.take_sums(),
+            sums=self._gate.take_sums() | self.envs.step_counts.take(),
             every_step=self._every_step(rows, live, episodes) if self._method.trainer.needs_every_step else {},
             position=self.position,
             history=self._history(rows, live) if self.memory else {},

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
 from adapmen_ray.plugins.atari.emulator import Emulator
+from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
 
 
 class Watcher(Protocol):
@@ -56,7 +57,7 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
         return self._frames, {}
 
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        ale, in_colour = self.ale, self.watchers or self.render_mode
+        ale, lives, in_colour = self.ale, self.ale.lives(), self.watchers or self.render_mode
         points = self.emulator.advance(action, FRAME_SKIP - 1)
         grey, colour = ale.getScreenGrayscale(), ale.getScreenRGB() if in_colour else None
         points += self.emulator.advance(action, 1)
@@ -65,7 +66,8 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
             self._pooled = pooled = np.maximum(colour, ale.getScreenRGB())
             for watcher in self.watchers:
                 watcher.see(pooled, action)
-        return self._frames, float(points), ale.game_over(with_truncation=False), ale.game_truncated(), {}
+        lost = {LIVES_LOST: max(lives - ale.lives(), 0), POINTS_LOST: max(-points, 0)}
+        return self._frames, float(points), ale.game_over(with_truncation=False), ale.game_truncated(), lost
 
     def render(self) -> Any:
         # Games draw some objects only on every other frame.

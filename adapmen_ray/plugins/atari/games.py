@@ -1,11 +1,11 @@
-"""From an id such as ALE/MsPacman-v5 to a game, and to ale-py's vector environment for it."""
+"""From an id such as ALE/MsPacman-v5 to a game."""
 
 import re
 from functools import cache
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
+from adapmen_ray.plugins.atari import FRAME_SKIP
 
 _TWO_PLAYER_GAMES = ("combat", "joust", "maze_craze", "warlords")  # ALE ends the process that loads one.
 _LIMITS = {"repeat_action_probability": (0, 1), "max_num_frames_per_episode": (FRAME_SKIP, 2**31 - 1)}
@@ -48,21 +48,3 @@ def check_options(env: str, options: dict[str, Any]) -> None:
         low, high = _LIMITS[name]
         if type(value) not in ((int, float) if high == 1 else (int,)) or not low <= value <= high:
             raise AdapMenError(f"env_kwargs.{name}={value!r} is out of range. Give a number from {low} to {high}.")
-
-
-def make_vector(game: str, count: int, options: dict[str, Any]) -> Any:
-    from ale_py.vector_env import AtariVectorEnv
-
-    return AtariVectorEnv(
-        game,
-        count,
-        num_threads=1,  # An actor has one CPU.
-        img_height=FRAME_SIDE,
-        img_width=FRAME_SIDE,
-        stack_num=STACK,
-        frameskip=FRAME_SKIP,
-        noop_max=0,
-        use_fire_reset=False,
-        reward_clipping=False,
-        **{"repeat_action_probability": STICKY, "max_num_frames_per_episode": MAX_FRAMES, **options},
-    )

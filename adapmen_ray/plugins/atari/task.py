@@ -33,7 +33,9 @@ class AtariTask(Task):
         return games.advice_on_old_id(unknown_id)
 
     def make_native_batch(self, count: int) -> Any:
-        return games.make_vector(self.game, count, self.kwargs)
+        from adapmen_ray.plugins.atari.vector import VectorGame
+
+        return VectorGame(self.game, count, self.kwargs)
 
     def bind_model(self, model: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         from adapmen_ray.plugins.atari import experts
