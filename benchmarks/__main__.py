@@ -16,6 +16,7 @@ NAMES = (
     "capacity",
 )
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
+NAMES += ("image_learner", "whole_jobs")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching")  # The first two need root, and the last takes long.
 
 if unknown := set(sys.argv[1:]) - {*NAMES, *BY_NAME_ONLY}:

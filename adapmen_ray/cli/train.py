@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import importlib
 import shlex
 import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +49,8 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
         with display.working("Starting"):
             from adapmen_ray.fleet.training import Training
 
+            if job.settings.needs_ray:  # Ray's start is mostly waiting, and the report's libraries take a second.
+                threading.Thread(target=importlib.import_module, args=["adapmen_ray.runs.report"]).start()
             running.enter_context(ray_for(job.settings.needs_ray))
             training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
         try:

@@ -26,7 +26,8 @@ class Average:
 
 def redundancy(inputs: torch.Tensor) -> torch.Tensor:
     """For each input, about how many say the same. Without it, a lidar's many beams would outvote one gauge."""
-    deviations = inputs.std(0, correction=0)
-    standard = (inputs - inputs.mean(0)) / deviations.clamp(min=1e-6)
-    correlations = standard.T @ standard / len(inputs)
-    return correlations.pow(4).sum(1).clamp(min=1).where(deviations > 1e-6, _CONSTANT_INPUT)
+    centred = inputs - inputs.mean(0)
+    covariances = centred.T @ centred / len(inputs)
+    deviations = covariances.diagonal().sqrt()
+    correlations = covariances / torch.outer(*[deviations.clamp(min=1e-6)] * 2)
+    return correlations.square().square().sum(1).clamp(min=1).where(deviations > 1e-6, _CONSTANT_INPUT)

@@ -1,6 +1,7 @@
 """Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
 
 import concurrent.futures
+import gc
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
@@ -45,10 +46,13 @@ class _Shell:
         code.install()
 
     def create(self, factory: Callable[..., Any], *args: Any, **kwargs: Any) -> _Failure | None:
+        gc.disable()  # It is mostly imports, whose objects the collector would go through again and again.
         try:
             self._resident = factory(*args, **kwargs)
         except Exception as error:
             self._failed_start = _failure_of(error)
+        gc.freeze()
+        gc.enable()
         return self._failed_start
 
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:

@@ -1,12 +1,8 @@
 """One run, from starting its actors to its summary. The command, RLlib and Tune all drive this class."""
 
 import contextlib
-import importlib
 import logging
-import math
-import statistics
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,8 +10,9 @@ from adapmen_ray.core.defaults import resolve, warn_of_flattened_images
 from adapmen_ray.core.messages import PolicySnapshot, Rows
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
-from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet import actors
+from adapmen_ray.fleet.clip_request import ClipRequest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
@@ -217,6 +214,8 @@ class Training:
         self._service.finish()
         self._despite_faults(self._store_last_rounds)
         about = {"gate": self.gate, "device": self.device, "training_seconds": self.history.wall_seconds}
+        if self._writer:
+            self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
         episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
         played = self._despite_faults(
             lambda: self._workers.play(self._schedule.snapshot, "test", episodes, progress, with_expert)
@@ -235,12 +234,9 @@ class Training:
         return summary
 
     def report(self, summary: dict[str, Any]) -> None:
-        """The clip's queries are added to the summary."""
+        """After `test`. The clip's queries are added to the summary."""
         if self._writer:
-            with ThreadPoolExecutor() as meanwhile:
-                if self.settings.actors:  # Matplotlib takes a second to load, and the driver only waits for the clip.
-                    meanwhile.submit(importlib.import_module, "adapmen_ray.runs.report")
-                clip, queries = self._record_clip(self._writer.rounds)
+            clip, queries = self._clip.result()
             summary["expert_test_queries"] += queries
             self._writer.save_summary(summary)
             self._writer.save_report(clip)
@@ -252,24 +248,6 @@ class Training:
             self._record(result)
         if self.metrics["round"]:
             self._save_everything()
-
-    def _record_clip(self, rounds: list[dict[str, Any]]) -> tuple[bytes | None, int]:
-        """With the queries that it took."""
-        settings = self.settings
-        # The very last p lets everything pass once a label budget is spent.
-        thresholds = [metrics["p"] for metrics in rounds[-10:] if math.isfinite(metrics["p"])]
-        if not (
-            settings.eval.clip and settings.eval.expert and self._job.expert and thresholds and settings.ask == "now"
-        ):
-            return None, 0
-        rate = min((settings.most_queries or settings.steps) / settings.steps, 1)
-        try:
-            return self._workers.ask(
-                RolloutWorker.record_clip, self._schedule.snapshot, statistics.median(thresholds), rate
-            )
-        except Exception as error:
-            logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
-            return None, 0
 
     @property
     def folder(self) -> Path | None:

@@ -5,7 +5,6 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from functools import cached_property
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from adapmen_ray.core.messages import Episode, PolicySnapshot
@@ -75,6 +74,7 @@ class WorkerGroup:
                 f"Only {len(self.ready)} of min_actors={self._job.settings.min_actors} have started in "
                 f"{self._timeout:g} s. Check `ray status`, then raise actor_timeout or lower min_actors."
             )
+        self._episodes_at_once = self.ask(RolloutWorker.episodes_at_once)  # Later, the actor asked may be busy.
 
     def wait(
         self, ours: Collection[Future[Any]], others: Collection[Future[Any]] = ()
@@ -180,10 +180,6 @@ class WorkerGroup:
             lambda done: progress(min(done * each, probes)),
         )
         return [probe for block in blocks for probe in block][:probes]
-
-    @cached_property
-    def _episodes_at_once(self) -> int:
-        return self.ask(RolloutWorker.episodes_at_once)
 
     def _share_out(
         self, request: Callable[[RolloutActor, range], Future[R]], episodes: int, progress: Progress | None

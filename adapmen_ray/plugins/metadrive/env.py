@@ -101,9 +101,9 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
+        simulator = self.simulator
         from adapmen_ray.plugins.metadrive.top_down import TopDownView
 
-        simulator = self.simulator
         self._view = self._view or TopDownView(simulator)
         return self._view.draw()
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
+from metadrive.constants import PGLineType
 
 SIDE = 400
 _PIXELS_PER_METRE = 5
@@ -25,44 +26,43 @@ class TopDownView:
 
     def draw(self) -> np.ndarray:
         car, picture = self._simulator.agent, np.full((SIDE, SIDE, 3), _GROUND[0], np.uint8)
-        centre = np.array(car.position)
+        centre = float(car.position[0]), float(car.position[1])
         lanes = [lane for lane in self._lanes if lane.is_near(centre, SIDE / _PIXELS_PER_METRE / 2)]
+        offset = (SIDE // 2 << _FRACTION_BITS) - _in_pixels(centre)
         for lane in lanes:
-            cv2.fillPoly(picture, [_in_pixels(lane.outline, centre)], _ROAD, shift=_FRACTION_BITS)
-        lines = [line for lane in lanes for group in lane.lines for line in _in_pixels(group, centre)]
+            cv2.fillPoly(picture, [lane.outline + offset], _ROAD, shift=_FRACTION_BITS)
+        lines = [line for lane in lanes for group in lane.lines for line in group + offset]
         cv2.polylines(picture, lines, False, _PAINT, 1, cv2.LINE_AA, _FRACTION_BITS)
         for thing in self._simulator.engine.get_objects(lambda each: hasattr(each, "lane")).values():
             if math.dist(thing.position, centre) < SIDE / _PIXELS_PER_METRE:
                 colour = _OUR_CAR if thing is car else _TRAFFIC if hasattr(thing, "navigation") else _OBSTACLE
-                cv2.fillConvexPoly(picture, _in_pixels(_footprint(thing), centre), colour, cv2.LINE_AA, _FRACTION_BITS)
+                cv2.fillConvexPoly(picture, _footprint(thing) + offset, colour, cv2.LINE_AA, _FRACTION_BITS)
         return picture
 
 
 class _LaneShape:
-    """Its surface, and its painted lines in groups of equal length. All are in metres."""
+    """Its surface, and its painted lines in groups of equal length."""
 
     def __init__(self, lane: Any) -> None:
-        from metadrive.constants import PGLineType
-
-        left, right = edges = [lane.get_polyline(_METRES_BETWEEN_POINTS, side * lane.width / 2) for side in (-1, 1)]
+        metres = np.array([lane.get_polyline(_METRES_BETWEEN_POINTS, side * lane.width / 2) for side in (-1, 1)])
+        self._low, self._high = metres.min((0, 1)).tolist(), metres.max((0, 1)).tolist()
+        left, right = edges = _in_pixels(metres)
         self.outline = np.vstack((left, right[::-1]))
-        self._low, self._high = self.outline.min(0).tolist(), self.outline.max(0).tolist()
         self.lines = [
             edge[: len(edge) // 3 * 3].reshape(-1, 3, 2)[:, :2] if kind == PGLineType.BROKEN else edge[None]
             for edge, kind in zip(edges, lane.line_types, strict=True)
             if kind != PGLineType.NONE
         ]
 
-    def is_near(self, centre: np.ndarray, reach: float) -> bool:
+    def is_near(self, centre: tuple[float, float], reach: float) -> bool:
         return all(low - reach < at < high + reach for low, at, high in zip(self._low, centre, self._high, strict=True))
 
 
 def _footprint(thing: Any) -> np.ndarray:
     cos, sin = math.cos(thing.heading_theta), math.sin(thing.heading_theta)
     corners = _CORNERS * (thing.top_down_length, thing.top_down_width)
-    return corners @ np.array([(cos, sin), (-sin, cos)]) + tuple(thing.position)
+    return _in_pixels(corners @ np.array([(cos, sin), (-sin, cos)]) + tuple(thing.position))
 
 
-def _in_pixels(points: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    pixels = (points - centre) * (_PIXELS_PER_METRE, -_PIXELS_PER_METRE) + SIDE / 2
-    return (pixels * 2**_FRACTION_BITS).astype(np.int32, order="C")
+def _in_pixels(metres: Any) -> np.ndarray:
+    return (np.multiply(metres, (1, -1)) * (_PIXELS_PER_METRE << _FRACTION_BITS)).astype(np.int32)
