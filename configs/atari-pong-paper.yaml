@@ -11,6 +11,7 @@ threshold:
 student:
   hidden: [256, 256]
   centre_images: false
+  batch_norm: false
 learner:
   soft_labels: false
   lr: 3e-4

@@ -126,7 +126,7 @@ def test_the_paper_preset_has_the_papers_learner_and_the_others_store_every_answ
         False,
         0,
     )
-    assert ours.store == "queries"
+    assert paper.student.batch_norm is False and ours.store == "queries"
 
 
 @pytest.mark.parametrize("name", ATARI_NAMES)

@@ -117,6 +117,10 @@ def first_sign(observation):
     return 1 if observation[0] > 0 else -1
 
 
+def brightness_sign(picture):
+    return 1 if picture.flat[0] > 127 else -1
+
+
 def angle_sign(observation):
     return first_sign(observation["angle"])
 

@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
+_SMALLEST_NORMALISED_BATCH = 16
 _FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
 
 
@@ -39,7 +40,23 @@ def architecture_for(
         student.normalize and student.scale_actions is not False and head_for(action_space).has_unbounded,
     )
     hidden = _default_hidden(settings, architecture) if student.hidden is None else student.hidden
-    return replace(architecture, hidden=hidden)
+    is_centred = architecture.centre_images and bool(architecture.input_layout.images)
+    whiten_channels = is_centred and student.whiten_channels is not False
+    return replace(
+        architecture, hidden=hidden, whiten_channels=whiten_channels, batch_norm=_has_batch_norm(settings, architecture)
+    )
+
+
+def _has_batch_norm(settings: Settings, architecture: Architecture) -> bool:
+    is_plain, batch_size = not (architecture.module or architecture.memory), settings.learner.batch_size
+    if settings.student.batch_norm is None:
+        suits = bool(architecture.input_layout.images) and architecture.head.has_q_table
+        return is_plain and suits and batch_size >= _SMALLEST_NORMALISED_BATCH
+    if settings.student.batch_norm and not is_plain:
+        raise AdapMenError("student.batch_norm does not go with student.module or student.memory. Drop that setting.")
+    if settings.student.batch_norm and batch_size == 1:
+        raise AdapMenError("student.batch_norm needs batches. Raise learner.batch_size above 1.")
+    return settings.student.batch_norm
 
 
 def _default_hidden(settings: Settings, architecture: Architecture) -> tuple[int, ...]:
@@ -86,6 +103,8 @@ def resolve(settings: SettingsT, architecture: Architecture, uses_surrogate: boo
         "student.hidden": architecture.hidden,
         "student.flatten": architecture.flatten,
         "student.centre_images": architecture.centre_images,
+        "student.whiten_channels": architecture.whiten_channels,
+        "student.batch_norm": architecture.batch_norm,
         "student.scale_actions": architecture.scale_actions,
         "learner.few_labels": few_labels,
         "learner.soft_labels": wants_soft_labels(settings, architecture),

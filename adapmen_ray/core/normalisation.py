@@ -8,7 +8,7 @@ import numpy as np
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.normalizer import ActionNormalizer, FrameNormalizer, Normalizer
+from adapmen_ray.students.normalizer import ActionNormalizer, ChannelWhitener, FrameNormalizer, Normalizer
 
 if TYPE_CHECKING:
     from adapmen_ray.students.network import Network
@@ -23,6 +23,10 @@ class Normalisation:
         self._vectors = Normalizer(layout.vector_ranges()) if is_on and layout.vectors else None
         images = layout.images if is_on and architecture.centre_images and not architecture.module else ()
         self._frames = {name: FrameNormalizer(layout.columns[name].shape) for name in images}
+        self._whiteners = {
+            name: ChannelWhitener(layout.columns[name].shape, layout.columns[name].channels_last)
+            for name in (images if architecture.whiten_channels else ())
+        }
         self._actions = ActionNormalizer(architecture.head) if is_on and architecture.scale_actions else None
 
     def add(self, labels: Rows) -> None:
@@ -33,6 +37,8 @@ class Normalisation:
             self._vectors.add(np.concatenate([inputs[name] for name in self._architecture.input_layout.vectors], 1))
         for name, frames in self._frames.items():
             frames.add(inputs[name])
+        for name, whitener in self._whiteners.items():
+            whitener.add(inputs[name], self._frames[name].mean_and_scale()[0])
 
     def apply_to(self, networks: Collection["Network"], change_deviations: np.ndarray | None) -> None:
         frames = {name: each.mean_and_scale() for name, each in self._frames.items()}
@@ -42,13 +48,16 @@ class Normalisation:
                 network.action_scale.copy_(network.action_scale.new_tensor(self._actions.scale()))
             for encoder in network.image_encoders() if frames else ():
                 encoder.set_normalisation(*frames[encoder.column])
+                if encoder.whitened:
+                    encoder.set_whitening(self._whiteners[encoder.column].matrix())
             if vectors:
                 network.set_normalisation(*vectors)
                 if change_deviations is not None:
                     network.set_change_scale(change_deviations)
 
     def _by_name(self) -> dict[str, Any]:
-        frames = {f"frame_normalizer/{name}": each for name, each in self._frames.items()}
+        frames: dict[str, Any] = {f"frame_normalizer/{name}": each for name, each in self._frames.items()}
+        frames |= {f"whitener/{name}": each for name, each in self._whiteners.items()}
         named = frames | {"normalizer": self._vectors, "action_normalizer": self._actions}
         return {name: each for name, each in named.items() if each}
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 NetworkT = TypeVar("NetworkT", bound="Network")
 ERROR_SAMPLE = 2048  # Errors are measured on at most this many rows, so that a round's time does not grow.
 IMAGE_ERROR_SAMPLE = 256
+_IMAGES_AT_ONCE = 32  # More would not fit the CPU's cache.
 _MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
@@ -237,8 +238,10 @@ class Trainer:
         import torch
 
         rows = self.labels.draw(generator, self.error_sample) if len(self.labels) > self.error_sample else None
+        parts = rows.split(_IMAGES_AT_ONCE) if rows is not None and self._layout.images else [rows]
         with torch.no_grad():
-            outputs, (targets,) = self.student(self.take_inputs(self.labels, rows)), self.labels.take(rows, "targets")
+            outputs = torch.cat([self.student(self.take_inputs(self.labels, part)) for part in parts])
+            (targets,) = self.labels.take(rows, "targets")
             return float(self.head.errors(outputs, targets, self.settings.threshold).mean())
 
     def state(self) -> Rows:

@@ -22,6 +22,8 @@ RESOLVED_KEYS = (
     "student.hidden",
     "student.flatten",
     "student.centre_images",
+    "student.whiten_channels",
+    "student.batch_norm",
     "student.scale_actions",
     "learner.few_labels",
     "learner.soft_labels",
@@ -35,6 +37,8 @@ RESOLVED_KEYS = (
 VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "student.flatten": True,
     "student.centre_images": False,
+    "student.whiten_channels": False,
+    "student.batch_norm": False,
     "student.scale_actions": False,
     "learner.few_labels": False,
     "learner.soft_labels": False,

@@ -111,6 +111,16 @@ class StudentSettings(Section):
         None,
         description="Under `normalize`, take the mean frame from images and divide by their deviation. Unset: true.",
     )
+    whiten_channels: bool | None = Field(
+        None,
+        description="Under `centre_images`, also decorrelate an image's channels, so that the differences between "
+        "stacked frames or colours count as much as what they share. Unset: true.",
+    )
+    batch_norm: bool | None = Field(
+        None,
+        description="Batch normalisation in the hidden layers of our own network, without memory. Unset, it is true "
+        "for images with Discrete actions, in batches of 16 or more.",
+    )
     scale_actions: bool | None = Field(
         None,
         description="Under `normalize`, learn and measure unbounded actions in units of the expert's own. Unset: true.",

@@ -13,7 +13,10 @@ from adapmen_ray.spaces.layout import Layout, select_keys
 from adapmen_ray.students.graph import Graph, Weights
 
 # The `student` settings that a stored student keeps.
-NETWORK_KEYS = ("hidden", "keys", "flatten", "memory", "memory_size", "last_action", "centre_images", "scale_actions")
+NETWORK_KEYS = (
+    *("hidden", "keys", "flatten", "memory", "memory_size", "last_action"),
+    *("centre_images", "whiten_channels", "batch_norm", "scale_actions"),
+)
 ACTION_SCALE = "action_scale"  # Under `scale_actions`, the weight that takes each action into a range of about ±1.
 
 
@@ -32,6 +35,8 @@ class Architecture:
     last_action: bool = False
     centre_images: bool = False
     scale_actions: bool = False
+    whiten_channels: bool = False
+    batch_norm: bool = False
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:

@@ -1,10 +1,11 @@
 """From the columns of an observation to features."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import fx, nn
 from torch.nn import functional
 
 from adapmen_ray.spaces.layout import Layout
@@ -42,9 +43,10 @@ class ImageEncoder(Encoder):
 
     mean: torch.Tensor
     scale: torch.Tensor
+    whitening: torch.Tensor  # A 1 × 1 convolution.
     shift = 0  # In training, by at most this many pixels.
 
-    def __init__(self, layout: Layout, column: str, centred: bool) -> None:
+    def __init__(self, layout: Layout, column: str, centred: bool, whitened: bool) -> None:
         super().__init__()
         image = layout.columns[column]
         self.column, self._channels_last, self.centred = column, image.channels_last, centred
@@ -54,9 +56,12 @@ class ImageEncoder(Encoder):
         if centred:
             self.register_buffer("mean", torch.zeros(1, *shape))
             self.register_buffer("scale", torch.full((1,), float(self._brightest)))
+        self.whitened = whitened and shape[0] > 1
+        if self.whitened:
+            self.register_buffer("whitening", torch.eye(shape[0])[:, :, None, None])
         self.convolutions, channels = nn.Sequential(), shape[0]
         for filters, side, stride in _CONVOLUTIONS:
-            self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU()))
+            self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU(inplace=True)))
             channels = filters
         self.width = self({column: torch.zeros(1, *image.shape)}).shape[1]
 
@@ -65,27 +70,40 @@ class ImageEncoder(Encoder):
         self.mean.copy_(mean.permute(2, 0, 1) if self._channels_last else mean)
         self.scale.fill_(scale)
 
+    def set_whitening(self, matrix: np.ndarray) -> None:
+        self.whitening.copy_(torch.from_numpy(matrix)[:, :, None, None])
+
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
         frames = inputs[self.column]
         if self._channels_last:
             frames = frames.permute(0, 3, 1, 2)
-        if self.training and torch.is_grad_enabled():
-            return self.convolutions(self._for_training(frames)).flatten(1)
+        if not (isinstance(frames, fx.Proxy) or torch.jit.is_tracing()):
+            return self._convolve_quickly(self._quick_pixels(frames)).flatten(1)
         frames = frames.float() if self._has_bytes else frames  # A graph with a cast takes bytes.
         pixels = (frames - self.mean) / self.scale if self.centred else frames / self._brightest
-        return self.convolutions(pixels).flatten(1)
+        return self.convolutions(torch.conv2d(pixels, self.whitening) if self.whitened else pixels).flatten(1)
 
-    def _for_training(self, frames: torch.Tensor) -> torch.Tensor:
-        """Gradients of convolutions are quicker with the channels last."""
-        pixels = frames.contiguous(memory_format=torch.channels_last).to(torch.float32, copy=True)
+    def _quick_pixels(self, frames: torch.Tensor) -> torch.Tensor:
+        """With the channels last, in which order torch's convolutions are twice as quick."""
+        if not self._channels_last:  # On bytes, `contiguous` takes three times as long.
+            frames = torch.stack(frames.unbind(1), 3).permute(0, 3, 1, 2)
+        pixels = frames.to(torch.float32, copy=True)
         if not self.centred:
             pixels /= self._brightest
         else:
             pixels.sub_(self.mean.contiguous(memory_format=torch.channels_last)).div_(self.scale)
-        if not self.shift:
+        if not (self.shift and self.training and torch.is_grad_enabled()):
             return pixels
         right, down = torch.randint(-self.shift, self.shift + 1, (2,)).tolist()
         return functional.pad(pixels, (right, -right, down, -down))
+
+    def _convolve_quickly(self, pixels: torch.Tensor) -> torch.Tensor:
+        """Whitening is linear, so it can be done to the first filters instead of to every frame."""
+        if not self.whitened:
+            return self.convolutions(pixels)
+        first: Any = self.convolutions[0]
+        filters = torch.einsum("oiyx,ic->ocyx", first.weight, self.whitening[:, :, 0, 0])
+        return self.convolutions[1:](torch.conv2d(pixels, filters, first.bias, first.stride))
 
 
 def encoders_for(architecture: Architecture) -> list[Encoder]:
@@ -95,8 +113,8 @@ def encoders_for(architecture: Architecture) -> list[Encoder]:
 
 
 def image_encoders_for(architecture: Architecture) -> list[ImageEncoder]:
-    layout = architecture.input_layout
-    return [ImageEncoder(layout, column, architecture.centre_images) for column in layout.images]
+    layout, centred, whitened = architecture.input_layout, architecture.centre_images, architecture.whiten_channels
+    return [ImageEncoder(layout, column, centred, whitened) for column in layout.images]
 
 
 def side_by_side(parts: list[torch.Tensor]) -> torch.Tensor:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Weights = dict[str, np.ndarray]
 OPSET = 18
 WEIGHT_PREFIX = "network."  # It tells the weights of an ONNX graph from its other inputs.
-_OPERATIONS = ("Sub", "Div", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatten")
+_OPERATIONS = ("Sub", "Div", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatten", "BatchNormalization")
 
 
 class Link(NamedTuple):
@@ -46,6 +46,11 @@ def linear(layer: str) -> Link:
 
 def convolution(layer: str, stride: int) -> Link:
     return Link("Conv", (f"{layer}.weight", f"{layer}.bias"), {"strides": [stride, stride]})
+
+
+def batch_norm(layer: str, epsilon: float) -> Link:
+    operands = tuple(f"{layer}.{name}" for name in ("weight", "bias", "running_mean", "running_var"))
+    return Link("BatchNormalization", operands, {"epsilon": epsilon})
 
 
 def to_onnx(graph: Graph, weights: Weights) -> "onnx.ModelProto":

@@ -1,6 +1,7 @@
 """The one definition of the student: a torch network from the columns of an observation to raw outputs."""
 
-from itertools import pairwise
+from collections.abc import Iterable
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,8 @@ class Network(nn.Module):
 class StudentNetwork(Network):
     """An encoder for each kind of input, then dense layers."""
 
+    takes_batch_norm = True
+
     def __init__(self, architecture: Architecture, outputs: int | None = None, extra_inputs: int = 0) -> None:
         """A value network changes the number of outputs, and takes an action as extra input."""
         super().__init__()
@@ -81,6 +84,8 @@ class StudentNetwork(Network):
         features = sum(encoder.width for encoder in encoders)
         widths = (features + extra_inputs, *architecture.hidden, outputs or architecture.head.size)
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        has_norms = architecture.batch_norm and self.takes_batch_norm
+        self.norms = nn.ModuleList(map(nn.BatchNorm1d, architecture.hidden if has_norms else ()))
         self.register_state_dict_post_hook(_to_stored_names)
         self.register_load_state_dict_pre_hook(_from_stored_names)
 
@@ -91,7 +96,7 @@ class StudentNetwork(Network):
         return side_by_side([encoder(inputs) for encoder in self.encoders])
 
     def dense(self, values: torch.Tensor) -> torch.Tensor:
-        return through(self.layers, values)
+        return through(self.layers, values, self.norms)
 
     @torch.no_grad()
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
@@ -101,6 +106,8 @@ class StudentNetwork(Network):
 
 class ValueNetwork(StudentNetwork):
     """The value of an action: read from a table of outputs, or with the action beside the features."""
+
+    takes_batch_norm = False  # Its losses compare one batch with another.
 
     def __init__(self, architecture: Architecture) -> None:
         head = architecture.head
@@ -120,10 +127,10 @@ class ValueNetwork(StudentNetwork):
         return self.dense(torch.cat((features, self.scaled(embedded_actions)), 1))[:, 0]
 
 
-def through(layers: nn.ModuleList, values: torch.Tensor) -> torch.Tensor:
+def through(layers: nn.ModuleList, values: torch.Tensor, norms: Iterable[nn.Module] = ()) -> torch.Tensor:
     *hidden, last = layers
-    for layer in hidden:
-        values = torch.relu(layer(values))
+    for layer, norm in zip_longest(hidden, norms):
+        values = torch.relu(layer(values) if norm is None else norm(layer(values)))
     return last(values)
 
 

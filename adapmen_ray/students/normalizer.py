@@ -6,6 +6,8 @@ from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead
 
 _WIDEST_REAL_RANGE, _MOST_DEVIATIONS, _ROUNDING = 1e6, 3, 1e-6
 _FRAME_DEVIATIONS = 4  # Most pixels never move, so one deviation would make the others huge.
+_WHITENING_STRIDE = 8  # Neighbouring steps say the same.
+_LEAST_VARIANCE = 0.003  # As a share of the mean. A fainter difference between channels may be only noise.
 
 
 class Normalizer:
@@ -47,6 +49,28 @@ class FrameNormalizer:
         # The floor is for the first frames, which may all be the same.
         variance = max((mean_square - mean**2).mean(), 1e-4 * mean_square.mean())
         return mean, _FRAME_DEVIATIONS * float(np.sqrt(variance)) or 1.0
+
+
+class ChannelWhitener:
+    """The running covariance between the channels of centred images.
+
+    Stacked frames are nearly equal, and so are colours. Their differences, such as motion, would be learnt last.
+    """
+
+    def __init__(self, shape: tuple[int, ...], channels_last: bool) -> None:
+        self._axis = len(shape) if channels_last else 1
+        self.sums = np.zeros((shape[self._axis - 1],) * 2)
+
+    def add(self, frames: np.ndarray, mean_frame: np.ndarray) -> None:
+        centred = np.moveaxis(frames[::_WHITENING_STRIDE] - mean_frame, self._axis, 0).reshape(len(self.sums), -1)
+        self.sums += centred @ centred.T
+
+    def matrix(self) -> np.ndarray:
+        """It leaves channels that are unrelated and equally bright as they are, whatever their unit."""
+        if not self.sums.any():
+            return np.eye(len(self.sums))
+        variances, directions = np.linalg.eigh(self.sums / self.sums.diagonal().mean())
+        return directions / np.sqrt(variances.clip(_LEAST_VARIANCE)) @ directions.T
 
 
 class ActionNormalizer:

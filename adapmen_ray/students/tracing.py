@@ -10,11 +10,11 @@ from torch import fx, nn
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students import onnx_tracing
 from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.graph import TO_FLOAT, Chain, Graph, Link, convolution, linear
+from adapmen_ray.students.graph import TO_FLOAT, Chain, Graph, Link, batch_norm, convolution, linear
 from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.network import Network, stored_name
 
-_FUNCTIONS = {operator.sub: "Sub", operator.truediv: "Div", torch.relu: "Relu"}
+_FUNCTIONS = {operator.sub: "Sub", operator.truediv: "Div", torch.relu: "Relu", torch.conv2d: "Conv"}
 
 
 class _NotAChainError(Exception):
@@ -56,6 +56,8 @@ def _link_for(node: fx.Node, network: nn.Module) -> Link:
         case nn.Conv2d(bias=torch.Tensor(), padding=(0, 0), dilation=(1, 1), groups=1, stride=(down, across)):
             if down == across:
                 return convolution(name, down)
+        case nn.BatchNorm1d(affine=True, track_running_stats=True, eps=eps):
+            return batch_norm(name, eps)
         case nn.ReLU():
             return Link("Relu")
         case ("float",):
