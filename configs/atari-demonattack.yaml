@@ -3,7 +3,7 @@ env: ALE/DemonAttack-v5
 expert: atari-demonattack
 steps: 80000
 actors: 1
-envs_per_actor: 4
+envs_per_actor: 40  # A game lasts about 18,000 steps, and most of its points come early.
 round_steps: 400
 threshold:
   horizon: 100
