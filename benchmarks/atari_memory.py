@@ -1,4 +1,4 @@
-"""Memory while every MsPacman step is stored, for three times the buffer's 50,000. Its frames compress the least."""
+"""Memory while every MsPacman step is stored, for twice the buffer's 80,000. Its frames compress the least."""
 
 import re
 import tempfile
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.common import actors_of, local_ray, megabytes, training_of
 
-STEPS, EVERY = 150_000, 25_000
+STEPS, EVERY = 160_000, 40_000
 
 
 def peak_megabytes(role: str) -> float:

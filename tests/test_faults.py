@@ -9,6 +9,7 @@ from functools import partial
 import pyarrow.parquet as pq
 import pytest
 import ray
+from PIL import Image
 from toys import always_left, read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenError
@@ -45,6 +46,13 @@ def test_a_run_outlives_killed_and_hung_actors_and_a_killed_learner(tmp_path):
     assert metrics["round"].to_pylist() == list(range(1, len(metrics) + 1))
     assert (summary["env_steps"], metrics["updates"][-1].as_py(), faults) == (5000, 500, {})
     assert summary["student"]["return"] > 400
+
+
+def test_the_clip_is_recorded_again_when_its_actor_is_lost(tmp_path):
+    with trained(tmp_path, actors=1, steps=400, eval={"points": 0, "episodes": 1, "clip": True}) as training:
+        signal_to(training._workers.actors[0], signal.SIGKILL)
+        training.finish()
+    assert Image.open(tmp_path / "clip.webp").n_frames > 1
 
 
 def test_a_restarted_learner_has_its_buffer_and_optimiser(tmp_path):

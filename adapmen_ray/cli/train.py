@@ -5,7 +5,7 @@ import contextlib
 import importlib
 import shlex
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,9 +49,12 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
         with display.working("Starting"):
             from adapmen_ray.fleet.training import Training
 
-            if job.settings.needs_ray:  # Ray's start is mostly waiting, and the report's libraries take a second.
-                threading.Thread(target=importlib.import_module, args=["adapmen_ray.runs.report"]).start()
-            running.enter_context(ray_for(job.settings.needs_ray))
+            # Ray's start is mostly waiting, and the report's libraries take a second. The import must end before
+            # an environment is made in this process, since MetaDrive's puts stand-ins in their place for a moment.
+            with ThreadPoolExecutor(1) as meanwhile:
+                if job.settings.needs_ray:
+                    meanwhile.submit(importlib.import_module, "adapmen_ray.runs.report")
+                running.enter_context(ray_for(job.settings.needs_ray))
             training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
         try:
             _train(training, out)

@@ -49,8 +49,8 @@ class Validation:
 
     def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
         episodes = range(self._job.settings.eval.point_episodes)
-        actor: Actor[Any] = (self.actors or self._workers.ready or self._workers.actors)[0]
-        return actor.call(EvaluationWorker.evaluate, student, False, "validation", episodes)
+        begin = self.actors[0].call if self.actors else self._workers.begin
+        return begin(EvaluationWorker.evaluate, student, False, "validation", episodes)
 
     def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
         """Empty scores if the actor is lost or hangs. The next point of the curve deals with that."""

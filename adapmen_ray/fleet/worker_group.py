@@ -137,6 +137,11 @@ class WorkerGroup:
 
         return self._map(request, [None])[0]
 
+    def begin(self, method: Callable[Concatenate[WorkerT, P], R], *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+        """Like `ask`, but it does not wait, and a lost actor is the caller's to deal with."""
+        actor: Actor[Any] = (self.ready or self.actors)[0]
+        return actor.call(method, *args, **kwargs)
+
     def play(
         self,
         student: ObjectHandle[PolicySnapshot] | None,

@@ -85,7 +85,7 @@ class ImageEncoder(Encoder):
 
     def _quick_pixels(self, frames: torch.Tensor) -> torch.Tensor:
         """With the channels last, in which order torch's convolutions are twice as quick."""
-        if not self._channels_last:  # On bytes, `contiguous` takes three times as long.
+        if not self._channels_last:  # On bytes, `contiguous` is slower.
             frames = torch.stack(frames.unbind(1), 3).permute(0, 3, 1, 2)
         pixels = frames.to(torch.float32, copy=True)
         if not self.centred:

@@ -101,7 +101,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        simulator = self.simulator
+        simulator = self.simulator  # First, so that a call before `reset` does not import all of MetaDrive.
         from adapmen_ray.plugins.metadrive.top_down import TopDownView
 
         self._view = self._view or TopDownView(simulator)

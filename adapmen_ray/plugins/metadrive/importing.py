@@ -1,4 +1,4 @@
-"""Importing MetaDrive without the libraries that this task never uses. They would cost every actor 4 s and 300 MB."""
+"""Importing MetaDrive without the libraries that this task never uses. They would slow every actor's start."""
 
 import contextlib
 import importlib

@@ -1,4 +1,4 @@
-"""The road from above, with our car in the middle. MetaDrive's own view takes ten times as long for a frame."""
+"""The road from above, with our car in the middle. MetaDrive's own view takes several times as long for a frame."""
 
 import math
 from typing import Any
