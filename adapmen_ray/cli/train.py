@@ -57,16 +57,22 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
                 running.enter_context(ray_for(job.settings.needs_ray))
             training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
         try:
-            _train(training, out)
+            summary = _train(training)
+            with display.working("Making the report"), ThreadPoolExecutor(1) as meanwhile:
+                training.save_clip(summary)
+                training.close()
+                report = meanwhile.submit(training.save_report)
+                running.close()  # Ray's end is mostly waiting too.
+                report.result()
         except BaseException:
             if training.metrics["round"]:
                 print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
             raise
+    _print_results(summary, out)
 
 
-def _train(training: "Training", out: Path) -> None:
+def _train(training: "Training") -> dict[str, Any]:
     from adapmen_ray.cli import display
-    from adapmen_ray.runs import tables
 
     count, key = ("queries", "expert_queries") if training.settings.chooses_queries else ("labels", "labels")
     with display.progress_bar("Training", training.settings.steps, training.steps_used) as update:
@@ -78,9 +84,13 @@ def _train(training: "Training", out: Path) -> None:
                 f"p {display.number(metrics['p'], '.3g')}  {count} {metrics[key]:,}",
             )
     with display.progress_bar("Testing", training.settings.eval.episodes) as update:
-        summary = training.test(update)
-    with display.working("Making the report"):
-        training.report(summary)
+        return training.test(update)
+
+
+def _print_results(summary: dict[str, Any], out: Path) -> None:
+    from adapmen_ray.cli import display
+    from adapmen_ray.runs import tables
+
     display.print_table(["Training", ""], tables.total_rows([summary]))
     display.print_scores({name: summary[name] for name in ("student", "expert")})
     print(f"Report: {out / 'report.html'}")

@@ -76,10 +76,11 @@ class Training:
         self._actors += self._workers.actors
         self._learner = LearnerClient(job, placement.learner, self._workers.shared_code)
         self._actors.append(self._learner.actor)
+        self._workers.wait_until_ready()
+        # It starts last, while the others wait for the learner's network and leave cores free.
         points = writer.points if writer else []
         self.validation = Validation(job, self.pacing, self._workers, placement.evaluator, points)
         self._actors += self.validation.actors
-        self._workers.wait_until_ready()
 
     def _resolve_settings(self) -> None:
         """Some follow from the spaces and the expert, which only the actors have seen."""
@@ -207,7 +208,8 @@ class Training:
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
         summary = self.test(progress, expert_scores)
-        self.report(summary)
+        self.save_clip(summary)
+        self.save_report()
         return summary
 
     def test(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
@@ -233,13 +235,18 @@ class Training:
             self._tracker.add_summary(summary)
         return summary
 
-    def report(self, summary: dict[str, Any]) -> None:
+    def save_clip(self, summary: dict[str, Any]) -> None:
         """After `test`. The clip's queries are added to the summary."""
         if self._writer:
             clip, queries = self._clip.result()
             summary["expert_test_queries"] += queries
             self._writer.save_summary(summary)
-            self._writer.save_report(clip)
+            self._writer.save_clip(clip)
+
+    def save_report(self) -> None:
+        """It reads only the run folder, so it may follow `close`."""
+        if self._writer:
+            self._writer.save_report()
 
     def _store_last_rounds(self) -> None:
         if result := self._schedule.round_in_progress():

@@ -142,13 +142,15 @@ class RunWriter:
     def save_summary(self, summary: dict[str, Any]) -> None:
         self._write_settings()
         write_json(self.folder.summary, summary)
+        self._events.flush()
 
-    def save_report(self, clip: bytes | None) -> None:
-        from adapmen_ray.runs.report import write_report
-
+    def save_clip(self, clip: bytes | None) -> None:
         if clip:
             write_atomically(self.folder.clip, clip)
-        self._events.flush()
+
+    def save_report(self) -> None:
+        from adapmen_ray.runs.report import write_report
+
         write_report([self.folder], self.folder.report)
 
     def close(self) -> None:

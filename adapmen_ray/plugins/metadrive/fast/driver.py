@@ -19,9 +19,15 @@ class Driver:
         self._watched_road: Any = None
         self._watched_lanes: set[Any] = set()
         policy.control_object, car.lidar = car, self
+        self._stock_routing, policy.move_to_next_road = policy.move_to_next_road, self._is_on_route
 
     def act(self) -> Any:
         return self._policy.act()
+
+    def _is_on_route(self) -> bool:
+        """A car that keeps its lane has nothing to look up in the map."""
+        lane = self._policy.routing_target_lane
+        return (lane is self.car.lane and lane in self.car.navigation.current_ref_lanes) or self._stock_routing()
 
     def get_surrounding_objects(self, _: Any) -> list[Body]:
         car, target, road = self.car, self._policy.routing_target_lane, self.car.navigation.current_ref_lanes
