@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from toys import trained
+from toys import Spaces, load_expert, samples_of, trained
 
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.building import build_network
 from adapmen_ray.students.inference import forward_pass
 from adapmen_ray.students.network import StudentNetwork
 from adapmen_ray.students.student import Student
@@ -35,6 +36,33 @@ def test_a_student_acts_on_images_as_it_trains_also_after_pickling(shape, count)
     np.testing.assert_allclose(forward_pass(model.graph, model.weights)({"observation": frames}), wanted, atol=1e-5)
     student = pickle.loads(pickle.dumps(Student(model)))
     assert student.act(frames).tolist() == wanted.argmax(1).tolist()
+
+
+SEEN = {
+    "vector": spaces.Box(-3, 3, (5,)),
+    "table": spaces.Box(-3, 3, (2, 3)),
+    "bytes": spaces.Box(0, 255, (2, 24, 24), np.uint8),
+    "channels last": spaces.Box(0, 255, (24, 24, 3), np.uint8),
+    "floats": spaces.Box(0, 1, (2, 24, 24)),
+}
+
+
+@pytest.mark.parametrize("seen", SEEN.values(), ids=SEEN)
+@pytest.mark.parametrize(
+    "options", ["", "centre_images", "centre_images whiten_channels", "batch_norm", "scale_actions"]
+)
+def test_any_student_acts_the_same_as_an_expert(tmp_path, seen, options):
+    torch.manual_seed(0)
+    actions = spaces.Box(np.float32([-2, -np.inf]), np.float32([2, np.inf]))
+    architecture = Architecture(seen, actions, (16,), **dict.fromkeys(options.split(), True))
+    network = build_network(architecture)
+    for buffer in network.buffers():  # Fresh statistics change nothing, which would hide a step that is left out.
+        if buffer.is_floating_point():
+            buffer += torch.rand_like(buffer)
+    write_student(tmp_path, StudentModel(architecture, graph_of(network, architecture), network.weights()))
+    observations = samples_of(seen)
+    as_expert = load_expert(tmp_path, Spaces(seen, actions)).act(observations)
+    np.testing.assert_allclose(as_expert, load_student(tmp_path).act(observations), atol=1e-4)
 
 
 def test_an_image_student_needs_no_torch_and_leaves_no_telemetry(tmp_path):

@@ -68,24 +68,33 @@ def as_expert(name: str, model: StudentModel) -> Model | StudentExpert:
 
 
 def input_layers(chain: Chain, weights: Weights) -> Layers:
-    """For a chain that starts at the observation. An expert gets a Box in its own shape, and the chain gets it flat."""
-    return (*([layer("flatten")] if chain[0].operation == "Sub" else []), *layers_of(chain, weights))
+    """For a chain that starts at the observation. An expert gets a Box in its shape, and dense layers need it flat."""
+    reads_image = any(link.operation == "Conv" for link in chain)
+    return (*([] if reads_image else [layer("flatten")]), *layers_of(chain, weights))
 
 
 def layers_of(chain: Chain, weights: Weights) -> Layers:
     layers: list[Layer] = []
     mean: Any = 0
     for link in chain:
-        arrays = link.arrays(weights)
+        arrays, attributes = link.arrays(weights), link.attributes or {}
         match link.operation:
             case "Sub":
                 (mean,) = arrays
             case "Div":
                 layers.append(layer("standardize", mean, *arrays))
+                mean = 0
             case "Gemm":
                 layers.append(dense(*arrays))
             case "Conv":
-                layers.append(layer("convolution", *arrays, (link.attributes or {})["strides"][0]))
-            case operation if operation in _PLAIN_LAYERS:
+                filters, bias = arrays if len(arrays) == 2 else (arrays[0], np.zeros(len(arrays[0])))
+                layers.append(layer("convolution", filters, bias, attributes.get("strides", [1])[0]))
+            case "BatchNormalization":
+                gain, bias, centre, variance = arrays
+                factor = gain / np.sqrt(variance + attributes["epsilon"])
+                layers.append(layer("rescale", factor, bias - centre * factor))
+            case "Cast":
+                pass  # An expert's inputs are floats already.
+            case operation:
                 layers.append(layer(_PLAIN_LAYERS[operation]))
     return tuple(layers)
