@@ -1,5 +1,6 @@
 """Experts for CartPole that keep their own count, in a file that outlives their process."""
 
+import contextlib
 import os
 import time
 from pathlib import Path
@@ -47,9 +48,10 @@ class DiesOnce(Counting):
 
     def act(self, observations):
         actions = super().act(observations)
-        if queries() >= 50 and not LOG.with_suffix(".died").exists():
-            LOG.with_suffix(".died").touch()
-            os._exit(1)
+        if queries() >= 50:
+            with contextlib.suppress(FileExistsError):  # Two actors can get here at once, and only one may die.
+                LOG.with_suffix(".died").touch(exist_ok=False)
+                os._exit(1)
         return actions
 
 
