@@ -55,7 +55,8 @@ class _LaneShape:
         ]
 
     def is_near(self, centre: tuple[float, float], reach: float) -> bool:
-        return all(low - reach < at < high + reach for low, at, high in zip(self._low, centre, self._high, strict=True))
+        (left, bottom), (right, top), (x, y) = self._low, self._high, centre
+        return left - reach < x < right + reach and bottom - reach < y < top + reach
 
 
 def _footprint(thing: Any) -> np.ndarray:

@@ -42,11 +42,12 @@ class Car(Body):
         self._engine, self._brakes = config["max_engine_force"], config["max_brake_force"]
         self.top_speed = config["max_speed_km_h"]
         self.lateral = 0.0  # From the middle of its lane.
+        self._pedals: tuple[float, float] | None = None
         self.read_motion()
 
     def read_motion(self) -> None:
-        x, y, _ = self.node.getLinearVelocity()
-        self.speed_km_h = math.sqrt(x**2 + y**2) * 3.6
+        velocity = self.node.getLinearVelocity()
+        self.speed_km_h = math.sqrt(velocity.x**2 + velocity.y**2) * 3.6
         self.heading_theta = wrap(wrap(self.origin.getH() / 180 * PI) + PI / 2)
         self.heading = math.cos(self.heading_theta), math.sin(self.heading_theta)
 
@@ -58,9 +59,13 @@ class Car(Body):
         system = self._system
         system.setSteeringValue(steering * self._steering_range, 0)
         system.setSteeringValue(steering * self._steering_range, 1)
+        last_force, last_brake = self._pedals or (None, None)
         for wheel in range(4):
-            system.setBrake(brake, wheel)
-            system.applyEngineForce(force, wheel)
+            if brake != last_brake:
+                system.setBrake(brake, wheel)
+            if force != last_force:
+                system.applyEngineForce(force, wheel)
+        self._pedals = force, brake
 
     def follow_route(self) -> None:
         """Find the car's lane, and move its route on when it enters the next road."""
@@ -91,4 +96,4 @@ class Car(Body):
 
 
 def _control(value: float) -> float:
-    return 1.0 if value > 1 else -1.0 if value < -1 else 0.0 if math.isnan(value) else value
+    return 1.0 if value > 1 else -1.0 if value < -1 else 0.0 if math.isnan(value) else float(value)

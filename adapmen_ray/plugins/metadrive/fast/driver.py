@@ -22,12 +22,34 @@ class Driver:
         self._stock_routing, policy.move_to_next_road = policy.move_to_next_road, self._is_on_route
 
     def act(self) -> Any:
-        return self._policy.act()
+        policy = self._policy
+        if not (self._keeps_its_lane() and self._has_a_clear_road()):
+            return policy.act()
+        # On most steps: there is nobody to follow or overtake, so what is beside and behind cannot matter.
+        policy.target_speed = policy.NORMAL_SPEED
+        policy.overtake_timer += 1
+        return [policy.steering_control(self.car.lane), policy.acceleration(None, policy.MAX_LONG_DIST)]
+
+    def _keeps_its_lane(self) -> bool:
+        lane = self.car.lane
+        return lane is self._policy.routing_target_lane and lane in self.car.navigation.current_ref_lanes
+
+    def _has_a_clear_road(self) -> bool:
+        """No lane of the road ends, and nothing is ahead in the car's own."""
+        car, lane, navigation = self.car, self.car.lane, self.car.navigation
+        if navigation.next_ref_lanes is not None and len(navigation.next_ref_lanes) < len(navigation.current_ref_lanes):
+            return False
+        own_place = lane.local_coordinates(car.position)[0]
+        for body in self._bodies:
+            if (body.lane is lane or body.lane in lane.successors) and body is not car:
+                start_of_its_lane = -own_place if body.lane is lane else lane.length - own_place
+                if 0 < body.lane.local_coordinates(body.position)[0] + start_of_its_lane < self._policy.MAX_LONG_DIST:
+                    return False
+        return True
 
     def _is_on_route(self) -> bool:
         """A car that keeps its lane has nothing to look up in the map."""
-        lane = self._policy.routing_target_lane
-        return (lane is self.car.lane and lane in self.car.navigation.current_ref_lanes) or self._stock_routing()
+        return self._keeps_its_lane() or self._stock_routing()
 
     def get_surrounding_objects(self, _: Any) -> list[Body]:
         car, target, road = self.car, self._policy.routing_target_lane, self.car.navigation.current_ref_lanes

@@ -22,12 +22,14 @@ def prepare(road_network: Any) -> None:
     roads = [road for ends in road_network.graph.values() for road in ends.values()]
     lanes = [lane for road in roads for lane in road]
     starts, ends = np.array([lane.start for lane in lanes]), np.array([lane.end for lane in lanes])
-    near = np.abs(ends[:, None] - starts).max(2) < 1
+    near = (np.abs(ends[:, :1] - starts[:, 0]) < 1) & (np.abs(ends[:, 1:] - starts[:, 1]) < 1)
     for lane, candidates in zip(lanes, near, strict=True):
         lane.successors = {lanes[i] for i in candidates.nonzero()[0] if lane.is_previous_lane_of(lanes[i])}
         lane.is_previous_lane_of = lane.successors.__contains__
         lane.joined = {lane, *lane.successors}
         lane.local_coordinates = projection_onto(lane)
+        # Arithmetic on NumPy's numbers is several times slower, and it spreads to every result.
+        vars(lane).update({name: float(value) for name, value in vars(lane).items() if type(value) is np.float64})
     for lane in lanes:
         for successor in lane.successors:
             successor.joined.add(lane)

@@ -84,12 +84,12 @@ class Senses:
         key, navigation = (lane, lanes, car.lane.width), car.navigation
         if key not in self._waypoints:
             metrics, _, point = navigation._get_info_for_checkpoint(1, lane, car.thing)
-            self._waypoints[key] = float(point[0]), float(point[1]), metrics[2:]
+            self._waypoints[key] = float(point[0]), float(point[1]), tuple(map(float, metrics[2:]))
         x, y, bend = self._waypoints[key]
         x, y = x - car.position[0], y - car.position[1]
         scale = 0.5 / max(math.hypot(x, y), navigation.NAVI_POINT_DIST)
-        to_the_right, ahead, _ = car.origin.getRelativeVector(self._root, Vec3(x * scale, y * scale, 0))
-        return 0.5 + ahead, 0.5 - to_the_right, *bend
+        offset = car.origin.getRelativeVector(self._root, Vec3(x * scale, y * scale, 0))
+        return 0.5 + offset.y, 0.5 - offset.x, *bend
 
     def _scan(self, distances: np.ndarray) -> None:
         car, rays, cone_ahead = self._car, set[int](), False

@@ -87,8 +87,8 @@ class FastSimulator(StockSimulator):
         self._world.doPhysics(*self._ticks)
         for body in self._bodies:
             if body.moves:
-                x, y, _ = body.origin.getPos()
-                body.position = x, y
+                point = body.origin.getPos()  # Unpacking it would end in an IndexError, which is slow.
+                body.position = point.x, point.y
         self._car.read_motion()
         for driver in self._drivers:
             driver.car.read_motion()
