@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from metadrive.component.road_network import Road
 
 from adapmen_ray.plugins.metadrive.fast.lanes import PI, wrap
 
@@ -76,12 +77,16 @@ class Car(Body):
         else:
             self.lane = lane = navigation._update_current_lane(self.thing)[0]
             along, self.lateral = lane.local_coordinates(self.position)
-        if along < navigation.CKPT_UPDATE_RANGE:
-            before = navigation._target_checkpoints_index
-            if navigation._update_target_checkpoints(lane.index, along):
-                # A few times an episode. Let MetaDrive make the whole change of road.
-                navigation._target_checkpoints_index = before
-                navigation.update_localization(self.thing)
+        if along < navigation.CKPT_UPDATE_RANGE and navigation._update_target_checkpoints(lane.index, along):
+            self._enter_next_road()
+
+    def _enter_next_road(self) -> None:
+        navigation = self.navigation
+        road, following = (Road(*navigation.checkpoints[at : at + 2]) for at in navigation._target_checkpoints_index)
+        navigation.current_road, navigation.current_ref_lanes = road, road.get_lanes(navigation.map.road_network)
+        is_last = following.start_node == road.start_node
+        navigation.next_road = None if is_last else following
+        navigation.next_ref_lanes = None if is_last else following.get_lanes(navigation.map.road_network)
 
     def _is_well_within(self, lane: Any, along: float) -> bool:
         """MetaDrive prefers the nearest lane of the route's present road, so then no other lane can be its answer."""

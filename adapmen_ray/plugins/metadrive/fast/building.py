@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 from metadrive.component import pg_space
 from metadrive.component.block import base_block
+from metadrive.component.lane.abs_lane import AbstractLane
 from metadrive.component.lane.circular_lane import CircularLane
 from metadrive.component.pgblock import create_pg_block_utils, intersection, ramp
 from metadrive.component.pgblock.pg_block import PGBlock
@@ -39,6 +40,7 @@ def lean() -> Iterator[None]:
         mock.patch.object(CircularLane, "position", _point_on_arc),
         # Painted lines are thousands of bodies, and this task goes by the route instead.
         mock.patch.multiple(PGBlock, _construct_broken_line=_skip, _construct_continuous_line=_skip),
+        mock.patch.object(AbstractLane, "get_polyline", _skip),
         mock.patch.object(PGBlock, "_construct_lane", shapes.add_lane),
         mock.patch.object(base_block, "make_polygon_model", shapes.kerb_model),
         mock.patch.object(config, "copy", SimpleNamespace(deepcopy=_copy_of, copy=copy.copy)),
@@ -84,5 +86,5 @@ def _copy_of(value: Any) -> Any:
     return set(value) if kind is set else copy.deepcopy(value)
 
 
-def _skip(*_: Any) -> None:
+def _skip(*_: Any, **__: Any) -> None:
     """Stands in for a step of the build."""

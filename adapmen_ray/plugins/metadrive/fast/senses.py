@@ -29,13 +29,23 @@ class Senses:
         self._footprint = BulletBoxShape(Vec3(car.thing.LENGTH / 2, car.thing.WIDTH / 2, 1))
         self._lidar_mask = CollisionGroup.can_be_lidar_detected()
         self._waypoints: dict[tuple[Any, ...], Any] = {}
+        self._in_range: list[tuple[Body, float]] = []
+
+    def look_around(self) -> None:
+        """Once the bodies have moved: which are within the lidar's range, and how far they are."""
+        car, position = self._car, self._car.position
+        self._in_range = [
+            (body, distance)
+            for body in self._bodies
+            if (distance := math.dist(body.position, position)) < _RANGE + _SLACK + 2 * body.reach and body is not car
+        ]
 
     def observe(self, left: float, right: float, last_heading: tuple[float, float]) -> np.ndarray:
         car = self._car
         vehicle, road, next_road = car.thing, car.navigation.current_ref_lanes, car.navigation.next_ref_lanes
         turned = math.acos(max(0.0, min(1.0, car.heading[0] * last_heading[0] + car.heading[1] * last_heading[1])))
         observation = _NOTHING_IN_RANGE.copy()
-        observation[:_STATE] = (
+        state = (
             left / self._road_scale,
             right / self._road_scale,
             self._sideways_heading(road[-1]) / 2 + 0.5,
@@ -48,16 +58,14 @@ class Senses:
             *self._waypoint(road[0], len(road)),
             *self._waypoint((next_road or road)[0], len(road)),
         )
+        observation[:_STATE] = [0.0 if each < 0 else 1.0 if each > 1 else each for each in state]
         self._scan(observation[_STATE:])
-        return np.minimum(np.maximum(observation, 0), 1)
+        return observation
 
     def feel_crashes(self) -> None:
         """Add the present contacts to those that the physics reported during the step."""
         car = self._car
-        if any(
-            body is not car and math.dist(body.position, car.position) < body.reach + car.reach + 3
-            for body in self._bodies
-        ):
+        if any(distance < body.reach + car.reach + 3 for body, distance in self._in_range):
             for contact in self._world.contactTest(car.node, True).getContacts():
                 names = contact.getNode0().getName(), contact.getNode1().getName()
                 other = names[0] if names[1] == MetaDriveType.VEHICLE else names[1]
@@ -65,8 +73,9 @@ class Senses:
                 car.thing.crash_object |= MetaDriveType.is_traffic_object(other)
 
     def touches_kerb(self) -> bool:
-        turn = Vec3(math.degrees(self._car.heading_theta), 0, 0)
-        above, below = (TransformState.makePosHpr(Vec3(*self._car.position, height), turn) for height in (10, -1))
+        (x, y), turn = self._car.position, Vec3(math.degrees(self._car.heading_theta), 0.0, 0.0)
+        above = TransformState.makePosHpr(Vec3(x, y, 10.0), turn)
+        below = TransformState.makePosHpr(Vec3(x, y, -1.0), turn)
         hit = self._world.sweepTestClosest(self._footprint, above, below, CollisionGroup.Sidewalk, 0.0)
         return bool(hit.hasHit() and hit.getNode().getName() in _KERBS)
 
@@ -92,15 +101,15 @@ class Senses:
         return 0.5 + offset.y, 0.5 - offset.x, *bend
 
     def _scan(self, distances: np.ndarray) -> None:
-        car, rays, cone_ahead = self._car, set[int](), False
-        for body in self._bodies:
-            if body is not car and math.dist(body.position, car.position) < _RANGE + 2 * body.reach + _SLACK:
-                first, last = (angle - car.heading_theta for angle in self._bearings(body))
-                rays.update(range(math.ceil(first / _RAY_STEP), math.floor(last / _RAY_STEP) + 1))
-                cone_ahead |= body.is_round and last % TURN < (last - first) / 2
+        car, cone_ahead = self._car, False
+        rays: set[int] = set()
+        (x, y), heading = car.position, car.heading_theta
+        for body, distance in self._in_range:
+            first, last = self._bearings(body, distance)
+            rays.update(range(math.ceil(first / _RAY_STEP), math.floor(last / _RAY_STEP) + 1))
+            cone_ahead |= body.is_round and last % TURN < (last - first) / 2
         if not rays:
             return
-        x, y = car.position
         start, cast, mask, own_mask = (
             Point3(x, y, _RAY_HEIGHT),
             self._world.rayTestClosest,
@@ -108,22 +117,23 @@ class Senses:
             car.node.getIntoCollideMask(),
         )
         car.node.setIntoCollideMask(BitMask32.allOff())  # The rays start inside the car.
+        end = Point3()
         for ray in {ray % _RAYS for ray in rays}:
-            angle = ray * _RAY_STEP + car.heading_theta
-            end = Point3(_RANGE * math.cos(angle) + x, _RANGE * math.sin(angle) + y, _RAY_HEIGHT)
+            angle = ray * _RAY_STEP + heading
+            end.set(_RANGE * math.cos(angle) + x, _RANGE * math.sin(angle) + y, _RAY_HEIGHT)
             distances[ray] = cast(start, end, mask).getHitFraction()
         car.node.setIntoCollideMask(own_mask)
         # MetaDrive's choice of rays does not wrap round to the first, so it misses a cone which that ray only grazes.
         if distances[0] < 1 and cone_ahead and not car.thing.lidar._get_lidar_mask(car.thing, _RAYS, _RANGE)[0][0]:
             distances[0] = 1
 
-    def _bearings(self, body: Body) -> tuple[float, float]:
-        """The directions between which a body lies."""
-        x, y = body.position[0] - self._car.position[0], body.position[1] - self._car.position[1]
-        distance, bearing = math.hypot(x, y), math.atan2(y, x)
+    def _bearings(self, body: Body, distance: float) -> tuple[float, float]:
+        """The directions, from the car's heading, between which a body lies."""
+        car = self._car
+        bearing = math.atan2(body.position[1] - car.position[1], body.position[0] - car.position[0]) - car.heading_theta
         upright = not body.moves or body.origin.getMat().getCell(2, 2) > 0.995
         reach = body.reach + _SLACK + (0 if upright and not body.moves else 0.3 if upright else 3)
         if distance <= reach:
-            return 0, TURN
+            return -car.heading_theta, TURN - car.heading_theta
         spread = math.asin(reach / distance)
         return bearing - spread, bearing + spread

@@ -51,6 +51,7 @@ class FastSimulator(StockSimulator):
             driver.car.drive(*driver.act())
         self._advance_physics()
         car.follow_route()
+        self._senses.look_around()
         self._senses.feel_crashes()
         self._follow_traffic_routes()
 
@@ -102,6 +103,7 @@ class FastSimulator(StockSimulator):
                 self._bodies.remove(car)
                 self._traffic._traffic_vehicles.remove(car.thing)
                 self._traffic.clear_objects([car.thing.id])
+                self._senses.look_around()
 
     def _has_arrived(self) -> bool:
         last_lane = self._car.navigation.final_lane
