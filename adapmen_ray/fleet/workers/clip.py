@@ -1,13 +1,15 @@
 """An animation of one gated episode, in which every frame says who is in control."""
 
 import io
+from functools import cache
 
 import cv2
+import lz4.block
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL import Image, ImageDraw, ImageFont
 
 MAX_STEPS = 400
-_SIDE, _BANNER = 360, 26
+_SIDE, _BANNER, _BORDER = 360, 26, 4
 _EXPERT_COLOUR, _STUDENT_COLOUR = "#d55e00", "#0072b2"
 
 
@@ -17,9 +19,8 @@ class Clip:
     def __init__(self, frames_per_second: float) -> None:
         # Slow enough that a takeover of a single step can be seen.
         self._milliseconds = round(1000 / min(frames_per_second, 20))
-        self._frames: list[Image.Image] = []
+        self._frames: list[bytes] = []  # Compressed, or they would take over 200 MB.
         self._takeovers = 0
-        self._title_font, self._count_font = ImageFont.load_default(15), ImageFont.load_default(13)
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -27,21 +28,43 @@ class Clip:
     def add(self, pixels: np.ndarray, takeover: bool) -> None:
         self._takeovers += takeover
         colour = _EXPERT_COLOUR if takeover else _STUDENT_COLOUR
-        view = Image.fromarray(_fitted(np.asarray(pixels, np.uint8))).convert("RGB")
-        frame = ImageOps.expand(view, (4, _BANNER, 4, 4), colour)
-        draw = ImageDraw.Draw(frame)
-        draw.text((8, 4), "EXPERT TAKES OVER" if takeover else "student", "white", self._title_font)
-        count = f"{self._takeovers} of {len(self._frames) + 1} steps"
-        draw.text((frame.width - 8, 6), count, "white", self._count_font, anchor="ra")
-        self._frames.append(frame)
+        view = Image.fromarray(_fitted(np.asarray(pixels, np.uint8)))
+        frame = Image.new("RGB", (view.width + 2 * _BORDER, view.height + _BANNER + _BORDER), colour)
+        frame.paste(view, (_BORDER, _BANNER))
+        frame.paste("white", (8, 4), _lettering("EXPERT TAKES OVER" if takeover else "student", 15))
+        right = frame.width - 8
+        for piece in reversed([*str(self._takeovers), " of ", *str(len(self._frames) + 1), " steps"]):
+            right -= _lettering(piece, 13).width
+            frame.paste("white", (right, 6), _lettering(piece, 13))
+        self._size = frame.size
+        self._frames.append(lz4.block.compress(frame.tobytes("raw", "RGBX")))
 
     def webp(self) -> bytes:
-        first, *rest = self._frames
         file = io.BytesIO()
         # Where a key frame is allowed, the encoder tries each frame both ways.
-        encoding = {"quality": 50, "method": 1, "kmin": MAX_STEPS, "kmax": MAX_STEPS + 1}
-        first.save(file, "WEBP", save_all=True, append_images=rest, duration=self._milliseconds, **encoding)
+        encoding = {"quality": 50, "method": 0, "kmin": MAX_STEPS, "kmax": MAX_STEPS + 1}
+        _Reel(self._frames, self._size).save(file, "WEBP", save_all=True, duration=self._milliseconds, **encoding)
         return file.getvalue()
+
+
+class _Reel(Image.Image):
+    """An animation that unpacks one frame at a time."""
+
+    def __init__(self, frames: list[bytes], size: tuple[int, int]) -> None:
+        vars(self).update(vars(Image.new("RGB", size)))
+        self._frames, self.n_frames = frames, len(frames)
+
+    def seek(self, frame: int) -> None:
+        self.frombytes(lz4.block.decompress(self._frames[frame]), "raw", "RGBX")
+
+
+@cache
+def _lettering(text: str, size: int) -> Image.Image:
+    """As a mask. Setting a line of type takes as long as drawing the road."""
+    font = ImageFont.load_default(size)
+    mask = Image.new("L", (round(font.getlength(text)), size + 4))
+    ImageDraw.Draw(mask).text((0, 0), text, 255, font)
+    return mask
 
 
 def _fitted(pixels: np.ndarray) -> np.ndarray:
