@@ -129,3 +129,14 @@ def test_a_newer_or_damaged_run_is_refused_by_name(adapmen, cartpole_run, tmp_pa
     student.write_bytes(student.read_bytes()[:-9])
     with pytest.raises(AdapMenError, match=r"student\.safetensors.*cut short"):
         load_student(run)
+
+
+def test_the_commands_own_ray_works_without_the_dashboards_process():
+    script = """
+import psutil, ray
+from adapmen_ray.cli.cluster import ray_for
+with ray_for(True):
+    print(ray.get(ray.remote(lambda: 6 * 7).remote()), *(each.cmdline() for each in psutil.Process().children()))
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "42 [" in printed and "raylet" in printed and "dashboard.py" not in printed

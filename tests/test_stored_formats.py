@@ -6,11 +6,16 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from consoles import Client, running
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 from toys import draws_from, read_labels
 
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.labels import from_column, to_table
 
 STORED = Path(__file__).parent / "stored"
 
@@ -67,3 +72,17 @@ def test_a_persons_stored_run_goes_on_with_their_minutes(tmp_path):
         after = run.summary()
     assert (before["labels"], after["labels"]) == (30, 40)
     assert after["human_minutes"] > before["human_minutes"] > 0
+
+
+@given(
+    arrays.arrays(
+        st.sampled_from([bool, np.uint8, np.int8, np.int64, np.float16, np.float32, np.float64]),
+        st.tuples(st.integers(0, 20)) | st.tuples(st.integers(0, 20), st.integers(1, 3), st.integers(1, 3)),
+    ),
+    st.sampled_from([1, 2, -1]),
+)
+def test_a_column_of_labels_keeps_its_values_and_its_type(values, stride):
+    values = values[::stride]
+    column = to_table({"column": values})["column"]
+    np.testing.assert_array_equal(from_column(column, values.shape[1:]), values, strict=True)
+    assert values.ndim > 1 or column.type == pa.array(values).type

@@ -21,11 +21,21 @@ def ray_for(is_needed: bool) -> Iterator[None]:
         yield
         return
     try:
-        ray.init(include_dashboard=False, logging_level=logging.ERROR)
+        with _without_the_dashboards_process():
+            ray.init(include_dashboard=False, logging_level=logging.ERROR)
         with sigterm_as_interrupt():  # Ray has just set a handler of its own.
             yield
     finally:
         ray.shutdown()
+
+
+def _without_the_dashboards_process() -> contextlib.AbstractContextManager[object]:
+    """With no dashboard it only reports usage statistics. Ray starts it even if those are off, and waits 2 s for it."""
+    if os.environ["RAY_USAGE_STATS_ENABLED"] != "0":
+        return contextlib.nullcontext()
+    from unittest import mock
+
+    return mock.patch("ray._private.services.start_api_server", return_value=("", None))
 
 
 @contextlib.contextmanager

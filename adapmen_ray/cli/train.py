@@ -11,12 +11,21 @@ from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.collector import making_lasting_objects
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words, preset_names
 
 if TYPE_CHECKING:
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.training import Training
+
+_NEEDED_BY_RAY = ("ray", "aiohttp.web")  # These go first, since two threads that import slow each other.
+_NEEDED_LATER = (
+    "adapmen_ray.runs.report",
+    "matplotlib.backends.backend_svg",
+    "pyarrow.dataset",
+    "tensorboard.summary.writer.event_file_writer",
+)
 
 
 def add_to(commands: Any) -> None:
@@ -49,12 +58,8 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
         with display.working("Starting"):
             from adapmen_ray.fleet.training import Training
 
-            # Ray's start is mostly waiting, and the report's libraries take a second. The import must end before
-            # an environment is made in this process, since MetaDrive's puts stand-ins in their place for a moment.
-            with ThreadPoolExecutor(1) as meanwhile:
-                if job.settings.needs_ray:
-                    meanwhile.submit(importlib.import_module, "adapmen_ray.runs.report")
-                running.enter_context(ray_for(job.settings.needs_ray))
+            if job.settings.needs_ray:
+                _start_ray(running)
             training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
         try:
             summary = _train(training)
@@ -69,6 +74,19 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
                 print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
             raise
     _print_results(summary, out)
+
+
+def _start_ray(running: contextlib.ExitStack) -> None:
+    """Its start is mostly waiting, in which this process imports what it will need later.
+
+    That must end before an environment is made here, since MetaDrive's puts stand-ins in place for a moment.
+    """
+    with making_lasting_objects(), ThreadPoolExecutor(1) as meanwhile:
+        for module in _NEEDED_BY_RAY:
+            importlib.import_module(module)
+        for module in _NEEDED_LATER:
+            meanwhile.submit(importlib.import_module, module)
+        running.enter_context(ray_for(is_needed=True))
 
 
 def _train(training: "Training") -> dict[str, Any]:

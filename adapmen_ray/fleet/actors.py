@@ -1,7 +1,6 @@
 """Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
 
 import concurrent.futures
-import gc
 import re
 import time
 from collections.abc import Callable, Collection, Sequence
@@ -11,6 +10,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
+from adapmen_ray.collector import making_lasting_objects
 from adapmen_ray.errors import AdapMenError, RemoteTracebackError, account_of, full_traceback
 from adapmen_ray.fleet.objects import ObjectLostError
 from adapmen_ray.fleet.shipping import UserCode
@@ -46,13 +46,11 @@ class _Shell:
         code.install()
 
     def create(self, factory: Callable[..., Any], *args: Any, **kwargs: Any) -> _Failure | None:
-        gc.disable()  # It is mostly imports, whose objects the collector would go through again and again.
         try:
-            self._resident = factory(*args, **kwargs)
+            with making_lasting_objects():
+                self._resident = factory(*args, **kwargs)
         except Exception as error:
             self._failed_start = _failure_of(error)
-        gc.freeze()
-        gc.enable()
         return self._failed_start
 
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:

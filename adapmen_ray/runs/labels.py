@@ -21,16 +21,22 @@ def write_table(path: Path, table: pa.Table) -> None:
 
 
 def to_table(rows: Rows) -> pa.Table:
-    return pa.table({name: _to_column(values) for name, values in rows.items()})
+    return pa.Table.from_arrays([_to_column(values) for values in rows.values()], list(rows))
 
 
 def _to_column(values: np.ndarray) -> pa.Array:
     if values.ndim == 1:
-        return pa.array(values)
+        return _flat_array(values)
     width = math.prod(values.shape[1:])
     if values.dtype == np.uint8:  # As a list, each pixel would take an int32, and twenty times as long to write.
         return pa.Array.from_buffers(pa.binary(width), len(values), [None, pa.py_buffer(values.ravel())])
-    return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), width)
+    return pa.FixedSizeListArray.from_arrays(_flat_array(values), width)
+
+
+def _flat_array(values: np.ndarray) -> pa.Array:
+    """`pa.array` would import pandas, while every actor waits for the first round."""
+    data = np.packbits(values, bitorder="little") if values.dtype == bool else values.ravel()
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), values.size, [None, pa.py_buffer(data)])
 
 
 def from_column(column: pa.ChunkedArray, shape: Sequence[int]) -> np.ndarray:
