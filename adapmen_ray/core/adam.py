@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import torch
-from torch.optim.adamw import adamw
 
 from adapmen_ray.core.messages import Rows
 
@@ -38,14 +37,15 @@ class Adam:
             if not (gradients := {weight: weight.grad for weight in group if weight.grad is not None}):
                 continue
             steps, means, squares = map(list, zip(*map(self._moments_of, gradients), strict=True))
-            adamw(
-                params=list(gradients),
+            # On a small student, the checks of torch's own `adamw` take as long as the kernel.
+            torch._foreach_add_(steps, 1)
+            torch._fused_adamw_(
+                list(gradients),
                 grads=list(gradients.values()),
                 exp_avgs=means,
                 exp_avg_sqs=squares,
                 max_exp_avg_sqs=[],
                 state_steps=steps,
-                fused=True,
                 amsgrad=False,
                 beta1=0.9,
                 beta2=0.999,

@@ -76,7 +76,7 @@ class CautiousGate(FlooredQGapGate):
         return super().receive(snapshot, self._novelty.student if self._novelty else student)
 
     def _scores(self, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        losses = gaps.clip(0)
+        losses = np.maximum(gaps, 0.0)
         scores = np.maximum(distances, losses / (losses + self._slope)) if self._slope else distances
         if self._novelty is None:
             return scores

@@ -44,7 +44,7 @@ class Novelty:
 
     def scores(self) -> np.ndarray:
         """In multiples of the labels' own mean."""
-        return np.einsum("ij,ij->i", self.features @ self._precision, self.features).clip(0) / self._usual
+        return np.maximum(np.einsum("ij,ij->i", self.features.dot(self._precision), self.features), 0) / self._usual
 
     def add(self, rows: np.ndarray) -> None:
         """So that the next step, which is much the same, no longer looks new."""

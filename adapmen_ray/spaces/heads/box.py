@@ -37,7 +37,8 @@ class BoxHead(ActionHead):
         self.set_units(np.ones(self.size, np.float32))
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
-        return self.clip(self.centre + self.half_range * np.where(self.bounded, np.tanh(outputs), outputs))
+        targets = np.where(self.bounded, np.tanh(outputs), outputs) if self.has_unbounded else np.tanh(outputs)
+        return self.clip(self.centre + self.half_range * targets)
 
     def clip(self, actions: np.ndarray) -> np.ndarray:
         flat = np.minimum(np.maximum(actions.reshape(-1, self.size), self.low), self.high)
