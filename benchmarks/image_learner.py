@@ -1,4 +1,4 @@
-"""The image learner's round on MsPacman, against its bare network on one batch that is ready. All on one thread."""
+"""The image learner's round on MsPacman, against its bare network on one batch that is ready. On one thread."""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -24,6 +24,24 @@ def milliseconds(work: Callable[[], object], calls: int) -> float:
     return 1000 * (perf_counter() - started) / calls
 
 
+def show_other_ways(convolutions: nn.Module, batch: torch.Tensor) -> None:
+    """Each against the convolutions in float32, with the channels last and on one thread."""
+    usual = bare_update(convolutions, batch)
+    ways = {
+        "with the channels first": bare_update(convolutions, batch.contiguous()),
+        "in bfloat16": torch.autocast("cpu", torch.bfloat16, cache_enabled=False)(usual),
+        "compiled": bare_update(torch.compile(convolutions), batch),
+        "on two threads": lambda: (torch.set_num_threads(2), usual(), torch.set_num_threads(1)),
+    }
+    for name, work in ways.items():
+        work()
+        show(
+            f"the convolutions' time {name}",
+            [milliseconds(work, 10) / milliseconds(usual, 10) for _ in range(REPEATS)],
+            unit="×",
+        )
+
+
 if __name__ == "__main__":
     with training_of("atari-mspacman actors=0") as training:
         for _ in range(10):
@@ -46,3 +64,4 @@ if __name__ == "__main__":
     show("an update, with its part of the round", in_round, ".1f", " ms")
     show("share of the bare convolutions' rate", in_convolutions / in_round)
     show("share of the bare network's rate", (in_convolutions + in_dense) / in_round)
+    show_other_ways(convolutions, batch)
