@@ -12,8 +12,8 @@ os.environ |= {"HOME": _home.name, "RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_W
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"  # Two files run at once, and threads that spin would starve each other.
 os.environ.pop("RAY_ADDRESS", None)
-# Actors import the test environments from here.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
+_support = str(Path(__file__).with_name("support"))  # Actors import the test environments from here.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [_support, os.environ.get("PYTHONPATH")]))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

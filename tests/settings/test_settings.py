@@ -94,6 +94,6 @@ def test_every_preset_is_valid(name):
 
 
 def test_the_settings_page_is_up_to_date(capsys):
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     runpy.run_path(root / "scripts/settings_reference.py")
     assert capsys.readouterr().out == (root / "docs/settings.md").read_text(encoding="utf-8")

@@ -172,7 +172,7 @@ def can_make_namespaces():
 def test_the_autoscaler_is_asked_for_a_gpu_and_for_the_fleet():
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     alone = ["unshare", "--pid", "--fork", "--mount-proc", "--kill-child"]
-    script = Path(__file__).with_name("autoscaled.py")
+    script = Path(__file__).parents[1] / "support/autoscaled.py"
     output = subprocess.check_output(
         [*alone, sys.executable, script], env=os.environ | {"PATH": path}, text=True, timeout=240
     )

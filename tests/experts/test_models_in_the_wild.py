@@ -17,9 +17,9 @@ import torch
 import yaml
 from gymnasium import spaces
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
+from sb3_models import CHOICES, IMAGE, TORQUES, VECTOR, make_model
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
-from test_model_files import CHOICES, IMAGE, TORQUES, VECTOR, make_model
 from toys import Spaces, draws_from, load_expert, samples_of
 
 from adapmen_ray import AdapMenError

@@ -15,8 +15,8 @@ from toys import read_labels, same_weights, samples_of
 import adapmen_ray
 from adapmen_ray import AdapMenConfig, AdapMenError, load_student
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-STORED = Path(__file__).parent / "stored"
+EXAMPLES = Path(__file__).parents[2] / "examples"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def quick_config():

@@ -10,7 +10,7 @@ import ray
 import torch
 import yaml
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def cluster_file(name):

@@ -65,7 +65,7 @@ def test_each_expert_has_its_own_row(cluster, adapmen, tmp_path):
 
 
 def test_a_stored_comparison_is_kept_and_goes_on(cluster, adapmen, tmp_path):
-    out = shutil.copytree(Path(__file__).parent / "stored/comparison-1", tmp_path / "out")
+    out = shutil.copytree(Path(__file__).parents[1] / "stored/comparison-1", tmp_path / "out")
     before = (out / "adapmen/seed-0/summary.json").read_bytes()
     words = "student.hidden=[8] eval.episodes=2 eval.points=1 eval.point_episodes=1 learner.updates=10 steps=100"
     code, _, errors = adapmen(

@@ -17,7 +17,7 @@ from toys import draws_from, read_labels
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.labels import from_column, to_table
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.mark.parametrize("stored", sorted(STORED.glob("run-*")), ids=lambda path: path.name)

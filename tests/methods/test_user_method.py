@@ -64,7 +64,7 @@ def test_one_switch_shows_the_full_traceback(adapmen, cluster, actors):
 
 
 def test_a_method_and_a_network_reach_actors_that_do_not_have_their_file(cluster, tmp_path):
-    file = Path(shutil.copy(Path(__file__).with_name("plugins.py"), tmp_path / "my plugins.py"))
+    file = Path(shutil.copy(Path(__file__).parents[1] / "support/plugins.py", tmp_path / "my plugins.py"))
     job = make_job(settings_of(actors=2, method=f"{file}:Regular", **{"student.module": f"{file}:noisy"}))
     assert list(job.code.files) == [file]
     file.unlink()
@@ -74,7 +74,7 @@ def test_a_method_and_a_network_reach_actors_that_do_not_have_their_file(cluster
 
 
 def test_a_method_of_ones_own_is_compared_with_ours(adapmen, cluster, tmp_path):
-    shutil.copy(Path(__file__).with_name("plugins.py"), tmp_path / "mine.py")
+    shutil.copy(Path(__file__).parents[1] / "support/plugins.py", tmp_path / "mine.py")
     methods = "methods=bc,mine.py:Regular method_options.every=4"
     code, _, errors = adapmen("compare", "cartpole", *QUICK, methods, "seeds=1")
     assert code == 0, errors

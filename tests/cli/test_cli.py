@@ -12,7 +12,7 @@ import pytest
 from adapmen_ray import AdapMenError, load_student
 
 QUICK = ["eval.points=0", "eval.episodes=3", "eval.clip=false"]
-OWN_EXPERT = Path(__file__).parents[1] / "examples/own_expert.py"
+OWN_EXPERT = Path(__file__).parents[2] / "examples/own_expert.py"
 
 
 def modules_after(code):

@@ -16,7 +16,7 @@ from toys import assert_export_agrees, draws_from
 
 from adapmen_ray import load_student
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.mark.parametrize(
