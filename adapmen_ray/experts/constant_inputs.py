@@ -1,4 +1,4 @@
-"""Inputs that never moved in a model's training. Its statistics blow up any move of theirs."""
+"""Handle inputs that were constant in a model's training. Its normalisation blows up any change in them."""
 
 import logging
 
@@ -13,7 +13,7 @@ _MOVED = 100  # In deviations.
 
 
 class ConstantInputs:
-    """Warns once."""
+    """ConstantInputs watches the inputs that were constant in training, and warns once if any of them moves."""
 
     def __init__(self, places: np.ndarray, values: np.ndarray) -> None:
         self._places, self._values, self._has_warned = places, values, False

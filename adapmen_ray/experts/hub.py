@@ -1,4 +1,4 @@
-"""Models on the Hugging Face Hub, as `hf://owner/repo/file` or `hf://owner/repo@revision/file`."""
+"""Fetch models from the Hugging Face Hub, named as `hf://owner/repo/file` or `hf://owner/repo@revision/file`."""
 
 import glob
 import re
@@ -11,7 +11,7 @@ _COMPANIONS = ("*[vV]ec*[nN]orm*.pkl", "config.yml", "*/config.yml")
 
 
 def download(reference: str) -> Path:
-    """The file in the Hub's own cache, with what a model needs beside it."""
+    """Download the file and its companions into the Hub's own cache, and return the file's path."""
     parts = re.fullmatch(rf"{PREFIX}([^/@]+/[^/@]+)(?:@([^/]+))?/(.+)", reference)
     if parts is None or ".." in PurePosixPath(parts[3]).parts:
         raise AdapMenError(f"{reference} does not name a file. Write {PREFIX}owner/repo/file.")

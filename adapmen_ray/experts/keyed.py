@@ -16,7 +16,10 @@ from adapmen_ray.spaces.description import brief
 
 @dataclass(frozen=True)
 class KeyedModel:
-    """`rest` takes the results of the branches, side by side."""
+    """A KeyedModel has a branch of layers for each key of a Dict, as Stable-Baselines3's MultiInputPolicy has.
+
+    `rest` takes the concatenated results of the branches.
+    """
 
     rest: Model | RecurrentModel
     space: spaces.Dict
@@ -28,7 +31,7 @@ class KeyedModel:
 
 
 class _Branches(keys.Joiner):
-    """Keys that the model never had are passed over."""
+    """This joiner runs each key through its branch first. Keys that the model never had are ignored."""
 
     def __init__(self, model: KeyedModel, space: spaces.Space[Any]) -> None:
         parts = space.spaces if isinstance(space, spaces.Dict) else {}

@@ -1,4 +1,4 @@
-"""Experts that take some keys of a Dict observation, joined into one vector."""
+"""Serve experts that take some keys of a Dict observation, joined into one vector."""
 
 import functools
 import logging
@@ -19,7 +19,7 @@ _MOST_KEYS_TRIED = 12
 
 
 class Joiner:
-    """From a batch of observations to those keys, side by side."""
+    """A Joiner concatenates the chosen keys of a batch of observations into one vector for each row."""
 
     def __init__(self, space: spaces.Space[Any], keys: Sequence[str]) -> None:
         if not isinstance(space, spaces.Dict):
@@ -43,7 +43,7 @@ class Joiner:
 
 
 def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str, ...] | None:
-    """The keys that add up to a model's input, where the whole observation does not."""
+    """Return keys whose widths add up to a model's input, or None if the whole observation fits or no keys do."""
     if not isinstance(space, spaces.Dict) or width in (None, spaces.flatdim(space)):
         return None
     widths = {key: spaces.flatdim(part) for key, part in islice(space.items(), _MOST_KEYS_TRIED)}
@@ -62,14 +62,14 @@ def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str
 
 
 def behind(joiner: Joiner, expert: Any) -> Any:
-    """An expert of the joined vector, as one of the whole observation."""
+    """Wrap an expert that takes the joined vector, so that it takes the whole observation."""
     if callable(expert) and not hasattr(expert, "act"):
         return lambda observation: expert(joiner.one(observation))
     return _Joined(joiner, expert)
 
 
 class _Joined:
-    """It has the methods that its expert has."""
+    """This wrapper has the same methods as its expert, and joins the keys before each call."""
 
     def __init__(self, joiner: Joiner, expert: Any) -> None:
         def joined(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""Networks as plain data, so that a model can be stored, sent and run without the library that trained it."""
+"""Hold networks as plain data, so that a model can be stored, sent and run without the library that trained it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 @dataclass(frozen=True)
 class Layer:
-    """One operation, with its weights."""
+    """A Layer is one operation, with its weights."""
 
     kind: str  # A key of OPERATIONS.
     arrays: tuple[np.ndarray, ...] = ()
@@ -24,12 +24,12 @@ def layer(kind: str, *arrays: Any) -> Layer:
 
 
 def dense(weight: np.ndarray, bias: np.ndarray) -> Layer:
-    """`weight` is outputs × inputs, as torch has it."""
+    """Make a dense layer. `weight` is outputs × inputs, as torch has it."""
     return layer("dense", weight.T, bias)
 
 
 def chain(layers: Sequence[Layer], activation: str) -> Layers:
-    """The layers, with the activation between each and the next."""
+    """Return the layers with the activation between each one and the next."""
     return tuple(each for linear in layers for each in (linear, layer(activation)))[:-1]
 
 
@@ -63,7 +63,7 @@ def _normalize(values: np.ndarray) -> np.ndarray:
 
 
 def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) -> np.ndarray:
-    """Chosen bytes, their bits, and grids on which each object marks the cells around its position."""
+    """Return the chosen bytes, their bits, and grids on which each object marks the cells around its position."""
     chosen = ram[:, addresses.astype(np.intp)]
     features = [chosen / 128 - 1, np.unpackbits(chosen.astype(np.uint8), axis=1) * np.float32(0.5)]
     for to_cells, sides in zip(grids[::2], grids[1::2], strict=True):

@@ -1,4 +1,4 @@
-"""Models that are already in memory: Stable-Baselines3's, RLlib's and torch's."""
+"""Make experts of models that are already in memory: Stable-Baselines3's, RLlib's and torch's."""
 
 import inspect
 import logging
@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 
 def adapt(expert: Any) -> Any:
-    """Anything else comes back as it is."""
+    """Wrap a model of a known library as an expert. Return anything else unchanged."""
     families = {f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(expert).__mro__}
     if "stable_baselines3.BaseAlgorithm" in families:
         from adapmen_ray.experts.formats import sb3
@@ -57,7 +57,7 @@ def _predictor(policy: Any, normalizer: Any) -> Any:
 
 
 class _Predictor:
-    """A Stable-Baselines3 policy, through its own `predict`."""
+    """This expert runs a Stable-Baselines3 policy through its own `predict`."""
 
     def __init__(self, policy: Any, normalizer: Any) -> None:
         self._policy, self._normalizer = policy, normalizer
@@ -68,7 +68,7 @@ class _Predictor:
 
 
 class _MaskedPredictor:
-    """MaskablePPO's, likewise."""
+    """This expert runs a MaskablePPO policy through its own `predict`, with the environment's action masks."""
 
     def __init__(self, policy: Any, normalizer: Any) -> None:
         self._predictor, self._masks = _Predictor(policy, normalizer), ExpertsMasks(head_for(policy.action_space))
@@ -79,7 +79,7 @@ class _MaskedPredictor:
 
 
 class _Module:
-    """An RLModule, as RLlib's default connectors would run it."""
+    """This expert runs an RLModule as RLlib's default connectors would."""
 
     def __init__(self, module: Any) -> None:
         self._module, self.action_space = module, module.action_space
@@ -102,7 +102,7 @@ class _Module:
 
 
 class _ModuleWithQ(_Module):
-    """DQN's module, which also gives its Q."""
+    """This expert runs DQN's RLModule, which also gives its Q."""
 
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().cpu().numpy()

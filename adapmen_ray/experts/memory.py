@@ -1,4 +1,4 @@
-"""An expert's own memory, with a row for each environment copy."""
+"""Keep an expert's own memory, with a row for each environment copy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 
 from adapmen_ray.experts.counted import length_of
 
-# From observations and their rows of state to actions and the next rows.
+# Takes observations and their rows of state, and returns the actions and the next rows of state.
 StepWithState = Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
 
 
 def unpack_states(rows: np.ndarray, layers: int, width: int) -> tuple[np.ndarray, ...]:
-    """From a row for each copy to torch's hidden and cell states, which have the layers first."""
+    """Turn a row for each copy into torch's hidden and cell states, which have the layers first."""
     return tuple(rows.reshape(len(rows), -1, layers, width).transpose(1, 2, 0, 3).copy())
 
 
@@ -21,7 +21,10 @@ def pack_states(states: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class RememberingExpert:
-    """Each episode starts from zeros. It has `start_episode`, so it gets every copy on every step."""
+    """A RememberingExpert carries a state from step to step, and starts each episode from zeros.
+
+    It has `start_episode`, so it is asked about every copy on every step.
+    """
 
     def __init__(self, step: StepWithState, state_size: int) -> None:
         self._step, self._state = step, np.zeros((0, state_size), np.float32)

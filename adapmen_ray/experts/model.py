@@ -1,4 +1,4 @@
-"""A policy, a Q or both, as read from any model file, and the expert that runs them."""
+"""This module holds a policy, a Q or both, as read from any model file, and the expert that runs them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,10 @@ from adapmen_ray.spaces.observations import Observations
 
 @dataclass(frozen=True)
 class Critic:
-    """For discrete actions `head` gives a value for each. Otherwise it reads the features and then the action."""
+    """A Critic holds the layers of one Q network.
+
+    For discrete actions, `head` gives a value for each action. Otherwise it takes the features followed by the action.
+    """
 
     features: Layers
     head: Layers
@@ -28,12 +31,12 @@ class Critic:
 
 @dataclass(frozen=True)
 class Model:
-    """The layers of an expert, before it meets an environment."""
+    """A Model holds the layers of an expert that is not yet bound to an environment."""
 
     name: str
     observation_space: spaces.Space[Any] | None  # None where the file does not say.
     action_space: spaces.Space[Any] | None
-    policy: Layers | None = None  # To a score for each discrete action, or to the continuous action.
+    policy: Layers | None = None  # Gives a score for each discrete action, or the continuous action.
     critics: tuple[Critic, ...] = ()  # Q is their sum.
     greedy: bool = False  # The policy is the argmax of Q.
     library: Literal["sb3", "cleanrl"] | None = None  # Whose Atari wrappers it expects.
@@ -50,19 +53,19 @@ class Model:
 
 
 def input_width_of(space: spaces.Space[Any] | None) -> int | None:
-    """Of a model that takes one vector."""
+    """Return the width of a space that is one vector, or None for any other space."""
     return space.shape[0] if isinstance(space, spaces.Box) and len(space.shape) == 1 else None
 
 
 class Intake:
-    """From the environment's observations to a model's first layer."""
+    """An Intake converts the environment's observations into the input of a model's first layer."""
 
     def __init__(self, declared: spaces.Space[Any] | None, actual: spaces.Space[Any]) -> None:
-        self.observations, self.space = Observations(actual), actual  # That is the space as the model meets it.
+        self.observations, self.space = Observations(actual), actual  # `space` is what the model will be given.
         self.layers: Layers = ()
         shape = actual.shape or ()
         if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
-            self.layers = (layer("channels_first"),)  # Stable-Baselines3 turns images round before its policy.
+            self.layers = (layer("channels_first"),)  # Stable-Baselines3 transposes images before its policy.
             self.space = declared
         elif (
             isinstance(declared, spaces.Box)
@@ -81,7 +84,7 @@ class Intake:
 
 
 class ModelExpert:
-    """It has `act` and `q` only if the model has them."""
+    """A ModelExpert runs a Model on one environment's spaces. It has `act` and `q` only if the model has them."""
 
     def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
         self._model, self._head = model, head_for(action_space)
@@ -100,7 +103,7 @@ class ModelExpert:
             self.act = lambda observations, copies: self._act(observations, masks.of(copies))
 
     def policy_layers(self) -> Layers:
-        """For observations as this environment gives them."""
+        """Return the policy's layers, for observations in the form that this environment gives."""
         return self._inputs.layers + (self._model.policy or ())
 
     def _act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
@@ -113,7 +116,7 @@ class ModelExpert:
         return self.values(observations) if policy is None else run(policy, self._inputs(observations))
 
     def values(self, observations: Any) -> Any:
-        """For discrete actions, the Q of each."""
+        """Return the Q of every discrete action, with a row for each observation."""
         inputs = self._inputs(observations)
         return sum(run(critic.features + critic.head, inputs) for critic in self._model.critics)
 

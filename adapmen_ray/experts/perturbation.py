@@ -1,4 +1,4 @@
-"""Mistakes of the kind that a student makes, for fitting a Q."""
+"""Make mistakes of the kind that a student makes, for fitting a Q."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from adapmen_ray.spaces.heads.base import ActionHead, Mistake
 
 
 def draw_clumsiness(head: ActionHead, generator: np.random.Generator) -> Mistake:
-    """One episode's mistakes. Each lasts a few steps, so that it reaches states from which recovery can fail."""
+    """Return a function that adds one episode's mistakes to the expert's actions.
+
+    Each mistake lasts a few steps, so that it reaches states from which recovery can fail.
+    """
     chance, steps_left = generator.uniform(0.03, 0.4), 0
     mistake = head.draw_mistake(generator)
 

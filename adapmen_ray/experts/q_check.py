@@ -1,4 +1,4 @@
-"""Is a Q fit to gate with? Make mistakes, and see whether its gaps rank what they truly cost."""
+"""Check whether a Q is fit to gate with: make mistakes, and see whether its gaps rank what they truly cost."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ FIT_CORRELATION = 0.3
 
 
 class Probe(NamedTuple):
-    """One mistake: what the Q said of it, and what it cost."""
+    """A Probe records one mistake: the gap that the Q gave it, and the return that it lost."""
 
     gap: float  # Added up over the perturbed steps. With an exact Q, that is the loss.
     loss: float
@@ -28,7 +28,10 @@ class Probe(NamedTuple):
 def probe_episode(
     env: Env, expert: CountedExpert, start: Callable[[], Any], seed: Sequence[int], count: int
 ) -> list[Probe]:
-    """`start` begins the same episode each time. Replaying it stands in for copying the simulator's state."""
+    """Make `count` mistakes, each in a replay of one episode, and return a Probe for each.
+
+    `start` must begin the same episode each time. Replaying it stands in for copying the simulator's state.
+    """
     stack, head = Observations(env.observation_space).stack, head_for(env.action_space)
     generator = np.random.default_rng(seed)
 
@@ -60,7 +63,7 @@ def probe_episode(
 
 
 def judge(probes: list[Probe]) -> tuple[dict[str, Any], str]:
-    """The metrics, and what they mean in words."""
+    """Return the metrics of the probes, and a verdict on the Q in words."""
     unjudged = {"q_rank_correlation": None, "q_fit": None}
     if not probes:
         return unjudged, "The expert has no Q, so the gate will use the surrogate. `adapmen expert fit-q` fits one."

@@ -1,4 +1,4 @@
-"""A policy with LSTM or GRU layers in its middle, as read from a model file."""
+"""Run a policy with LSTM or GRU layers in its middle, as read from a model file."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ _sigmoid = OPERATIONS["sigmoid"]
 
 
 class Cell(NamedTuple):
-    """One layer, with the weights and the order of gates that torch has."""
+    """A Cell is one LSTM or GRU layer, with torch's weights and order of gates."""
 
     weight_ih: np.ndarray
     weight_hh: np.ndarray
@@ -32,7 +32,7 @@ class Cell(NamedTuple):
         return self.weight_hh.shape[1] * (2 if self.is_lstm else 1)
 
     def step(self, values: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The layer's output and its next state."""
+        """Return the layer's output and its next state."""
         hidden, cell = np.split(state, [self.weight_hh.shape[1]], 1)
         new, old = values @ self.weight_ih.T + self.bias_ih, hidden @ self.weight_hh.T + self.bias_hh
         if self.is_lstm:
@@ -48,7 +48,7 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class RecurrentModel:
-    """It has no Q, since that would depend on the memory too."""
+    """A RecurrentModel holds the layers of a policy with memory. It has no Q, which would depend on the memory too."""
 
     name: str
     observation_space: spaces.Space[Any] | None

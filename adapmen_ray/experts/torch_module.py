@@ -1,4 +1,4 @@
-"""Live torch modules as experts. They run on the device that they are on."""
+"""Make experts of live torch modules. Each runs on the device that it is already on."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ from adapmen_ray.spaces.observations import Observations
 
 @torch.no_grad()
 def _run(module: torch.nn.Module, *arrays: Any) -> list[np.ndarray]:
-    """All its results."""
+    """Call the module on arrays, and return every tensor in its result as an array."""
     weight = next(module.parameters(), torch.zeros(()))
 
     def tensor(array: np.ndarray) -> torch.Tensor:
@@ -30,7 +30,7 @@ def _run(module: torch.nn.Module, *arrays: Any) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class TorchPolicy:
-    """A plain module, from a batch of observations to actions, or to a score for each choice."""
+    """A TorchPolicy wraps a plain module that maps a batch of observations to actions, or to a score per choice."""
 
     module: torch.nn.Module
 
@@ -39,7 +39,10 @@ class TorchPolicy:
 
 
 class _TorchExpert:
-    """A module does not say what it takes, so the first query tries each form."""
+    """This expert runs a plain module.
+
+    A module does not say what input it takes, so the first query tries each form.
+    """
 
     def __init__(
         self, module: torch.nn.Module, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
@@ -61,7 +64,7 @@ class _TorchExpert:
         raise failures[min(len(failures) - 1, 1)]
 
     def _as_a_function(self, observations: Any) -> Any:
-        """Like any other callable: on one observation at a time, in NumPy."""
+        """Call the module like any other callable: on one observation at a time, in NumPy."""
         answers = [self._head.copy_answer(self._module(each)) for each in self._observations.unstack(observations)]
         return self._head.join_answers(answers)
 
@@ -81,7 +84,7 @@ class _TorchExpert:
 
 @dataclass(frozen=True)
 class RslRlPolicy:
-    """One of rsl_rl's models, which knows its own observation groups."""
+    """An RslRlPolicy wraps one of rsl_rl's models, which knows its own observation groups."""
 
     model: Any
 
@@ -97,7 +100,7 @@ class RslRlPolicy:
         return _Batched(lambda observations: _run(self.model, observations)[0])
 
     def _on_vectors(self, join: Any) -> Any:
-        """Its form for export takes the joined groups, and takes and gives the state."""
+        """Make an expert from the model's export form, which takes the joined groups, and takes and gives the state."""
         exported = self.model.as_onnx()
         if not self.model.is_recurrent:
             return _Batched(lambda observations: _run(exported, join(observations))[0])
@@ -112,6 +115,6 @@ class RslRlPolicy:
 
 @dataclass(frozen=True)
 class _Batched:
-    """A function of a batch, as an expert."""
+    """This expert consists of one function that acts on a batch."""
 
     act: Any

@@ -1,1 +1,1 @@
-"""Making experts: recording episodes, fitting a Q, and training a policy."""
+"""This package makes experts: it records episodes, fits a Q, and trains a policy."""

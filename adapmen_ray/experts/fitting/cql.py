@@ -1,4 +1,4 @@
-"""The expert's Q from its recorded episodes alone, by conservative Q-learning (Kumar et al., 2020).
+"""Fit the expert's Q to its recorded episodes alone, by conservative Q-learning (Kumar et al., 2020).
 
 The backup takes the next recorded action, so this evaluates the expert and needs no actor.
 """
@@ -46,7 +46,7 @@ def fit(data: Transitions, settings: FitSettings, progress: Callable[[int], None
 
 
 def _values_of_all(q: QNetwork, inputs: torch.Tensor, actions: torch.Tensor, recorded: torch.Tensor) -> torch.Tensor:
-    """Of every discrete action, or of the recorded continuous one and some drawn evenly from the whole range."""
+    """Return the Q of every discrete action, or of the recorded continuous one and some drawn uniformly."""
     if not isinstance(q.head, BoxHead):
         return q.network({OBSERVATION: inputs})
     centres = actions.repeat_interleave(_RIVALS, 0) * ~torch.tensor(q.head.bounded)  # An unbounded action has no range.

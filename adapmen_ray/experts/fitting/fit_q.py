@@ -1,4 +1,4 @@
-"""From the settings of `fit-q` to a model with a Q."""
+"""Make a model with a Q from the settings of `adapmen expert fit-q`."""
 
 import contextlib
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from adapmen_ray.experts.perturbation import draw_clumsiness
 from adapmen_ray.settings.expert_schema import FitSettings
 from adapmen_ray.spaces.heads import head_for
 
-# From a title and a total to a context that yields update(completed).
+# Takes a title and a total, and returns a context that yields update(completed).
 ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
 
 

@@ -1,4 +1,4 @@
-"""The folder of `adapmen expert train`: the best expert so far, and a checkpoint from which the command goes on."""
+"""Keep the folder of `adapmen expert train`: the best expert so far, and a checkpoint to resume from."""
 
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ _FIXED_ON_RESUME = ("env", "env_kwargs", "reads", "seed", "discount", "buffer_si
 
 
 class TrainingFolder:
-    """Its files, and the status that its checkpoint holds."""
+    """A TrainingFolder writes the expert and the checkpoint, and tracks the status that the checkpoint holds."""
 
     def __init__(self, path: Path, settings: ExpertTrainingSettings) -> None:
         self._path, self._settings = path, settings.model_dump(mode="json")
@@ -27,7 +27,7 @@ class TrainingFolder:
             )
 
     def open(self) -> Rows:
-        """Makes the folder, and returns the arrays of its checkpoint if it has one."""
+        """Make the folder, and return the arrays of its checkpoint if it has one."""
         try:
             self._path.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Recordings as Minari datasets, in both directions."""
+"""Read and write recordings as Minari datasets."""
 
 import json
 import warnings
@@ -31,7 +31,7 @@ def _minari() -> Any:
 
 
 def find_dataset(name: str) -> Path | None:
-    """The folder that has its metadata, or None if the name is not that of a Minari dataset."""
+    """Return the folder with the dataset's metadata, or None if the name is not that of a Minari dataset."""
     is_id = name.startswith(_PREFIX)
     path = _minari().storage.get_dataset_path(name.removeprefix(_PREFIX)) if is_id else Path(name).expanduser()
     candidates = (path.parent,) if path.suffix == ".hdf5" else (path / "data", path)
@@ -42,7 +42,7 @@ def find_dataset(name: str) -> Path | None:
 
 
 def read_episodes(name: str) -> Transitions:
-    """A Minari dataset, or else a recording of ours."""
+    """Read the Minari dataset of that name, or else a recording of ours."""
     folder = find_dataset(name)
     return _read_dataset(folder) if folder else read_transitions(Path(name).expanduser())
 
@@ -73,7 +73,7 @@ def _read_dataset(folder: Path) -> Transitions:
 
 
 def write_dataset(data: Transitions, dataset_id: str) -> Path:
-    """Into Minari's own folder of datasets. Images stay exact."""
+    """Write the episodes into Minari's own folder of datasets, and return the path. Images are stored losslessly."""
     minari = _minari()
     starts = np.flatnonzero(data.rows["step"] == 0)
     parts = map(slice, starts, [*starts[1:], None])

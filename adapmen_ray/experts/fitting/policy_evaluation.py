@@ -1,4 +1,4 @@
-"""The expert's Q from rollouts in which its actions are perturbed."""
+"""Fit the expert's Q to rollouts in which its actions are perturbed."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,10 @@ _TRACE = 0.9
 
 
 def fit(data: Transitions, settings: FitSettings, progress: Callable[[int], None]) -> tuple[Critic, ...]:
-    """Q = V + A. An action moves the value far less than the state does, so one network for both would lose it."""
+    """Fit Q = V + A, with a network for each.
+
+    An action moves the value far less than the state does, so one network for both would lose the action's effect.
+    """
     rows, discount, actions = data.rows, settings.discount, head_for(data.action_space)
     inputs, executed = torch.from_numpy(rows["observation"]), torch.from_numpy(actions.targets(rows["executed"]))
     ends = rows["terminated"] | rows["truncated"]

@@ -1,4 +1,4 @@
-"""A value network for fitting: it trains in torch and leaves as a Critic."""
+"""This module has the value network for fitting a Q. It trains in torch, and is then turned into a Critic."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ _ACTION_GAIN = 4.0  # So that a few actions are not lost among hundreds of obser
 
 
 class QNetwork:
-    """Values are in multiples of `unit`. With `uses_action` off it is a state value."""
+    """A QNetwork learns values in multiples of `unit`. With `uses_action` off, it learns a state value."""
 
     def __init__(self, data: Transitions, unit: float, updates: int, uses_action: bool = True) -> None:
         observations, self.head = Observations(data.observation_space), head_for(data.action_space)
@@ -40,7 +40,7 @@ class QNetwork:
         self._optimizer = torch.optim.Adam(self.network.parameters(), _RATE, fused=True)
 
     def __call__(self, inputs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        """`actions` are in the student's units."""
+        """Return the value of each row's action. `actions` are in the student's units."""
         gain = 1 if self.head.has_q_table else _ACTION_GAIN
         return self.network.value({OBSERVATION: inputs}, actions * gain * self._uses_action)
 
@@ -78,5 +78,5 @@ def check_actions(action_space: spaces.Space[Any]) -> None:
 
 
 def value_unit(rewards: np.ndarray, discount: float) -> float:
-    """About a tenth of a typical value, so that the fit does not depend on the unit of reward."""
+    """Return about a tenth of a typical value, so that the fit does not depend on the unit of reward."""
     return float(np.abs(rewards).mean() / (1 - discount) / 10) or 1.0

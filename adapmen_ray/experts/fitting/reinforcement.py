@@ -30,7 +30,7 @@ from adapmen_ray.spaces.observations import Observations
 
 
 class _Episodes(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """Lets the trainer choose each episode, and use the environment between two of them."""
+    """This wrapper lets the trainer choose each episode, and use the environment between two of them."""
 
     def __init__(self, env: Env, next_episode: Callable[[], dict[str, Any]]) -> None:
         super().__init__(env)
@@ -41,7 +41,7 @@ class _Episodes(gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 class ExpertTraining:
-    """Trains, validates and checkpoints one expert."""
+    """ExpertTraining trains, validates and checkpoints one expert."""
 
     def __init__(self, settings: ExpertTrainingSettings, folder: Path) -> None:
         self._settings, self._task = settings, find_task(settings.env, settings.env_kwargs)
@@ -98,7 +98,7 @@ class ExpertTraining:
 
 
 def _build(env: Env, settings: ExpertTrainingSettings, on_images: bool) -> tuple[Any, int]:
-    """The algorithm, and how many steps it takes by default."""
+    """Return the algorithm, and the number of steps that it takes by default."""
     actions = head_for(env.action_space)
     shared: dict[str, Any] = {
         "policy": "CnnPolicy" if on_images else "MlpPolicy",

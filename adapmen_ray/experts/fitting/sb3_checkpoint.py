@@ -1,4 +1,4 @@
-"""The training state of SAC or DQN as plain arrays. Stable-Baselines3's own files hold pickles."""
+"""Save and restore the training state of SAC or DQN as plain arrays. Stable-Baselines3's own files hold pickles."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Whole episodes of an expert: playing them, with or without perturbations, and keeping them in Parquet."""
+"""Play whole episodes of an expert, with or without perturbations, and keep them in Parquet."""
 
 import json
 import math
@@ -32,13 +32,13 @@ _FORMAT = ("adapmen-episodes", 2)
 _MAX_UNPACKED_BYTES = 8 * MAX_BYTES
 _OTHER_COLUMNS = ("episode", "step", "action", "reward", "terminated", "truncated")
 
-# From the expert's action, as a batch of one, to the action that is executed.
+# Takes the expert's action, as a batch of one, and returns the action that is executed.
 Perturbation = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """Rows in the order in which they happened. `action` is the expert's."""
+    """Transitions holds steps as rows, in the order in which they happened. `action` is the expert's."""
 
     observation_space: Space[Any]
     action_space: Space[Any]
@@ -58,7 +58,7 @@ class Transitions:
 
 
 def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:
-    """With the shape of a row."""
+    """Return the name and row shape of each column of the observation and of the next observation."""
     return {prefix + name: column.shape for prefix in ("", "next_") for name, column in layout.columns.items()}
 
 
@@ -70,7 +70,7 @@ def play_episodes(
     max_steps: int,
     perturbations: Iterator[Perturbation] | None = None,
 ) -> Iterator[Rows]:
-    """Training episodes, for as long as the caller asks. With perturbations, rows also have `executed`."""
+    """Yield training episodes for as long as the caller asks. With perturbations, rows also have `executed`."""
     layout, head = Layout(env.observation_space), head_for(env.action_space)
     for episode in count():
         perturb = next(perturbations) if perturbations else None
@@ -104,7 +104,7 @@ def most_rows(layout: Layout) -> int:
 
 
 def read_labels(path: Path) -> Transitions:
-    """The labels of a run, from its folder or its labels/. They are scattered steps, and not whole episodes."""
+    """Read the labels of a run from its folder or its labels/. They are scattered steps, and not whole episodes."""
     path = path.resolve()
     is_inside = RunFolder(path.parent).labels == path and not RunFolder(path).marker.exists()
     folder = RunFolder.open(path.parent if is_inside else path)

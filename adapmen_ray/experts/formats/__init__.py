@@ -1,4 +1,4 @@
-"""Readers of model files. None runs code from the file, and none needs the library that wrote it."""
+"""This package reads model files. No reader runs code from the file, or needs the library that wrote it."""
 
 import zipfile
 from pathlib import Path
@@ -16,7 +16,10 @@ _KNOWN = (
 
 
 def read_model(path: Path, options: FileOptions | None = None) -> Any:
-    """The format is told from the content. The result has `bind(observation_space, action_space)`."""
+    """Read a model file, whose format is told from its content.
+
+    The result has `bind(observation_space, action_space)`.
+    """
     if path.is_dir():
         inside = [path / name for name in (native.FILE_NAME, student_file.FILE_NAME) if (path / name).is_file()]
         if (found := inside[0] if inside else zoo.model_in(path)) is None:

@@ -1,4 +1,4 @@
-"""The state dicts that CleanRL's dqn.py and dqn_atari.py save."""
+"""Read the state dicts that CleanRL's dqn.py and dqn_atari.py save."""
 
 from pathlib import Path
 from typing import Any

@@ -6,7 +6,7 @@ MAX_BYTES = 512 * 2**20
 
 
 class Refusal(Exception):
-    """The cause and the remedy. The reader's caller adds the file's name."""
+    """A reader raises this with the cause and the remedy. The reader's caller adds the file's name."""
 
 
 def check_size(size: int, what: str = "it") -> None:
@@ -18,5 +18,5 @@ def check_size(size: int, what: str = "it") -> None:
 
 
 def check_unpacked_size(archive: zipfile.ZipFile) -> None:
-    # Readers stop at the size that a member declares, so a false one gains nothing.
+    # Readers stop at the size that a member declares, so a file gains nothing by understating it.
     check_size(sum(member.file_size for member in archive.infolist()), "unpacked, it")

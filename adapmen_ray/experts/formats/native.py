@@ -1,4 +1,4 @@
-"""Our own expert file: a Model in safetensors. A student's file serves as an expert too."""
+"""Read and write our own expert file, which is a Model in safetensors. A student's file serves as an expert too."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ _FORMAT = ("adapmen-expert", 1)
 
 
 def write(path: Path, model: Model, about: dict[str, Any]) -> None:
-    """`about` says how the model was made. It is for people, and is never read back."""
+    """Write the model to `path`. `about` tells people how it was made, and is never read back."""
     arrays: dict[str, np.ndarray] = {}
 
     def stored(layers: Layers) -> list[Any]:

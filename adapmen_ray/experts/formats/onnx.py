@@ -1,4 +1,4 @@
-"""ONNX policies, with an optional Q. docs/experts.md says how inputs and outputs are recognised."""
+"""Read and run ONNX policies, with an optional Q. docs/experts.md says how inputs and outputs are recognised."""
 
 import copy
 import logging
@@ -38,14 +38,14 @@ _PROBES = 32
 
 @dataclass(frozen=True)
 class OnnxModel:
-    """A graph, before it meets an environment."""
+    """An OnnxModel holds a graph that is not yet bound to an environment."""
 
     name: str
     data: bytes
     options: FileOptions
     statistics: vecnormalize.Statistics
     is_foreign_graph: bool  # It is not a student of ours.
-    input_width: int | None = None  # If it takes one vector.
+    input_width: int | None = None  # Set only if the graph takes a single vector.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         try:
@@ -79,7 +79,7 @@ def read(path: Path, options: FileOptions) -> OnnxModel:
 
 
 class OnnxExpert:
-    """It has `act` and `q` only if the graph has them."""
+    """An OnnxExpert runs a graph on one environment's spaces. It has `act` and `q` only if the graph has them."""
 
     def __init__(self, model: OnnxModel, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
         self._name, self._session, self._head = model.name, open_session(model.data), head_for(action_space)
@@ -174,7 +174,7 @@ class OnnxExpert:
     def _run(
         self, output: str | None, feed: dict[str, np.ndarray], state: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """That output and the next state, each with a row for each observation."""
+        """Run the graph, and return the named output and the next state, each with a row for each observation."""
         count, results = length_of(feed), []
         # Many exports fix the batch at one row.
         size = 1 if self._inputs.takes_one_row or any(pair.takes_one_row for pair in self._states) else count
@@ -195,7 +195,7 @@ class OnnxExpert:
 
 
 def _samples_of(space: spaces.Space[Any]) -> Any:
-    """The same each time, and with the environment's own space left as it is."""
+    """Return a batch of samples that is the same on every call. The random state of `space` is not touched."""
     own = copy.deepcopy(space)
     own.seed(0)
     return Observations(space).stack([own.sample() for _ in range(_PROBES)])

@@ -1,4 +1,4 @@
-"""Which input of an ONNX graph takes what, and in which form."""
+"""Work out which input of an ONNX graph takes what, and in which form."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def _row_shape(graph_input: Any) -> tuple[int | None, ...]:
 
 
 class _Feeder:
-    """One input, from the whole observation or from one key."""
+    """A _Feeder makes one input of the graph from the whole observation, or from one of its keys."""
 
     def __init__(self, graph_input: Any, key: Any, space: spaces.Space[Any]) -> None:
         self.input, self.key, self._observations = graph_input, key, Observations(space)
@@ -49,7 +49,7 @@ class _Feeder:
 
 
 class GraphInputs:
-    """All but those of its state."""
+    """GraphInputs matches a graph's inputs, other than its state, to the observation, the action and the mask."""
 
     def __init__(self, inputs: list[Any], space: spaces.Space[Any]) -> None:
         keys = {str(key): key for key, _ in parts_of(space)}

@@ -1,4 +1,4 @@
-"""The inputs and outputs through which an ONNX graph carries its memory."""
+"""Find the inputs and outputs through which an ONNX graph carries its memory."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,10 @@ from adapmen_ray.experts.formats.limits import Refusal
 
 
 class StatePair(NamedTuple):
-    """An input, and the output that gives its next value. Of three axes, the middle one is the batch's."""
+    """A StatePair links an input to the output that gives its next value.
+
+    With three axes, the batch is the middle one.
+    """
 
     input: Any
     output: str
@@ -38,7 +41,11 @@ class StatePair(NamedTuple):
 
 
 def state_pairs(session: Any) -> list[StatePair]:
-    """By name: `h_in` and `h_out`, `state` and `next_state`. Otherwise by a shape of three axes that both have."""
+    """Pair each state input with its output.
+
+    They are matched by name (`h_in` and `h_out`, `state` and `next_state`), or else by a shape of three axes that both
+    have.
+    """
     outputs, pairs = {each.name: each.shape for each in session.get_outputs()[1:]}, []
     for each in session.get_inputs()[1:]:
         names = (each.name.removesuffix("_in") + "_out", f"next_{each.name}", f"new_{each.name}")

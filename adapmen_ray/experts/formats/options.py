@@ -12,7 +12,7 @@ ONLY_FOR_FILES = (
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The `expert_` settings of the same names."""
+    """FileOptions holds the `expert_` settings of the same names, which say what a model file itself does not."""
 
     vecnormalize: str | None = None
     rescale: bool | None = None

@@ -1,4 +1,4 @@
-"""Stable-Baselines3's pickles as plain records. They are parsed, and nothing that they name is called."""
+"""Parse Stable-Baselines3's pickles into plain records, without calling anything that they name."""
 
 import io
 import pickle
@@ -19,7 +19,7 @@ _ALLOWED = re.compile(
 
 
 class _Record(dict[Any, Any]):
-    """Stands in for every allowed class and function, and only keeps what it is given."""
+    """A _Record stands in for every allowed class and function, and only keeps what it is given."""
 
     args: tuple[Any, ...] = ()
     state: Any = None
@@ -32,7 +32,7 @@ class _Record(dict[Any, Any]):
 
 
 class _Parser(pickle.Unpickler):
-    """Turns each allowed class into a plain record."""
+    """This unpickler turns each allowed class into a plain record, and refuses any other."""
 
     def find_class(self, module: str, name: str) -> Any:
         if not _ALLOWED.fullmatch(f"{module}.{name}"):
@@ -45,7 +45,7 @@ def parse(data: bytes) -> Any:
 
 
 def array_in(value: Any) -> Any:
-    """From the record of an array of floats, or of one number."""
+    """Return the array of floats, or the single number, that a parsed record stands for."""
     match type(value).__name__:
         case "_reconstruct":
             _, shape, dtype, fortran, data = value.state

@@ -1,4 +1,4 @@
-"""The checkpoints that rsl_rl's runners save. They name neither the activation nor the observation groups."""
+"""Read the checkpoints that rsl_rl's runners save. They name neither the activation nor the observation groups."""
 
 import logging
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ def wrote(saved: Any) -> bool:
 
 @dataclass(frozen=True)
 class RslRlModel:
-    """The actor's layers, before they have an activation."""
+    """An RslRlModel holds the actor's layers. The activations are put between them when it is bound."""
 
     name: str
     input_width: int

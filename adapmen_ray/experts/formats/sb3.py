@@ -1,4 +1,7 @@
-"""Stable-Baselines3 and sb3-contrib zips. Every pickled field of their `data` has readable siblings, which suffice."""
+"""Read Stable-Baselines3 and sb3-contrib zips.
+
+Every pickled field of their `data` has readable fields beside it, and those are enough.
+"""
 
 import io
 import json
@@ -37,7 +40,7 @@ _FAMILIES = {
     "stable_baselines3.ppo.policies": "ppo",
     "sb3_contrib.common.recurrent.policies": "ppo",
 }
-# Target networks, exploration noise, state values, and second names for a shared feature extractor.
+# Weights that are ignored: target networks, exploration noise, state values, and aliases of a shared extractor.
 _UNNEEDED = (
     r"_target\.|log_std|value_net|^lstm_critic\.|sde_feature|^(vf_)?features_extractor\.(cnn|linear|extractors)\."
     r"|^critic\.features_extractor\.extractors\."
@@ -85,7 +88,7 @@ def _family_of(data: dict[str, Any]) -> str:
 
 
 class _Builder:
-    """Puts together the policy and the critic of one zip."""
+    """A _Builder puts together the policy and the critics of one zip."""
 
     def __init__(
         self, data: dict[str, Any], state: StateDict, statistics: Statistics, hold_constants: bool | None = None
@@ -114,7 +117,7 @@ class _Builder:
         return (*normalising, layer("standardize", 0, 255)) if scales_pixels else normalising
 
     def _branch(self, key: str, space: spaces.Space[Any], normalising: Layers) -> Layers:
-        """The policy's own features of one key."""
+        """Return the layers with which the policy makes features from one key of the observation."""
         owners = (f"{owner}features_extractor.extractors.{key}." for owner in _POLICY_OWNERS)
         return (*self._intake_of(space, normalising), *self._convolutions(*owners))
 
@@ -149,7 +152,7 @@ class _Builder:
         return (*self._intake, *self._convolutions(*(f"{owner}features_extractor." for owner in owners)))
 
     def _convolutions(self, *extractors: str) -> Layers:
-        """The Nature CNN of the first extractor that has one, or else only flattening."""
+        """Return the Nature CNN of the first extractor that has one, or else a layer that only flattens."""
         for extractor in extractors:
             if convolutions := self._state.linears(f"{extractor}cnn"):
                 last = activated(self._state.linears(f"{extractor}linear"), "relu")
@@ -179,7 +182,7 @@ class _Builder:
         return (*layers, layer("tanh"), self._to_action_units())
 
     def _critics(self) -> tuple[Critic, ...]:
-        """Q is the mean of the critics, which is less noisy than any one of them."""
+        """Return the critics, scaled so that Q is their mean, which is less noisy than any one of them."""
         names, features = self._state.prefixes(r"critic\.(qf\d+|q\d_net)"), self._features("critic.", "actor.", "")
         to_unit_range = Layer("standardize", self._to_action_units().arrays[::-1])
         critics = []
@@ -196,6 +199,6 @@ class _Builder:
 
 
 def _mean_of_quantiles(last: Layer, outputs: int) -> Layer:
-    """A mean is linear, so it folds into the last layer. A plain Q is the case of one quantile."""
+    """Fold the mean over quantiles into the last layer, since a mean is linear. A plain Q has one quantile."""
     weight, bias = last.arrays
     return layer("dense", weight.reshape(len(weight), -1, outputs).mean(1), bias.reshape(-1, outputs).mean(0))

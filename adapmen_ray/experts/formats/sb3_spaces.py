@@ -1,4 +1,4 @@
-"""The spaces of a Stable-Baselines3 zip, from the readable siblings of its pickled fields."""
+"""Rebuild the spaces of a Stable-Baselines3 zip from the readable fields that lie beside its pickled ones."""
 
 import re
 from typing import Any
@@ -13,7 +13,7 @@ _PART = re.compile(r"'([^']*)'[:,] (Box|Discrete|MultiDiscrete|MultiBinary|Dict|
 
 
 def _numbers(value: Any) -> np.ndarray:
-    """From a JSON value, or from the text that NumPy prints."""
+    """Return the numbers in a JSON value, or in the text that NumPy prints."""
     return np.array(re.findall(r"[-+]?(?:inf|\d+\.?\d*(?:e[-+]?\d+)?)", str(value)), float)
 
 
@@ -52,7 +52,7 @@ def _box(shape: tuple[int, ...], dtype: str, high: Any) -> spaces.Box:
 
 
 def _dict(text: str) -> spaces.Dict:
-    """From the printed form of its parts."""
+    """Rebuild a Dict space from the printed form of its parts."""
     _, *pieces = _PART.split(text)
     parts: list[tuple[str, spaces.Space[Any]]] = []
     for key, kind, rest in zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True):

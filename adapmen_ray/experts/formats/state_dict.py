@@ -1,4 +1,4 @@
-"""Torch state dicts: read as tensors only, then taken apart into layers."""
+"""Read torch state dicts as tensors only, and take them apart into layers."""
 
 import io
 import pickle
@@ -19,7 +19,7 @@ _NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not ho
 
 
 def load_tensors(data: bytes) -> Any:
-    """What torch.save wrote, if that is only tensors and plain containers."""
+    """Load what torch.save wrote, and refuse it unless it holds only tensors and plain containers."""
     if data.startswith(b"PK"):
         check_unpacked_size(zipfile.ZipFile(io.BytesIO(data)))
     try:
@@ -33,7 +33,7 @@ def load_tensors(data: bytes) -> Any:
 
 
 class StateDict:
-    """A checked state dict, from which layers are taken by name."""
+    """A StateDict checks the tensors of a state dict, and hands out its layers by name."""
 
     def __init__(self, tensors: Any) -> None:
         if not isinstance(tensors, Mapping) or not all(isinstance(value, torch.Tensor) for value in tensors.values()):
@@ -53,7 +53,7 @@ class StateDict:
         return [self.arrays[name] for name in names]
 
     def cells(self, prefix: str) -> tuple[Cell, ...]:
-        """The layers of the LSTM or GRU at `prefix`."""
+        """Return the layers of the LSTM or GRU at `prefix`."""
         count = len(self.prefixes(re.escape(prefix) + r"\.weight_ih_l\d+$"))
         return tuple(
             Cell(*self.take(*(f"{prefix}.{name}_l{index}" for name in Cell._fields))) for index in range(count)
@@ -63,7 +63,7 @@ class StateDict:
         return sorted({match.group() for name in self.arrays if (match := re.match(pattern, name))})
 
     def linears(self, prefix: str) -> list[Layer]:
-        """The dense and convolutional layers of the module or Sequential at `prefix`, in order."""
+        """Return the dense and convolutional layers of the module or Sequential at `prefix`, in order."""
         pattern = re.compile(re.escape(prefix) + r"(?:\.(\d+))?\.weight")
         found = [(int(match[1] or 0), name) for name in self.arrays if (match := pattern.fullmatch(name))]
         return [self._linear(name.removesuffix("weight")) for _, name in sorted(found)]
@@ -78,7 +78,7 @@ class StateDict:
         raise _unsupported(f"{prefix}weight")
 
     def check_all_used(self, unneeded: str = "$^") -> None:
-        """A weight that was passed over would make a different network, with no sign of it."""
+        """Refuse unused weights that do not match `unneeded`. Ignoring one would silently change the network."""
         for name in self.arrays.keys() - self._used:
             if not re.search(unneeded, name):
                 raise _unsupported(name)

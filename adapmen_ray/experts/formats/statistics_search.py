@@ -1,4 +1,4 @@
-"""Finding a model's VecNormalize file. A wrong one, or none, makes a good model act badly with no other sign."""
+"""Find a model's VecNormalize file. A wrong one, or none, makes a good model act badly with no other sign."""
 
 import base64
 import contextlib
@@ -29,7 +29,10 @@ def _marked_files(folder: Path) -> list[Path]:
 
 
 def files_beside(model: Path) -> tuple[list[Path], list[Path]]:
-    """Those named after the model, as RL Zoo and CheckpointCallback do, and those that could be any model's."""
+    """Return two lists of statistics files: those named after the model, and those that could be any model's.
+
+    RL Zoo and CheckpointCallback name theirs after the model.
+    """
     rests = {path: _words(_MARK.sub("", path.stem)) for path in _marked_files(model.parent)}
     own = _marked_files(model.with_suffix("")) + [path for path, rest in rests.items() if rest == _words(model.stem)]
     anyones = [path for path, rest in rests.items() if not rest]
@@ -39,7 +42,10 @@ def files_beside(model: Path) -> tuple[list[Path], list[Path]]:
 
 
 def find(model: Path, shapes: Shapes, data: dict[str, Any], is_on_policy: bool) -> Statistics:
-    """`data` is the zip's. Its last observation, which it keeps before and after normalising, is the evidence."""
+    """Choose the model's statistics among the files beside it, and warn if the choice is in doubt.
+
+    The evidence is the last observation in the zip's `data`, which is kept both before and after normalising.
+    """
     # Off-policy algorithms keep both even with no VecNormalize.
     has_evidence = is_on_policy and data.get("_last_obs") is not None
     had_a_wrapper = has_evidence and data.get("_last_original_obs") is not None
@@ -68,7 +74,7 @@ def find(model: Path, shapes: Shapes, data: dict[str, Any], is_on_policy: bool) 
 
 
 def _misses(data: dict[str, Any], candidates: dict[Path | None, Statistics]) -> dict[Path | None, float]:
-    """How far each candidate is from explaining what the model last saw. Empty if the zip does not say."""
+    """Return how far each candidate is from explaining the model's last observation, or {} if the zip lacks it."""
     with contextlib.suppress(Exception):  # The fields may be absent, or hold anything.
         raw, seen = (
             records.array_in(records.parse(base64.b64decode(data[name][":serialized:"])))

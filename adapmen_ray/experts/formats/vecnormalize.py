@@ -1,4 +1,4 @@
-"""The observation statistics that Stable-Baselines3's VecNormalize keeps outside a model."""
+"""Read the observation statistics that Stable-Baselines3's VecNormalize keeps outside a model."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from adapmen_ray.experts.formats.limits import Refusal, check_size
 from adapmen_ray.experts.formats.records import array_in, parse
 from adapmen_ray.experts.layers import Layers, layer
 
-# For each key of a Dict that was normalised, or under None for the whole observation.
+# The normalising layers for each key of a Dict, or under None for the whole observation.
 Statistics = dict[str | None, Layers]
 Shapes = dict[str | None, tuple[int, ...] | None]
 
@@ -53,7 +53,7 @@ def fit(statistics: Statistics, shapes: Shapes) -> bool:
 
 
 def read_for(path: Path, shapes: Shapes) -> Statistics:
-    """A file that the user has named."""
+    """Read a statistics file, and raise an error if it is for observations of other shapes."""
     if not fit(statistics := read(path), shapes):
         theirs, ours = (each.get(None, each) for each in (shapes_of(statistics), shapes))
         raise AdapMenError(

@@ -1,4 +1,4 @@
-"""RL Zoo's run folders, and the wrappers that their config.yml puts between the environment and the model."""
+"""Read RL Zoo's run folders, and apply the wrappers that their config.yml puts between environment and model."""
 
 import logging
 from collections import OrderedDict
@@ -19,12 +19,12 @@ logger = logging.getLogger(__name__)
 
 _CONFIG = "config.yml"
 _DEFAULT_TIME_LIMIT = 1000  # TimeFeatureWrapper's.
-# Atari's are followed by its task. The others change only rewards or endings.
+# The Atari task reproduces AtariWrapper, and `_Wrapped` the time feature. The others change only rewards or endings.
 _HARMLESS = ("TimeFeatureWrapper", "AtariWrapper", "Monitor", "TruncatedOnSuccessWrapper", "DoneOnSuccessWrapper")
 
 
 class _Loader(yaml.SafeLoader):
-    """Any Python tag gives plain data, and nothing that it names is called."""
+    """This loader reads any Python tag as plain data, and calls nothing that the tag names."""
 
 
 def _plain(loader: _Loader, tag: str, node: yaml.Node) -> Any:
@@ -39,7 +39,7 @@ _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
 
 @dataclass(frozen=True)
 class Wrappers:
-    """Those that change what the model sees."""
+    """Wrappers records which of a run's wrappers change what the model sees."""
 
     has_time: bool = False
     frames: int = 1
@@ -49,7 +49,10 @@ class Wrappers:
 
 
 def model_in(folder: Path) -> Path | None:
-    """The final model lies beside the folder that is named after its environment. On the Hub, it is the only zip."""
+    """Return the model in an RL Zoo folder, or None unless there is a single candidate.
+
+    The final model lies beside the folder that is named after its environment. On the Hub, it is the only zip.
+    """
     final = [path for config in folder.glob(f"*/{_CONFIG}") if (path := Path(f"{config.parent}.zip")).is_file()]
     found = final or list(folder.glob("best_model.zip")) or list(folder.glob("*.zip"))
     return found[0] if len(found) == 1 else None
@@ -81,11 +84,11 @@ def wrappers_beside(model: Path) -> Wrappers:
 
 @dataclass(frozen=True)
 class ZooModel:
-    """The student still sees the plain observation."""
+    """A ZooModel puts a model behind the wrappers of its training. The student still sees the plain observation."""
 
     model: Any
     wrappers: Wrappers
-    normalising: Layers = ()  # Of each frame, where they are stacked.
+    normalising: Layers = ()  # Applied to each frame, where frames are stacked.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         declared, shape = getattr(self.model, "observation_space", None), observation_space.shape or ()
@@ -104,7 +107,11 @@ class ZooModel:
 
 
 class _Wrapped:
-    """The time alone is read from the environment's own TimeLimit, so that such an expert can keep to a budget."""
+    """This expert adds the time feature and stacks frames for the model inside it.
+
+    The time is read from the environment's own TimeLimit, so an expert that needs only the time does not have to be
+    asked on every step, and can keep to a budget.
+    """
 
     def __init__(self, model: ZooModel, expert: Any, adds_time: bool, width: int) -> None:
         self._expert, self._normalising, self._adds_time = expert, model.normalising, adds_time
@@ -150,6 +157,6 @@ class _Wrapped:
         return np.stack([self._stacks[copy].ravel() for copy in copies.tolist()])
 
     def _q(self, observations: np.ndarray, actions: Any, copies: np.ndarray) -> Any:
-        """It follows an `act` on the same step."""
+        """Return the Q of the actions. `act` must have been called on the same step, since it updates the stack."""
         seen = self._stacked(copies) if len(self._empty) > 1 else self._frames(observations, copies)
         return self._expert.q(seen, actions)

@@ -1,1 +1,1 @@
-"""The experts that ship with the package."""
+"""This package holds the experts that ship with adapmen-ray."""

@@ -1,4 +1,4 @@
-"""`cartpole`: a linear-quadratic regulator, with its value function as Q."""
+"""The `cartpole` expert is a linear-quadratic regulator, with its value function as Q."""
 
 import numpy as np
 from gymnasium import spaces
@@ -10,7 +10,7 @@ STEP_COST = np.diag([1 / 0.6**2, 0.0, 1 / 0.052**2, 0.0])
 
 
 def _dynamics() -> tuple[np.ndarray, np.ndarray]:
-    """Near upright, the next state is drift @ state + push for a push to the right, and - push to the left."""
+    """Return the dynamics near upright. The next state is drift @ state ± push, with + for a push to the right."""
     mass = CART_MASS + POLE_MASS
     inertia = HALF_LENGTH * (4 / 3 - POLE_MASS / mass)
     recoil = POLE_MASS * HALF_LENGTH / mass
@@ -23,7 +23,10 @@ def _dynamics() -> tuple[np.ndarray, np.ndarray]:
 
 
 class CartPoleExpert:
-    """Q is minus the regulator's cost from the state that the action leads to."""
+    """This expert follows the regulator.
+
+    Its Q is minus the regulator's cost from the state that the action leads to.
+    """
 
     observation_space = spaces.Box(-np.inf, np.inf, (4,))
     action_space: spaces.Space[np.int64] = spaces.Discrete(2)
