@@ -1,4 +1,4 @@
-"""Atari 2600 games, as the paper plays them."""
+"""This plug-in plays Atari 2600 games as the paper does."""
 
 FRAME_SKIP = 4
 STICKY = 0.25

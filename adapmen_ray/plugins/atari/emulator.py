@@ -1,4 +1,4 @@
-"""One console, for what ale-py's vector environment keeps to itself: the RAM and the colour screen."""
+"""Run a single console, for what ale-py's vector environment does not expose: the RAM and the colour screen."""
 
 import random
 
@@ -10,8 +10,11 @@ from adapmen_ray.plugins.atari import FRAME_SKIP, MAX_FRAMES, STICKY
 
 
 class Emulator:
-    """Actions stick by ALE's rule, frame by frame, but with our own dice: ALE takes a seed only by reloading the ROM,
-    which costs as much as 500 steps."""
+    """An Emulator runs one game, with sticky actions by ALE's rule, frame by frame.
+
+    It draws them from its own random generator, because ALE takes a seed only by reloading the ROM, which costs as much
+    as 500 steps.
+    """
 
     def __init__(
         self, game: str, repeat_action_probability: float = STICKY, max_num_frames_per_episode: int = MAX_FRAMES
@@ -35,7 +38,7 @@ class Emulator:
         self.held = ale_py.Action.NOOP
 
     def advance(self, action: int, frames: int = FRAME_SKIP) -> int:
-        """Returns the points scored."""
+        """Play the action for that many frames, and return the points scored."""
         points = 0
         for _ in range(frames):
             if self._dice.random() >= self._sticky:

@@ -1,4 +1,4 @@
-"""One game as a Gymnasium environment. Its frames are those of ale-py's vector environment, bit for bit."""
+"""Offer one game as a Gymnasium environment. Its frames are those of ale-py's vector environment, bit for bit."""
 
 from typing import Any, Protocol
 
@@ -13,10 +13,10 @@ from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
 
 
 class Watcher(Protocol):
-    """An expert's own view of the screen."""
+    """A Watcher keeps an expert's own view of the screen."""
 
     def see(self, screen: np.ndarray, action: int) -> None:
-        """Called after each step, with the brighter of its last two colour frames."""
+        """Take note of a step. `screen` is the pixel-wise maximum of the step's last two colour frames."""
 
 
 def shrink(screen: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ def shrink(screen: np.ndarray) -> np.ndarray:
 
 
 class AtariEnv(gymnasium.Env[np.ndarray, int]):
-    """An episode is a whole game, and the reward is its unclipped score."""
+    """An AtariEnv plays a whole game in each episode, and the reward is the unclipped score."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 60 // FRAME_SKIP}  # noqa: RUF012
 
@@ -40,7 +40,7 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
         self.render_mode = render_mode
         self.observation_space = spaces.Box(0, 255, (STACK, FRAME_SIDE, FRAME_SIDE), np.uint8)
         self.action_space: Any = spaces.Discrete(len(self.emulator.actions))
-        self.watchers: list[Watcher] = []  # Until the next reset.
+        self.watchers: list[Watcher] = []  # Each reset clears them.
         self._pooled: np.ndarray | None = None
 
     def get_action_meanings(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Models that see an Atari game their own way: as RAM, or through the wrappers that they were trained behind."""
+"""Serve models that see an Atari game their own way: as RAM, or through the wrappers that they were trained behind."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ _FREE = -1  # No action is called for.
 
 
 class _Ram:
-    """The console's memory as the observation."""
+    """This view gives the console's RAM as the observation."""
 
     needed_action = _FREE
 
@@ -28,9 +28,10 @@ class _Ram:
 
 
 class _Starter:
-    """Stable-Baselines3's and CleanRL's wrappers start each life with two presses, so their models never learnt to.
+    """This view asks for the two presses that start each life.
 
-    Here the expert does. A sticky action can swallow a press, so each is repeated until the console has had it.
+    Stable-Baselines3's and CleanRL's wrappers make those presses, so their models never learnt to, and here the expert
+    has to. A sticky action can swallow a press, so each is repeated until the console has had it.
     """
 
     def __init__(self, env: AtariEnv) -> None:
@@ -53,11 +54,11 @@ class _Starter:
         self._note(screen, has_lost_a_life)
 
     def _note(self, screen: np.ndarray, begins_a_life: bool) -> None:
-        """A model on the student's frames needs no view of its own."""
+        """Do nothing, since a model that reads the student's frames needs no screen of its own."""
 
 
 class _WrappedScreen(_Starter):
-    """Both libraries' wrappers pool colour frames, and begin each life as an episode."""
+    """This view reproduces both libraries' wrappers, which pool colour frames and begin each life as an episode."""
 
     def __init__(self, library: str, depth: int, env: AtariEnv) -> None:
         super().__init__(env)
@@ -80,7 +81,7 @@ class _WrappedScreen(_Starter):
 
 
 class _ConsoleExpert:
-    """It reads each console itself, and takes the student's observations only if its view has none."""
+    """This expert reads each console through a view. It uses the student's observations only if the view has none."""
 
     def __init__(self, model: Any, view: Callable[[AtariEnv], Any]) -> None:
         self._model, self._view = model, view

@@ -1,4 +1,4 @@
-"""From an id such as ALE/MsPacman-v5 to a game."""
+"""Find the game for an id such as ALE/MsPacman-v5, and check its options."""
 
 import re
 from functools import cache
@@ -23,7 +23,7 @@ def _games() -> dict[str, str]:
 
 
 def game_of(env: str) -> str | None:
-    """The name of the ROM, or None if the id is not in the ALE namespace."""
+    """Return the name of the ROM, or None if the id is not in the ALE namespace."""
     if not env.startswith("ALE/"):
         return None
     if (game := _games().get(env) or _games().get(f"{env}-v5")) is None:

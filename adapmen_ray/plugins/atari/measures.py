@@ -1,4 +1,4 @@
-"""What a game adds to the tables. Any environment with the same keys in its `info` gets them too."""
+"""Declare the measures that a game adds to the tables. Any environment with the same `info` keys gets them too."""
 
 from adapmen_ray.registry import Measure
 

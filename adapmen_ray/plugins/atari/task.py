@@ -1,4 +1,4 @@
-"""An id under ALE/ as a task."""
+"""Make a task of an id under ALE/."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +13,7 @@ from adapmen_ray.plugins.atari import games
 
 @dataclass(frozen=True)
 class AtariTask(Task):
-    """One game, with the paper's preprocessing."""
+    """An AtariTask is one game, with the paper's preprocessing."""
 
     game: str
 

@@ -1,4 +1,4 @@
-"""ale-py's vector environment, with the preprocessing and the `info` of our single one."""
+"""Give ale-py's vector environment the preprocessing and the `info` of our single one."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
 
 
 class VectorGame(AtariVectorEnv):
-    """Copies of one game."""
+    """A VectorGame steps several copies of one game together."""
 
     def __init__(self, game: str, count: int, options: dict[str, Any]) -> None:
         super().__init__(

@@ -1,1 +1,1 @@
-"""A person as the expert: the console in their browser, and the actors' side of it."""
+"""This plug-in makes a person the expert. It has the console in their browser, and the actors' side of it."""

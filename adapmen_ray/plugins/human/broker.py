@@ -1,4 +1,4 @@
-"""The actors' queries, and the one person who answers them. No environment steps without an answer to its frame."""
+"""Pass the actors' queries to the one person who answers them. No environment steps without an answer to its frame."""
 
 import threading
 from collections import Counter
@@ -29,7 +29,7 @@ Send = Callable[[dict[str, Any]], None]
 
 @dataclass
 class _OpenQuery:
-    """A query that waits, and its answer once it has one."""
+    """An _OpenQuery holds a waiting query, and its answer once it has one."""
 
     query: Query
     asked_at: float
@@ -37,7 +37,10 @@ class _OpenQuery:
 
 
 class QueryBroker:
-    """Actors call it from their threads, and the server from its own."""
+    """A QueryBroker queues the actors' queries, and shows them to the person one at a time.
+
+    Actors call it from their threads, and the server from its own.
+    """
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -49,7 +52,7 @@ class QueryBroker:
         self._serving: int | None = None
         self._practising: int | None = None
         self._last_taught: int | None = None
-        self._followed: int | None = None  # The same, until a pause breaks the person's attention.
+        self._followed: int | None = None  # As `_last_taught`, but cleared after a pause.
         self._discards = Counter[int]()
         self._held: dict[int, int] = {}
         self._news: dict[str, Any] = {"progress": None, "discarded": None, "finished": False}
@@ -65,7 +68,7 @@ class QueryBroker:
             self._refresh()
 
     def ask(self, query: Query, held: int) -> tuple[Answer | None, Instructions]:
-        """Waits a moment for the answer. `held` counts the labels that a discard would drop."""
+        """Post the query, and wait a moment for its answer. `held` counts the labels that a discard would drop."""
         actor = query.actor
         with self._changed:
             entry = self._open_queries.get(actor)
@@ -87,7 +90,7 @@ class QueryBroker:
             return self._instructions(actor)
 
     def release(self, actor: int) -> None:
-        """The actor drives on by itself."""
+        """Withdraw the actor's query, because it drives on by itself."""
         with self._changed:
             self._open_queries.pop(actor, None)
             self._serving = None if self._serving == actor else self._serving
@@ -106,7 +109,7 @@ class QueryBroker:
         return (query.mode == "practice") == (query.actor == self._practising)
 
     def connect(self, send: Send) -> bool:
-        """False if someone else is in control."""
+        """Give control to a page, and return True. Return False if someone else is in control."""
         with self._changed:
             if self._send:
                 return False
@@ -158,7 +161,10 @@ class QueryBroker:
             self._refresh()
 
     def _queue(self) -> list[_OpenQuery]:
-        """Most urgent first, but a takeover that has begun is not interrupted."""
+        """Return the waiting queries, most urgent first.
+
+        The actor being served leads, so no takeover is interrupted.
+        """
         now = monotonic()
         waiting = [
             entry

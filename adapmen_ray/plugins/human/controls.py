@@ -1,4 +1,4 @@
-"""From an environment's actions to the keys and sticks that make them."""
+"""Map an environment's actions to the keys and sticks that make them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,10 @@ _MOST_FRAMES_PER_SECOND = 30
 
 @dataclass(frozen=True)
 class Controls:
-    """Either `axes` or `choices` is empty. The page takes the choice with the most buttons that are all held."""
+    """Controls tells the page how to turn keys and sticks into an action.
+
+    Either `axes` or `choices` is empty. The page takes the choice with the most buttons that are all held.
+    """
 
     frames_per_second: float
     axes: list[dict[str, Any]]
@@ -51,7 +54,7 @@ def controls_of(env: Env) -> Controls:
 
 
 def _axes(actions: BoxHead, own: tuple[dict[str, Any], ...]) -> list[dict[str, Any]]:
-    """`own` is what the environment says of its first axes."""
+    """Describe an axis for each number of the action. `own` has the environment's overrides for its first axes."""
     if actions.size > len(_AXIS_BUTTONS) or not actions.bounded.all():
         raise AdapMenError(
             f"A person can steer up to {len(_AXIS_BUTTONS)} bounded numbers, and the actions are {actions.space}. "

@@ -1,4 +1,4 @@
-"""What a person adds to the tables."""
+"""Declare the measure that a person adds to the tables."""
 
 from adapmen_ray.registry import Measure
 

@@ -7,7 +7,10 @@ from adapmen_ray.core.pacing import Counts, Pacing
 
 
 class PersonPacing(Pacing):
-    """Updates that a round earns are owed until they fit, so that no round keeps the person's labels waiting."""
+    """PersonPacing ends a run when the person's labels are in, and spreads the updates over its many short rounds.
+
+    Updates that a round earns are owed until they fit, so that no round keeps the person's labels waiting.
+    """
 
     _owed_updates = 0
 

@@ -1,4 +1,4 @@
-"""Labels wait here for a few seconds before they are stored, so that the person can take them back."""
+"""Hold labels for a few seconds before they are stored, so that the person can take them back."""
 
 from time import monotonic
 from typing import NamedTuple
@@ -11,7 +11,7 @@ _JOIN_SECONDS = 0.5  # A gate flickers, and the person sees one takeover.
 
 
 class _PendingLabel(NamedTuple):
-    """A label, and when it was made."""
+    """A _PendingLabel is a label with the step and the time at which it was made."""
 
     step: int
     made_at: float
@@ -19,7 +19,7 @@ class _PendingLabel(NamedTuple):
 
 
 class PendingLabels:
-    """The labels that are held back, grouped by takeover."""
+    """PendingLabels keeps the labels that are held back, grouped by takeover."""
 
     def __init__(self, frames_per_second: float) -> None:
         self._step_seconds = 1 / frames_per_second
@@ -31,7 +31,7 @@ class PendingLabels:
         return len(self._takeovers[-1]) if self._takeovers else 0
 
     def _tick(self, at_least: float) -> None:
-        """The clock is the wall's, or the environment's where a script plays faster than that."""
+        """Advance the clock by the wall time, or by the environment's time if a script plays faster than that."""
         now = monotonic()
         self._now, self._ticked_at = self._now + max(now - self._ticked_at, at_least), now
 

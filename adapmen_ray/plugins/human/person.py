@@ -1,4 +1,4 @@
-"""The person, as an expert that an actor can query."""
+"""Present the person as an expert that an actor can query."""
 
 import uuid
 from dataclasses import replace
@@ -18,11 +18,11 @@ from adapmen_ray.spaces.layout import OBSERVATION, Layout
 
 
 class NoAnswerYet(AdapMenError):
-    """The step has not been taken. Asking again goes on waiting for the same frame."""
+    """The person has not answered, so the step was not taken. Asking again goes on waiting for the same frame."""
 
 
 class Person:
-    """One actor's line to the console."""
+    """A Person sends one actor's queries to the console, and brings back the answers."""
 
     def __init__(self, console: Actor[Console], actor: int) -> None:
         self._console, self._actor = console, actor
@@ -49,7 +49,7 @@ class Person:
         return actions
 
     def ask(self, observations: Any, mode: Mode) -> np.ndarray | None:
-        """A batch of one action, or None if the person only watches."""
+        """Return the person's action as a batch of one, or None if they only watch."""
         if self._query is None:
             frame = {"image": picture_of(self._env), "step": self._step, "new": self._is_new, "last": self._last_step}
             if not self._layout.images:
@@ -78,7 +78,7 @@ class Person:
         self._console.call(Console.publish, {"discarded": [uuid.uuid4().hex, labels]}).result()
 
     def after_step(self, shown: dict[str, Any] | None) -> None:
-        """`shown` goes to the page with the next frame, unless the step ended the episode."""
+        """Note that a step was taken. `shown` goes to the page with the next frame, or is None if the episode ended."""
         if self.is_engaged and not self._was_asked:
             self._console.call(Console.release, self._actor).result()
             self.is_engaged = False
@@ -88,7 +88,7 @@ class Person:
         self._was_asked, self._query = False, None
 
     def practise(self, envs: EnvBatch) -> bool:
-        """Takes one step of practice, if that is what the person wants. It has an episode of its own."""
+        """Take a step of practice if the person wants one, and say whether it did. Practice has its own episode."""
         if self.instructions.practice != self._practising:
             self._practising = self.instructions.practice
             envs.restart()

@@ -12,7 +12,7 @@ _PIXEL_ART_SIDE = 256  # JPEG would smear the few pixels of an Atari ball.
 
 
 def picture_of(env: Env) -> str:
-    """As a data URL."""
+    """Render the environment for the person, and return the picture as a data URL."""
     draw_without_a_screen()
     pixels: np.ndarray = np.asarray(getattr(env.unwrapped, "console_view", env.render)(), np.uint8)
     side = max(pixels.shape)

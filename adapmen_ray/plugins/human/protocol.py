@@ -1,4 +1,4 @@
-"""What the browser may send, and what passes between an actor and the console."""
+"""Define what the browser may send, and what passes between an actor and the console."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -13,13 +13,13 @@ Mode = Literal["steer", "watch", "help", "practice"]
 
 
 class _Message(BaseModel):
-    """It refuses unknown keys and loose types."""
+    """This base of the browser's messages refuses unknown keys and loose types."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class Act(_Message):
-    """The person's answer to one frame."""
+    """An Act is the person's answer to one frame."""
 
     type: Literal["act"]
     frame: int
@@ -28,21 +28,21 @@ class Act(_Message):
 
 
 class Pause(_Message):
-    """The page has stopped the clock."""
+    """A Pause says that the page has stopped the clock."""
 
     type: Literal["pause"]
     reason: Literal["asked", "focus", "idle"] = "asked"
 
 
 class Practise(_Message):
-    """Practice begins or ends."""
+    """A Practise message begins or ends practice."""
 
     type: Literal["practice"]
     on: bool
 
 
 class Command(_Message):
-    """A message with no fields."""
+    """A Command is a message with no field but its type."""
 
     type: Literal["resume", "wait", "discard"]
 
@@ -52,12 +52,15 @@ MESSAGES: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discrimina
 
 
 class BadMessageError(Exception):
-    """It ends the connection, and never the run."""
+    """The browser sent something invalid. That ends the connection, and never the run."""
 
 
 @dataclass(frozen=True)
 class Query:
-    """An actor repeats it until it is answered. `key` names one state of its environment."""
+    """A Query asks the person about one frame.
+
+    An actor repeats it until it is answered. `key` names one state of the actor's environment.
+    """
 
     actor: int
     key: str
@@ -68,7 +71,7 @@ class Query:
 
 @dataclass(frozen=True)
 class Answer:
-    """What an actor gets for its query."""
+    """An Answer is what an actor gets for its query."""
 
     action: int | list[float] | None  # None leaves the step to the student.
     touched: bool
@@ -77,7 +80,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Instructions:
-    """What the person wants of an actor, besides an action."""
+    """Instructions say what the person wants of an actor, besides an action."""
 
     practice: bool = False
     discards: int = 0

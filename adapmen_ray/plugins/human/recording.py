@@ -1,4 +1,4 @@
-"""A person's whole episodes, saved as they play."""
+"""Record a person's whole episodes, and save them as they play."""
 
 import contextlib
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -26,7 +26,7 @@ _PLAY_PER_SAVE = 10  # Each save rewrites the file, so a long recording is saved
 
 
 class _Recorder:
-    """Keeps the steps, and saves them in the background."""
+    """A _Recorder keeps the steps, and saves them in the background."""
 
     def __init__(self, path: Path, env: Env, settings: RecordSettings) -> None:
         self._path, self._env, self._about = path, env, settings.model_dump(mode="json")
@@ -65,7 +65,10 @@ class _Recorder:
 
 
 def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float], float]:
-    """Returns each whole episode's return, and the person's minutes. It ends early at the limit of the file's size."""
+    """Record the person's play, and return each whole episode's return and the minutes that they spent.
+
+    The recording ends early if the file reaches its size limit.
+    """
     with contextlib.ExitStack() as stack:
         with contextlib.closing(task.make()) as plain:
             controls = controls_of(plain)

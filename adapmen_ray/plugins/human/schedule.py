@@ -1,4 +1,4 @@
-"""The schedule when a person sets the pace: they never wait for the learner, and what they teach is stored at once."""
+"""Run at a person's pace: they never wait for the learner, and what they teach is stored at once."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ from adapmen_ray.settings.schema import Settings
 
 
 class PersonSchedule(Schedule):
-    """The actor that has the person's attention may run any number of rounds ahead."""
+    """A PersonSchedule lets the actor that has the person's attention run any number of rounds ahead."""
 
     def __init__(
         self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor], ledger: QueryLedger | None

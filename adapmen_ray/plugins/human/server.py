@@ -1,4 +1,4 @@
-"""The console's page and socket, on loopback and behind a token."""
+"""Serve the console's page and socket, on loopback and behind a token."""
 
 import asyncio
 import contextlib
@@ -24,7 +24,7 @@ _BUSY = 4409
 
 
 class Console(QueryBroker):
-    """A broker that serves itself from a thread of its own."""
+    """A Console is a broker with a web server, which runs on a thread of its own."""
 
     def __init__(self, port: int) -> None:
         super().__init__()
@@ -75,7 +75,7 @@ class Console(QueryBroker):
     async def _guard(self, request: web.Request, handler: Any) -> Any:
         if not secrets.compare_digest(request.query.get("token", "").encode(errors="replace"), self._token.encode()):
             raise web.HTTPForbidden(text="The token is missing or wrong. Open the whole link that adapmen printed.")
-        # A tunnel may change the port, so the origin is held against the request's own host. Scripts send none.
+        # A tunnel may change the port, so the origin is compared with the request's own host. Scripts send none.
         own = f"http://{request.host}"
         if request.url.host not in _LOOPBACK_NAMES or request.headers.get("Origin", own) != own:
             raise web.HTTPForbidden(text="The console answers only its own page, on 127.0.0.1 or localhost.")

@@ -1,4 +1,4 @@
-"""The console as the driver sees it. It lives on the driver's machine, where an ssh tunnel ends."""
+"""Run the console from the driver. It lives on the driver's machine, where an ssh tunnel ends."""
 
 import contextlib
 import logging
@@ -18,7 +18,7 @@ _SPARE_THREADS = 4  # Each waiting actor takes one more.
 
 
 class Session:
-    """Starts the console, and tells the person how to reach it."""
+    """A Session starts the console, and tells the person how to reach it."""
 
     def __init__(self, port: int, actors: int = 0) -> None:
         options = on_node(this_node()) | {"max_concurrency": actors + _SPARE_THREADS} if actors else None

@@ -1,4 +1,4 @@
-"""A task whose expert is really slow: a drone with a slung load, flown by a nonlinear MPC on CasADi."""
+"""This plug-in has a task with a really slow expert: a drone with a slung load, flown by a nonlinear MPC on CasADi."""
 
 import gymnasium
 

@@ -1,4 +1,4 @@
-"""A drone in a vertical plane, with a load on a rod. The same lines serve numbers and CasADi's symbols."""
+"""Model a drone in a vertical plane, with a load on a rod. The same code serves numbers and CasADi's symbols."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def _rates(state: Any, action: Any, maths: Any) -> list[Any]:
 
 
 def advance(state: Any, action: Any, maths: Any) -> list[Any]:
-    """One Runge-Kutta step. `maths` has `sin` and `cos`."""
+    """Return the state after one Runge-Kutta step. `maths` is a module with `sin` and `cos`."""
 
     def moved(rates: list[Any], share: float) -> list[Any]:
         return [state[index] + share * STEP_SECONDS * rate for index, rate in enumerate(rates)]

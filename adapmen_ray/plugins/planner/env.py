@@ -1,4 +1,4 @@
-"""`AdapMen/SlungLoad-v0`: a drone is thrown into a room, and must come to rest at its middle with the load still."""
+"""In `AdapMen/SlungLoad-v0`, a drone is thrown into a room, and must come to rest at its middle with the load still."""
 
 import math
 from typing import Any
@@ -9,12 +9,12 @@ from gymnasium import spaces
 
 from adapmen_ray.plugins.planner.dynamics import ARM, ROD, ROOM, STATE_SIZE, advance
 
-_THROW = np.array([2.0, 1.8, 1.0, 1.0, 1.5, 1.5, 2.0, 2.0])  # Each part of a first state is drawn evenly within this.
+_THROW = np.array([2.0, 1.8, 1.0, 1.0, 1.5, 1.5, 2.0, 2.0])  # Each part of a first state is uniform within ± this.
 _PIXELS = 360
 
 
 class SlungLoadEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """The actions are the two rotors' thrusts. A step pays up to 1, and touching the room ends the episode."""
+    """This environment takes the two rotors' thrusts. A step pays up to 1, and touching the room ends the episode."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
 

@@ -1,4 +1,4 @@
-"""`slung-load-mpc`: each action is the first of a plan that IPOPT finds afresh."""
+"""The `slung-load-mpc` expert takes the first action of a plan that IPOPT finds afresh on every query."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _ACTION_COST, _WALL_COST, _WALL_MARGIN = 4.0, 200.0, 0.5
 
 
 class SlungLoadPlanner:
-    """It keeps no plan from the step before, so it needs only the observation, and can be asked about any state."""
+    """This MPC keeps no plan between steps, so it needs only the observation and can be asked about any state."""
 
     observation_space = spaces.Box(-np.inf, np.inf, (STATE_SIZE,), np.float32)
     action_space = spaces.Box(-1, 1, (2,), np.float32)

@@ -1,1 +1,1 @@
-"""Atari experts that read the console's RAM."""
+"""This package trains Atari experts that read the console's RAM."""

@@ -1,4 +1,4 @@
-"""Which parts of a game's RAM an expert reads. Only learning is faster for it: any game works with all 128 bytes.
+"""Choose the parts of a game's RAM that an expert reads. That only speeds learning: any game works with all 128 bytes.
 
 Pong's, MsPacman's and Qbert's addresses are known from the AtariARI project. The others were read off traces of play.
 """
@@ -14,7 +14,7 @@ from adapmen_ray.plugins.atari import RAM_BYTES
 
 @dataclass(frozen=True)
 class Axis:
-    """A position for each of several objects: the byte at its address, less the byte at `origin`."""
+    """An Axis gives a position for each of several objects: the byte at its address, minus the byte at `origin`."""
 
     addresses: Sequence[int]
     low: float
@@ -23,7 +23,7 @@ class Axis:
     origin: int | None = None
 
     def to_cells(self) -> np.ndarray:
-        """The affine map from RAM to positions in cells. Its last row is the offset."""
+        """Return the affine map from RAM to positions in cells. Its last row is the offset."""
         weights = np.zeros((RAM_BYTES + 1, len(self.addresses)))
         weights[self.addresses, range(len(self.addresses))] = 1
         if self.origin is not None:
@@ -34,7 +34,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Reading:
-    """How one game's RAM becomes features."""
+    """A Reading says how one game's RAM becomes features, and how its points become rewards."""
 
     addresses: Sequence[int] = range(RAM_BYTES)  # Read as numbers and as bits.
     grids: Sequence[tuple[Axis, ...]] = ()  # Objects are drawn on these, in one dimension or two.

@@ -1,4 +1,4 @@
-"""Q(λ) from replayed stretches of play. A normalised network needs no target network."""
+"""Learn Q(λ) from replayed stretches of play. The network is normalised, so it needs no target network."""
 
 import copy
 
@@ -19,7 +19,7 @@ _AVERAGING = 0.02  # Per call of `learn`. The average plays far more steadily th
 
 
 class Replay:
-    """Time runs down the rows, and each console has a column."""
+    """A Replay keeps the newest steps in a ring. Time runs down the rows, and each console has a column."""
 
     def __init__(self, size: int, consoles: int) -> None:
         shape = (max(size // consoles, 2 * STRETCH), consoles)
@@ -37,7 +37,7 @@ class Replay:
         self.written += 1
 
     def stretches(self, count: int, rng: np.random.Generator) -> Rows:
-        """Each column is time × stretch, with one more step than is learnt from."""
+        """Draw `count` stretches of play. Each array is time × stretch, with one more step than is learnt from."""
         starts = rng.integers(max(0, self.written - self._length), self.written - STRETCH, count)
         times = (starts + np.arange(STRETCH + 1)[:, None]) % self._length
         consoles = rng.integers(self._consoles, size=count)
@@ -45,7 +45,7 @@ class Replay:
 
 
 def lambda_returns(rewards: np.ndarray, discounts: np.ndarray, next_values: np.ndarray, mix: float) -> np.ndarray:
-    """Peng's returns, with time on the first axis."""
+    """Return Peng's λ-returns, with time on the first axis."""
     returns, later = np.empty_like(rewards), next_values[-1]
     for time in reversed(range(len(rewards))):
         later = returns[time] = rewards[time] + discounts[time] * (mix * later + (1 - mix) * next_values[time])
@@ -53,7 +53,7 @@ def lambda_returns(rewards: np.ndarray, discounts: np.ndarray, next_values: np.n
 
 
 class _Network(nn.Module):
-    """A duelling Q network."""
+    """This is a duelling Q network."""
 
     def __init__(self, inputs: int, actions: int) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class _Network(nn.Module):
 
 
 class QLambda:
-    """The network, its running average and their updates."""
+    """QLambda trains the network, and keeps a running average of its weights."""
 
     def __init__(self, features: Layer, actions: int, lr: float, discount: float) -> None:
         self._feature_layer, self._discount = features, discount
@@ -111,7 +111,7 @@ class QLambda:
                 average.lerp_(newest, _AVERAGING)
 
     def layers(self) -> Layers:
-        """From RAM to a value for each action."""
+        """Return the averaged network as layers that map RAM to a value for each action."""
         return self._feature_layer, *self._average.layers()
 
     def state(self) -> Rows:

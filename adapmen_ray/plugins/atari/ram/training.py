@@ -28,7 +28,7 @@ _LEAST_EXPLORATION = 0.015
 
 
 class RamTraining:
-    """What `adapmen expert train reads=ram` runs."""
+    """RamTraining does the work of `adapmen expert train reads=ram`."""
 
     def __init__(self, settings: ExpertTrainingSettings, folder: Path) -> None:
         if (game := game_of(settings.env)) is None:
