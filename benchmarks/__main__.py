@@ -1,4 +1,7 @@
-"""Usage: python -m benchmarks [NAME ...]. Each runs in a process of its own. Keep the machine otherwise idle."""
+"""Run each benchmark in a process of its own.
+
+Keep the machine otherwise idle. Usage: python -m benchmarks [NAME ...]
+"""
 
 import os
 import subprocess

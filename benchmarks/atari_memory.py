@@ -1,4 +1,4 @@
-"""Memory while every MsPacman step is stored, for twice the buffer's 80,000. Its frames compress the least."""
+"""Measure memory while every MsPacman step is stored, for twice the buffer's 80,000. Its frames compress the least."""
 
 import re
 import tempfile

@@ -1,4 +1,4 @@
-"""The score of uniformly random actions on each game's first 30 test episodes."""
+"""Score uniformly random actions on each game's first 30 test episodes."""
 
 import contextlib
 

@@ -1,4 +1,4 @@
-"""A gated Atari rollout against ale-py's bare vector environment, each with four copies on one thread."""
+"""Time a gated Atari rollout against ale-py's bare vector environment, each with four copies on one thread."""
 
 import tempfile
 from pathlib import Path

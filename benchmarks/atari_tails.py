@@ -1,4 +1,4 @@
-"""Usage: python -m benchmarks.atari_tails OUT.png RUN ... Draws the D_Q tails of the runs' reports in one picture."""
+"""Draw the D_Q tails of the runs' reports in one picture. Usage: python -m benchmarks.atari_tails OUT.png RUN ..."""
 
 import math
 import sys

@@ -1,4 +1,4 @@
-"""How many actors one learner can feed: measure each cost once, predict other fleets, and check the predictions."""
+"""Find how many actors one learner can feed: measure each cost once, predict other fleets, and check the result."""
 
 import time
 from typing import NamedTuple
@@ -13,7 +13,7 @@ LONG_RUN = "steps=10000000"
 
 
 class Costs(NamedTuple):
-    """In seconds."""
+    """Costs holds the seconds that each part of the work takes."""
 
     step: float  # An actor: environment, student, expert and gate.
     request: float  # An actor: fetching weights, and waiting for the driver's next request.
@@ -22,7 +22,7 @@ class Costs(NamedTuple):
     dispatch: float  # The driver: one request and its result.
 
     def limits(self, settings: RunSettings) -> dict[str, float]:
-        """The steps per second that each part allows. The fleet runs at the least of them."""
+        """Return the steps per second that each part allows. The fleet runs at the least of them."""
         requests = min(settings.actors / steps_per_round(settings), 1)  # For each step, as are the updates.
         updates = settings.learner.updates / settings.round_steps
         return {
@@ -33,7 +33,7 @@ class Costs(NamedTuple):
 
 
 def measure(words: str) -> tuple[Costs, float]:
-    """The costs, and the fleet's steps per second."""
+    """Run a job, and return its costs and the fleet's steps per second."""
     with training_of(f"{words} {LONG_RUN}") as training:
         first = [training.run_round() for _ in range(3)][-1]
         driver_seconds = time.process_time()

@@ -1,4 +1,4 @@
-"""Starting a run with `expert=human`, and opening its console in headless Chromium."""
+"""Start a run with `expert=human`, and open its console in headless Chromium."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ LAPTOP = {"width": 1366, "height": 680}  # What a browser leaves of a 1366 × 76
 
 @contextlib.contextmanager
 def waiting_for_a_person(*words: Any) -> Iterator[tuple[subprocess.Popen[str], str]]:
-    """Yields the process of `adapmen WORDS`, and the link that it printed."""
+    """Start `adapmen WORDS`, and yield its process and the link that it printed."""
     command = [sys.executable, "-m", "adapmen_ray", *map(str, words)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:

@@ -1,4 +1,4 @@
-"""MetaDrive in real Chromium while the learner trains: frames a second, and from a key to the frame that shows it."""
+"""Measure the console's frame rate and key-to-frame latency on MetaDrive, in Chromium, while the learner trains."""
 
 import tempfile
 import time

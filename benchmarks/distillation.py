@@ -1,6 +1,7 @@
-"""Usage: python -m benchmarks.distillation TEACHER. Us against rsl_rl, until 0.9 of the teacher on the hidden Walker2d.
+"""Race rsl_rl's distillation to 0.9 of the teacher's return on the hidden Walker2d.
 
-Both get one thread, the same 64 copies, teacher and network. Scoring is off the clock. It needs gymnasium[mujoco].
+Both get one thread, and the same 64 copies, teacher and network. Scoring is off the clock. It needs gymnasium[mujoco].
+Usage: python -m benchmarks.distillation TEACHER
 """
 
 import sys
@@ -50,7 +51,7 @@ def our_checkpoints(words: str, seed: int) -> Iterator[tuple]:
 
 
 def cost_to_reach(target: float, checkpoints: Iterator[tuple], most_seconds: float = MOST_SECONDS) -> tuple[float, ...]:
-    """Seconds, queries and falls. The seconds are infinite if it never got there."""
+    """Return the seconds, queries and falls spent to reach the target. The seconds are infinite if it never is."""
     seconds, due, started = 0.0, SCORING_SECONDS, perf_counter()
     for queries, falls, is_last, new_policy in checkpoints:
         seconds += perf_counter() - started

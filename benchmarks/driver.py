@@ -1,4 +1,4 @@
-"""The driver at scale: its work for a request, among simulated actors and on Ray, and resuming a long run."""
+"""Time the driver at scale: its work for a request, among simulated actors and on Ray, and resuming a long run."""
 
 import collections
 import concurrent.futures
@@ -32,7 +32,7 @@ REPEATS, REQUESTS, REAL_ACTORS, ROUNDS = 5, 20_000, 10, 50_000
 
 
 class Pace(NamedTuple):
-    """A driver that sleeps between replies pays more for each, so both sides get the same pace."""
+    """A Pace is shared by both sides, because a driver that sleeps between replies pays more for each."""
 
     seconds: float  # Of a call.
     round_steps: int  # It makes our requests that long.
@@ -43,7 +43,7 @@ PACES = {"calls of 0.5 s": Pace(0.5, 200, 15), "calls of 5 ms": Pace(0.005, 2, 1
 
 
 class SimulatedFleet:
-    """It stands in for Ray, under the real schedule and worker group. One call ends at each wait, the worst case."""
+    """This stands in for Ray, under the real schedule and worker group. One call ends at each wait, the worst case."""
 
     def __init__(self) -> None:
         self.calls, self.requests, self.counts = collections.deque(), 0, {"round": 0, "env_steps": 0}
@@ -88,7 +88,7 @@ def simulated_seconds(count: int) -> float:
 
 
 def bare_seconds(handles: list, pace: Pace) -> float:
-    """An empty call to each actor in turn."""
+    """Return the driver's CPU seconds for one empty Ray call, made to each actor in turn."""
     started, waiting = time.process_time(), {each.nap.remote(pace.seconds): each for each in handles}
     for _ in range(calls := pace.rounds * len(handles)):
         (done,), _ = ray.wait(list(waiting))
@@ -115,7 +115,7 @@ def real_seconds(training: Training, pace: Pace) -> float:
 
 
 def lengthen(folder: RunFolder) -> None:
-    """Its one round is repeated, in the labels and the metrics."""
+    """Make a run of one round look long, by repeating that round in the labels and the metrics."""
     for number in range(2, ROUNDS + 1):
         os.link(folder.labels / "round-0000001.parquet", folder.labels / f"round-{number:07d}.parquet")
     metrics = pq.read_table(folder.metrics).take(np.zeros(ROUNDS, int)).drop_columns("round")
@@ -124,7 +124,7 @@ def lengthen(folder: RunFolder) -> None:
 
 
 def resume_seconds() -> float:
-    """Until the next round is learnt and saved. Imports are off the clock."""
+    """Time a resume until the next round is learnt and saved. Imports are off the clock."""
     with tempfile.TemporaryDirectory() as name:
         with training_of("cartpole", Path(name)) as training:
             training.run_round()

@@ -1,4 +1,4 @@
-"""A pool of 4 experts against 1 under `ask=later`, on Pendulum, with an expert that sleeps 50 ms for each answer."""
+"""Compare a pool of 4 experts with 1 under `ask=later`, on Pendulum. The expert sleeps 50 ms for each answer."""
 
 import time
 from time import perf_counter
@@ -14,7 +14,7 @@ WORDS = (
 
 
 def swing_up(observation: np.ndarray) -> np.ndarray:
-    """Pumps energy in until the pendulum is near the top, and balances it there."""
+    """Pump energy in until the pendulum is near the top, and balance it there."""
     cosine, sine, speed = observation
     if cosine > 0.85:
         return np.clip([-10 * np.arctan2(sine, cosine) - 2 * speed], -2, 2)
@@ -28,7 +28,7 @@ def slowly(observation: np.ndarray) -> np.ndarray:
 
 
 def rate_and_return(members: int, seed: int) -> tuple[float, float]:
-    """Start-up is off the clock."""
+    """Return the pool's answers per second and the student's return. Start-up is off the clock."""
     with training_of(f"{WORDS} expert_actors={members} seed={seed}") as training:
         started = perf_counter()
         while not training.done:

@@ -1,4 +1,4 @@
-"""200 seeded faults over three runs on four nodes. No label may be lost or doubled, and no budget passed."""
+"""Inject 200 seeded faults into three runs on four nodes. No label may be lost or doubled, and no budget exceeded."""
 
 import contextlib
 import json
@@ -100,7 +100,7 @@ class FaultyRun:
             self.stored[file] = file.read_bytes()
 
     def actors(self, role: str, nodes: tuple[Node, ...] = (), age: float = 0) -> list[psutil.Process]:
-        """Waits until there is one that runs."""
+        """Return the running actors of that role, and wait until there is one."""
         while True:
             with contextlib.suppress(psutil.NoSuchProcess):
                 found = [
@@ -157,7 +157,7 @@ class FaultyRun:
                 self.boot(worker)
 
     def finish(self, budget: str) -> tuple[dict, int]:
-        """With a budget that is nearly spent, so that the run comes up against it."""
+        """Finish the run with a nearly spent budget, so that it meets the limit. Return the summary and that limit."""
         self.wait_for_rounds(2)
         self.kill_driver()
         self._note_new_files()

@@ -1,4 +1,4 @@
-"""Students with and without memory on POPGym, as shares of the way from random play to the teacher."""
+"""Score students with and without memory on POPGym, as shares of the way from random play to the teacher."""
 
 import sys
 

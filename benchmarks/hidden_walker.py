@@ -1,4 +1,4 @@
-"""Walker2d as a batch, with the velocities hidden from the student."""
+"""Make Walker2d as a batch, with the velocities hidden from the student."""
 
 import gymnasium
 import numpy as np

@@ -1,4 +1,4 @@
-"""The image learner's round on MsPacman, against its bare network on one batch that is ready. On one thread."""
+"""Time the image learner's round on MsPacman against its bare network on a ready batch, on one thread."""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -25,7 +25,7 @@ def milliseconds(work: Callable[[], object], calls: int) -> float:
 
 
 def show_other_ways(convolutions: nn.Module, batch: torch.Tensor) -> None:
-    """Each against the convolutions in float32, with the channels last and on one thread."""
+    """Time other ways to run the convolutions against the usual one: float32, channels last and one thread."""
     usual = bare_update(convolutions, batch)
     ways = {
         "with the channels first": bare_update(convolutions, batch.contiguous()),

@@ -1,4 +1,4 @@
-"""Memory of the actors and the learner, and the learner's time per round, over ten times MetaDrive's usual steps."""
+"""Track the actors' and the learner's memory, and the learner's round time, over ten times MetaDrive's usual steps."""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A step of the fast simulator against the stock one, on the same episodes."""
+"""Time a step of the fast simulator against the stock one, on the same episodes."""
 
 from time import perf_counter
 
@@ -28,7 +28,10 @@ def idm_actions() -> list[list[np.ndarray]]:
 
 
 def replay(fast: bool, episodes: list[list[np.ndarray]]) -> tuple[float, float, np.ndarray]:
-    """Milliseconds for a step and for a reset to a new map, and all that the steps gave."""
+    """Replay the episodes.
+
+    Return the milliseconds for a step and for a reset to a new map, and every step's results.
+    """
     stepping, resetting, results = 0.0, 0.0, []
     with gymnasium.make(METADRIVE_ID, fast=fast) as env:
         env.reset(seed=0)

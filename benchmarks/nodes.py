@@ -1,4 +1,4 @@
-"""A head and its workers on this machine, each with its own network, processes, /tmp and home. It needs root."""
+"""Run a head and its workers on this machine, each with its own network, processes, /tmp and home. This needs root."""
 
 import contextlib
 import os
@@ -47,7 +47,7 @@ class Node:
         return Path(f"/proc/{self._init.pid}/root{inside}")
 
     def start(self, command: str) -> psutil.Popen:
-        """Its output goes to the node's /tmp/log."""
+        """Start a command on the node. Its output goes to the node's /tmp/log."""
         environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_ENABLE_WINDOWS")}
         environment |= {"HOME": "/tmp/home", "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
         enter = shlex.split(f"nsenter --target {self._init.pid} --net --pid --mount --uts bash -c")
@@ -57,7 +57,7 @@ class Node:
         assert self.start(command).wait() == 0, self.path("/tmp/log").read_text()[-3000:]
 
     def processes(self, title: str = "") -> list[psutil.Process]:
-        """The daemons of this node whose command line holds `title`."""
+        """Return the daemons of this node whose command line contains `title`."""
         found = []
         for process in self._init.children(recursive=True):
             with contextlib.suppress(psutil.Error):

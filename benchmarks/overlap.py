@@ -1,4 +1,4 @@
-"""Overlapped against synchronous training on MetaDrive. Start-up is off the clock."""
+"""Compare overlapped with synchronous training on MetaDrive. Start-up is off the clock."""
 
 from time import perf_counter
 

@@ -1,4 +1,7 @@
-"""The `planner` preset against the same job with a query on every step. Start-up and the test are off the clock."""
+"""Time the `planner` preset against the same job with a query on every step.
+
+Start-up and the test are off the clock.
+"""
 
 from time import perf_counter
 
@@ -10,7 +13,7 @@ SEEDS, EPISODES = range(5), 10
 
 
 def seconds_of(words: str) -> tuple[float, float, float]:
-    """For training, for a query in it, and for an action of the student."""
+    """Return the seconds for training, for one query in it, and for one action of the student."""
     with training_of(f"planner eval.expert=false eval.episodes={EPISODES} {words}") as training:
         started = perf_counter()
         while not training.done:

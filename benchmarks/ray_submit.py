@@ -1,4 +1,4 @@
-"""The real `ray up`, `ray submit` and `ray down` with cluster/local.yaml, over ssh, on three nodes. It needs sshd.
+"""Run the real `ray up`, `ray submit` and `ray down` with cluster/local.yaml, over ssh, on three nodes. It needs sshd.
 
 The nodes have Python and cannot see this checkout. Their pip reads the folder of wheels that `make` has filled.
 """

@@ -1,4 +1,4 @@
-"""A gated CartPole rollout against RLlib's runner, which has the same network and neither expert nor gate."""
+"""Time a gated CartPole rollout against RLlib's runner, which has the same network and neither expert nor gate."""
 
 import numpy as np
 from ray.rllib.algorithms.ppo import PPOConfig

@@ -1,4 +1,4 @@
-"""Steps per second from 1 to 16 actors, on logical CPUs and a CartPole that sleeps 5 ms a step."""
+"""Measure steps per second from 1 to 16 actors, on logical CPUs and a CartPole that sleeps 5 ms a step."""
 
 import multiprocessing
 import time
@@ -43,7 +43,7 @@ def bare_steps_per_second(_: int = 0) -> float:
 
 
 def bare_share_of_linear() -> float:
-    """The machine's own limit: processes that only step the environment."""
+    """Return the machine's own limit on scaling, from processes that only step the environment."""
     with multiprocessing.Pool(max(ACTORS)) as pool:
         return np.mean(pool.map(bare_steps_per_second, range(max(ACTORS)), 1)) / bare_steps_per_second()
 

@@ -1,4 +1,4 @@
-"""A script in the operator's seat. It is the shipped MetaDrive expert, made late, unsteady and absent-minded."""
+"""A script plays the operator. It is the shipped MetaDrive expert, made late, unsteady and absent-minded."""
 
 import asyncio
 from collections import Counter, deque
@@ -46,7 +46,7 @@ class ScriptedOperator:
         return bool(self._generator.random() < LAPSE_CHANCE)
 
     def teach(self, link: str) -> dict[str, Any]:
-        """Answers frames as fast as they come, since its delay is counted in frames. Returns what it saw."""
+        """Answer frames as fast as they come, since the delay is counted in frames. Return counts of what was seen."""
         return asyncio.run(self._teach(link.replace("/?", "/socket?observations&")))
 
     async def _teach(self, address: str) -> dict[str, Any]:

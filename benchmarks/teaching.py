@@ -1,4 +1,4 @@
-"""Methods taught by the scripted operator, through the console's protocol. A finished run is not repeated."""
+"""Compare methods taught by the scripted operator, through the console's protocol. A finished run is not repeated."""
 
 import contextlib
 import json

@@ -1,4 +1,4 @@
-"""Time until the CartPole student scores 500 on ten episodes, against `imitation`'s DAgger with the same expert.
+"""Time the CartPole student until it scores 500 on ten episodes, against `imitation`'s DAgger with the same expert.
 
 The clock includes set-up and writing labels to disk, and leaves out imports and the scoring itself.
 """
