@@ -1,4 +1,4 @@
-"""The error that is the user's to fix, and accounts of any other."""
+"""Define the error that is the user's to fix, and describe any other error briefly."""
 
 import contextlib
 import difflib
@@ -10,11 +10,11 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class AdapMenError(ValueError):
-    """Bad input or a failed run. The message names the cause and the remedy."""
+    """This error reports bad input or a failed run. Its message names the cause and the remedy."""
 
 
 class RemoteTracebackError(Exception):
-    """The traceback of an error in another process, as the cause of the error that reports it here."""
+    """This error carries a traceback from another process, as the cause of the error that reports it here."""
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -23,7 +23,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def account_of(error: BaseException) -> str:
-    """The error and the few lines that raised it, with the user's own code in preference to ours."""
+    """Describe the error and the few lines that raised it, preferring the user's own code to ours."""
     if isinstance(error, AdapMenError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
@@ -34,7 +34,7 @@ def account_of(error: BaseException) -> str:
 
 
 def full_traceback(error: BaseException) -> str:
-    """With every error behind it, even those that a short message has replaced."""
+    """Return the traceback with every error behind this one, even those that a short message has replaced."""
     link: BaseException | None = error
     while link is not None:
         link.__suppress_context__ = False
@@ -44,7 +44,7 @@ def full_traceback(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def blaming(culprit: str) -> Iterator[None]:
-    """An error in a plug-in is reported under the plug-in's name."""
+    """Report any unexpected error in the block as a failure of `culprit`, such as a plug-in."""
     try:
         yield
     except AdapMenError:

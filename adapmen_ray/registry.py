@@ -1,4 +1,4 @@
-"""What the folders in plugins/ add. They are named and not imported, so that the rest does not depend on them."""
+"""List what the folders in plugins/ add. They are named and not imported, so that the rest does not depend on them."""
 
 import pkgutil
 from dataclasses import dataclass
@@ -26,7 +26,10 @@ _MEASURES = tuple(f"adapmen_ray.plugins.{name}.measures:MEASURES" for name in ("
 
 @dataclass(frozen=True)
 class Measure:
-    """How a plug-in's named sum is shown. With a `score_title` it is a flag in the last `info` of an episode."""
+    """A Measure says how a plug-in's named sum is shown.
+
+    With a `score_title`, it is a flag in an episode's last `info`.
+    """
 
     name: str  # In metrics.parquet.
     summary_key: str

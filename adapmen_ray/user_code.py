@@ -1,4 +1,4 @@
-"""Importing the user's own Python code, from the name that a setting gives."""
+"""Import the user's own Python code, from the name that a setting gives."""
 
 import hashlib
 import importlib
@@ -25,7 +25,7 @@ def check_reference(key: str, reference: str) -> None:
 
 
 def import_attribute(reference: str) -> Any:
-    """`reference` is `file.py:attr` or `package.module:attr`."""
+    """Import and return what `reference` names, which is `file.py:attr` or `package.module:attr`."""
     name, _, attributes = reference.rpartition(":")
     found: Any = _import_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
     for attribute in attributes.split("."):

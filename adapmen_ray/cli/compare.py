@@ -1,4 +1,4 @@
-"""adapmen compare"""
+"""This module is the `adapmen compare` command."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Progress bars and tables. Progress goes to standard error, and results to standard output."""
+"""Show progress bars and tables. Progress goes to standard error, and results to standard output."""
 
 import contextlib
 import math
@@ -17,7 +17,7 @@ _LOG_SECONDS = 10
 
 @contextlib.contextmanager
 def working(title: str) -> Iterator[None]:
-    """A spinner and a clock, for work with no count. It leaves nothing behind."""
+    """Show a spinner and a clock during work that has no count, and erase them afterwards."""
     console = Console(stderr=True, markup=False, highlight=False)
     columns = progress.TextColumn(title), progress.SpinnerColumn(), progress.TimeElapsedColumn()
     spinner = progress.Progress(*columns, console=console, transient=True, refresh_per_second=4)
@@ -28,7 +28,7 @@ def working(title: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Callable[..., None]]:
-    """Yields update(completed, status). Where there is no terminal, it prints a line now and then."""
+    """Show a progress bar, and yield update(completed, status). Without a terminal, print a line now and then."""
     console = Console(stderr=True, markup=False, highlight=False)
     bar = progress.Progress(
         progress.TextColumn(title),
@@ -69,7 +69,7 @@ def print_scores(scores: dict[str, dict[str, Any]]) -> None:
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
-    """A table that is too wide for the screen is printed in parts, each with the first column."""
+    """Print a table. One that is too wide for the screen is printed in parts, each with the first column."""
     console, columns = Console(markup=False, highlight=False), list(zip(header, *rows, strict=True))
     names, *others = columns
     parts: list[list[tuple[str, ...]]] = [[]]

@@ -1,4 +1,4 @@
-"""Parses the command line, and turns every failure into a short message."""
+"""Parse the command line, and turn every failure into a short message."""
 
 import argparse
 import logging
@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 class _Notices(logging.Handler):
-    """Log records as plain lines."""
+    """This handler prints log records as plain lines on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr)  # Looked up each time, because a progress bar redirects it.

@@ -1,4 +1,4 @@
-"""adapmen report"""
+"""This module is the `adapmen report` command."""
 
 import argparse
 from pathlib import Path

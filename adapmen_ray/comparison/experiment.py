@@ -1,4 +1,4 @@
-"""Runs the unfinished trials as one Tune experiment.
+"""Run the unfinished trials as one Tune experiment.
 
 The run folders are the record of what is done. Tune's own state is pickled, so it is never read back.
 """
@@ -26,7 +26,7 @@ _expert_scores: dict[str, Scores] = {}
 
 
 class _Progress(tune.Callback):
-    """Reports each finished trial."""
+    """This callback reports each finished trial."""
 
     def __init__(self, on_finish: Callable[[], None]) -> None:
         self._on_finish = on_finish
@@ -39,7 +39,7 @@ class _Progress(tune.Callback):
 
 
 def run_trials(trials: list[Trial], on_finish: Callable[[], None]) -> dict[str, str]:
-    """Returns the cause of each failure, with its traceback."""
+    """Run the trials, and return a dict from the cause of each failure to its traceback."""
     # Tune sends `resources` to every trial, so it must not hold the experts.
     bundles = bundles_for([trial.job.settings for trial in trials])
 

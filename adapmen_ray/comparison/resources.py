@@ -1,4 +1,4 @@
-"""What each run of a comparison reserves. Its own process must be on this node, which has the run folders."""
+"""Decide what each run of a comparison reserves. A run's own process must be on this node, with the run folders."""
 
 import logging
 import math
@@ -53,5 +53,8 @@ def _left_by_pool(settings: Settings, resources: dict[str, float]) -> float:
 
 
 def _share(whole: float, runs: int) -> float:
-    """A student fills little of a GPU, so the runs share them. Ray counts in ten-thousandths."""
+    """Return each run's share of `whole` units, rounded down to the ten-thousandths in which Ray counts.
+
+    A student fills little of a GPU, so the runs share them.
+    """
     return math.floor(10_000 / math.ceil(runs / int(whole))) / 10_000 if whole >= 1 else 0

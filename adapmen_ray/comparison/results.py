@@ -1,4 +1,4 @@
-"""One table and one page for the finished runs, with bootstrap intervals over seeds."""
+"""Write one table and one page for the finished runs, with bootstrap intervals over seeds."""
 
 import csv
 import io
@@ -37,7 +37,7 @@ _COLUMNS = (
 
 
 class Estimate(NamedTuple):
-    """A mean over seeds, and its interval."""
+    """An Estimate is a mean over seeds, with its interval."""
 
     mean: Any
     low: Any
@@ -45,14 +45,14 @@ class Estimate(NamedTuple):
 
 
 def bootstrap(values: Sequence[Any]) -> Estimate:
-    """The mean over the first axis, and its 95% percentile interval."""
+    """Return the mean over the first axis, and its 95% percentile interval."""
     array = np.array(values, float)
     means = array[np.random.default_rng(0).integers(len(array), size=(_RESAMPLES, len(array)))].mean(1)
     return Estimate(array.mean(0), *np.quantile(means, [0.025, 0.975], axis=0))
 
 
 def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
-    """Returns the table, header first."""
+    """Write table.md, table.csv and report.html, and return the table with its header first."""
     arms: dict[str, list[Trial]] = {}
     for trial in trials:
         arms.setdefault(trial.arm, []).append(trial)
@@ -90,7 +90,7 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
 
 
 def _expert_groups(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> dict[str, list[str]]:
-    """The name of each expert's row, and the entries that it taught."""
+    """Map the name of each expert's row to the entries that the expert taught."""
     groups: dict[str, list[str]] = {}
     for arm, trials in arms.items():
         if scores[arm]["episodes"]:
@@ -112,7 +112,7 @@ def _flat(summary: dict[str, Any]) -> dict[str, Any]:
 def _final_points(
     arms: dict[str, list[Trial]], estimates: dict[str, dict[str, Any]]
 ) -> dict[str, list[dict[str, Any]]]:
-    """Entries that differ only in their budget of queries make one line."""
+    """Group the estimates into the plot's lines. Entries that differ only in their query budget share a line."""
     lines: dict[str, list[dict[str, Any]]] = {}
     for arm in arms:
         name = " ".join(word for word in arm.split() if not word.startswith("query_budget="))

@@ -1,4 +1,4 @@
-"""The newest labels: numbers on the learner's device, and frames compressed in its memory."""
+"""Keep the newest labels: numbers on the learner's device, and frames compressed in its memory."""
 
 import lz4.block
 import numpy as np
@@ -8,7 +8,7 @@ from adapmen_ray.core.messages import Rows, prefixed, section
 
 
 class _Numbers:
-    """A column that stays on the device as it is."""
+    """This column keeps its values on the device, uncompressed."""
 
     def __init__(self, capacity: int, example: np.ndarray, device: torch.device) -> None:
         self._values = torch.empty((capacity, *example.shape[1:]), dtype=torch.tensor(example[:0]).dtype, device=device)
@@ -27,7 +27,10 @@ class _Numbers:
 
 
 class _Frames:
-    """A column of images. Atari's frames shrink tenfold or more, and so do the checkpoints that hold them."""
+    """This column compresses its images.
+
+    Atari's frames shrink tenfold or more, and so do checkpoints that hold them.
+    """
 
     def __init__(self, capacity: int, shape: tuple[int, ...], device: torch.device) -> None:
         self._shape, self._device = shape, device
@@ -54,7 +57,7 @@ class _Frames:
 
 
 class Buffer:
-    """A ring of named columns, which take their shapes from the first rows."""
+    """A Buffer is a ring of named columns, which take their shapes from the first rows added."""
 
     def __init__(self, capacity: int, device: torch.device) -> None:
         self._capacity, self._device = capacity, device
@@ -83,19 +86,19 @@ class Buffer:
             self._columns[name].put(self._newest_slots(len(kept)), kept)
 
     def newest(self, count: int) -> torch.Tensor:
-        """The row numbers of the last that were added."""
+        """Return the row numbers of the `count` rows that were added last."""
         return torch.from_numpy(self._newest_slots(min(count, len(self)))).to(self._device)
 
     def draw(self, generator: np.random.Generator, *shape: int) -> torch.Tensor:
-        """Random row numbers for many batches, moved to the device at once."""
+        """Draw random row numbers for many batches, and move them to the device at once."""
         return torch.from_numpy(generator.integers(len(self), size=shape)).to(self._device)
 
     def take(self, indices: torch.Tensor | None, *names: str) -> tuple[torch.Tensor, ...]:
-        """Those rows of the named columns. None takes every row."""
+        """Return the rows at `indices` from each named column. None takes every row."""
         return tuple(self._columns[name].take(indices, len(self)) for name in names)
 
     def rows(self) -> Rows:
-        """Every row, oldest first, with frames still compressed."""
+        """Return every row, oldest first, with frames still compressed."""
         states = (column.state(name, self._newest_slots(len(self))) for name, column in self._columns.items())
         return {key: values for state in states for key, values in state.items()}
 

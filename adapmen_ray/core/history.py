@@ -1,4 +1,4 @@
-"""For a student with memory: every step that led to the labels, and the sequences on which it trains."""
+"""Keep every step that led to the labels, and cut from them the sequences on which a student with memory trains."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _VECTOR_STEPS_PER_LABEL = 4  # In a batch of sequences, for each label of `learn
 
 
 class Sequences(NamedTuple):
-    """One batch. The first two have a row for each step, and a column for each sequence."""
+    """Sequences is one batch. Its first two arrays have a row for each step, and a column for each sequence."""
 
     places: np.ndarray
     is_labelled: np.ndarray
@@ -27,7 +27,10 @@ class Sequences(NamedTuple):
 
 
 class History:
-    """A GRU starts a sequence from the state that it last had there. Training renews those states as it passes."""
+    """A History stores the steps of episodes in order, and runs networks with memory over them.
+
+    A GRU starts a sequence from the state that it last had at that step. Training refreshes those states as it passes.
+    """
 
     def __init__(self, settings: Settings, architecture: Architecture, labels: Buffer, device: torch.device) -> None:
         self._learner, self._labels, self._device = settings.learner, labels, device
@@ -35,7 +38,7 @@ class History:
         self._window = architecture.memory if isinstance(architecture.memory, int) else None
         self._timeline = Timeline(STEPS_PER_LABEL * settings.learner.buffer_size)
         self._steps = Buffer(self._timeline.capacity, device)
-        self._recalled: dict[str, np.ndarray] = {}  # By each GRU, after each step.
+        self._recalled: dict[str, np.ndarray] = {}  # Each GRU's state after each step.
         self._changes = np.zeros((2, len(self._layout.vector_ranges()) if self._layout.vectors else 0))
 
     def add(self, steps: Rows, networks: dict[str, MemoryNetwork]) -> None:
@@ -51,7 +54,7 @@ class History:
                 self._run_through(name, network, places[previous < first])
 
     def attach(self, labels: Rows) -> Rows:
-        """The labels that are about to be stored, with their places."""
+        """Link labels that are about to be stored to their steps, and return them with a column of places."""
         return labels | {PLACE: self._timeline.attach(labels, self._labels.added)}
 
     def _measure_changes(self, places: np.ndarray, previous: np.ndarray) -> None:
@@ -66,7 +69,10 @@ class History:
 
     @torch.no_grad()
     def _run_through(self, name: str, network: MemoryNetwork, starts: np.ndarray) -> None:
-        """In pieces, so that a whole recording fits in memory."""
+        """Run the GRU from each start to the newest step of its episode, and store its states.
+
+        It works in pieces, so that a whole recording fits in memory.
+        """
         at_once = 16 if self._layout.images else 1024
         for first in range(0, len(starts), at_once):
             going_on = starts[first : first + at_once]
@@ -76,7 +82,7 @@ class History:
                 going_on = (following := self._timeline.following(places[-1]))[following >= 0]
 
     def draw(self, generator: np.random.Generator, updates: int) -> Iterator[Sequences]:
-        """Nothing, if the steps of all the labels have left the ring."""
+        """Yield a batch of sequences for each update, or nothing if every label's step has left the ring."""
         places = self._timeline.kept(self._labels.take(None, PLACE)[0].cpu().numpy())
         places = places[places >= 0]
         if not len(places):
@@ -93,7 +99,10 @@ class History:
             yield self._sequences(batch, self._has_label(batch))
 
     def _runs_around(self, places: np.ndarray, generator: np.random.Generator, count: int) -> np.ndarray:
-        """A run is found through any of its labels, so one with many is then taken that much less often."""
+        """Draw `count` runs of steps that contain labels.
+
+        A run is found through any of its labels, so one with many is then kept that much less often.
+        """
         length, candidates = self._learner.sequence, generator.choice(places, _CANDIDATES * count)
         starts = self._timeline.go_back(candidates, generator.integers(length, size=len(candidates)))
         runs = self._timeline.runs_from(starts, length)
@@ -114,7 +123,7 @@ class History:
     def outputs_and_rows(
         self, name: str, network: MemoryNetwork, batch: Sequences
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Only where there is a label, with its row in the buffer."""
+        """Return the network's outputs at the labelled steps, and the buffer's row for each of those labels."""
         latents = self._unroll(name, network, batch.places)[0].flatten(0, 1)
         labelled = self._tensor(np.flatnonzero(batch.is_labelled))
         return network.dense(latents.index_select(0, labelled)), self._tensor(batch.label_slots)
@@ -157,7 +166,7 @@ class History:
         return self._recalled[name]
 
     def _take(self, places: np.ndarray, *names: str) -> tuple[torch.Tensor, ...]:
-        """Any row stands in for a step that is nowhere."""
+        """Return the named columns at the places. A place that is NOWHERE gets an arbitrary row."""
         return self._steps.take(self._tensor(places.clip(0) % self._timeline.capacity), *names)
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:

@@ -1,4 +1,4 @@
-"""A trainer's named networks, each with its optimiser: what is done to all of them at once."""
+"""Work on all of a trainer's named networks, and their optimisers, at once."""
 
 import contextlib
 from collections.abc import Iterator
@@ -22,14 +22,17 @@ TRAINED = "trained"  # Under `few_labels`, the network that takes the gradient s
 
 @dataclass(frozen=True)
 class NetworkSet:
-    """One of them is named `student`."""
+    """A NetworkSet holds networks and their optimisers by name. One of them is named `student`."""
 
     networks: dict[str, "Network"]
     optimizers: dict[str, "Adam"]
 
     @contextlib.contextmanager
     def learning(self, generator: np.random.Generator, device: "torch.device") -> Iterator[None]:
-        """A failure undoes what was learnt. A user's dropout draws from torch's generator, so that follows ours."""
+        """Put the networks in training mode for the block, and undo what was learnt if it fails.
+
+        A user's dropout draws from torch's generator, so that is seeded from ours.
+        """
         import torch
 
         before, seed, on_gpu = self.state(), int(generator.spawn(1)[0].integers(2**63)), device.type == "cuda"
@@ -47,7 +50,7 @@ class NetworkSet:
                     network.eval()
 
     def start_from(self, weights: Weights, source: str | None) -> None:
-        """Those of an earlier student."""
+        """Start from the weights of an earlier student."""
         student = self.networks["student"]
         if _shapes(weights) != _shapes(student.weights()):
             raise AdapMenError(
@@ -63,7 +66,7 @@ class NetworkSet:
             network.set_weights(own | {name: values for name, values in scales.items() if name in own})
 
     def set_student_weights(self, weights: Weights) -> None:
-        """Weights that are left out stay as they are. If any is refused, none changes."""
+        """Set the given weights of the student, and leave the others as they are. If any is refused, none changes."""
         present = self.networks["student"].weights()
         for name, values in weights.items():
             if name not in present or values.shape != present[name].shape or not np.isfinite(values).all():

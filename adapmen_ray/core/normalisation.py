@@ -1,4 +1,4 @@
-"""The statistics of the labels, by which a trainer's networks standardise their inputs and actions."""
+"""Keep the statistics of the labels, by which a trainer's networks standardise their inputs and actions."""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class Normalisation:
-    """A student that starts from an earlier one keeps that one's statistics."""
+    """Normalisation gathers the statistics, and applies them to networks.
+
+    A student that starts from an earlier one keeps that one's statistics.
+    """
 
     def __init__(self, settings: Settings, architecture: Architecture) -> None:
         layout, is_on = architecture.input_layout, settings.student.normalize and not settings.student.init

@@ -1,4 +1,4 @@
-"""Which step follows which. Steps of many episodes arrive mixed, and each gets the next number, its place."""
+"""Track which step follows which. Steps of many episodes arrive mixed, and each gets the next number, its place."""
 
 import numpy as np
 
@@ -11,18 +11,18 @@ _STEP_BITS, _EPISODE_BITS = 23, 26
 
 
 def steps_of(rows: Rows, executed: np.ndarray, architecture: Architecture) -> Rows:
-    """What a learner with memory needs of every step."""
+    """Return the columns that a learner with memory needs of every step."""
     return {"episode": rows["episode"], "step": rows["step"], **architecture.inputs_of(rows), "executed": executed}
 
 
 def _keys_of(rows: Rows) -> np.ndarray:
-    """The keys of an episode's steps count up by one."""
+    """Return a key for each step. The keys of an episode's steps count up by one."""
     episodes = rows["episode"].astype(np.int64) % 2**_EPISODE_BITS
     return (((rows.get("actor", 0) << _EPISODE_BITS) + episodes) << _STEP_BITS) + rows["step"]
 
 
 class Timeline:
-    """A ring over the newest places. Every method takes and gives NOWHERE for a step that is not in it."""
+    """A Timeline is a ring over the newest places. Its methods take and give NOWHERE for a step that is not in it."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.added = capacity, 0
@@ -34,7 +34,7 @@ class Timeline:
         return max(self.added - self.capacity, 0)
 
     def add(self, rows: Rows) -> np.ndarray:
-        """The steps of one episode must come in order. Returns their places."""
+        """Add steps, and return their places. The steps of one episode must come in order."""
         places = self.added + np.arange(len(rows["step"]))
         for place, key, step in zip(places.tolist(), _keys_of(rows).tolist(), rows["step"].tolist(), strict=True):
             slot = place % self.capacity
@@ -48,7 +48,7 @@ class Timeline:
         return self.kept(places)
 
     def attach(self, labels: Rows, first_number: int) -> np.ndarray:
-        """Number the labels of steps that have come already. Returns their places."""
+        """Number the labels of steps that were already added, and return the places of those steps."""
         places = np.array([self._places.get(key, NOWHERE) for key in _keys_of(labels).tolist()], np.int64)
         self._labels[places[places >= 0] % self.capacity] = first_number + (places >= 0).nonzero()[0]
         return places
@@ -69,21 +69,21 @@ class Timeline:
         return self._look_up(self._labels, places)
 
     def go_back(self, places: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
-        """So many steps, or to the first one of the episode."""
+        """Return the places that many steps earlier, stopping at the first step of an episode."""
         for taken in range(int(np.max(steps))):
             previous = self.previous(places)
             places = np.where((previous >= 0) & (taken < steps), previous, places)
         return places
 
     def runs_from(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """A row for each step, and a column for each start."""
+        """Return up to `length` places from each start on, with a row for each step and a column for each start."""
         runs = [starts]
         while len(runs) < length and (following := self.following(runs[-1])).max() >= 0:
             runs.append(following)
         return np.stack(runs)
 
     def slots(self) -> np.ndarray:
-        """Of every place, oldest first."""
+        """Return the ring's slot for every place, oldest first."""
         return np.arange(self.oldest, self.added) % self.capacity
 
     def state(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From an episode's rewards and `info` to its record."""
+"""Make an episode's record from its rewards and `info`."""
 
 import contextlib
 import math
@@ -16,7 +16,7 @@ _SUCCESS_KEYS = ("is_success", "success")
 
 
 def info_keys() -> tuple[str, ...]:
-    """All that is read from an `info`."""
+    """Return every key that is read from an `info`."""
     return *_SUCCESS_KEYS, "cost", *registry.episode_flags(), *registry.step_counts()
 
 
@@ -26,7 +26,7 @@ def check_finite(*values: Any) -> None:
 
 
 def looks_like_failure(last: float, mean_size: float, worst: float, best: float) -> bool:
-    """For a terminated episode that reports no success, from its last reward and those before it.
+    """Guess from its last reward and the earlier ones whether a terminated episode that reports no success failed.
 
     A last reward that stands out is the task's verdict. Otherwise ending is a failure, unless every step was a cost.
     """
@@ -36,7 +36,10 @@ def looks_like_failure(last: float, mean_size: float, worst: float, best: float)
 
 
 def _finite_number(value: Any) -> float | None:
-    """Anything else in an `info` is passed over, since it may not even mean what we take it for."""
+    """Return the value if it is a finite number.
+
+    Anything else in an `info` may have another meaning, and gives None.
+    """
     number = number_in(value)
     return number if number is not None and math.isfinite(number) else None
 
@@ -44,7 +47,7 @@ def _finite_number(value: Any) -> float | None:
 def _record(
     total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None
 ) -> Episode:
-    """`failure` is the guess from the rewards, or None if the episode was only cut off."""
+    """Make an episode's record. `failure` is the guess from the rewards, or None if the episode was only truncated."""
     if not math.isfinite(total):
         check_finite(total)
     known = {key: bool(value) for key in info_keys() if (value := _finite_number(last_info.get(key))) is not None}
@@ -55,7 +58,7 @@ def _record(
 
 
 class StepCounts:
-    """Adds up what plug-ins count on each step, also in episodes that never finish."""
+    """StepCounts adds up what plug-ins count on each step, also in episodes that never finish."""
 
     def __init__(self) -> None:
         self._names, self._sums = registry.step_counts(), dict[str, float]()
@@ -72,13 +75,13 @@ class StepCounts:
                     self.add({name: count})
 
     def take(self) -> Sums:
-        """Those since the last call."""
+        """Return the counts gathered since the last call, and reset them."""
         sums, self._sums = self._sums, {}
         return sums
 
 
 class EpisodeTracker:
-    """Adds up one episode."""
+    """An EpisodeTracker adds up the rewards and costs of one episode."""
 
     def __init__(self) -> None:
         self.rewards: list[float] = []
@@ -101,7 +104,7 @@ class EpisodeTracker:
 
 
 class VectorTracker:
-    """The same for all the copies of a vector environment at once."""
+    """A VectorTracker adds up the episodes of all the copies of a vector environment at once."""
 
     _EMPTY = np.array([0, 0, math.inf, -math.inf, 0, 0])[:, None]
 
@@ -112,7 +115,7 @@ class VectorTracker:
         self._going_on = np.zeros(count, bool)  # The last reward belongs to the episode in progress.
 
     def add(self, rewards: np.ndarray, info: dict[str, Any], live: np.ndarray) -> None:
-        """Copies that are not `live` only spent the step on a reset."""
+        """Add one step of every copy. Copies that are not `live` only spent the step on a reset."""
         self._sizes += np.abs(self._last) * self._going_on
         np.minimum(self._worst, self._last, out=self._worst, where=self._going_on)
         np.maximum(self._best, self._last, out=self._best, where=self._going_on)

@@ -1,4 +1,4 @@
-"""From what the user wrote after `env=` to a Task."""
+"""Find the Task for what the user wrote after `env=`."""
 
 import importlib
 from typing import Any
@@ -14,7 +14,10 @@ from adapmen_ray.user_code import check_reference
 
 
 def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = None) -> Task:
-    """The task holds the whole spec, so an id that only this process has registered still reaches the actors."""
+    """Return the task of that name.
+
+    It holds the whole spec, so an id that only this process has registered still reaches the actors.
+    """
     if creator is not None:
         return Task(name, creator, kwargs)
     module, _, env_id = name.rpartition(":")

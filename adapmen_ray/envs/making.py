@@ -1,4 +1,4 @@
-"""Calling the code that makes an environment, which may turn out to be a whole batch."""
+"""Call the code that makes an environment, which may turn out to be a whole batch."""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _COPIES = "num_envs"
 
 @dataclass(frozen=True)
 class Factory:
-    """`env=file.py:attr`. It travels as a name, and is imported where the environment is made."""
+    """A Factory makes the environment of `env=file.py:attr`. It travels as a name, and imports the code when called."""
 
     reference: str
 
@@ -32,7 +32,7 @@ class Factory:
 
 
 class _BatchMade(Exception):
-    """Carries a simulator out of `gymnasium.make`, which would refuse it after making it."""
+    """This exception carries a simulator out of `gymnasium.make`, which would refuse it after making it."""
 
 
 def from_spec(spec: EnvSpec, copies: int, kwargs: dict[str, Any]) -> Any:
@@ -55,7 +55,7 @@ def from_spec(spec: EnvSpec, copies: int, kwargs: dict[str, Any]) -> Any:
 
 
 def _call(creator: Callable[..., Any], copies: int, kwargs: dict[str, Any]) -> Any:
-    """Left at one copy, `envs_per_actor` does not overrule a default of the creator's own."""
+    """Call the creator, with `num_envs` if it takes that. `envs_per_actor=1` does not override its own default."""
     parameter = _takes_copies(creator)
     is_told = parameter is not None and (copies > 1 or parameter.default is parameter.empty)
     return creator(**({_COPIES: copies} | kwargs if is_told else kwargs))

@@ -1,4 +1,4 @@
-"""Resetting and stepping one environment, with what is wrong named in the user's terms."""
+"""Reset and step one environment, and name what is wrong with it in the user's terms."""
 
 import logging
 import math
@@ -38,7 +38,7 @@ def reset(env: Env[Any, Any], **arguments: Any) -> tuple[Any, Mapping[str, Any]]
 
 
 def step(env: Env[Any, Any], action: Any, elapsed: int = CHECKED_STEPS) -> Stepped:
-    """The reward and the flags are plain values, which the environment cannot write into later."""
+    """Step the environment. Return the reward and the flags as plain values, which it cannot overwrite later."""
     try:
         observation, reward, terminated, truncated, info = env.step(action)
     except ValueError as error:  # Gymnasium's wrappers may be the first to unpack it.
@@ -55,7 +55,7 @@ def step(env: Env[Any, Any], action: Any, elapsed: int = CHECKED_STEPS) -> Stepp
 
 
 def number_in(value: Any) -> float | None:
-    """From a number, or from an array, list or tensor that has just one."""
+    """Return the number in a scalar, or in an array, list or tensor of just one. Otherwise return None."""
     while isinstance(value, list | tuple) and len(value) == 1:
         value = value[0]
     try:
@@ -71,7 +71,7 @@ def _one_number(name: str, value: Any) -> float:
 
 
 def check_observation(observation: Any, space: spaces.Space[Any]) -> None:
-    """Bounds are not checked, since many environments pass theirs and do no harm by it."""
+    """Check an observation's shape and type. Bounds are not checked, since many environments harmlessly exceed them."""
     for path, leaf in leaves_of(space):
         what = f"observation's {list(path)}" if path else "observation"
         try:
@@ -106,6 +106,6 @@ def _warn_once(message: str) -> None:
 
 
 def _is_turned(values: np.ndarray, space: spaces.Space[Any]) -> bool:
-    """Channels first against channels last, say."""
+    """Say whether the axes seem to be in another order than the space's, such as channels first against last."""
     declared = tuple(side for side in space.shape or () if side != 1)
     return values.squeeze().ndim == len(declared) > 1 and values.squeeze().shape != declared

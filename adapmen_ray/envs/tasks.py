@@ -25,7 +25,7 @@ _kept_simulators: dict[str, Simulator] = {}  # Many can be made only once in a p
 
 @dataclass(frozen=True)
 class Task:
-    """Any Gymnasium environment. A plug-in subclasses it, and is listed in registry.TASKS."""
+    """A Task stands for any Gymnasium environment. A plug-in subclasses it, and is listed in registry.TASKS."""
 
     name: str
     source: EnvSpec | EnvCreator | making.Factory
@@ -38,16 +38,16 @@ class Task:
 
     @classmethod
     def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> "Task | None":
-        """The task of that name, if it is of this kind. `spec` is Gymnasium's, where it knows the name."""
+        """Return the task of that name if it is of this kind, or else None. `spec` is Gymnasium's, if it has one."""
         return None if spec is None else cls(name, spec, kwargs)
 
     @classmethod
     def advice_on(cls, unknown_id: str) -> str | None:
-        """What to write instead, if the id is an old name for a task of this kind."""
+        """Return advice on what to write instead, if the id is an old name for a task of this kind."""
         return None
 
     def make(self, **extra: Any) -> Env:
-        """For the commands that need a single environment."""
+        """Make a single environment, for the commands that need one. A simulator that is only a batch is refused."""
         env = self.open(1, **extra)
         if isinstance(env, Simulator):
             env.close()
@@ -58,7 +58,7 @@ class Task:
         return env
 
     def open(self, copies: int, **extra: Any) -> Env | Simulator:
-        """`copies` is for a simulator that exists only as a batch, and can be told how many to have."""
+        """Make an environment or a simulator. `copies` sizes a simulator that exists only as a batch, if it can."""
         key = repr((self.name, self.kwargs, copies))
         if key in _kept_simulators:
             return _kept_simulators[key]
@@ -89,7 +89,7 @@ class Task:
             raise AdapMenError(f"Cannot make {self.name}. Check its packages and env_kwargs: {cause}") from error
 
     def make_native_batch(self, count: int) -> Any:
-        """Gymnasium's own vector form of the environment, or None if it has none."""
+        """Make Gymnasium's own vector form of the environment, or return None if it has none."""
         if not isinstance(self.source, EnvSpec) or self.source.vector_entry_point is None:
             return None
         try:
@@ -98,23 +98,23 @@ class Task:
             return None  # It lacks one of the keyword arguments or wrappers.
 
     def bind_model(self, model: Any, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        """An expert from a `Model`, which may see the task differently from the student."""
+        """Make an expert from a `Model`, which may see the task differently from the student."""
         return model.bind(observation_space, action_space)
 
     def mark_model(self, model: Any) -> Any:
-        """A `Model` that was trained here, with what `bind_model` must know of that."""
+        """Return a `Model` that was trained on this task, marked with what `bind_model` must know of that."""
         return model
 
     def for_reinforcement(self, env: Env) -> Env:
-        """The environment as an expert is trained on it."""
+        """Wrap the environment for training an expert on it."""
         return env
 
     def keep_warm(self) -> None:
-        """This process will make many runs, so what is slow to build may outlive its environments."""
+        """Let what is slow to build outlive its environments, because this process will make many runs."""
         Task._keeps_simulators = True
 
     def training_episode(self, seed: int, actor: int, actors: int, episode: int) -> dict[str, Any]:
-        """The arguments of `reset` for an actor's n-th episode."""
+        """Return the arguments of `reset` for an actor's n-th episode."""
         draw = int(np.random.SeedSequence([seed, actor, episode]).generate_state(1)[0])
         return {"seed": _FIRST_SEED["train"] + draw % (2**31 - _FIRST_SEED["train"])}
 
@@ -123,7 +123,7 @@ class Task:
 
 
 def draw_without_a_screen() -> None:
-    """Otherwise pygame probes for a screen and a sound card, and complains on a server."""
+    """Give SDL dummy drivers. Otherwise pygame probes for a screen and a sound card, and complains on a server."""
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
 

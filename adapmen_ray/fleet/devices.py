@@ -1,4 +1,4 @@
-"""The learner's device, and how many threads it may use."""
+"""Choose the learner's device, and how many threads it may use."""
 
 import os
 from pathlib import Path
@@ -13,14 +13,14 @@ _WORK_PER_THREAD = 20_000_000  # Parameters times batch size. Below this, anothe
 
 
 class DeviceNotes(NamedTuple):
-    """For the user."""
+    """DeviceNotes tell the user which device was chosen, with a warning if a GPU goes unused."""
 
     name: str
     warning: str | None = None
 
 
 class DeviceChoice(NamedTuple):
-    """Only the notes go to the driver, which has no need of torch."""
+    """A DeviceChoice is the device and its notes. Only the notes go to the driver, which has no need of torch."""
 
     device: "torch.device"
     notes: DeviceNotes
@@ -52,7 +52,7 @@ def _has_nvidia_device() -> bool:
 
 
 def cuda_trouble() -> str | None:
-    """Why torch cannot compute on a GPU, with the remedy."""
+    """Return why torch cannot compute on a GPU, with the remedy, or None if it can."""
     import torch
 
     if torch.version.cuda is None and not torch.cuda.is_available():
@@ -68,7 +68,7 @@ def cuda_trouble() -> str | None:
 
 
 def threads_for(work: int, actors: int) -> int:
-    """`work` is the student's parameters times the batch size."""
+    """Return how many threads the learner should use. `work` is the student's parameters times the batch size."""
     return max(1, min(_spare_cores(actors), 1 + work // _WORK_PER_THREAD))
 
 

@@ -1,4 +1,4 @@
-"""Sending the user's own Python files, and the data that they open, to nodes that share no disk."""
+"""Send the user's own Python files, and the data that they open, to nodes that share no disk."""
 
 import ast
 import contextlib
@@ -26,7 +26,7 @@ _scratch: list[tempfile.TemporaryDirectory[str]] = []
 
 @dataclass(frozen=True)
 class UserCode:
-    """Source files that travel with a job, and the data that they open."""
+    """UserCode holds the source files that travel with a job, and the data that they open."""
 
     files: dict[Path, bytes] = field(default_factory=dict)
     roots: tuple[Path, ...] = ()  # The folders from which they are imported.
@@ -37,7 +37,10 @@ class UserCode:
         return bool(self.files or self.data)
 
     def install(self) -> None:
-        """Where this node has the very same code and all the data, they are used in place."""
+        """Make the code and data available on this node.
+
+        If it has the same code and all the data, use them in place.
+        """
         roots, folders = self.roots, [self.working_folder] if self.working_folder else []
         has_code = all(_holds(path, source) for path, source in self.files.items())
         if not (has_code and all(path.exists() for path in (*self.data, *folders))):
@@ -56,7 +59,10 @@ class UserCode:
 
 
 def gather(names: Iterable[str], data: Iterable[str] = ()) -> UserCode:
-    """Those files or modules, what they import from their own folder, and their data. Installed packages stay."""
+    """Collect the named files or modules, what they import from their own folder, and their data.
+
+    Installed packages are left out.
+    """
     files, roots = dict[Path, bytes](), dict[Path, None]()
     for name in names:
         root = Path(name).parent if name.endswith(".py") else _root_of(name.partition(".")[0])
@@ -77,7 +83,7 @@ def gather(names: Iterable[str], data: Iterable[str] = ()) -> UserCode:
 
 
 def _files_named_in(sources: dict[Path, bytes]) -> dict[Path, Path]:
-    """Each with the folder from which its name leads to it."""
+    """Find the files that strings in the sources name, and map each to the folder that its name is relative to."""
     found = {}
     for path, source in sources.items():
         for name, folder in itertools.product(_file_names_in(source), (path.parent, Path.cwd())):
@@ -87,7 +93,7 @@ def _files_named_in(sources: dict[Path, bytes]) -> dict[Path, Path]:
 
 
 def _file_names_in(source: bytes) -> set[str]:
-    """The strings that could be the relative path of a file."""
+    """Return the strings in the source that could be the relative path of a file."""
     try:
         nodes = ast.walk(ast.parse(source))
     except (SyntaxError, ValueError):
@@ -106,7 +112,7 @@ def _listed_files(names: Iterable[str]) -> list[Path]:
 
 
 def _read_data(listed: list[Path], found: Iterable[Path]) -> dict[Path, bytes]:
-    """What was only found may be on every node already, so too much of it is no error."""
+    """Read the data files. Files that were only found may be on every node already, so too many is only a warning."""
     remedy = f"over {MAX_DATA_BYTES >> 20} MiB. Put it on every node, as with the cluster file's file_mounts."
     if sum(path.stat().st_size for path in listed) > MAX_DATA_BYTES:
         raise AdapMenError(f"What `files` names takes {remedy}")
@@ -120,7 +126,7 @@ def _read_data(listed: list[Path], found: Iterable[Path]) -> dict[Path, bytes]:
 
 
 def _root_of(top_module: str) -> Path | None:
-    """None for what every node has anyway."""
+    """Return the folder from which a module is imported, or None for a module that every node has anyway."""
     if top_module in ("__main__", "adapmen_ray", *sys.stdlib_module_names):
         return None
     try:

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, and files of arrays that carry their format."""
+"""Write files that appear whole or not at all, and handle files of arrays that carry their format."""
 
 import contextlib
 import json
@@ -16,7 +16,7 @@ from adapmen_ray.errors import AdapMenError
 
 
 class NewerFormatError(AdapMenError):
-    """The file is not damaged, so nothing may take its place."""
+    """A newer release wrote the file. It is not damaged, so nothing may take its place."""
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:

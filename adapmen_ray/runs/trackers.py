@@ -1,4 +1,4 @@
-"""Metrics for Weights & Biases or MLflow. Each finds its server and its project in its own environment variables."""
+"""Send metrics to Weights & Biases or MLflow. Each finds its server and project in its own environment variables."""
 
 import contextlib
 import hashlib
@@ -23,7 +23,7 @@ _PROJECT = "adapmen"
 
 
 class _Service(ABC):
-    """`key` is the same when a run is resumed."""
+    """A _Service logs one run to a tracking service. `key` stays the same when the run is resumed."""
 
     @abstractmethod
     def __init__(self, name: str | None, key: str, settings: dict[str, Any]) -> None: ...
@@ -36,7 +36,7 @@ class _Service(ABC):
 
 
 class _WeightsAndBiases(_Service):
-    """One run of `wandb`."""
+    """This service logs to one run of `wandb`."""
 
     def __init__(self, name: str | None, key: str, settings: dict[str, Any]) -> None:
         import wandb
@@ -55,7 +55,7 @@ class _WeightsAndBiases(_Service):
 
 
 class _MLflow(_Service):
-    """One run, apart from any that the user's script has open."""
+    """This service logs to one MLflow run, apart from any that the user's script has open."""
 
     _newest: Any = None
 
@@ -95,7 +95,10 @@ def check_installed(service: str) -> None:
 
 
 class Tracker:
-    """A service that fails at the start stops the run. One that fails later costs only its own copy of the metrics."""
+    """A Tracker sends a run's metrics to the service that `track` names.
+
+    A service that fails at the start stops the run. One that fails later loses only its own copy of the metrics.
+    """
 
     def __init__(self, settings: Settings, folder: RunFolder | None, points_sent: int) -> None:
         self._name, self._points_sent = str(settings.track), points_sent

@@ -1,4 +1,4 @@
-"""The settings of the `adapmen expert` commands."""
+"""Define the settings of the `adapmen expert` commands."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from adapmen_ray.settings.sections import HumanSettings
 
 
 class RecordSettings(ExpertChoice):
-    """Those of `adapmen expert record`."""
+    """These are the settings of `adapmen expert record`."""
 
     episodes: int = Field(5, ge=1, le=100_000, description="Training episodes to record.")
     max_steps: int = Field(100_000, ge=1, description="An episode is cut here, for environments with no time limit.")
@@ -17,7 +17,7 @@ class RecordSettings(ExpertChoice):
 
 
 class FitSettings(ExpertChoice):
-    """Those of `adapmen expert fit-q`."""
+    """These are the settings of `adapmen expert fit-q`."""
 
     env: str = Field("", description="A Gymnasium id, for fitting on perturbed rollouts.")
     expert: str = Field("", description="The expert whose Q is fitted on perturbed rollouts.")
@@ -37,7 +37,7 @@ class FitSettings(ExpertChoice):
 
 
 class ExpertTrainingSettings(EnvChoice):
-    """Those of `adapmen expert train`."""
+    """These are the settings of `adapmen expert train`."""
 
     reads: Literal["observation", "ram"] = Field(
         "observation",

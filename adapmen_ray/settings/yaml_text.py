@@ -1,4 +1,4 @@
-"""YAML as people save it: any Unicode encoding, numbers as they are typed, and errors that give a line."""
+"""Read YAML as people save it, in any Unicode encoding and with numbers as they are typed. Errors give a line."""
 
 import codecs
 import re
@@ -24,7 +24,7 @@ _INT, _FLOAT, _TIMESTAMP = (f"tag:yaml.org,2002:{name}" for name in ("int", "flo
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads 1e-4 as text, 010 as eight and 1:30 as ninety. This reads decimal numbers only."""
+    """This loader reads decimal numbers only. YAML 1.1 would read 1e-4 as text, 010 as eight and 1:30 as ninety."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [entry for entry in entries if entry[0] not in (_INT, _FLOAT, _TIMESTAMP)]
@@ -43,7 +43,7 @@ _Loader.add_constructor(_INT, lambda loader, node: int(node.value))
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes text that either this reader or a YAML 1.1 reader would take for a number."""
+    """This dumper quotes text that either our loader or a YAML 1.1 reader would take for a number."""
 
 
 _Dumper.add_implicit_resolver(_FLOAT, re.compile(r"^[-+]?[0-9._][0-9._eE+-]*$"), list("-+.0123456789"))

@@ -1,4 +1,4 @@
-"""Spaces in words and as plain data, and whether a policy fits them."""
+"""Describe spaces in words and as plain data, and check whether a policy fits them."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ def check_fit(who: str, policy: Any, observation_space: spaces.Space[Any], actio
 
 
 def describe(space: spaces.Space[Any]) -> dict[str, Any]:
-    """A space as plain data, for files that must hold no pickle."""
+    """Return a space as plain data, for files that must hold no pickle."""
     match space:
         case spaces.Box():
             low, high = (b.flat[0].item() if (b == b.flat[0]).all() else b.tolist() for b in (space.low, space.high))
@@ -55,7 +55,7 @@ def describe(space: spaces.Space[Any]) -> dict[str, Any]:
 
 
 def rebuild(data: dict[str, Any]) -> spaces.Space[Any]:
-    """The inverse of `describe`."""
+    """Rebuild a space from the data that `describe` gave."""
     match data["type"]:
         case "Box":
             dtype = np.dtype(data["dtype"])

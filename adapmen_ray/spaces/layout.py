@@ -1,4 +1,4 @@
-"""The columns that hold an observation: in labels, in the buffer and at a network's input."""
+"""Lay out the columns that hold an observation in labels, in the buffer and at a network's input."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,14 +17,14 @@ KeyPath = tuple[Any, ...]  # The keys and indices that lead to one part of a nes
 
 
 def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
-    """The keys or indices of a Dict or Tuple, each with its space. Any other space has none."""
+    """Return the keys or indices of a Dict or Tuple, each with its space. Any other space has none."""
     if isinstance(space, spaces.Dict):
         return list(space.items())
     return list(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else []
 
 
 def leaves_of(space: spaces.Space[Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, spaces.Space[Any]]]:
-    """In the order in which Gymnasium flattens them."""
+    """Yield the path and the space of each leaf, in the order in which Gymnasium flattens them."""
     if not parts_of(space):
         yield path, space
     for key, part in parts_of(space):
@@ -32,7 +32,7 @@ def leaves_of(space: spaces.Space[Any], path: KeyPath = ()) -> Iterator[tuple[Ke
 
 
 def nest(space: spaces.Space[Any], leaf: Callable[[KeyPath], Any], path: KeyPath = ()) -> Any:
-    """Dicts and tuples in the shape of the space, with `leaf(path)` at each end."""
+    """Build dicts and tuples in the shape of the space, with `leaf(path)` at each leaf."""
     parts = {key: nest(part, leaf, (*path, key)) for key, part in parts_of(space)}
     if not parts:
         return leaf(path)
@@ -50,7 +50,7 @@ def name_of(prefix: str, path: KeyPath) -> str:
 
 
 def select_keys(space: spaces.Space[Any], keys: Sequence[str] | None) -> spaces.Space[Any]:
-    """The part of a Dict or Tuple that `student.keys` names, as a Dict in the space's own order."""
+    """Return the part of a Dict or Tuple that `student.keys` names, as a Dict in the space's own order."""
     if keys is None:
         return space
     known = [str(key) for key, _ in parts_of(space)]
@@ -68,10 +68,13 @@ def select_keys(space: spaces.Space[Any], keys: Sequence[str] | None) -> spaces.
 
 
 class Layout:
-    """A Dict or Tuple with an image has a column for each part. Any other observation has one column."""
+    """A Layout maps observations to columns.
+
+    A Dict or Tuple with an image has a column for each part. Any other observation has one column.
+    """
 
     def __init__(self, space: spaces.Space[Any], flatten: bool = False, float_images: bool = False) -> None:
-        """`flatten` gives one column even where there are images."""
+        """Lay out the space. `flatten` gives one column even where there are images."""
         self.space, self._whole = space, Observations(space, float_images)
         self.stack = self._whole.stack
         self.leaves = {path: Observations(leaf, float_images) for path, leaf in leaves_of(space)}
@@ -84,19 +87,22 @@ class Layout:
         self.vectors = [name for name, column in self.columns.items() if not column.is_image]
 
     def encode(self, batch: Any) -> Inputs:
-        """Keys that the space lacks are passed over."""
+        """Return a batch of observations as columns. Keys that the space lacks are ignored."""
         if self._whole.is_box:
             return {OBSERVATION: self._whole.encode(batch)}
         return self._join({path: leaf.encode(follow(batch, path)) for path, leaf in self.leaves.items()})
 
     def convert(self, rows: Mapping[str, np.ndarray], source: "Layout", prefix: str = "") -> Inputs:
-        """From the columns of `source`, whose space holds this one. `prefix` picks columns such as `next_...`."""
+        """Convert rows from the layout `source`, whose space contains this one, into this layout.
+
+        `prefix` picks columns such as `next_...`.
+        """
         if source is self:
             return {name: rows[prefix + name] for name in self.columns}
         return self._join(source.split({name: rows[prefix + name] for name in source.columns}))
 
     def split(self, inputs: Mapping[str, Any]) -> dict[KeyPath, Any]:
-        """Each part's values, from arrays or tensors."""
+        """Split the columns, which may be arrays or tensors, into the values of each leaf."""
         if self.is_split or len(self.leaves) == 1:
             return dict(zip(self.leaves, (inputs[name] for name in self.columns), strict=True))
         parts, start = {}, 0
@@ -115,7 +121,7 @@ class Layout:
         return np.concatenate([self.columns[name].ranges() for name in self.vectors])
 
     def example(self, rows: int) -> Inputs:
-        """The same made-up values each time."""
+        """Return made-up inputs that are the same on every call."""
         generator = np.random.default_rng(0)
         return {
             name: generator.uniform(0, 255 if column.is_image else 1, (rows, *column.shape)).astype(column.dtype)
@@ -128,5 +134,5 @@ def _as_column(leaf: Observations, values: np.ndarray) -> np.ndarray:
 
 
 def as_next(inputs: Inputs) -> Inputs:
-    """Under the names of the observation that a step led to."""
+    """Rename the columns as those of the observation that a step led to."""
     return {f"next_{name}": values for name, values in inputs.items()}

@@ -1,4 +1,4 @@
-"""Batches of observations, and their form as one array."""
+"""Batch observations, and encode them as one array."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +15,10 @@ _MOST_FLOAT_CHANNELS = 16
 
 
 class Observations:
-    """Stacks observations into a batch, and encodes a batch as images or as flat float32 vectors."""
+    """Observations stacks observations into a batch, and encodes a batch as images or as flat float32 vectors."""
 
     def __init__(self, space: spaces.Space[Any], float_images: bool = False) -> None:
-        """Without `float_images`, only bytes make an image."""
+        """Work out the space's encoding. Without `float_images`, only a uint8 Box counts as an image."""
         describe(space)
         self.space, sides = space, sorted(space.shape or ())
         is_frame = isinstance(space, spaces.Box) and len(sides) == 3 and sides[1] >= MIN_IMAGE_SIDE
@@ -36,7 +36,7 @@ class Observations:
         return np.array([spaces.flatten(self.space, one) for one in self.unstack(batch)], np.float32)
 
     def stack(self, observations: Sequence[Any]) -> Any:
-        """A batch in the layout of Gymnasium's vector environments."""
+        """Stack observations into a batch, in the layout of Gymnasium's vector environments."""
         if self.is_box:
             return np.array(observations, self.space.dtype)
         return concatenate(self.space, observations, create_empty_array(self.space, len(observations)))

@@ -1,4 +1,4 @@
-"""What a student is made from, and a trained one as plain data."""
+"""Describe what a student is made from, and hold a trained one as plain data."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +22,7 @@ ACTION_SCALE = "action_scale"  # Under `scale_actions`, the weight that takes ea
 
 @dataclass(frozen=True)
 class Architecture:
-    """The environment's spaces and the `student` settings, from which the network follows."""
+    """An Architecture holds the environment's spaces and the `student` settings, from which the network follows."""
 
     env_observation_space: spaces.Space[Any]
     action_space: spaces.Space[Any]
@@ -40,12 +40,12 @@ class Architecture:
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:
-        """What the student sees."""
+        """Return the part of the observation space that the student sees."""
         return select_keys(self.env_observation_space, self.keys)
 
     @cached_property
     def label_layout(self) -> Layout:
-        """Labels hold all that the expert sees."""
+        """Return the layout of the labels, which hold all that the expert sees."""
         return Layout(self.env_observation_space, self.flatten)
 
     @cached_property
@@ -58,18 +58,18 @@ class Architecture:
         return head_for(self.action_space)
 
     def measure_as(self, weights: Weights) -> None:
-        """From now on the head measures unbounded actions in the units of the network that has these weights."""
+        """Make the head measure unbounded actions in the units of the network that has these weights."""
         if self.scale_actions:
             self.head.set_units(1 / weights[ACTION_SCALE])
 
     def inputs_of(self, rows: dict[str, np.ndarray], prefix: str = "") -> dict[str, np.ndarray]:
-        """The student's inputs, from rows with the labels' columns."""
+        """Return the student's inputs from rows that have the labels' columns."""
         return self.input_layout.convert(rows, self.label_layout, prefix)
 
 
 @dataclass(frozen=True)
 class StudentModel:
-    """A student that needs neither torch nor the user's code: its network's graph, and the weights."""
+    """A StudentModel holds a network's graph and weights, so it needs neither torch nor the user's code."""
 
     architecture: Architecture
     graph: Graph

@@ -1,4 +1,4 @@
-"""From the columns of an observation to features."""
+"""Turn the columns of an observation into features."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,13 +16,13 @@ _CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides an
 
 
 class Encoder(nn.Module):
-    """Reads some of the columns, and gives `width` features a row."""
+    """An Encoder reads some of the columns, and gives `width` features a row."""
 
     width: int
 
 
 class VectorEncoder(Encoder):
-    """All the columns that are not images, side by side and standardised."""
+    """A VectorEncoder concatenates and standardises all the columns that are not images."""
 
     mean: torch.Tensor
     scale: torch.Tensor
@@ -39,12 +39,12 @@ class VectorEncoder(Encoder):
 
 
 class ImageEncoder(Encoder):
-    """The paper's two convolutions, on one column of frames."""
+    """An ImageEncoder applies the paper's two convolutions to one column of frames."""
 
     mean: torch.Tensor
     scale: torch.Tensor
     whitening: torch.Tensor  # A 1 × 1 convolution.
-    shift = 0  # In training, by at most this many pixels.
+    shift = 0  # In training, frames are shifted at random by at most this many pixels.
 
     def __init__(self, layout: Layout, column: str, centred: bool, whitened: bool) -> None:
         super().__init__()
@@ -84,7 +84,7 @@ class ImageEncoder(Encoder):
         return self.convolutions(torch.conv2d(pixels, self.whitening) if self.whitened else pixels).flatten(1)
 
     def _quick_pixels(self, frames: torch.Tensor) -> torch.Tensor:
-        """With the channels last, in which order torch's convolutions are twice as quick."""
+        """Return the scaled pixels in channels-last memory order, in which torch's convolutions are twice as quick."""
         if not self._channels_last:  # On bytes, `contiguous` is slower.
             frames = torch.stack(frames.unbind(1), 3).permute(0, 3, 1, 2)
         pixels = frames.to(torch.float32, copy=True)
@@ -98,7 +98,7 @@ class ImageEncoder(Encoder):
         return functional.pad(pixels, (right, -right, down, -down))
 
     def _convolve_quickly(self, pixels: torch.Tensor) -> torch.Tensor:
-        """Whitening is linear, so it can be done to the first filters instead of to every frame."""
+        """Apply the convolutions. Whitening is linear, so it is done to the first filters instead of to every frame."""
         if not self.whitened:
             return self.convolutions(pixels)
         first: Any = self.convolutions[0]
@@ -107,7 +107,7 @@ class ImageEncoder(Encoder):
 
 
 def encoders_for(architecture: Architecture) -> list[Encoder]:
-    """The vectors' encoder comes first, if there are any."""
+    """Return the encoders of an architecture. The vectors' encoder comes first, if there are any vectors."""
     vectors: list[Encoder] = [VectorEncoder(architecture.input_layout)] if architecture.input_layout.vectors else []
     return [*vectors, *image_encoders_for(architecture)]
 

@@ -1,4 +1,4 @@
-"""A network's computation as data, apart from its weights, so that one graph serves a whole run.
+"""Hold a network's computation as data, apart from its weights, so that one graph serves a whole run.
 
 Importing `onnx` takes up to a second. So a plain chain of layers has a form that needs none.
 """
@@ -19,7 +19,7 @@ _OPERATIONS = ("Sub", "Div", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatt
 
 
 class Link(NamedTuple):
-    """One of ONNX's operations, on the result of the link before it."""
+    """A Link applies one of ONNX's operations to the result of the link before it."""
 
     operation: str
     operands: tuple[str | float, ...] = ()  # Names of weights, or numbers.
@@ -54,7 +54,7 @@ def batch_norm(layer: str, epsilon: float) -> Link:
 
 
 def to_onnx(graph: Graph, weights: Weights) -> "onnx.ModelProto":
-    """With the weights inside."""
+    """Return the graph as an ONNX model with the weights inside."""
     return _bind_weights(graph, weights) if isinstance(graph, bytes) else _chain_to_onnx(graph, weights)
 
 

@@ -1,4 +1,4 @@
-"""torch's GRU, with a gradient that is quick on a CPU.
+"""Run torch's GRU with a gradient that is quick on a CPU.
 
 There torch records some thirty small operations for each step. Here a step takes eight, and the rest is done for all
 steps at once.
@@ -12,7 +12,7 @@ from torch.nn import functional
 
 
 def run_gru(gru: nn.GRU, inputs: torch.Tensor, first_state: torch.Tensor) -> torch.Tensor:
-    """The state after each step. `inputs` has a row for each step, and a column for each sequence."""
+    """Return the state after each step. `inputs` has a row for each step, and a column for each sequence."""
     if len(inputs) == 1 or inputs.is_cuda:
         return gru(inputs, first_state[None].contiguous())[0].float()
     weights = dict(gru.named_parameters())
@@ -22,7 +22,7 @@ def run_gru(gru: nn.GRU, inputs: torch.Tensor, first_state: torch.Tensor) -> tor
 
 
 class _Recurrence(torch.autograd.Function):
-    """The gates lie side by side in torch's order: reset, update, candidate."""
+    """This is the GRU's loop, with its own backward pass. The gates are in torch's order: reset, update, candidate."""
 
     @staticmethod
     def forward(

@@ -1,4 +1,4 @@
-"""The student with memory. One definition serves a single step, as actors take it, and a sequence, as it is trained."""
+"""Define the student with memory. One definition serves both the actors' single steps and training on sequences."""
 
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ _SMALLEST_CHANGE_SCALE = 0.02  # As a share of the input's own scale.
 
 
 class _ImageSummary(nn.Module):
-    """All the images of one observation, as few enough features to remember."""
+    """This module reduces all the images of one observation to few enough features to remember."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
@@ -32,7 +32,7 @@ class _ImageSummary(nn.Module):
 
 
 class MemoryNetwork(Network):
-    """Dense layers on the present step and on what is recalled of earlier ones.
+    """A MemoryNetwork applies dense layers to the present step and to what it recalls of earlier ones.
 
     It also sees each vector's change since the last step, on a scale of its own. A speed is a tiny difference between
     two positions, which a network takes long to find by itself.
@@ -60,7 +60,7 @@ class MemoryNetwork(Network):
         return self.step(inputs)[0]
 
     def step(self, inputs: TensorInputs) -> tuple[torch.Tensor, torch.Tensor]:
-        """The outputs and the next state."""
+        """Return the outputs and the next state."""
         last_step, recalled = inputs[STATE].split([self.sizes.last_step, self.sizes.recalled], 1)
         latents, recalled = self.unroll(self.perceive(inputs, last_step)[None], recalled)
         outputs = self.dense(latents[0])
@@ -68,7 +68,7 @@ class MemoryNetwork(Network):
         return outputs, torch.cat((self.trace_of(inputs, own_action), recalled[0]), 1)
 
     def trace_of(self, inputs: TensorInputs, targets: torch.Tensor) -> torch.Tensor:
-        """The part of the next state that no weight touches. `targets` are those of the executed action."""
+        """Return the part of the next state that depends on no weight. `targets` are those of the executed action."""
         targets = (targets[:, None] if targets.ndim == 1 else targets).float()
         action = [targets] if self.sizes.action else []
         return torch.cat(
@@ -76,7 +76,7 @@ class MemoryNetwork(Network):
         )
 
     def perceive(self, inputs: TensorInputs, last_step: torch.Tensor) -> torch.Tensor:
-        """The changes, and then the percept: the vectors, the summary and the last action."""
+        """Return the vectors' changes, followed by the percept: the vectors, the summary and the last action."""
         sizes, parts = self.sizes, []
         has_begun = last_step[:, sizes.action : sizes.action + 1]
         if self.vectors is not None:
@@ -93,7 +93,7 @@ class MemoryNetwork(Network):
         return side_by_side(parts)
 
     def unroll(self, present: torch.Tensor, recalled: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """For each step and row: the input of the dense layers, and what is recalled afterwards."""
+        """Return the input of the dense layers, and what is recalled afterwards, for each step and row."""
         if self.gru is not None:
             after = run_gru(self.gru, present, recalled)
             return torch.cat((present, after), 2), after

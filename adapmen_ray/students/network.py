@@ -1,4 +1,4 @@
-"""The one definition of the student: a torch network from the columns of an observation to raw outputs."""
+"""Define the student, once: a torch network from the columns of an observation to raw outputs."""
 
 from collections.abc import Iterable
 from itertools import pairwise, zip_longest
@@ -19,7 +19,7 @@ _LARGEST_ACTION = 100  # As an input, in half-ranges.
 
 
 class Network(nn.Module):
-    """What a trainer needs of any network, ours or the user's."""
+    """A Network offers what a trainer needs of any network, ours or the user's."""
 
     action_scale: torch.Tensor
     scales_actions = False
@@ -40,7 +40,7 @@ class Network(nn.Module):
         return outputs / self.action_scale if self.scales_actions else outputs
 
     def step(self, inputs: TensorInputs) -> tuple[torch.Tensor, ...]:
-        """What its graph gives: the outputs, and then the next state if there is one."""
+        """Return what the network's graph gives: the outputs, and then the next state if there is one."""
         return (self(inputs),)
 
     def set_normalisation(self, mean: np.ndarray, scale: np.ndarray) -> None:
@@ -53,10 +53,10 @@ class Network(nn.Module):
         return [each for each in self.modules() if isinstance(each, ImageEncoder)]
 
     def set_change_scale(self, deviations: np.ndarray) -> None:
-        """Of each vector input from step to step, for a network with memory."""
+        """Set the scale of each vector input's change from step to step. Only a network with memory uses it."""
 
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
-        """A step of the group lasso, where the network has a first layer that it fits."""
+        """Take a step of the group lasso on the first layer, if the network has one that suits it."""
 
     def infer(self, inputs: Inputs) -> np.ndarray:
         device = next(self.parameters()).device
@@ -71,12 +71,12 @@ class Network(nn.Module):
 
 
 class StudentNetwork(Network):
-    """An encoder for each kind of input, then dense layers."""
+    """A StudentNetwork has an encoder for each kind of input, followed by dense layers."""
 
     takes_batch_norm = True
 
     def __init__(self, architecture: Architecture, outputs: int | None = None, extra_inputs: int = 0) -> None:
-        """A value network changes the number of outputs, and takes an action as extra input."""
+        """Build the layers. A value network passes its own number of `outputs`, and an action as `extra_inputs`."""
         super().__init__()
         encoders = encoders_for(architecture)
         self.encoders = nn.ModuleList(encoders)
@@ -105,7 +105,7 @@ class StudentNetwork(Network):
 
 
 class ValueNetwork(StudentNetwork):
-    """The value of an action: read from a table of outputs, or with the action beside the features."""
+    """A ValueNetwork values an action, with an output for each action or with the action as an extra input."""
 
     takes_batch_norm = False  # Its losses compare one batch with another.
 
@@ -135,7 +135,7 @@ def through(layers: nn.ModuleList, values: torch.Tensor, norms: Iterable[nn.Modu
 
 
 def shrink_columns(weights: list[torch.Tensor], amount: float | torch.Tensor) -> None:
-    """All the weights of one input shrink together, so that inputs which only help to memorise are dropped."""
+    """Shrink all the weights of each input together, so that inputs which only help to memorise are dropped."""
     first, *others = (weight.square().sum(0) for weight in weights)
     factors = (1 - amount * sum(others, first).clamp(min=1e-18).rsqrt()).clamp(min=0)
     for weight in weights:
@@ -143,7 +143,7 @@ def shrink_columns(weights: list[torch.Tensor], amount: float | torch.Tensor) ->
 
 
 def stored_name(name: str) -> str:
-    """In files and in `get_weights`, the first encoder's weights have no prefix."""
+    """Return a weight's name in files and in `get_weights`, where the first encoder's weights have no prefix."""
     return name.removeprefix(_FIRST_ENCODER)
 
 

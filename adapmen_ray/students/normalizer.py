@@ -1,4 +1,4 @@
-"""The mean and scale by which the student standardises its inputs and its unbounded actions."""
+"""Estimate the mean and scale by which the student standardises its inputs and its unbounded actions."""
 
 import numpy as np
 
@@ -6,12 +6,12 @@ from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead
 
 _WIDEST_REAL_RANGE, _MOST_DEVIATIONS, _ROUNDING = 1e6, 3, 1e-6
 _FRAME_DEVIATIONS = 4  # Most pixels never move, so one deviation would make the others huge.
-_WHITENING_STRIDE = 8  # Neighbouring steps say the same.
+_WHITENING_STRIDE = 8  # Neighbouring steps are nearly the same.
 _LEAST_VARIANCE = 0.003  # As a share of the mean. A fainter difference between channels may be only noise.
 
 
 class Normalizer:
-    """Running sums of the vector inputs."""
+    """A Normalizer keeps running sums of the vector inputs, and gives their mean and scale."""
 
     def __init__(self, ranges: np.ndarray) -> None:
         # Without a floor, an input that has hardly moved yet swamps the rest when it does move.
@@ -33,7 +33,10 @@ class Normalizer:
 
 
 class FrameNormalizer:
-    """Running sums of one column of images. What never changes in them is taken out, and the rest has one scale."""
+    """A FrameNormalizer keeps running sums of one column of images.
+
+    Their mean frame takes out what never changes, and the rest has a single scale.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.sums = np.zeros((3, *shape))
@@ -52,7 +55,7 @@ class FrameNormalizer:
 
 
 class ChannelWhitener:
-    """The running covariance between the channels of centred images.
+    """A ChannelWhitener keeps the running covariance between the channels of centred images.
 
     Stacked frames are nearly equal, and so are colours. Their differences, such as motion, would be learnt last.
     """
@@ -66,7 +69,7 @@ class ChannelWhitener:
         self.sums += centred @ centred.T
 
     def matrix(self) -> np.ndarray:
-        """It leaves channels that are unrelated and equally bright as they are, whatever their unit."""
+        """Return the whitening matrix. It leaves uncorrelated channels of equal variance unchanged, in any unit."""
         if not self.sums.any():
             return np.eye(len(self.sums))
         variances, directions = np.linalg.eigh(self.sums / self.sums.diagonal().mean())
@@ -74,7 +77,10 @@ class ChannelWhitener:
 
 
 class ActionNormalizer:
-    """Running sums of the unbounded actions. Twice their root mean square stands in for a half-range."""
+    """An ActionNormalizer keeps running sums of the unbounded actions.
+
+    Twice their root mean square stands in for a half-range.
+    """
 
     def __init__(self, head: ActionHead) -> None:
         self._head, self.sums = head, np.zeros((2, head.size))  # Of the actions to the powers 0 and 2.

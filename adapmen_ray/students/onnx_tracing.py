@@ -1,4 +1,4 @@
-"""From any torch network to an ONNX graph that takes its weights as inputs."""
+"""Turn any torch network into an ONNX graph that takes its weights as inputs."""
 
 import contextlib
 import io
@@ -21,7 +21,7 @@ from adapmen_ray.students.network import Network
 
 
 class _Call(nn.Module):
-    """Exporters take positional tensors, and name weights after the attribute that holds them."""
+    """This wrapper suits the exporters, which pass positional tensors and name weights after their attribute."""
 
     def __init__(self, network: nn.Module, names: Sequence[str], function: Callable[..., Any]) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class _Call(nn.Module):
 
 
 def trace(network: Network, example: Inputs, function: Callable[..., Any] | None = None) -> bytes:
-    """The graph of the network, or of another function of the inputs. Tracing takes 0.1 s, and `_export` seconds."""
+    """Trace the network, or another function of the inputs, into a graph. It takes 0.1 s, and `_export` seconds."""
     file = io.BytesIO()
     with _quietly(), _nudged(network, seed=0):
         torch.onnx.export(
@@ -51,7 +51,7 @@ def trace(network: Network, example: Inputs, function: Callable[..., Any] | None
 
 
 def _export(network: Network, example: Inputs) -> bytes:
-    """For the layers that tracing cannot follow."""
+    """Export the graph with torch.export, for layers that tracing cannot follow."""
     import onnx
 
     batch = torch.export.Dim("batch")
@@ -77,7 +77,7 @@ def _export(network: Network, example: Inputs) -> bytes:
 
 
 def checked_graph(network: Network, architecture: Architecture) -> bytes:
-    """The graph of a user's module, held against the module itself."""
+    """Return the graph of a user's module, after checking that it gives the same outputs as the module."""
     example = example_inputs(architecture, 2)
     failures: list[Exception] = []
     for export in (trace, _export):
@@ -95,7 +95,7 @@ def checked_graph(network: Network, architecture: Architecture) -> bytes:
 
 
 def _check_graph(graph: bytes, network: Network, architecture: Architecture) -> None:
-    """On other weights, inputs and batch sizes than were traced, any of which the graph may have baked in."""
+    """Compare graph and module on other weights, inputs and batch sizes than were traced, which may be baked in."""
     with _nudged(network, seed=1):
         forward = forward_pass(graph, network.weights())
         for rows, factor in ((1, 1), (5, 1), (3, -3)):
@@ -109,7 +109,7 @@ def _check_graph(graph: bytes, network: Network, architecture: Architecture) -> 
 
 @contextlib.contextmanager
 def _nudged(network: Network, seed: int) -> Iterator[None]:
-    """The tracer merges weights that are equal, as the ones and zeros of a new network are."""
+    """Perturb the weights for the block. The tracer merges equal weights, such as a new network's ones and zeros."""
     original, generator = network.weights(), np.random.default_rng(seed)
     with torch.no_grad():
         for values in network.state_dict().values():
@@ -123,7 +123,7 @@ def _nudged(network: Network, seed: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporters talk about their own workings on several channels."""
+    """Silence the exporters, which report their own workings on several channels."""
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with (
         warnings.catch_warnings(),

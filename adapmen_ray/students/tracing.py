@@ -1,4 +1,4 @@
-"""Derives a network's graph from its torch definition."""
+"""Derive a network's graph from its torch definition."""
 
 import contextlib
 import operator
@@ -22,7 +22,7 @@ class _NotAChainError(Exception):
 
 
 def graph_of(network: Network, architecture: Architecture) -> Graph:
-    """The network must be on the CPU."""
+    """Return the network's graph, as a chain where it can be one. The network must be on the CPU."""
     if architecture.module is not None:
         return onnx_tracing.checked_graph(network, architecture)
     if not architecture.memory:

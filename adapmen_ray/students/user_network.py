@@ -1,4 +1,4 @@
-"""The user's own torch module, from `student.module`, as the student's network."""
+"""Use the user's own torch module, from `student.module`, as the student's network."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from adapmen_ray.user_code import import_attribute
 
 
 class UserNetwork(Network):
-    """Hands the module float32 tensors in the shapes of its observation space, with vectors standardised."""
+    """A UserNetwork hands the module float32 tensors shaped as its observation space, with vectors standardised."""
 
     def __init__(self, architecture: Architecture, outputs: int) -> None:
         super().__init__()
@@ -43,7 +43,7 @@ class UserNetwork(Network):
             return self.unscaled(self.module(nest(self._layout.space, shaped)))
 
     def _try_once(self, outputs: int) -> None:
-        """This also gives lazy layers their sizes."""
+        """Run the module on an example, and check its result. This also gives lazy layers their sizes."""
         rows = 3
         with torch.no_grad():
             result: Any = self.eval()({name: torch.tensor(each) for name, each in self._layout.example(rows).items()})

@@ -1,4 +1,4 @@
-"""One action head for each kind of action space."""
+"""This package has one action head for each kind of action space."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""All that the package may ask about a kind of action."""
+"""Define all that the package may ask about a kind of action."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -18,11 +18,14 @@ UNKNOWN_UNIT = 2.0**-60
 
 
 class BadAnswerError(Exception):
-    """What an expert gave and what was needed, to follow the words "The expert's act"."""
+    """An expert's answer is not valid.
+
+    The message says what it gave and what was needed, and follows the words "The expert's act".
+    """
 
 
 class ActionHead(ABC):
-    """Links a network's `outputs`, a batch of `actions` in one array, and the `targets` that a loss reads.
+    """An ActionHead links a network's `outputs`, a batch of `actions` in one array, and the `targets` of a loss.
 
     Actors never import torch, so the methods on tensors import it where they need it.
     """
@@ -40,44 +43,47 @@ class ActionHead(ABC):
 
     @abstractmethod
     def decode(self, outputs: np.ndarray) -> np.ndarray:
-        """The student's actions."""
+        """Return the student's actions for the network's outputs."""
 
     @abstractmethod
     def targets(self, actions: np.ndarray) -> np.ndarray:
-        """The actions in the network's units."""
+        """Return the actions in the network's units."""
 
     def unpack(self, actions: np.ndarray) -> Any:
-        """The batch as Gymnasium's vector environments take it."""
+        """Return the batch in the form that Gymnasium's vector environments take."""
         return actions
 
     def each(self, actions: np.ndarray) -> Any:
-        """One action for each environment."""
+        """Split the batch into one action for each environment."""
         return actions
 
     def from_policy(self, outputs: np.ndarray) -> np.ndarray:
-        """From the outputs of another library's policy network."""
+        """Return the actions for the outputs of another library's policy network."""
         return self.decode(outputs)
 
     def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
-        """A column for each output. Where the space gives a unit, it is a half, which leaves that unit as it is."""
+        """Return the actions' unbounded numbers, from which their units are estimated, with a column for each output.
+
+        Where the space already gives a unit, the column is 0.5, which leaves that unit as it is.
+        """
         return np.full((len(actions), self.size), 0.5)
 
     def set_units(self, units: np.ndarray) -> None:  # noqa: B027
-        """One for each output. In every measure and loss, it stands in for an unbounded number's half-range."""
+        """Set a unit for each output. In every measure and loss, it stands in for an unbounded number's half-range."""
 
     # Reading an expert's answers.
 
     def copy_answer(self, answer: Any) -> Any:
-        """One action, safe from an expert that reuses its arrays."""
+        """Copy one action, so that it is safe from an expert that reuses its arrays."""
         return np.array(answer)
 
     def join_answers(self, answers: Sequence[Any]) -> Any:
-        """From `copy_answer`'s results to a batch that `read_actions` takes."""
+        """Join the results of `copy_answer` into a batch that `read_actions` takes."""
         return answers
 
     @abstractmethod
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
-        """Raises BadAnswerError for anything but `count` valid actions."""
+        """Return an expert's answer as an array. Raise BadAnswerError for anything but `count` valid actions."""
 
     @abstractmethod
     def read_distribution(self, answer: Any, count: int) -> Any:
@@ -87,67 +93,73 @@ class ActionHead(ABC):
 
     @abstractmethod
     def beliefs(self, outputs: np.ndarray) -> np.ndarray:
-        """Probabilities, or actions in half-ranges: what the members of an ensemble can disagree about."""
+        """Return what the members of an ensemble can disagree about: probabilities, or actions in half-ranges."""
 
     @abstractmethod
     def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """From the student to an action: the chance of choosing another, or the distance in half-ranges."""
+        """Return how far the student is from the targets: its chance of another action, or a length in half-ranges."""
 
     @abstractmethod
     def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
         """A bound on the TV between the student and an expert. With no `distribution` it is sure of `actions`."""
 
     def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The distance between two actions, in half-ranges of their continuous numbers."""
+        """Return the distance between two actions, in half-ranges of their continuous numbers."""
         return np.zeros(len(first))
 
     # Being wrong on purpose.
 
     @abstractmethod
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
-        """Outputs that decode to a sample of the student's policy. `noise` is a continuous action's deviation."""
+        """Return outputs that decode to a sample of the student's policy.
+
+        `noise` is a continuous action's deviation.
+        """
 
     def random_outputs(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Outputs that decode to actions drawn evenly."""
+        """Return outputs that decode to uniformly drawn actions."""
         return self.explore(np.zeros((count, self.size), np.float32), 0, generator)
 
     @abstractmethod
     def draw_mistake(self, generator: np.random.Generator) -> Mistake:
-        """One fixed way to change an action, of the kind that a student gets wrong."""
+        """Draw one fixed way to change an action, of the kind that a student gets wrong."""
 
     # Training, on tensors.
 
     @abstractmethod
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
-        """What the student minimises."""
+        """Return the loss that the student minimises."""
 
     def unsaturated(self, outputs: "Tensor", targets: "Tensor") -> "Tensor":
-        """The same outputs, but a loss's gradient reaches them as if no tanh lay between."""
+        """Return the same outputs, arranged so that a loss's gradient reaches them as if no tanh lay between."""
         return outputs
 
     @abstractmethod
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
-        """Each row's part of ε_b."""
+        """Return each row's part of ε_b."""
 
     @abstractmethod
     def predict(self, outputs: "Tensor") -> "Tensor":
-        """The targets of the student's own actions."""
+        """Return the student's own actions, in the form of targets."""
 
     @abstractmethod
     def to_actions(self, targets: "Tensor") -> Any:
-        """The inverse of `targets`, as `unpack` would give it."""
+        """Turn targets back into actions, in the form that `unpack` gives."""
 
     def embed(self, targets: "Tensor") -> "Tensor":
-        """`size` numbers a row, for a critic."""
+        """Return the targets as `size` numbers a row, for a critic's input."""
         return targets
 
     @abstractmethod
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
-        """The student's policy in the form of `embed`, with a gradient."""
+        """Return the student's policy in the form that `embed` gives, with a gradient."""
 
 
 def read_numbers(answer: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Axes of length one may be missing or extra."""
+    """Return the answer as numbers of that shape, or raise BadAnswerError.
+
+    Axes of length one may be missing or extra.
+    """
     try:
         array = np.array(answer)
     except (TypeError, ValueError, RuntimeError):
@@ -168,5 +180,5 @@ def outside(actions: np.ndarray, space: spaces.Space[Any]) -> BadAnswerError:
 
 
 def any_of(chances: np.ndarray) -> np.ndarray:
-    """For each row, the chance of at least one of its independent events."""
+    """Return, for each row, the chance that at least one of its independent events happens."""
     return 1 - np.prod(1 - chances, 1)

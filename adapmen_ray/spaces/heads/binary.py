@@ -1,4 +1,4 @@
-"""Switches that are each on or off."""
+"""Handle MultiBinary actions, which are switches that are each on or off."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class MultiBinaryHead(ActionHead):
-    """The network gives one logit for each switch."""
+    """This head takes one logit from the network for each switch."""
 
     def __init__(self, space: spaces.MultiBinary) -> None:
         self.space, self.shape, self.dtype = space, space.shape, np.dtype(np.int8)

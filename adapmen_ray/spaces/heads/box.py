@@ -1,4 +1,4 @@
-"""Continuous actions."""
+"""Handle Box actions, which are continuous."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,15 @@ _FLATTEST = 5  # Past this, tanh's slope is lost in float32's rounding.
 
 
 def root_kl(difference: np.ndarray, deviation: np.ndarray | float) -> np.ndarray:
-    """√KL between Gaussians of equal deviation whose means differ by `difference`. It bounds a TV, so it stops at 1."""
+    """Return √KL between Gaussians of equal deviation whose means differ by `difference`.
+
+    It bounds a TV, so it is capped at 1.
+    """
     return np.minimum(np.sqrt(np.square(difference / deviation).sum(1) / 2), 1)
 
 
 class BoxHead(ActionHead):
-    """The network works in [-1, 1] where the action is bounded, and in the action's own units elsewhere."""
+    """With this head, the network works in [-1, 1] where the action is bounded, and in its own units elsewhere."""
 
     is_metric = True
 
@@ -58,7 +61,7 @@ class BoxHead(ActionHead):
         self._largest_miss = np.where(units > UNKNOWN_UNIT, np.inf, 1).astype(np.float32)
 
     def _misses(self, differences: np.ndarray) -> np.ndarray:
-        """From differences between targets."""
+        """Convert differences between targets into half-ranges, using the estimated units of unbounded numbers."""
         if not self.has_unbounded:
             return differences
         return np.clip(differences / self._units, -self._largest_miss, self._largest_miss)
@@ -102,7 +105,7 @@ class BoxHead(ActionHead):
         return self._units * np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
 
     def draw_mistake(self, generator: np.random.Generator) -> Mistake:
-        """An offset, from slight to the whole range."""
+        """Draw a fixed offset, whose size is anything from slight to the whole range."""
         offset = generator.normal(size=self.size) * self.half_range * np.exp(generator.uniform(np.log(0.1), 0))
         return lambda actions: self.clip(actions.reshape(-1, self.size) + offset)
 

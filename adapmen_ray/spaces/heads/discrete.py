@@ -1,4 +1,4 @@
-"""One choice among several."""
+"""Handle Discrete actions, which are one choice among several."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 
 
 class DiscreteHead(ActionHead):
-    """The network gives one logit for each action."""
+    """This head takes one logit from the network for each action."""
 
     has_q_table = takes_masks = True
 

@@ -1,4 +1,4 @@
-"""Actions of several parts, which the student chooses independently."""
+"""Handle actions of several parts, which the student chooses independently."""
 
 import copy
 import math
@@ -29,7 +29,7 @@ def _side_by_side(parts: Sequence["Tensor"]) -> "Tensor":
 
 
 class _ProductHead(ActionHead):
-    """The parts' outputs lie side by side. So do their flattened actions, and their targets as float32."""
+    """This head concatenates its parts' outputs, their flattened actions, and their targets as float32."""
 
     def __init__(self, parts: Sequence[ActionHead]) -> None:
         self._parts = parts
@@ -50,7 +50,7 @@ class _ProductHead(ActionHead):
         ]
 
     def _targets(self, targets: Any) -> list[Any]:
-        """From an array or a tensor."""
+        """Split the targets, which may be an array or a tensor, into those of each part."""
 
         def of(part: ActionHead, values: Any) -> Any:
             if not part.has_q_table:
@@ -146,7 +146,7 @@ class _ProductHead(ActionHead):
 
 
 class MultiDiscreteHead(_ProductHead):
-    """Several choices, with one logit for each option of each."""
+    """This head makes several choices, with one logit for each option of each."""
 
     takes_masks = True
 
@@ -174,7 +174,7 @@ class MultiDiscreteHead(_ProductHead):
 
 
 class NestedHead(_ProductHead):
-    """A Dict or Tuple of actions. Inside the package it is one flat array, and users see dicts and tuples."""
+    """This head handles a Dict or Tuple of actions. Users see dicts and tuples, and the package one flat array."""
 
     def __init__(self, space: spaces.Space[Any], leaves: dict[KeyPath, ActionHead]) -> None:
         super().__init__(list(leaves.values()))
