@@ -12,7 +12,7 @@ from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, hub, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.counted import CountedExpert
-from adapmen_ray.experts.formats.options import ONLY_FOR_FILES, FileOptions
+from adapmen_ray.experts.formats.limits import ONLY_FOR_FILES, FileOptions
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.formats import limits, native, zoo
-from adapmen_ray.experts.formats.options import ONLY_FOR_FILES, FileOptions
+from adapmen_ray.experts.formats import native, zoo
+from adapmen_ray.experts.formats.limits import ONLY_FOR_FILES, FileOptions, Refusal, check_size
 from adapmen_ray.runs import student_file
 
 _KNOWN = (
@@ -26,11 +26,11 @@ def read_model(path: Path, options: FileOptions | None = None) -> Any:
             raise AdapMenError(f"The folder {path} holds no expert and no student. Name the model file itself.")
         path = found
     try:
-        limits.check_size(path.stat().st_size)
+        check_size(path.stat().st_size)
         return _read(path, options or FileOptions())
     except AdapMenError:
         raise
-    except limits.Refusal as refusal:
+    except Refusal as refusal:
         raise AdapMenError(f"Cannot load {path}: {refusal}") from None
     except Exception as error:  # Parsers of foreign bytes fail in every way there is.
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
@@ -47,23 +47,23 @@ def _read(path: Path, options: FileOptions) -> Any:
 
         return onnx.read(path, options)
     if options.rescale is not None:
-        raise limits.Refusal("only an ONNX file takes expert_rescale. Drop that setting.")
+        raise Refusal("only an ONNX file takes expert_rescale. Drop that setting.")
     if "policy.pth" in names:
         from adapmen_ray.experts.formats import sb3
 
         return sb3.read_zip(path, options)
     if options != FileOptions():
-        raise limits.Refusal(ONLY_FOR_FILES)
+        raise Refusal(ONLY_FOR_FILES)
     if "constants.pkl" in names:
-        raise limits.Refusal(
+        raise Refusal(
             "it is TorchScript, which is code, and loading it would run that. Export the model to ONNX. If you trust "
             "the file, write `expert = torch.jit.load(...)` in a file of your own, and give expert=file.py:expert."
         )
     if is_safetensors:
         return native.read(path)
     if start.startswith(b"\x80") or any(name.endswith("data.pkl") for name in members):
-        from adapmen_ray.experts.formats import cleanrl, rsl_rl, state_dict
+        from adapmen_ray.experts.formats import rsl_rl, state_dict
 
         saved = state_dict.load_tensors(path.read_bytes())
-        return (rsl_rl if rsl_rl.wrote(saved) else cleanrl).read(path, saved)
-    raise limits.Refusal(f"its format is not known. Give {_KNOWN}, or file.py:attr.")
+        return rsl_rl.read(path, saved) if rsl_rl.wrote(saved) else state_dict.read_cleanrl(path, saved)
+    raise Refusal(f"its format is not known. Give {_KNOWN}, or file.py:attr.")

@@ -17,10 +17,8 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
 from adapmen_ray.experts.counted import length_of
 from adapmen_ray.experts.formats import statistics_search, vecnormalize
-from adapmen_ray.experts.formats.limits import Refusal, check_size
-from adapmen_ray.experts.formats.onnx_inputs import GraphInputs, cast
-from adapmen_ray.experts.formats.onnx_state import state_pairs
-from adapmen_ray.experts.formats.options import FileOptions
+from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_size
+from adapmen_ray.experts.formats.onnx_inputs import GraphInputs, cast, state_pairs
 from adapmen_ray.experts.masks import ExpertsMasks
 from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.experts.model import misfit

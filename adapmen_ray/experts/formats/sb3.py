@@ -16,8 +16,7 @@ from gymnasium import spaces
 
 from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
 from adapmen_ray.experts.formats import statistics_search, vecnormalize, zoo
-from adapmen_ray.experts.formats.limits import Refusal, check_unpacked_size
-from adapmen_ray.experts.formats.options import FileOptions
+from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_unpacked_size
 from adapmen_ray.experts.formats.sb3_spaces import WAY_OUT, read_space
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
 from adapmen_ray.experts.formats.vecnormalize import Statistics

@@ -1,4 +1,4 @@
-"""Read torch state dicts as tensors only, and take them apart into layers."""
+"""Read torch state dicts as tensors only, and take them apart into layers. A CleanRL DQN file is a bare state dict."""
 
 import io
 import pickle
@@ -6,13 +6,15 @@ import re
 import warnings
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from adapmen_ray.experts.formats.limits import Refusal, check_size, check_unpacked_size
-from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+from adapmen_ray.experts.layers import Layer, Layers, chain, dense, layer
+from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.experts.recurrent import Cell
 
 _NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not hold strides.
@@ -90,3 +92,16 @@ def activated(layers: list[Layer], activation: str) -> Layers:
 
 def _unsupported(name: str) -> Refusal:
     return Refusal(f"'{name}' is not part of a plain MLP or Nature CNN. Export it to ONNX, or wrap it in file.py:attr.")
+
+
+def read_cleanrl(path: Path, saved: Any) -> Model:
+    """Read a state dict that CleanRL's dqn.py or dqn_atari.py saved."""
+    state = StateDict(saved)
+    linears = state.linears("network")
+    if not linears:
+        raise Refusal("it is not a CleanRL DQN, which keeps its layers under 'network'. Wrap it in file.py:attr.")
+    state.check_all_used()
+    convolutions = [each for each in linears if each.kind == "convolution"]
+    features = (layer("standardize", 0, 255), *activated(convolutions, "relu")) if convolutions else ()
+    critic = Critic((*features, layer("flatten")), chain(linears[len(convolutions) :], "relu"))
+    return Model(str(path), None, None, critics=(critic,), greedy=True, library="cleanrl")

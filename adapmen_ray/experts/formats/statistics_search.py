@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.experts.formats import records, vecnormalize
+from adapmen_ray.experts.formats import vecnormalize
 from adapmen_ray.experts.formats.vecnormalize import Shapes, Statistics
 from adapmen_ray.experts.layers import run
 
@@ -77,7 +77,7 @@ def _misses(data: dict[str, Any], candidates: dict[Path | None, Statistics]) -> 
     """Return how far each candidate is from explaining the model's last observation, or {} if the zip lacks it."""
     with contextlib.suppress(Exception):  # The fields may be absent, or hold anything.
         raw, seen = (
-            records.array_in(records.parse(base64.b64decode(data[name][":serialized:"])))
+            vecnormalize.array_in(vecnormalize.parse(base64.b64decode(data[name][":serialized:"])))
             for name in ("_last_original_obs", "_last_obs")
         )
         return {path: float(np.abs(run(each.get(None, ()), raw) - seen).mean()) for path, each in candidates.items()}

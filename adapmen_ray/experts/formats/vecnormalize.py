@@ -1,5 +1,11 @@
-"""Read the observation statistics that Stable-Baselines3's VecNormalize keeps outside a model."""
+"""Read the observation statistics that Stable-Baselines3's VecNormalize keeps outside a model.
 
+Its files are pickles. They are parsed into plain records, and nothing that they name is called.
+"""
+
+import io
+import pickle
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +13,19 @@ import numpy as np
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import Refusal, check_size
-from adapmen_ray.experts.formats.records import array_in, parse
 from adapmen_ray.experts.layers import Layers, layer
 
 # The normalising layers for each key of a Dict, or under None for the whole observation.
 Statistics = dict[str | None, Layers]
 Shapes = dict[str | None, tuple[int, ...] | None]
+
+_ALLOWED = re.compile(
+    r"stable_baselines3\.common\.(vec_env\.vec_normalize\.VecNormalize|running_mean_std\.RunningMeanStd)"
+    r"|gym(nasium)?\.spaces\.\w+\.(Box|Discrete|MultiDiscrete|MultiBinary|Dict|Tuple)"
+    r"|gym\.utils\.seeding\.RandomNumberGenerator[\w.]*"
+    r"|numpy\.(dtype|ndarray|_?core\.multiarray\.(_reconstruct|scalar)|_?core\.numeric\._frombuffer|random\.[\w.]+)"
+    r"|collections\.OrderedDict"
+)
 
 
 def read(path: Path) -> Statistics:
@@ -60,3 +73,48 @@ def read_for(path: Path, shapes: Shapes) -> Statistics:
             f"Cannot load {path}: it is for observations of shape {theirs}, and the model's is {ours}. Give its own."
         )
     return statistics
+
+
+class _Record(dict[Any, Any]):
+    """A _Record stands in for every allowed class and function, and only keeps what it is given."""
+
+    args: tuple[Any, ...] = ()
+    state: Any = None
+
+    def __init__(self, *args: Any) -> None:
+        self.args = args
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+
+class _Parser(pickle.Unpickler):
+    """This unpickler turns each allowed class into a plain record, and refuses any other."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if not _ALLOWED.fullmatch(f"{module}.{name}"):
+            raise Refusal(f"it names {module}.{name}, which VecNormalize does not use. Give the file that SB3 saved.")
+        return type(name, (_Record,), {})
+
+
+def parse(data: bytes) -> Any:
+    """Parse one of Stable-Baselines3's pickles into plain records, without calling anything that it names."""
+    return _Parser(io.BytesIO(data)).load()
+
+
+def array_in(value: Any) -> Any:
+    """Return the array of floats, or the single number, that a parsed record stands for."""
+    match type(value).__name__:
+        case "_reconstruct":
+            _, shape, dtype, fortran, data = value.state
+        case "_frombuffer":
+            data, dtype, shape, order = value.args
+            fortran = order == "F"
+        case "scalar":
+            (dtype, data), shape, fortran = value.args, (), False
+        case _:
+            return float(value)
+    code = {"f4": "f4", "f8": "f8"}[dtype.args[0]]
+    return np.frombuffer(data, (">" if dtype.state[1] == ">" else "<") + code).reshape(
+        shape, order="F" if fortran else "C"
+    )
