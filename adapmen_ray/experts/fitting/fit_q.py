@@ -18,9 +18,9 @@ from adapmen_ray.experts.fitting.q_network import check_actions
 from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
 from adapmen_ray.experts.model import Model
-from adapmen_ray.experts.perturbation import draw_clumsiness
 from adapmen_ray.settings.expert_schema import FitSettings
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.base import ActionHead, Mistake
 
 # Takes a title and a total, and returns a context that yields update(completed).
 ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
@@ -64,3 +64,23 @@ def collect(settings: FitSettings, source: ExpertSource, progress_bar: ProgressB
             if steps >= settings.steps:
                 break
         return Transitions(env.observation_space, env.action_space, join_rows(episodes))
+
+
+def draw_clumsiness(head: ActionHead, generator: np.random.Generator) -> Mistake:
+    """Return a function that adds one episode's mistakes to the expert's actions.
+
+    Each mistake lasts a few steps, so that it reaches states from which recovery can fail.
+    """
+    chance, steps_left = generator.uniform(0.03, 0.4), 0
+    mistake = head.draw_mistake(generator)
+
+    def perturb(action: np.ndarray) -> np.ndarray:
+        nonlocal mistake, steps_left
+        if steps_left == 0 and generator.random() < chance:
+            mistake, steps_left = head.draw_mistake(generator), generator.geometric(0.4)
+        if steps_left == 0:
+            return action
+        steps_left -= 1
+        return mistake(action)
+
+    return perturb

@@ -8,17 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+import numpy as np
+import torch
 from gymnasium import spaces
 from gymnasium.wrappers import FlattenObservation, TimeLimit
 from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.logger import Logger
 
+from adapmen_ray.core.messages import Rows, prefixed, section
+from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.experts.fitting import sb3_checkpoint
 from adapmen_ray.experts.fitting.folder import TrainingFolder
 from adapmen_ray.experts.formats import sb3
 from adapmen_ray.experts.model import Model
@@ -27,6 +30,8 @@ from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.heads.discrete import DiscreteHead
 from adapmen_ray.spaces.observations import Observations
+
+_REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
 class _Episodes(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -54,7 +59,7 @@ class ExpertTraining:
         self._algorithm, default_steps = _build(episodes, settings, observations.is_image)
         self.steps = settings.steps or default_steps
         if arrays := self.folder.open():
-            sb3_checkpoint.restore(self._algorithm, arrays)
+            _restore(self._algorithm, arrays)
             self._algorithm.set_random_seed((settings.seed + self.steps_done) % 2**32)
 
     @property
@@ -94,7 +99,7 @@ class ExpertTraining:
             for start in starts
         ]
         mean = evaluation.score(played)["return"]
-        self.folder.save(self.steps_done, mean, self._task.mark_model(model), sb3_checkpoint.arrays_of(self._algorithm))
+        self.folder.save(self.steps_done, mean, self._task.mark_model(model), _checkpoint_of(self._algorithm))
 
 
 def _build(env: Env, settings: ExpertTrainingSettings, on_images: bool) -> tuple[Any, int]:
@@ -130,3 +135,40 @@ def _build(env: Env, settings: ExpertTrainingSettings, on_images: bool) -> tuple
         steps = 60_000
     algorithm.set_logger(Logger(None, []))
     return algorithm, 1_000_000 if on_images else steps
+
+
+def _checkpoint_of(algorithm: Any) -> Rows:
+    """Return the training state of SAC or DQN as plain arrays. Stable-Baselines3's own files hold pickles."""
+    replay = algorithm.replay_buffer
+    arrays = {f"weights/{name}": value.detach().cpu().numpy() for name, value in _tensors(algorithm).items()}
+    arrays |= {f"replay/{name}": getattr(replay, name)[: replay.size()] for name in _REPLAY}
+    arrays["counters"] = np.array([algorithm.num_timesteps, replay.pos, replay.full])
+    for owner, optimizer in _optimizers(algorithm).items():
+        arrays |= prefixed(owner, optimizer_arrays(optimizer))
+    return arrays
+
+
+def _restore(algorithm: Any, arrays: Rows) -> None:
+    replay = algorithm.replay_buffer
+    for name, tensor in _tensors(algorithm).items():
+        tensor.data.copy_(torch.tensor(arrays[f"weights/{name}"]))
+    for name, values in section(arrays, "replay").items():
+        getattr(replay, name)[: len(values)] = values
+    algorithm.num_timesteps, replay.pos, replay.full = arrays["counters"].tolist()
+    for owner, optimizer in _optimizers(algorithm).items():
+        restore_optimizer(optimizer, section(arrays, owner))
+
+
+def _tensors(algorithm: Any) -> dict[str, torch.Tensor]:
+    entropy = {"log_ent_coef": algorithm.log_ent_coef} if hasattr(algorithm, "actor") else {}
+    return {**algorithm.policy.state_dict(), **entropy}
+
+
+def _optimizers(algorithm: Any) -> dict[str, torch.optim.Optimizer]:
+    if not hasattr(algorithm, "actor"):
+        return {"q": algorithm.policy.optimizer}
+    return {
+        "actor": algorithm.actor.optimizer,
+        "critic": algorithm.critic.optimizer,
+        "entropy": algorithm.ent_coef_optimizer,
+    }

@@ -20,7 +20,7 @@ from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_unpac
 from adapmen_ray.experts.formats.sb3_spaces import WAY_OUT, read_space
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
 from adapmen_ray.experts.formats.vecnormalize import Statistics
-from adapmen_ray.experts.keyed import KeyedModel
+from adapmen_ray.experts.keys import KeyedModel
 from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, chain, layer
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.experts.recurrent import RecurrentModel
