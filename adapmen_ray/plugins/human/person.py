@@ -1,20 +1,24 @@
 """Present the person as an expert that an actor can query."""
 
+import base64
 import uuid
 from dataclasses import replace
 from typing import Any
 
+import cv2
 import numpy as np
 
 from adapmen_ray.envs.batch import EnvBatch
-from adapmen_ray.envs.tasks import Env
+from adapmen_ray.envs.tasks import Env, draw_without_a_screen
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.plugins.human.pictures import picture_of
 from adapmen_ray.plugins.human.protocol import Instructions, Mode, Query
 from adapmen_ray.plugins.human.server import Console
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import OBSERVATION, Layout
+
+_LONGEST_SIDE = 720
+_PIXEL_ART_SIDE = 256  # JPEG would smear the few pixels of an Atari ball.
 
 
 class NoAnswerYet(AdapMenError):
@@ -51,7 +55,7 @@ class Person:
     def ask(self, observations: Any, mode: Mode) -> np.ndarray | None:
         """Return the person's action as a batch of one, or None if they only watch."""
         if self._query is None:
-            frame = {"image": picture_of(self._env), "step": self._step, "new": self._is_new, "last": self._last_step}
+            frame = {"image": _picture_of(self._env), "step": self._step, "new": self._is_new, "last": self._last_step}
             if not self._layout.images:
                 frame["observation"] = self._layout.encode(observations)[OBSERVATION][0].tolist()
             self._query = Query(self._actor, uuid.uuid4().hex, mode, 0, frame)
@@ -103,3 +107,17 @@ class Person:
             self.instructions = replace(self.instructions, practice=False)
             self._console.call(Console.end_practice).result()
         return True
+
+
+def _picture_of(env: Env) -> str:
+    """Render the environment for the person, and return the picture as a data URL."""
+    draw_without_a_screen()
+    pixels: np.ndarray = np.asarray(getattr(env.unwrapped, "console_view", env.render)(), np.uint8)
+    side = max(pixels.shape)
+    if side > _LONGEST_SIDE:
+        pixels = cv2.resize(
+            pixels, None, fx=_LONGEST_SIDE / side, fy=_LONGEST_SIDE / side, interpolation=cv2.INTER_AREA
+        )
+    kind, options = ("png", []) if side <= _PIXEL_ART_SIDE else ("jpeg", [cv2.IMWRITE_JPEG_QUALITY, 85])
+    _, packed = cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), options)
+    return f"data:image/{kind};base64,{base64.b64encode(packed.tobytes()).decode()}"

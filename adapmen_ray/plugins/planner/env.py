@@ -1,4 +1,7 @@
-"""In `AdapMen/SlungLoad-v0`, a drone is thrown into a room, and must come to rest at its middle with the load still."""
+"""In `AdapMen/SlungLoad-v0`, a drone is thrown into a room, and must come to rest at its middle with the load still.
+
+The drone flies in a vertical plane, with the load on a rod. The planner uses the same dynamics.
+"""
 
 import math
 from typing import Any
@@ -7,10 +10,46 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.plugins.planner.dynamics import ARM, ROD, ROOM, STATE_SIZE, advance
+# A state is the drone's x, z and tilt, the rod's angle from hanging straight down, and then their four rates.
+STATE_SIZE = 8
+STEP_SECONDS = 0.05
+ROOM = 3.0  # Walls, floor and ceiling are this far from the goal, in metres.
+ROD = 0.6
+ARM = 0.25
+_GRAVITY, _DRONE_MASS, _LOAD_MASS, _INERTIA = 9.81, 1.0, 0.4, 0.08
+_HOVER_THRUST = _GRAVITY * (_DRONE_MASS + _LOAD_MASS) / 2  # Of one rotor, at an action of 0.
 
 _THROW = np.array([2.0, 1.8, 1.0, 1.0, 1.5, 1.5, 2.0, 2.0])  # Each part of a first state is uniform within ± this.
 _PIXELS = 360
+
+
+def _rates(state: Any, action: Any, maths: Any) -> list[Any]:
+    tilt, swing, swing_rate = state[2], state[3], state[7]
+    left, right = _HOVER_THRUST * (1 + action[0]), _HOVER_THRUST * (1 + action[1])
+    thrust = left + right
+    tension = (
+        _LOAD_MASS * (thrust * maths.cos(swing - tilt) + _DRONE_MASS * ROD * swing_rate**2) / (_DRONE_MASS + _LOAD_MASS)
+    )
+    return [
+        *(state[index] for index in range(4, STATE_SIZE)),
+        (tension * maths.sin(swing) - thrust * maths.sin(tilt)) / _DRONE_MASS,
+        (thrust * maths.cos(tilt) - tension * maths.cos(swing)) / _DRONE_MASS - _GRAVITY,
+        ARM * (right - left) / _INERTIA,
+        thrust * maths.sin(tilt - swing) / (_DRONE_MASS * ROD),
+    ]
+
+
+def advance(state: Any, action: Any, maths: Any) -> list[Any]:
+    """Return the state after one Runge-Kutta step. `maths` gives `sin` and `cos`, for numbers or CasADi's symbols."""
+
+    def moved(rates: list[Any], share: float) -> list[Any]:
+        return [state[index] + share * STEP_SECONDS * rate for index, rate in enumerate(rates)]
+
+    first = _rates(state, action, maths)
+    second = _rates(moved(first, 0.5), action, maths)
+    third = _rates(moved(second, 0.5), action, maths)
+    fourth = _rates(moved(third, 1), action, maths)
+    return moved([(a + 2 * b + 2 * c + d) / 6 for a, b, c, d in zip(first, second, third, fourth, strict=True)], 1)
 
 
 class SlungLoadEnv(gymnasium.Env[np.ndarray, np.ndarray]):

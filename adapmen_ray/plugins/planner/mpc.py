@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.plugins.planner.dynamics import ROOM, STATE_SIZE, advance
+from adapmen_ray.plugins.planner.env import ROOM, STATE_SIZE, advance
 
 HORIZON = 120
 _STATE_COSTS = np.array([4.0, 4.0, 1.0, 2.0, 0.5, 0.5, 0.2, 0.2])
