@@ -7,18 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from adapmen_ray import __version__
-from adapmen_ray.cli import (
-    compare,
-    evaluate,
-    expert_check,
-    expert_fit_q,
-    expert_record,
-    expert_train,
-    export,
-    report,
-    resume,
-    train,
-)
+from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of, full_traceback
@@ -35,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (expert_check, expert_train, expert_record, expert_fit_q):
+    for command in (expert_check, expert_making):
         command.add_to(expert_commands)
     return parser
 
