@@ -1,8 +1,12 @@
-"""Adam on torch's fused kernel. `torch.optim.Optimizer` would import the compiler, which delays every run by 2 s."""
+"""This module builds Adam on torch's functional `adamw`.
+
+A `torch.optim.Optimizer` would import torch's compiler, which delays every run by 2 s.
+"""
 
 from collections.abc import Iterable
 
 import torch
+from torch.optim.adamw import adamw
 
 from adapmen_ray.core.messages import Rows
 
@@ -10,7 +14,7 @@ _MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 
 
 class Adam:
-    """With `weight_decay` it is AdamW, on the matrices and not on the biases."""
+    """This is the Adam optimizer. With `weight_decay` it is AdamW, which decays the matrices and not the biases."""
 
     maximize = False
 
@@ -37,15 +41,14 @@ class Adam:
             if not (gradients := {weight: weight.grad for weight in group if weight.grad is not None}):
                 continue
             steps, means, squares = map(list, zip(*map(self._moments_of, gradients), strict=True))
-            # On a small student, the checks of torch's own `adamw` take as long as the kernel.
-            torch._foreach_add_(steps, 1)
-            torch._fused_adamw_(
+            adamw(
                 list(gradients),
                 grads=list(gradients.values()),
                 exp_avgs=means,
                 exp_avg_sqs=squares,
                 max_exp_avg_sqs=[],
                 state_steps=steps,
+                fused=True,
                 amsgrad=False,
                 beta1=0.9,
                 beta2=0.999,
