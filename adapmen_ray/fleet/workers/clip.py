@@ -1,10 +1,9 @@
-"""An animation of one gated episode, in which every frame says who is in control."""
+"""This module animates one gated episode. Every frame says whether the student or the expert is in control."""
 
 import io
 from functools import cache
 
 import cv2
-import lz4.block
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
@@ -14,12 +13,12 @@ _EXPERT_COLOUR, _STUDENT_COLOUR = "#d55e00", "#0072b2"
 
 
 class Clip:
-    """The frames so far."""
+    """A clip collects the frames of an episode, and encodes them as an animated WebP."""
 
     def __init__(self, frames_per_second: float) -> None:
         # Slow enough that a takeover of a single step can be seen.
         self._milliseconds = round(1000 / min(frames_per_second, 20))
-        self._frames: list[bytes] = []  # Compressed, or they would take over 200 MB.
+        self._frames: list[Image.Image] = []
         self._takeovers = 0
 
     def __len__(self) -> int:
@@ -36,31 +35,21 @@ class Clip:
         for piece in reversed([*str(self._takeovers), " of ", *str(len(self._frames) + 1), " steps"]):
             right -= _lettering(piece, 13).width
             frame.paste("white", (right, 6), _lettering(piece, 13))
-        self._size = frame.size
-        self._frames.append(lz4.block.compress(frame.tobytes("raw", "RGBX")))
+        # A palette keeps a whole clip under 60 MB. In full colour it would take over 200 MB.
+        self._frames.append(frame.quantize(method=Image.Quantize.FASTOCTREE))
 
     def webp(self) -> bytes:
         file = io.BytesIO()
         # Where a key frame is allowed, the encoder tries each frame both ways.
         encoding = {"quality": 50, "method": 0, "kmin": MAX_STEPS, "kmax": MAX_STEPS + 1}
-        _Reel(self._frames, self._size).save(file, "WEBP", save_all=True, duration=self._milliseconds, **encoding)
+        first, *rest = self._frames
+        first.save(file, "WEBP", save_all=True, append_images=rest, duration=self._milliseconds, **encoding)
         return file.getvalue()
-
-
-class _Reel(Image.Image):
-    """An animation that unpacks one frame at a time."""
-
-    def __init__(self, frames: list[bytes], size: tuple[int, int]) -> None:
-        vars(self).update(vars(Image.new("RGB", size)))
-        self._frames, self.n_frames = frames, len(frames)
-
-    def seek(self, frame: int) -> None:
-        self.frombytes(lz4.block.decompress(self._frames[frame]), "raw", "RGBX")
 
 
 @cache
 def _lettering(text: str, size: int) -> Image.Image:
-    """As a mask. Setting a line of type takes as long as drawing the road."""
+    """Return the text as a mask. It is cached, because drawing text takes as long as rendering the scene."""
     font = ImageFont.load_default(size)
     mask = Image.new("L", (round(font.getlength(text)), size + 4))
     ImageDraw.Draw(mask).text((0, 0), text, 255, font)
