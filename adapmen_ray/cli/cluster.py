@@ -1,9 +1,10 @@
-"""Ray and the signals that end it, for the length of a command."""
+"""This module starts Ray for the length of a command, and handles the signals that end the command."""
 
 import contextlib
 import logging
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 
@@ -30,17 +31,22 @@ def ray_for(is_needed: bool) -> Iterator[None]:
 
 
 def _without_the_dashboards_process() -> contextlib.AbstractContextManager[object]:
-    """With no dashboard it only reports usage statistics. Ray starts it even if those are off, and waits 2 s for it."""
-    if os.environ["RAY_USAGE_STATS_ENABLED"] != "0":
+    """Keep Ray from starting its dashboard's process, which has nothing to do when usage statistics are off.
+
+    Ray has no option for this, so a private function is patched. That saves over a second of every start, and 110 MB.
+    If Ray no longer has the function, it starts in its usual way.
+    """
+    services = sys.modules.get("ray._private.services")
+    if os.environ["RAY_USAGE_STATS_ENABLED"] != "0" or not hasattr(services, "start_api_server"):
         return contextlib.nullcontext()
     from unittest import mock
 
-    return mock.patch("ray._private.services.start_api_server", return_value=("", None))
+    return mock.patch.object(services, "start_api_server", return_value=("", None))
 
 
 @contextlib.contextmanager
 def sigterm_as_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM then saves and cleans up as Ctrl-C does."""
+    """Treat SIGTERM as Ctrl-C, so that a run saves its work and cleans up when a scheduler stops it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
