@@ -1,4 +1,4 @@
-"""The paper's driving task."""
+"""This package provides the paper's driving task, on the MetaDrive simulator."""
 
 import gymnasium
 

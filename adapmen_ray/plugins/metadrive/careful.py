@@ -1,4 +1,4 @@
-"""`metadrive-careful`: a student with memory that learnt from IDM, behind the lane view on which it was trained."""
+"""The expert `metadrive-careful` is a student with memory that learnt from IDM, MetaDrive's rule-based driver."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from adapmen_ray.plugins.metadrive.env import CONTROLS
 
 
 class CarefulDriver:
-    """It takes MetaDrive's plain observation, or the lane view itself."""
+    """This driver was trained on the lane view. It accepts that view or MetaDrive's plain observation."""
 
     def __init__(self) -> None:
         self.action_space = CONTROLS

@@ -1,4 +1,4 @@
-"""`AdapMen/MetaDrive-v0`: MetaDrive as a well-behaved Gymnasium environment."""
+"""`AdapMen/MetaDrive-v0` wraps MetaDrive as a well-behaved Gymnasium environment."""
 
 import contextlib
 import copy
@@ -22,7 +22,10 @@ _FAST_OPTIONS = {"traffic_density", "accident_prob"}  # With any other, the stoc
 
 
 class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """`reset(seed=n)` plays the n-th of `scenarios`, wrapping round. `options={"scenario": n}` names any scenario."""
+    """This environment plays one of MetaDrive's scenarios in each episode.
+
+    `reset(seed=n)` plays the n-th of `scenarios`, wrapping round. `options={"scenario": n}` names any scenario.
+    """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
 
@@ -42,7 +45,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         lanes: bool = False,
         **options: Any,
     ) -> None:
-        """With `lanes` the observation is a `lane_view`. `options` are MetaDrive's own."""
+        """Check the `options`, which are MetaDrive's own. With `lanes`, the observation is a `lane_view`."""
         if options:
             from adapmen_ray.plugins.metadrive.simulator import check_options
 
@@ -60,7 +63,11 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     @property
     def simulator(self) -> Any:
-        """MetaDrive's own environment, for privileged experts."""
+        """Return MetaDrive's own environment, from which a privileged expert can read the true state.
+
+        The fast simulator keeps each vehicle's pose, speed, lane and navigation up to date. It skips the rest of
+        MetaDrive's bookkeeping, such as `dist_to_left_side` and `last_position`, which need `fast=False`.
+        """
         if MetaDriveEnv._engine_user is not self:
             raise AdapMenError(
                 "MetaDrive runs one episode per process, and this environment is not the one that was reset last. "
@@ -108,9 +115,10 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return self._view.draw()
 
     def console_view(self) -> np.ndarray:
-        from adapmen_ray.plugins.metadrive.drivers_view import drivers_view
+        simulator = self.simulator  # First, for the same reason as in `render`.
+        from adapmen_ray.plugins.metadrive.top_down import drivers_view
 
-        return drivers_view(self.simulator)
+        return drivers_view(simulator)
 
     def close(self) -> None:
         if MetaDriveEnv._engine_user is self and not self.keeps_maps:

@@ -1,4 +1,4 @@
-"""`metadrive-idm`: MetaDrive's rule-based driver. It reads the simulator, keeps state and has no Q."""
+"""The expert `metadrive-idm` is MetaDrive's rule-based driver. It reads the simulator, keeps state and has no Q."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from adapmen_ray.plugins.metadrive import METADRIVE_ID
 
 
 class IDMExpert:
-    """The intelligent driver model, at the wheel of our car."""
+    """This expert drives our car by the intelligent driver model (IDM)."""
 
     def start_episode(self, index: int, env: Any) -> None:
         simulator = getattr(env.unwrapped, "simulator", None)

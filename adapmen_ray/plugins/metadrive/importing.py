@@ -1,4 +1,8 @@
-"""Importing MetaDrive without the libraries that this task never uses. They would slow every actor's start."""
+"""This module lets MetaDrive be imported without torch, Matplotlib, seaborn and SciPy's interpolation.
+
+MetaDrive imports them all, although this task uses none, and it has no option to leave them out. They would cost each
+actor over 3 s and 300 MB, so stand-ins take their places in `sys.modules` during the import.
+"""
 
 import contextlib
 import importlib
@@ -12,7 +16,7 @@ _PAINTS = ((0, 0.45, 0.7), (0.9, 0.62, 0), (0, 0.62, 0.45), (0.84, 0.37, 0), (0.
 
 
 class _Deferred:
-    """Stands in for a module of functions, which the first call of one imports."""
+    """This stands in for a module of functions, and imports the real module when one of them is called."""
 
     def __init__(self, module: str) -> None:
         self._module = module
@@ -25,7 +29,7 @@ class _Deferred:
 
 @contextlib.contextmanager
 def without_heavy_libraries() -> Iterator[None]:
-    """Only the modules that are imported within this see the stand-ins."""
+    """Give the stand-ins to the modules that are imported within this context. Later imports get the real ones."""
     pyplot = _Deferred("matplotlib.pyplot")
     stand_ins: dict[str, Any] = {
         "metadrive.examples": _Deferred("metadrive.examples"),  # It imports torch.

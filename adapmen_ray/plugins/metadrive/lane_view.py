@@ -1,4 +1,4 @@
-"""The same sensors, with the lidar read as IDM reads the road: what is nearest in each lane.
+"""The lane view reads the lidar as IDM reads the road: it reports what is nearest in each lane.
 
 On a bend, one beam points at another lane from moment to moment. A network does not learn that geometry from the few
 obstacles of a hundred scenarios.
@@ -18,9 +18,11 @@ _LANE_WIDTH, _HALF_LANE, _HALF_CAR, _SIGHT, _CLOSE, _SOON = 3.5, 1.6, 1.3, 35, 1
 
 
 def lane_view(observation: np.ndarray) -> np.ndarray:
-    """The car's state. Then how near something is, ahead and behind, in its path, its lane and those beside it.
+    """Convert MetaDrive's plain observation to the lane view.
 
-    Then how near in each direction, and the curvature here and just ahead.
+    The view starts with the car's state. Next comes the nearness of the closest object ahead and behind: in the car's
+    path, in its lane and in the two lanes beside it. It ends with the nearness in each direction, and the road's
+    curvature here and just ahead.
     """
     distances = _LIDAR_SCALE * observation[_STATE:]
     bearings = _BEARINGS - np.arcsin(2 * observation[_HEADING] - 1)  # From the lane's direction.
@@ -42,7 +44,7 @@ def _nearness(distances: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _curvature(observation: np.ndarray, road: slice) -> float:
-    """At the car's own distance from the edge. It is positive to the left, and 0 where the road is straight."""
+    """Return the road's curvature at the car's distance from the edge: positive to the left, and 0 if straight."""
     _, _, radius, direction, _ = observation[road].tolist()
     leftwards = 1 - 2 * direction
     from_first_lane = _ROAD_SCALE * float(observation[_TO_LEFT_EDGE]) - _LANE_WIDTH / 2

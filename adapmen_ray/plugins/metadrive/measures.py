@@ -1,4 +1,4 @@
-"""What driving adds to the tables. Any environment with the same keys in its `info` gets them too."""
+"""Driving adds these measures to the tables. Any environment with the same keys in its `info` gets them too."""
 
 from adapmen_ray.registry import Measure
 

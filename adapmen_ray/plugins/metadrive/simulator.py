@@ -1,4 +1,4 @@
-"""Stock MetaDrive, set up as in the paper, headless and offline."""
+"""This module sets up stock MetaDrive as in the paper, so that it needs neither a screen nor a network."""
 
 import logging
 from typing import Any
@@ -50,7 +50,7 @@ def check_options(options: dict[str, Any]) -> None:
 
 
 class StockSimulator(SafeMetaDriveEnv):
-    """The reference against which the fast simulator is checked."""
+    """This is MetaDrive's own simulator, and the reference against which the fast one is checked."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__(PAPER_CONFIG | options)
@@ -65,7 +65,7 @@ class StockSimulator(SafeMetaDriveEnv):
             BaseEngine.try_pull_asset = download
 
     def idm_driver(self) -> Any:
-        """A driver for our car in the present episode. Its `act()` gives an action, and does not execute it."""
+        """Return a driver for our car in this episode. Its `act()` returns an action, and does not execute it."""
         return IDMPolicy(self.agent, self.current_seed)
 
     def _is_out_of_road(self, vehicle: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Which scenarios train, validate and test."""
+"""This module chooses the scenarios on which a run trains, validates and tests."""
 
 import importlib
 from typing import Any
@@ -14,7 +14,7 @@ from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
 
 
 class MetaDriveTask(Task):
-    """Its episodes are scenarios, and not seeds."""
+    """This task picks each episode by the number of its scenario, and not by a seed."""
 
     one_per_process = True
     held_out_episodes = len(SCENARIOS["test"])

@@ -1,6 +1,7 @@
-"""The road from above, with our car in the middle. MetaDrive's own view takes several times as long for a frame."""
+"""This module draws the road from above, both for clips and for a person who steers at the console."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import cv2
@@ -15,9 +16,19 @@ _GROUND, _ROAD, _PAINT = (255, 255, 255), (228, 228, 228), (110, 110, 110)
 _OUR_CAR, _TRAFFIC, _OBSTACLE = (0, 158, 115), (70, 70, 70), (230, 159, 0)
 _CORNERS = np.array([(1, 1), (1, -1), (-1, -1), (-1, 1)]) / 2
 
+# These are for the driver's view.
+_DRAWN_SIDE = 520
+_SHOWN_SIZE = (420, 400)
+_CAR = np.array([210, 260])
+_ROUTE_COLOUR = (0, 114, 178)
+_METRES_BETWEEN_MARKS = 5
+
 
 class TopDownView:
-    """It draws the map that the simulator has when it is made."""
+    """This view keeps our car in the middle. MetaDrive's own view takes several times as long for a frame.
+
+    It reads the map once, so each episode needs a new view.
+    """
 
     def __init__(self, simulator: Any) -> None:
         self._simulator = simulator
@@ -41,7 +52,7 @@ class TopDownView:
 
 
 class _LaneShape:
-    """Its surface, and its painted lines in groups of equal length."""
+    """This holds a lane's outline in pixels, and its painted lines in groups of equal length."""
 
     def __init__(self, lane: Any) -> None:
         metres = np.array([lane.get_polyline(_METRES_BETWEEN_POINTS, side * lane.width / 2) for side in (-1, 1)])
@@ -67,3 +78,35 @@ def _footprint(thing: Any) -> np.ndarray:
 
 def _in_pixels(metres: Any) -> np.ndarray:
     return (np.multiply(metres, (1, -1)) * (_PIXELS_PER_METRE << _FRACTION_BITS)).astype(np.int32)
+
+
+def drivers_view(simulator: Any) -> np.ndarray:
+    """Return MetaDrive's own top-down view, turned so that the car points up, with the route marked on it."""
+    north_up = simulator.render(
+        mode="topdown",
+        window=False,
+        screen_size=(_DRAWN_SIDE, _DRAWN_SIDE),
+        film_size=(4000, 4000),
+        scaling=_PIXELS_PER_METRE,
+        num_stack=1,
+    )
+    car = simulator.agent
+    # MetaDrive can turn the picture itself, at twice the cost of drawing it.
+    turn = cv2.getRotationMatrix2D((_DRAWN_SIDE / 2, _DRAWN_SIDE / 2), 90 - math.degrees(car.heading_theta), 1)
+    turn[:, 2] += _CAR - _DRAWN_SIDE / 2
+    view = cv2.warpAffine(np.ascontiguousarray(north_up), turn, _SHOWN_SIZE, borderValue=(255, 255, 255))
+    scale = simulator.top_down_renderer.scaling
+    offsets = (_route_ahead(car.navigation) - np.array(car.position)) * scale * [1, -1]
+    for x, y in (offsets @ turn[:, :2].T + _CAR).round().astype(int).tolist():
+        cv2.circle(view, (x, y), 2, _ROUTE_COLOUR, cv2.FILLED, cv2.LINE_AA)
+    speed = f"{car.speed_km_h:.0f} km/h"
+    cv2.putText(view, speed, (10, _SHOWN_SIZE[1] - 12), cv2.FONT_HERSHEY_SIMPLEX, 0.55, (40, 40, 40), 1, cv2.LINE_AA)
+    return view
+
+
+def _route_ahead(navigation: Any) -> np.ndarray:
+    """Return points along the middle lane of the car's present road and of the next few on its route."""
+    nodes = navigation.checkpoints[navigation.checkpoints.index(navigation.current_road.start_node) :][:6]
+    roads = (navigation.map.road_network.graph[start][end] for start, end in pairwise(nodes))
+    lanes = (road[(len(road) - 1) // 2] for road in roads)
+    return np.array([lane.position(at, 0) for lane in lanes for at in np.arange(0, lane.length, _METRES_BETWEEN_MARKS)])

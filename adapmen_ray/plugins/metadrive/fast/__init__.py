@@ -1,4 +1,4 @@
-"""MetaDrive without the bookkeeping that the task never reads. It plays the same episodes as the stock simulator.
+"""The fast simulator plays the same episodes as stock MetaDrive, without the bookkeeping that the task never reads.
 
 Bullet still does the physics and casts every ray that can hit. Everything here leans on MetaDrive's internals, so it
 is used only with the versions on which the tests and the benchmark have shown the two to agree.

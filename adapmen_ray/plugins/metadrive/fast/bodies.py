@@ -1,4 +1,4 @@
-"""Vehicles and obstacles, with their poses read from the physics once a step."""
+"""This module wraps vehicles and obstacles, so that their poses are read from the physics only once a step."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ _CLEAR_OF_THE_EDGE = 0.15  # Metres. Nearer to a lane's edge than this, Bullet d
 
 
 class Body:
-    """Stands in for one of MetaDrive's objects wherever its driving policy looks at one."""
+    """A body stands in for one of MetaDrive's objects wherever the driving policy looks at one."""
 
     def __init__(self, thing: Any) -> None:
         self.thing, self.origin, self.node, self.lane = thing, thing.origin, thing.body, thing.lane
@@ -31,7 +31,7 @@ class Body:
 
 
 class Car(Body):
-    """A vehicle that is being driven."""
+    """A car is a vehicle that is being driven, by us or by a traffic policy."""
 
     speed_km_h = 0.0
     lidar: Any = None
@@ -89,7 +89,7 @@ class Car(Body):
         navigation.next_ref_lanes = None if is_last else following.get_lanes(navigation.map.road_network)
 
     def _is_well_within(self, lane: Any, along: float) -> bool:
-        """MetaDrive prefers the nearest lane of the route's present road, so then no other lane can be its answer."""
+        """Return whether the car is so clearly in this lane of its route that MetaDrive could choose no other."""
         if not (
             lane.has_own_strip
             and abs(self.lateral) < lane.width / 2 - _CLEAR_OF_THE_EDGE

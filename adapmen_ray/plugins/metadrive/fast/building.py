@@ -1,4 +1,4 @@
-"""Building a scene without the parts that only cameras and line detectors see."""
+"""This module makes MetaDrive build a scene without the parts that only cameras and line detectors see."""
 
 import contextlib
 import copy
@@ -49,19 +49,19 @@ def lean() -> Iterator[None]:
 
 
 class _NoEntropy(np.random.bit_generator.ISeedSequence):
-    """NumPy would spend 0.2 ms on mixing a state."""
+    """This seed sequence gives a state of zeros, because NumPy would spend 0.2 ms on mixing a real one."""
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
         return [0] * n_words
 
 
 def _blank_generator() -> np.random.RandomState:
-    """MetaDrive makes one for each parameter of each object, and at once gives it a seed."""
+    """Return a generator with no entropy. MetaDrive makes one for each parameter of each object, and then seeds it."""
     return np.random.RandomState(np.random.MT19937(_NoEntropy()))  # type: ignore[arg-type]
 
 
 def _draw_parameter(space: Any) -> np.ndarray:
-    """Nearly every parameter is one bounded float, for which the general draw is mostly masks."""
+    """Draw a parameter as MetaDrive does, with a short cut for the usual case of one bounded float."""
     if space.shape == (1,) and space.dtype.kind == "f" and space.bounded_below[0] and space.bounded_above[0]:
         return np.array([space.np_random.uniform(float(space.low[0]), float(space.high[0]))], space.dtype)
     return _stock_draw(space)
@@ -74,7 +74,7 @@ def _point_on_arc(lane: Any, longitudinal: float, lateral: float) -> Any:
 
 
 def _copy_of(value: Any) -> Any:
-    """`deepcopy`, but quick on the nested settings of which each vehicle takes many copies."""
+    """Return a deep copy. This is quicker than `deepcopy` on the nested settings that each vehicle copies often."""
     kind = type(value)
     if kind is dict:
         return {key: each if type(each) in _PLAIN else _copy_of(each) for key, each in value.items()}
@@ -87,4 +87,4 @@ def _copy_of(value: Any) -> Any:
 
 
 def _skip(*_: Any, **__: Any) -> None:
-    """Stands in for a step of the build."""
+    """Do nothing, in place of a step of the build that this task does not need."""

@@ -1,4 +1,4 @@
-"""Whether a new lane would cross the map so far. The map's builder asks that for each lane that it tries."""
+"""This module checks whether a new lane would cross a road. The map's builder asks that for each lane it tries."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from adapmen_ray.plugins.metadrive.fast.lanes import projection_onto
 
 
 class Crossings:
-    """It gives MetaDrive's answers, but measures each road and each new lane once."""
+    """This class gives the same answers as MetaDrive's check, but measures each road and each new lane only once."""
 
     def __init__(self) -> None:
         self._boxes: dict[tuple[Any, ...], Any] = {}
@@ -22,7 +22,7 @@ class Crossings:
         ignored: Any = None,
         ignore_intersection_checking: bool | None = None,
     ) -> bool:
-        """The arguments are those of MetaDrive's `check_lane_on_road`. `positive` picks the lane's edge."""
+        """Return whether the edge of the lane that `positive` picks crosses a road, like `check_lane_on_road`."""
         if ignore_intersection_checking:
             return True
         box, left_out = get_lanes_bounding_box([lane]), (ignored, (Decoration.start, Decoration.end))
@@ -42,7 +42,7 @@ class Crossings:
         )
 
     def _box_of(self, road: list[Any]) -> Any:
-        """The builder also moves lanes, so a road goes by its shape."""
+        """Return a road's bounding box. It is cached by the road's shape, because the builder also moves lanes."""
         key = tuple((each.start[0], each.start[1], each.end[0], each.end[1], each.length, each.width) for each in road)
         if key not in self._boxes:
             self._boxes[key] = get_lanes_bounding_box(road)

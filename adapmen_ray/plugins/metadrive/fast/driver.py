@@ -1,4 +1,4 @@
-"""MetaDrive's IDM driver, shown only the objects that can change its decision."""
+"""This module speeds up MetaDrive's IDM driver by showing it only the objects that can change its decision."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ _SURELY_SEEN, _NEVER_SEEN = _SIGHT - 5, _SIGHT + 8
 
 
 class Driver:
-    """Takes over a stock policy. The policy asks its vehicle's lidar what is near, so this stands in for that."""
+    """A driver wraps a stock policy. It also stands in for the lidar, which the policy asks what is near."""
 
     def __init__(self, policy: Any, car: Car, bodies: list[Body]) -> None:
         self._policy, self.car, self._bodies = policy, car, bodies
@@ -35,7 +35,7 @@ class Driver:
         return lane is self._policy.routing_target_lane and lane in self.car.navigation.current_ref_lanes
 
     def _has_a_clear_road(self) -> bool:
-        """No lane of the road ends, and nothing is ahead in the car's own."""
+        """Return whether every lane of this road continues, and nothing is ahead in the car's own lane."""
         car, lane, navigation = self.car, self.car.lane, self.car.navigation
         if navigation.next_ref_lanes is not None and len(navigation.next_ref_lanes) < len(navigation.current_ref_lanes):
             return False
@@ -48,7 +48,7 @@ class Driver:
         return True
 
     def _is_on_route(self) -> bool:
-        """A car that keeps its lane has nothing to look up in the map."""
+        """Return whether the car is on its route. The map is consulted only if the car has left its lane."""
         return self._keeps_its_lane() or self._stock_routing()
 
     def get_surrounding_objects(self, _: Any) -> list[Body]:
@@ -66,7 +66,7 @@ class Driver:
         return seen
 
     def _sees(self, body: Body, road: Any) -> bool:
-        """At the edge of sight, ask Bullet, but only about an object that would matter."""
+        """Return whether the driver sees a body at the edge of its sight. Ask Bullet only if the body would matter."""
         policy, vehicle = self._policy, self.car.thing
         found = FrontBackObjects.get_find_front_back_objs(
             [body], policy.routing_target_lane, self.car.position, policy.MAX_LONG_DIST, road

@@ -1,4 +1,7 @@
-"""Lane geometry on plain floats. The order of operations is MetaDrive's, so the results are equal to the last bit."""
+"""This module computes the geometry of lanes on plain floats.
+
+The order of operations is MetaDrive's, so the results are equal to the last bit.
+"""
 
 import math
 from collections.abc import Callable
@@ -47,7 +50,7 @@ def _runs_beside(left: Any, right: Any) -> bool:
 
 
 def projection_onto(lane: Any) -> Projection:
-    """From a point to its metres along the lane and across it."""
+    """Return a function that converts a point to its metres along the lane and across it."""
     return _onto_arc(lane) if isinstance(lane, CircularLane) else _onto_line(lane)
 
 

@@ -1,4 +1,4 @@
-"""The 259 numbers that our car observes, and what it touches."""
+"""This module computes the 259 numbers that our car observes, and finds what the car touches."""
 
 import math
 from typing import Any
@@ -20,7 +20,7 @@ _KERBS = (MetaDriveType.BOUNDARY_LINE, MetaDriveType.BOUNDARY_SIDEWALK, MetaDriv
 
 
 class Senses:
-    """The lidar, the side detectors and the contacts of one episode."""
+    """This class provides our car's lidar, its state and its contacts for one episode."""
 
     def __init__(self, car: Car, bodies: list[Body], engine: Any) -> None:
         self._car, self._bodies = car, bodies
@@ -32,7 +32,7 @@ class Senses:
         self._in_range: list[tuple[Body, float]] = []
 
     def look_around(self) -> None:
-        """Once the bodies have moved: which are within the lidar's range, and how far they are."""
+        """Note which bodies are within the lidar's range, and how far away. Call this after they have moved."""
         car, position = self._car, self._car.position
         self._in_range = [
             (body, distance)
@@ -88,7 +88,7 @@ class Senses:
         return lane.direction * (heading_x * x + heading_y * y) / math.hypot(x, y)
 
     def _waypoint(self, lane: Any, lanes: int) -> tuple[float, ...]:
-        """Where the end of a road lies from the car, and how that road bends."""
+        """Return where the end of a road lies from the car, and how that road bends."""
         car = self._car
         key, navigation = (lane, lanes, car.lane.width), car.navigation
         if key not in self._waypoints:
@@ -128,7 +128,7 @@ class Senses:
             distances[0] = 1
 
     def _bearings(self, body: Body, distance: float) -> tuple[float, float]:
-        """The directions, from the car's heading, between which a body lies."""
+        """Return the two angles, measured from the car's heading, between which a body lies."""
         car = self._car
         bearing = math.atan2(body.position[1] - car.position[1], body.position[0] - car.position[0]) - car.heading_theta
         upright = not body.moves or body.origin.getMat().getCell(2, 2) > 0.995

@@ -1,4 +1,4 @@
-"""The collision shapes of lanes and kerbs. They have MetaDrive's own points, worked out as whole arrays."""
+"""This module builds the collision shapes of lanes and kerbs. It computes MetaDrive's own points as whole arrays."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ _LANE_DEPTH = 0.1
 
 
 def add_lane(block: Any, lane: Any, index: Any) -> None:
-    """Bullet measures a hull again for each single point that is added, so they all go in at once."""
+    """Add a lane's hull to the block. All its points go in at once, since Bullet measures it after each addition."""
     lane.index = index
     if not lane.need_lane_localization:
         return
@@ -32,7 +32,7 @@ def add_lane(block: Any, lane: Any, index: Any) -> None:
 
 
 def _outline(lane: Any) -> np.ndarray:
-    """Along one edge and back along the other. An arc reaches a little past both of its ends."""
+    """Return the points along one edge of a lane and back along the other. An arc reaches a little past its ends."""
     spacing = lane.POLYGON_SAMPLE_RATE
     along = np.arange(0, lane.length + spacing, spacing)[:, None]
     offsets = lane.width / 2, -lane.width / 2
@@ -51,7 +51,7 @@ def _outline(lane: Any) -> np.ndarray:
 
 
 def kerb_model(outline: Any, height: float) -> Any:
-    """A top and its walls, with none of the normals and texture coordinates that only a camera needs."""
+    """Build a kerb's top and walls, without the normals and texture coordinates that only a camera needs."""
     outline = outline if is_anticlockwise(outline) else outline[::-1]
     count, top, triangles = len(outline), core.Triangulator(), core.GeomTriangles(core.Geom.UH_static)
     for x, y in outline:

@@ -1,4 +1,7 @@
-"""The fast step. Resets, and whatever happens only a few times an episode, stay MetaDrive's own."""
+"""This module replaces MetaDrive's step, including a car's change from one road of its route to the next.
+
+MetaDrive's own code still resets an episode, removes traffic, and finds a car's lane where that is in doubt.
+"""
 
 from typing import Any
 
@@ -14,7 +17,7 @@ from adapmen_ray.plugins.metadrive.simulator import PENALTY, StockSimulator
 
 
 class FastSimulator(StockSimulator):
-    """It plays the stock simulator's episodes."""
+    """This simulator plays the same episodes as the stock one, in less time."""
 
     def reset(self, seed: int) -> Any:
         with building.lean():
@@ -72,7 +75,7 @@ class FastSimulator(StockSimulator):
         return observation, reward, arrived or off_road, self._engine.episode_step >= METADRIVE_HORIZON, info
 
     def _release_traffic(self) -> None:
-        """Traffic waits, a block at a time, until our car reaches the road before it."""
+        """Start the traffic of the next block of the map, once our car has reached the road before that block."""
         waiting = self._traffic.block_triggered_vehicles
         if waiting and self._car.lane.index[:2] == (
             waiting[-1].trigger_road.start_node,
