@@ -58,6 +58,28 @@ def test_they_agree_under_the_options_that_the_fast_one_takes():
         gymnasium.make(METADRIVE_ID, trafic_density=0)
 
 
+def navigation_on_each_step(env, scenario):
+    """Let IDM drive, and return what a privileged expert could read about our car's route and the traffic's."""
+    env.reset(options={"scenario": scenario})
+    simulator, rows, ended = env.unwrapped.simulator, [], False
+    driver = simulator.idm_driver()
+    while not ended:
+        for vehicle in (simulator.agent, *simulator.engine.traffic_manager.traffic_vehicles):
+            route = vehicle.navigation
+            rows.append([route.route_completion, route.travelled_length, *route.get_navi_info(), *route.navi_arrow_dir])
+        ended = any(env.step(np.clip(driver.act(), -1, 1).round(2))[2:4])
+    assert simulator.agent.navigation.route_completion > 0.9
+    return rows
+
+
+def test_an_expert_reads_the_same_navigation_from_either_simulator():
+    with gymnasium.make(METADRIVE_ID, fast=False) as env:
+        stock = {scenario: navigation_on_each_step(env, scenario) for scenario in (0, 27)}
+    with gymnasium.make(METADRIVE_ID) as env:
+        for scenario, rows in stock.items():
+            np.testing.assert_allclose(navigation_on_each_step(env, scenario), rows, atol=1e-4)
+
+
 @pytest.mark.parametrize("package", CHECKED_VERSIONS)
 def test_another_version_falls_back_to_stock_with_a_notice(monkeypatch, caplog, package):
     monkeypatch.setitem(CHECKED_VERSIONS, package, ("0.0",))

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from metadrive.component.road_network import Road
 
 from adapmen_ray.plugins.metadrive.fast.lanes import PI, wrap
+from adapmen_ray.plugins.metadrive.fast.navigation import LazyNavigation
 
 _CLEAR_OF_THE_EDGE = 0.15  # Metres. Nearer to a lane's edge than this, Bullet decides which lane a car is in.
 
@@ -38,7 +38,8 @@ class Car(Body):
 
     def __init__(self, vehicle: Any) -> None:
         super().__init__(vehicle)
-        self.navigation, self._system, self._steering_range = vehicle.navigation, vehicle.system, vehicle.max_steering
+        self.navigation = LazyNavigation.take_over(vehicle)
+        self._system, self._steering_range = vehicle.system, vehicle.max_steering
         config = vehicle.config
         self._engine, self._brakes = config["max_engine_force"], config["max_brake_force"]
         self.top_speed = config["max_speed_km_h"]
@@ -78,15 +79,7 @@ class Car(Body):
             self.lane = lane = navigation._update_current_lane(self.thing)[0]
             along, self.lateral = lane.local_coordinates(self.position)
         if along < navigation.CKPT_UPDATE_RANGE and navigation._update_target_checkpoints(lane.index, along):
-            self._enter_next_road()
-
-    def _enter_next_road(self) -> None:
-        navigation = self.navigation
-        road, following = (Road(*navigation.checkpoints[at : at + 2]) for at in navigation._target_checkpoints_index)
-        navigation.current_road, navigation.current_ref_lanes = road, road.get_lanes(navigation.map.road_network)
-        is_last = following.start_node == road.start_node
-        navigation.next_road = None if is_last else following
-        navigation.next_ref_lanes = None if is_last else following.get_lanes(navigation.map.road_network)
+            navigation.enter_next_road()
 
     def _is_well_within(self, lane: Any, along: float) -> bool:
         """Return whether the car is so clearly in this lane of its route that MetaDrive could choose no other."""
