@@ -6,6 +6,7 @@ import signal
 
 import pytest
 import ray
+from meeting import eventually
 from toys import guesser, read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import AdapMenConfig, AdapMenError
@@ -37,15 +38,17 @@ def test_the_budget_holds_after_a_lost_actor_and_a_lost_learner(tmp_path, counte
 
 
 def test_a_pool_of_four_starts_on_two_cores_and_answers_behind_the_student(tmp_path, counters):
-    values = {"expert": "counters:Slow", "actors": 1, "expert_actors": 4, "ask": "later", "query_budget": 400}
+    values = {"expert": "meeting:WaitsForFour", "actors": 1, "expert_actors": 4, "ask": "later", "query_budget": 400}
     with trained(tmp_path, **values, **QUICK) as training:
         summary = training.finish()
     assert counters.queries() == summary["expert_queries"] == len(read_labels(tmp_path)["step"]) == 400
     assert len({process for process, _ in counters.calls()}) == 4
 
 
-def test_the_pool_batches_across_actors(counters):
-    settings = settings_of(expert="counters:Slow", actors=3, expert_actors=1, max_lag=0, round_steps=60)
+def test_the_pool_batches_across_actors(tmp_path, counters):
+    in_step = {"inner": "CartPole-v1", "folder": str(tmp_path), "processes": 3, "steps": 20}  # So they ask together.
+    task = {"env": "meeting:InStep-v0", "env_kwargs": in_step, "expert": "counters:Slow"}
+    settings = settings_of(**task, actors=3, expert_actors=1, max_lag=0, round_steps=60)
     with contextlib.closing(Training(make_job(settings), needs=ActorNeeds(cpus=0.5))) as training:
         assert training.run_round()["expert_queries"] == counters.queries() == 60
     assert len({process for process, _ in counters.calls()}) == 1
@@ -73,7 +76,7 @@ def test_a_lost_member_is_replaced_and_its_query_counts(counters, ask, budget):
 
 def test_members_take_resources_of_their_own():
     with trained(expert_actors=2, expert_resources={"licence": 1}, steps=400):
-        assert "licence" not in ray.available_resources()
+        eventually(lambda: "licence" not in ray.available_resources())  # A run waits only for the first member.
     with (
         pytest.raises(AdapMenError, match=r"expert_actors=3 needs 3 licence.*Set expert_actors=2"),
         trained(expert_actors=3, expert_resources={"licence": 1}),

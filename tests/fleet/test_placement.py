@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import ray
 import torch
+from meeting import eventually
 from ray.cluster_utils import Cluster
 from toys import read_labels, settings_of, trained
 
@@ -40,8 +41,7 @@ def gpu_node(nodes):
     node = nodes.add_node(num_cpus=0, num_gpus=1, **SMALL_STORE)
     yield
     nodes.remove_node(node)
-    while "GPU" in ray.cluster_resources():
-        time.sleep(0.1)
+    eventually(lambda: "GPU" not in ray.cluster_resources())
 
 
 @pytest.fixture
@@ -84,8 +84,7 @@ def test_an_actor_outlives_three_nodes_with_no_work_in_between(nodes, warnings):
         workers = training._workers
         for _ in range(3):
             nodes.remove_node(node)
-            while ray.cluster_resources().get("spot"):
-                time.sleep(0.1)
+            eventually(lambda: not ray.cluster_resources().get("spot"))
             call = workers.actors[0].ping()
             while not workers.wait([call])[1]:
                 pass
@@ -128,8 +127,7 @@ def test_a_gpu_that_torch_cannot_use_gets_a_warning_with_the_remedy(monkeypatch)
 
 @pytest.mark.parametrize(("actors", "evaluators"), [(1, 1), (2, 0)])
 def test_validation_has_the_resources_of_a_runner(nodes, actors, evaluators):
-    while ray.available_resources().get("licence") != 2:
-        time.sleep(0.1)
+    eventually(lambda: ray.available_resources().get("licence") == 2)
     job = make_job(settings_of(actors=actors, **{"eval.points": 2}))
     with contextlib.closing(Training(job, needs=ActorNeeds(custom={"licence": 1}))) as training:
         while not training.done:

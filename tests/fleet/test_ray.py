@@ -1,13 +1,13 @@
 """Whole runs on real Ray actors."""
 
 import contextlib
-import time
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import ray
 import torch
+from meeting import eventually
 from ray import cloudpickle
 from toys import guesser, read_labels, same_weights, settings_of, trained
 
@@ -79,7 +79,11 @@ def test_synchronous_runs_repeat_exactly_with_no_lag():
 @pytest.mark.parametrize("max_lag", [1, 3])
 def test_actors_sample_ahead_of_a_slow_learner_but_no_further_than_max_lag(max_lag):
     with trained(actors=2, max_lag=max_lag, steps=200, **{"learner.updates": 400}) as training:
-        rounds = [training.run_round() for _ in range(8)]
+        rounds = []
+        for _ in range(8):
+            # The learner does not wait for a late actor, whose batch may then be older than max_lag.
+            ray.get([actor.handle.__ray_ready__.remote() for actor in training._workers.actors])
+            rounds.append(training.run_round())
     assert max(metrics["policy_lag"] for metrics in rounds) == max_lag
     assert rounds[-1]["updates"] == 2 * rounds[-1]["env_steps"]
 
@@ -122,7 +126,4 @@ def test_more_actors_than_cpus_are_refused():
 def test_a_stopped_run_frees_its_resources():
     with trained(actors=2, steps=200):
         pass
-    deadline = time.monotonic() + 30
-    while ray.available_resources().get("CPU") != 2 and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert ray.available_resources()["CPU"] == 2
+    eventually(lambda: ray.available_resources().get("CPU") == 2)

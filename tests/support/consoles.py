@@ -46,14 +46,6 @@ class Cue(gymnasium.Env):
 gymnasium.register("Cue-v0", Cue)
 
 
-def eventually(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return value
-
-
 class Run:
     def __init__(self, out, resumed=None, **values):
         quick = {
@@ -138,7 +130,7 @@ class Client:
 
     def act(self, action, **more):
         frame, self.frame = self.frame, None
-        time.sleep(0.006)
+        time.sleep(0.006)  # The server ends a connection that sends too many messages a second.
         self.send("act", frame=frame["id"], action=action, **more)
 
     def play(self, steps=10**6, policy=lambda frame: int(frame["observation"][0])):

@@ -16,9 +16,11 @@ from urllib.parse import urlsplit
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from consoles import Client, eventually, running
+import ray
+from consoles import Client, running
 from hypothesis import given
 from hypothesis import strategies as st
+from meeting import eventually
 from toys import read_labels
 
 from adapmen_ray.experts.fitting.transitions import read_transitions
@@ -30,6 +32,11 @@ from adapmen_ray.plugins.human.protocol import MESSAGES, Query
 from adapmen_ray.settings.sources import from_words
 
 CLUSTER = {"num_cpus": 3, "num_gpus": 0}
+
+
+@pytest.fixture(autouse=True)
+def patient_console(monkeypatch):
+    monkeypatch.setattr(broker, "LAG_SECONDS", 30)  # On a busy machine, an answer must not be dropped as late.
 
 
 def wrong(frame):
@@ -122,7 +129,8 @@ def test_a_second_client_is_turned_away(waiting):
         assert (second.closed, second.frame, first.next_frame()["step"]) == (4409, None, 0)
 
 
-def test_late_stale_and_paused_answers_take_no_step(waiting):
+def test_late_stale_and_paused_answers_take_no_step(waiting, monkeypatch):
+    monkeypatch.setattr(broker, "LAG_SECONDS", 1)
     with seated(waiting) as client:
         late = client.next_frame()
         client.read_until(lambda: client.status["paused"] == "lag")
@@ -177,8 +185,8 @@ def test_under_hg_dagger_only_takeovers_are_queries_and_labels(tmp_path):
             client.play(12)
             client.next_frame()
         eventually(lambda: run.training.metrics["updates"])
-        time.sleep(0.1)
         with seated(run) as client:
+            client.read_until(lambda: client.frame and client.frame["mode"] == "watch")  # The actor has the student.
             frames = client.play(policy=operator)
         summary = run.summary()
     assert [frame["step"] for frame in frames if frame["last"]["takeover"]] == [12, 31, 32]
@@ -228,19 +236,24 @@ def test_a_label_budget_ends_the_run_and_every_label_is_kept_and_learnt(adapmen,
 
 def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster, tmp_path):
     values = {"method": "thrifty-dagger", "actors": 3, "steps": 600, "round_steps": 60, "baseline.switch_rate": 0.2}
-    with running(tmp_path, **values, env_kwargs={"length": 10}) as run:
+    # Only the first round is sure to ask for help, and the actor that is helped first could end it alone.
+    # So no actor finishes its first step until all three have been helped.
+    env_kwargs = {"inner": "consoles:Cue-v0", "length": 10, "folder": str(tmp_path / "met"), "processes": 3, "steps": 1}
+    out = tmp_path / "run"
+    with running(out, **values, env="meeting:InStep-v0", env_kwargs=env_kwargs) as run:
         with seated(run) as client:
             client.read_until(lambda: client.status and len(client.status["queue"]) == 2)
-        time.sleep(1)  # The actors' first requests, which paid for the imports, have returned by then.
         workers = run.training._workers
-        actors, workers._timeout = [actor.handle for actor in workers.actors], 4
-        time.sleep(4.5)
+        actors = [actor.handle for actor in workers.actors]
+        ray.get([actor.__ray_ready__.remote() for actor in actors])  # The first requests paid for the imports.
+        workers._timeout = 4
+        time.sleep(4.5)  # Nobody answers for longer than the timeout.
         workers._timeout = 600
         with seated(run) as client:
             frames = client.play()
         summary = run.summary()
         assert [actor.handle for actor in workers.actors] == actors
-    assert set(assert_labels_follow_the_cues(tmp_path, summary["takeovers"])["actor"]) == {0, 1, 2}
+    assert set(assert_labels_follow_the_cues(out, summary["takeovers"])["actor"]) == {0, 1, 2}
     assert summary["env_steps"] == 600 and summary["takeovers"] <= len(frames)
 
 

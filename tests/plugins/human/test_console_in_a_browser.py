@@ -1,10 +1,14 @@
 """The console's page in real headless Chromium, with real key events."""
 
+import contextlib
+import functools
 import shutil
+import threading
 
 import numpy as np
 import pytest
-from consoles import eventually, running
+from consoles import running
+from meeting import eventually
 from playwright.sync_api import expect, sync_playwright
 from toys import read_labels
 
@@ -36,6 +40,29 @@ def open_tab(browser, monkeypatch):
     yield open_at
     context.close()
     assert faults == []
+
+
+@pytest.fixture
+def held_at(monkeypatch):
+    """Return a context within which the run waits before a step, since the page plays on however slow the test is."""
+
+    @contextlib.contextmanager
+    def hold(step):
+        released, ask = threading.Event(), broker.QueryBroker.ask
+
+        @functools.wraps(ask)
+        def ask_when_released(self, query, held):
+            if query.frame["step"] >= step:
+                released.wait()
+            return ask(self, query, held)
+
+        monkeypatch.setattr(broker.QueryBroker, "ask", ask_when_released)
+        try:
+            yield
+        finally:
+            released.set()
+
+    return hold
 
 
 def wait_for_step(page, step):
@@ -87,14 +114,16 @@ def test_keys_become_labels_of_the_frames_on_the_screen_through_blur_and_a_secon
     assert labels["action"].tolist() == pressed and len(set(pressed)) == 2
 
 
-def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, tmp_path):
+def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, held_at, tmp_path):
     with running(tmp_path, env="Pendulum-v1", steps=150) as run:
         page = open_tab(run.link)
-        start(page)
-        page.keyboard.down("ArrowRight")
-        wait_for_step(page, 20)
-        page.keyboard.up("ArrowRight")
-        page.evaluate("navigator.getGamepads = () => [null, { axes: [-0.56, 0], buttons: [] }]")
+        with held_at(21):
+            with held_at(1):
+                start(page)
+                page.keyboard.down("ArrowRight")
+            wait_for_step(page, 20)
+            page.keyboard.up("ArrowRight")
+            page.evaluate("navigator.getGamepads = () => [null, { axes: [-0.56, 0], buttons: [] }]")
         run.summary()
     torques = read_labels(tmp_path)["action"][:, 0]
     ramp = torques[torques.nonzero()[0][0] :][:12]
@@ -103,13 +132,14 @@ def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, tmp_path):
 
 
 @pytest.mark.parametrize(("game", "key", "action"), [("Pong", "ArrowUp", 4), ("Enduro", "ArrowDown", 4)])
-def test_atari_keys_become_the_joysticks_actions(open_tab, tmp_path, game, key, action):
+def test_atari_keys_become_the_joysticks_actions(open_tab, held_at, tmp_path, game, key, action):
     with running(tmp_path, env=f"ALE/{game}-v5", steps=30, **{"learner.batch_size": 2}) as run:
         page = open_tab(run.link)
-        start(page)
-        wait_for_step(page, 2)
-        page.keyboard.down(key)
-        if game == "Pong":  # Its paddle goes up for RIGHT, so this makes RIGHTFIRE.
-            page.keyboard.down("Space")
+        with held_at(3):
+            start(page)
+            wait_for_step(page, 2)
+            page.keyboard.down(key)
+            if game == "Pong":  # Its paddle goes up for RIGHT, so this makes RIGHTFIRE.
+                page.keyboard.down("Space")
         run.summary()
     assert read_labels(tmp_path)["action"][[0, -1]].tolist() == [0, action]
