@@ -1,8 +1,6 @@
-"""Usage: python -m benchmarks.whole_jobs [PRESET ...]. `adapmen train` on a terminal, in turns with the first release.
+"""Time `adapmen train` on a terminal, from the command to its exit. Each run gets a new folder and an empty cache."""
 
-It needs a git checkout. Each run gets a new folder and an empty cache.
-"""
-
+import argparse
 import contextlib
 import os
 import pty
@@ -16,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import show
 
-RELEASE, ROOT = "378448c", Path(__file__).parent.parent
+ROOT = Path(__file__).parent.parent
 REPEATS = {"metadrive": 5, "atari-pong": 1}
 
 
@@ -38,17 +36,37 @@ def seconds_and_longest_silence(code: Path, preset: str) -> tuple[float, float]:
     return times[-1] - times[0], np.diff(times).max()
 
 
+def extract(revision: str, folder: Path) -> None:
+    """Write the package and its presets, as they were at a git revision, into the folder."""
+    archive = subprocess.run(["git", "archive", revision, "adapmen_ray", "configs"], cwd=ROOT, stdout=subprocess.PIPE)
+    if archive.returncode:
+        sys.exit(f"The revision {revision} cannot be read. --against needs a git checkout that has it.")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+
+
+def time_in_turns(preset: str, versions: dict[str, Path]) -> None:
+    """Print each version's times. The versions take turns, so that a change in the machine's speed affects both."""
+    turns = range(REPEATS.get(preset, 1))
+    results = [[seconds_and_longest_silence(code, preset) for code in versions.values()] for _ in turns]
+    seconds, silences = np.transpose(results)
+    for index, name in enumerate(versions):
+        show(f"{preset}, {name}", seconds[index], ".1f", " s")
+        show(f"{preset}, {name}, longest silence", silences[index], ".1f", " s")
+    if len(versions) == 2:
+        show(f"{preset}, sooner by", seconds[0] / seconds[1], unit="×")
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "adapmen_ray", "configs"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-        for code in (Path(release), ROOT):
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.whole_jobs", description=__doc__)
+    parser.add_argument("presets", nargs="*", default=list(REPEATS), metavar="PRESET")
+    parser.add_argument("--against", metavar="REV", help="a git revision to run in turns with the present code")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        versions = {"now": ROOT}
+        if arguments.against:
+            extract(arguments.against, Path(folder))
+            versions = {f"at {arguments.against}": Path(folder)} | versions
+        for code in versions.values():
             subprocess.run([sys.executable, "-m", "compileall", "-q", code / "adapmen_ray"], check=True)
-        for preset in sys.argv[1:] or REPEATS:
-            turns = range(REPEATS.get(preset, 1))
-            pairs = [[seconds_and_longest_silence(code, preset) for code in (Path(release), ROOT)] for _ in turns]
-            seconds, silences = np.transpose(pairs)
-            for index, name in enumerate((RELEASE, "now")):
-                show(f"{preset}, {name}", seconds[index], ".1f", " s")
-                show(f"{preset}, {name}, longest silence", silences[index], ".1f", " s")
-            show(f"{preset}, sooner by", seconds[0] / seconds[1], unit="×")
+        for preset in arguments.presets:
+            time_in_turns(preset, versions)
