@@ -4,7 +4,7 @@ READY := .venv/.ready
 NEEDS_time_to_500 := .venv-imitation/.ready
 NEEDS_ray_submit := .venv-wheels/.ready
 
-.PHONY: setup run test lint bench system-libraries browser
+.PHONY: setup run test test-quick lint bench system-libraries browser
 
 setup: $(READY) system-libraries
 
@@ -13,6 +13,9 @@ run: setup
 
 test: setup browser
 	scripts/offline $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-quick: setup
+	scripts/offline $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,7 +9,9 @@ from adapmen_ray.plugins import metadrive as _metadrive
 from adapmen_ray.plugins import planner as _planner
 
 if TYPE_CHECKING:
-    from adapmen_ray.core.gate import Decision, Gate
+    from adapmen_ray.core.asking import AskRule
+    from adapmen_ray.core.gate import Gate
+    from adapmen_ray.core.messages import Decision
     from adapmen_ray.core.method import Method
     from adapmen_ray.core.trainer import Trainer
     from adapmen_ray.rllib.algorithm import AdapMen
@@ -21,6 +23,7 @@ __all__ = [
     "AdapMen",
     "AdapMenConfig",
     "AdapMenError",
+    "AskRule",
     "Decision",
     "Gate",
     "Method",
@@ -32,7 +35,8 @@ __all__ = [
 _LAZY = {
     "AdapMen": "rllib.algorithm",
     "AdapMenConfig": "rllib.config",
-    "Decision": "core.gate",
+    "AskRule": "core.asking",
+    "Decision": "core.messages",
     "Gate": "core.gate",
     "Method": "core.method",
     "Trainer": "core.trainer",

@@ -1,4 +1,4 @@
-"""Keeping Python's garbage collector away from imports."""
+"""Keep Python's garbage collector away from imports."""
 
 import contextlib
 import gc
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def making_lasting_objects() -> Iterator[None]:
-    """The collector would go through a library's objects again and again: during its import, later, and at the exit."""
+    """Freeze what is made within this, or the collector would go through a library's objects again and again."""
     gc.disable()
     try:
         yield

@@ -1,4 +1,4 @@
-"""Starting a run, and printing a figure with its spread."""
+"""Start a run, and print a figure with its spread."""
 
 import contextlib
 import logging
@@ -21,7 +21,7 @@ Sampler = Callable[[], int]  # Takes some steps, and says how many.
 
 
 def job_of(words: str) -> Job:
-    """`words` are those of `adapmen train`. Nothing is evaluated unless they say so."""
+    """Make a job from the words of `adapmen train`. Nothing is evaluated unless they say so."""
     first, *rest = words.split()
     return make_job(from_words([first, "eval.points=0", "eval.episodes=0", "eval.clip=false", *rest], RunSettings))
 
@@ -48,7 +48,7 @@ def actors_of(role: str) -> list[psutil.Process]:
 
 
 def megabytes(role: str) -> float:
-    """The most that one of our own actors of that role holds."""
+    """Return the most memory that one of our own actors of that role holds."""
     return max(each.memory_info().rss for each in actors_of(role)) / 1e6
 
 
@@ -60,15 +60,16 @@ def steps_per_second(sample: Sampler, seconds: float) -> float:
 
 
 def gated_sampler(words: str, steps: int) -> Sampler:
-    """With the student and the p of a run's second round, when the gate is at its busiest."""
+    """Return a sampler with the student and the p of a run's second round, when the gate is at its busiest."""
     with training_of(words) as training:
         training.run_round()
         snapshot = training._schedule.snapshot
     worker = RolloutWorker(job_of(words))
+    worker.follow_recipe(training.recipe)
     return lambda: worker.sample(snapshot, steps).steps
 
 
 def show(title: str, repeats: Any, style: str = ".2f", unit: str = "") -> None:
-    """The median, then the least and the most."""
+    """Print the median, then the least and the most."""
     median, low, high = (format(value, style) for value in np.quantile(repeats, [0.5, 0, 1]))
     print(f"{title:<58}{median + unit:>12}  ({low} to {high}, n={len(repeats)})", flush=True)

@@ -1,4 +1,4 @@
-"""One action from a dense student, in each form that could run it."""
+"""Time one action from a dense student, in each form that could run it."""
 
 from time import perf_counter
 

@@ -1,15 +1,18 @@
-"""What the commands' parsers share."""
+"""The commands' parsers share these helpers."""
 
 import argparse
 import json
 import tempfile
 import textwrap
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.settings.schema import COMMON_KEYS
 from adapmen_ray.settings.sections import Section
 from adapmen_ray.settings.sources import fields
 
@@ -43,7 +46,7 @@ def add_command(
 
 
 def add_traceback_switch(parser: argparse.ArgumentParser, default: Any) -> None:
-    """It may stand before the command or after it."""
+    """Add `--traceback`, which may stand before the command or after it."""
     parser.add_argument("--traceback", action="store_true", default=default, help="show the full traceback of an error")
 
 
@@ -69,10 +72,18 @@ def claim_out_file(path: Path) -> None:
 
 
 def settings_help(model: type[Section] = RunSettings, only: Collection[str] | None = None) -> str:
-    lines = ["settings, with their defaults:"]
-    for name, field in fields(model):
-        if only is None or name in only:
-            default = "" if field.is_required() or field.default is None else json.dumps(field.default).strip('"')
-            lines.append(f"  {name}={default}")
-            lines += textwrap.wrap(field.description or "", 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    """List the settings with their defaults. Those of a training run come in two parts, the common ones first."""
+    known = {name: field for name, field in fields(model) if only is None or name in only}
+    if only is not None or not issubclass(model, RunSettings):
+        return _listing("settings, with their defaults:", known)
+    common = {name: known.pop(name) for name in COMMON_KEYS}
+    return f"{_listing('common settings, with their defaults:', common)}\n\n{_listing('advanced settings:', known)}"
+
+
+def _listing(title: str, known: Mapping[str, FieldInfo]) -> str:
+    lines = [title]
+    for name, field in known.items():
+        default = "" if field.is_required() or field.default is None else json.dumps(field.default).strip('"')
+        lines.append(f"  {name}={default}")
+        lines += textwrap.wrap(field.description or "", 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return "\n".join(lines)

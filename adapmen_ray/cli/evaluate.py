@@ -1,8 +1,9 @@
-"""adapmen evaluate"""
+"""`adapmen evaluate` tests a stored student again."""
 
 import argparse
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +31,11 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task, with_absolute_paths
     from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+    from adapmen_ray.recipe import Request
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
-    from adapmen_ray.settings.schema import StudentSettings
+    from adapmen_ray.settings.sources import with_values
     from adapmen_ray.spaces.description import check_fit
-    from adapmen_ray.students.architecture import NETWORK_KEYS
 
     folder = RunFolder.open(arguments.folder)
     student, settings = (
@@ -42,8 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words),
     )
     # The stored student has its network inside, so the user's module and method are left out.
-    seen = StudentSettings(**{key: getattr(student.architecture, key) for key in NETWORK_KEYS})
-    settings = with_absolute_paths(settings.model_copy(update={"student": seen, "method": "adapmen"}))
+    settings = with_absolute_paths(with_values(settings, {"student.module": None, "method": "adapmen"}))
     task, expert = make_task(settings), None
     try:
         expert = find_expert(settings) if settings.eval.expert else None
@@ -52,9 +52,11 @@ def run(arguments: argparse.Namespace) -> None:
             raise
         if settings.expert not in EXPERT_SERVICES:
             logger.warning("The student plays alone. %s", error)
-    with scoring.workers_for(Job(settings, task, expert)) as workers:
-        present = workers.ask(EvaluationWorker.architecture)
+    with scoring.workers_for(Job(Request.of(settings), task, expert)) as workers:
+        observation_space, action_space = workers.ask(EvaluationWorker.spaces)
+        present = replace(student.architecture, env_observation_space=observation_space, action_space=action_space)
         check_fit("student", student.architecture, present.observation_space, present.action_space)
+        workers.brief(EvaluationWorker.expect_student, present)
         scores = scoring.score_on_test(workers, settings, student)
     if arguments.json:
         print(json.dumps(scores))

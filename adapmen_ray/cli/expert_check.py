@@ -1,4 +1,4 @@
-"""adapmen expert check"""
+"""`adapmen expert check` scores an expert, and tests its Q."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ from adapmen_ray.settings.sources import from_words
 
 
 class CheckSettings(RunSettings):
-    """Those of `adapmen expert check`."""
+    """These are the settings of `adapmen expert check`."""
 
     probes: int = Field(
         60, ge=0, le=100_000, description="Perturbed rollouts that test whether a Q ranks mistakes. 0 skips the test."

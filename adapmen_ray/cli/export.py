@@ -1,4 +1,4 @@
-"""adapmen export"""
+"""`adapmen export` writes a student as ONNX, or a recording as a Minari dataset."""
 
 import argparse
 from pathlib import Path
@@ -14,6 +14,8 @@ def add_to(commands: Any) -> None:
     dataset = "DIR is a file from `expert record`: write it as a local Minari dataset, such as mine/cartpole-v0"
     parser.add_argument("--minari", metavar="ID", help=dataset)
     parser.add_argument("--out", type=Path, metavar="FILE", help="the model (default: student.onnx in that folder)")
+    mask = "add the input `action_mask`, which is true for each discrete action that is allowed"
+    parser.add_argument("--action-mask", action="store_true", help=mask)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -38,5 +40,5 @@ def _export_student(arguments: argparse.Namespace) -> None:
 
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
     path = arguments.out or folder / "student.onnx"
-    export_onnx(student, path)
+    export_onnx(student, path, arguments.action_mask)
     print(f"Student: {path}")

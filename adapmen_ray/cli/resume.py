@@ -1,4 +1,4 @@
-"""adapmen resume"""
+"""`adapmen resume` goes on with a run that was cut off, or extends one."""
 
 import argparse
 from operator import attrgetter
@@ -37,19 +37,22 @@ def run(arguments: argparse.Namespace) -> None:
     folder = RunFolder.open(arguments.folder.expanduser())
     if not folder.config.exists():
         raise AdapMenError(f"{folder.path} has not begun to train. If its run has ended, delete it and train again.")
-    stored, settings = folder.read_settings(), folder.read_settings(*arguments.words)
+    request = folder.request_to_resume(*arguments.words)
     for key in _FIXED_KEYS:
-        before, now = (attrgetter(key)(each) for each in (stored, settings))
+        before, now = (attrgetter(key)(each) for each in (request.stored, request.settings))
         if before != now and not _may_be_named_anew(before, now):
             raise AdapMenError(f"A run cannot change {key}, which is {before}. Drop that word, or train a new run.")
+    # New settings may bring more steps. With none, a finished run needs neither its expert nor its environment.
+    job = make_job(request, resumed=folder) if arguments.words else None
+    settings = job.settings if job else request.settings
     counts = {name: values[-1] for name, values in folder.read_columns(folder.metrics).items()}
     pacing = service_for(settings).pacing_for(settings)
     if folder.summary.exists() and counts and pacing.is_done(counts):
         print(folder.path, pacing.why_done(counts))
         return
-    train_into(make_job(settings, resumed=folder), folder.path, resume=True)
+    train_into(job or make_job(request, resumed=folder), folder.path, resume=True)
 
 
 def _may_be_named_anew(before: Any, now: Any) -> bool:
-    """A Python object has no name yet, and the user's file may have moved."""
+    """Say whether the change is allowed: a Python object has no name yet, and the user's file may have moved."""
     return str(before).startswith(OBJECT_MARK) or (".py:" in str(before) and ":" in str(now))

@@ -1,4 +1,4 @@
-"""Playing test episodes for a command that does not train."""
+"""Play test episodes for a command that does not train."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,8 +12,7 @@ from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, place
-from adapmen_ray.fleet.services.base import ExpertService
-from adapmen_ray.fleet.services.pool import PoolService
+from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import StudentModel

@@ -1,4 +1,4 @@
-"""adapmen train"""
+"""`adapmen train` trains a student, tests it and writes its run folder."""
 
 import argparse
 import contextlib
@@ -77,7 +77,7 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
 
 
 def _start_ray(running: contextlib.ExitStack) -> None:
-    """Its start is mostly waiting, in which this process imports what it will need later.
+    """Start Ray, and import what is needed later while this process waits for it.
 
     That must end before an environment is made here, since MetaDrive's puts stand-ins in place for a moment.
     """

@@ -1,1 +1,1 @@
-"""Methods × seeds: planning the runs, running them with Tune, and summing them up."""
+"""These modules plan a comparison of methods over seeds, run it with Tune, and sum it up."""

@@ -1,4 +1,4 @@
-"""The runs of a comparison, and the folder that holds them."""
+"""Plan the runs of a comparison, and claim the folder that holds them."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.planning import make_job, service_for
 from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.recipe import Request
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import RESOLVED_KEYS, ExpertChoice, Settings
@@ -20,7 +21,7 @@ FORMAT = ("adapmen-comparison", 1)
 
 @dataclass(frozen=True)
 class Trial:
-    """One run of the comparison."""
+    """A trial is one run of the comparison."""
 
     arm: str  # The entry of `methods`.
     job: Job
@@ -32,14 +33,14 @@ class Trial:
 
     @property
     def expert_test(self) -> str:
-        """All that the expert's test scores depend on."""
+        """Return a key of all that the expert's test scores depend on."""
         settings = self.job.settings
         of_the_expert = [getattr(settings, key) for key in ExpertChoice.model_fields if key not in ("seed", "expert_q")]
         return repr((*of_the_expert, settings.eval.episodes, settings.eval.max_steps, settings.eval.expert))
 
 
 def plan(words: list[str], out: Path) -> list[Trial]:
-    """Seed by seed, so that an interrupted comparison has about as many runs of each method."""
+    """List the trials seed by seed, so that an interrupted comparison has about as many runs of each method."""
     settings = from_words(words, CompareSettings)
     jobs: dict[str, tuple[str, Job]] = {}
     for entry in settings.methods:
@@ -69,7 +70,7 @@ def claim(out: Path, trials: list[Trial]) -> None:
     elif out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise AdapMenError(f"{out} holds something other than a comparison. Choose another --out.")
     for trial in trials:
-        if trial.finished and (change := _first_change(trial.folder.read_settings(), trial.job.settings)):
+        if trial.finished and (change := _first_change(trial.folder.read_settings(), trial.job.request)):
             raise AdapMenError(
                 f"{trial.folder.path} was run with {change}. Set that to go on, or choose another --out."
             )
@@ -81,22 +82,26 @@ def claim(out: Path, trials: list[Trial]) -> None:
 
 
 def resumed_job(trial: Trial) -> Job | None:
-    """With the run's stored settings, in which every default stands as it was. None if it cannot go on."""
-    if not trial.folder.config.exists() or _first_change(stored := trial.folder.read_settings(), trial.job.settings):
+    """Return the job with the run's stored settings and defaults, or None if the run cannot go on."""
+    if not trial.folder.config.exists() or _first_change(stored := trial.folder.read_settings(), trial.job.request):
         return None
-    return replace(trial.job, settings=stored)
+    return replace(trial.job, request=Request(stored, trial.job.request.given, stored))
 
 
 def set_aside(folder: RunFolder) -> None:
-    """A run that was cut off under other settings starts again, and its labels stay beside the new one."""
+    """Move aside a run that was cut off under other settings, so that its labels stay beside the new one."""
     if folder.path.exists():
         names = (folder.path.with_name(f"{folder.path.name}-interrupted-{count}") for count in itertools.count(1))
         folder.path.rename(next(name for name in names if not name.exists()))
 
 
-def _first_change(stored: Settings, wanted: Settings) -> str | None:
+def _first_change(stored: Settings, request: Request) -> str | None:
+    wanted = request.settings
+    # In earlier releases, a budget of labels that cannot bind changed the default of `store`.
+    is_idle = wanted.label_budget is not None and not wanted.label_budget_can_bind
     for key, _ in fields(RunSettings):
         before, now = (attrgetter(key)(settings) for settings in (stored, wanted))
-        if before != now and not (now is None and key in RESOLVED_KEYS):
+        is_open = (now is None and key in RESOLVED_KEYS) or (key == "store" and is_idle and key not in request.given)
+        if before != now and not is_open:
             return f"{key}={before}"
     return None

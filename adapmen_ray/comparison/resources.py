@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import ray
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.learner_placement import this_node
-from adapmen_ray.fleet.placement import ActorNeeds, check_room, trial_bundles
+from adapmen_ray.fleet.placement import ActorNeeds, check_room, this_node, trial_bundles
 from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)

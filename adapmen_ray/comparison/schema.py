@@ -1,4 +1,4 @@
-"""The settings of `adapmen compare`."""
+"""These are the settings of `adapmen compare`."""
 
 import re
 from typing import Any
@@ -9,7 +9,7 @@ from adapmen_ray.methods.lookup import RunSettings
 
 
 class CompareSettings(RunSettings):
-    """The settings that all runs share, and which runs to make."""
+    """These say which runs to make, beside the settings that all of them share."""
 
     methods: tuple[str, ...] = Field(
         ("adapmen", "dagger", "bc"),

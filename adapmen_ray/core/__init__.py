@@ -1,1 +1,1 @@
-"""The loop's mathematics and the interface of a method, with no Ray and no simulator."""
+"""These modules hold the algorithm and the interface of a method, with no Ray and no simulator."""

@@ -78,3 +78,21 @@ class Adam:
             if f"{index}/step" in state:
                 for name, values in zip(_MOMENTS, self._moments_of(weight), strict=True):
                     values.copy_(torch.tensor(state[f"{index}/{name}"]))
+
+
+def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:
+    """Return the state of one of torch's own optimisers as named arrays, which can be stored without pickle."""
+    return {
+        f"{index}/{name}": value.cpu().numpy().copy()
+        for index, moments in optimizer.state_dict()["state"].items()
+        for name, value in moments.items()
+    }
+
+
+def restore_optimizer(optimizer: torch.optim.Optimizer, arrays: Rows) -> None:
+    saved = optimizer.state_dict()
+    saved["state"] = {}
+    for key, value in arrays.items():
+        index, name = key.split("/")
+        saved["state"].setdefault(int(index), {})[name] = torch.tensor(value)
+    optimizer.load_state_dict(saved)

@@ -1,4 +1,4 @@
-"""What a trainer adds under `learner.few_labels`."""
+"""A trainer adds these parts under `learner.few_labels`."""
 
 import torch
 
@@ -11,7 +11,7 @@ _CONSTANT_INPUT = 10
 
 
 class Average:
-    """Moves one network towards another, which an optimiser is training."""
+    """This moves one network towards another, which an optimiser is training."""
 
     def __init__(self, mean: Network, trained: Network, optimizer: Adam) -> None:
         self._means, self._trained, self._optimizer = tuple(mean.parameters()), tuple(trained.parameters()), optimizer
@@ -19,13 +19,15 @@ class Average:
 
     @torch.no_grad()
     def follow(self) -> None:
-        torch._foreach_lerp_(self._means, self._trained, min(max(10 / self._optimizer.updates, _AVERAGING), 1))
+        share = min(max(10 / self._optimizer.updates, _AVERAGING), 1)
+        for mean, trained in zip(self._means, self._trained, strict=True):
+            mean.lerp_(trained, share)
         for ours, theirs in self._buffers:
             ours.copy_(theirs)
 
 
 def redundancy(inputs: torch.Tensor) -> torch.Tensor:
-    """For each input, about how many say the same. Without it, a lidar's many beams would outvote one gauge."""
+    """Estimate how many inputs say the same as each. Otherwise a lidar's many beams would outvote one gauge."""
     centred = inputs - inputs.mean(0)
     covariances = centred.T @ centred / len(inputs)
     deviations = covariances.diagonal().sqrt()

@@ -1,4 +1,4 @@
-"""The learning half of Algorithm 1: train the student on the buffer, then update p."""
+"""This is the learning half of Algorithm 1: train the student on the buffer, then update p."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,19 +30,24 @@ COUNTS = ("env_steps", "expert_queries", "takeovers", "labels", "updates", "roun
 
 
 class Learner:
-    """Turns the fleet's sample batches into the next policy snapshot."""
+    """The learner turns the fleet's sample batches into the next policy snapshot."""
 
     def __init__(self, method: Method, architecture: Architecture, device: torch.device, pacing: Pacing) -> None:
         self._settings, self._method, self._pacing = method.settings, method, pacing
         with torch.random.fork_rng(devices=[]), self._blaming_the_trainer():
             torch.manual_seed(self._settings.seed)
             self.trainer = method.trainer(self._settings, method.options, architecture, device)
-        self.threshold = Threshold(self._settings.threshold, method.expert_starts)
+        self.restart_threshold()
         self.counts = dict.fromkeys(COUNTS, 0)
-        # Under a budget of queries the first stage does the limiting, where there is one.
-        is_thinned = method.labels_every_query or not method.p_limits_labels
-        self._thins_labels = is_thinned and not self._settings.query_budget
-        self._p_limits_labels = method.limits_own_queries if self._settings.query_budget else not is_thinned
+        # A budget is kept by the ask rule, by storing a random share of the answers, or else by p.
+        if self._settings.query_budget:
+            self._thins_labels, self._p_limits_labels = False, method.ask_rule_in_use is None
+        else:
+            self._thins_labels, self._p_limits_labels = method.labels_every_query, not method.labels_every_query
+
+    def restart_threshold(self) -> None:
+        """Forget p and the recent scores."""
+        self.threshold = Threshold(self._settings.threshold, self._method.p_before_learning())
 
     def snapshot(self) -> PolicySnapshot:
         rate = self._pacing.label_rate(self.counts) if self._thins_labels else None
@@ -51,14 +56,14 @@ class Learner:
             p=self.threshold.p,
             graph=self.trainer.graph,
             weights=self.trainer.student.weights(),
-            extras=self.trainer.extras(),
+            extras=self._method.snapshot_extras(self.trainer),
             label_probability=1 if rate is None else rate,
         )
 
     def learn(
         self, batches: Sequence[SampleBatch], write_labels: Callable[[Rows], None] | None = None
     ) -> dict[str, Any]:
-        """One round. Its labels are written before any training. Returns its metrics, with the counts so far."""
+        """Learn one round, and return its metrics with the counts so far. Its labels are written first."""
         before = dict(self.counts)
         method_metrics = self._store(batches, write_labels)
         self.counts["round"] += 1  # The round stands, even if its update has to be dropped.
@@ -105,14 +110,14 @@ class Learner:
         self.threshold.move_to(float(p))
 
     def _decay(self) -> float:
-        """The share of the learning rate that is left."""
+        """Return the share of the learning rate that is left."""
         last_share = self._settings.learner.decay
         if not last_share:
             return 1
         return min(max((1 - self._pacing.progress(self.counts)) / last_share, FINAL_RATE), 1)
 
     def state(self) -> Rows:
-        """Everything that training depends on, as named arrays."""
+        """Return everything that training depends on, as named arrays."""
         counts = prefixed("counts", {name: np.array(value) for name, value in self.counts.items()})
         threshold = prefixed("threshold", {"p": np.array(self.threshold.p), "window": self.threshold.window.copy()})
         return counts | threshold | self._pacing.state() | self.trainer.state()

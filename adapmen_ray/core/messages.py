@@ -1,11 +1,12 @@
-"""What travels between the rollout actors and the learner."""
+"""These values travel between the parts of a run, and these functions work on their rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.graph import Graph, Weights
 
 Rows = dict[str, np.ndarray]
@@ -14,34 +15,59 @@ Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds
 SHORTFALLS = "shortfalls"
 
 
+class Step(NamedTuple):
+    """A step shows all of an actor's environment copies and the student's proposal, with a row for each copy."""
+
+    observations: Any  # As the expert takes them.
+    inputs: Inputs  # As the student takes them.
+    outputs: np.ndarray  # The student's raw outputs.
+    student_actions: np.ndarray
+    elapsed: np.ndarray  # The steps so far in each episode.
+    p: float
+    storable: np.ndarray | None = None  # Where an answer could become a label. None is everywhere.
+    rate: float = 1  # The share of steps that a budget of queries can pay for.
+    masks: np.ndarray | None = None
+    features: np.ndarray | None = None  # The student's last hidden layer, where novelty is measured.
+    chosen: np.ndarray | None = None  # The rows that the ask rule chose. With None, the gate may ask about any.
+
+
+class Decision(NamedTuple):
+    """A decision is what a gate returns, with a row for each environment copy."""
+
+    expert_actions: np.ndarray
+    gaps: np.ndarray  # The gate's scores, in the unit of p.
+    takeovers: np.ndarray
+    asked: np.ndarray | None = None  # The rows whose `expert_actions` are answers. None is those that it asked about.
+
+
 @dataclass(frozen=True)
 class PolicySnapshot:
-    """What the learner broadcasts. Weights and p only ever travel together, under one version."""
+    """A snapshot is what the learner broadcasts. Weights and p only ever travel together, under one version."""
 
     version: int
     p: float
     graph: Graph
     weights: Weights
-    extras: Rows = field(default_factory=dict)  # What the method's gate needs beside the student.
+    extras: Rows = field(default_factory=dict)  # What the gate and the ask rule need beside the student.
     label_probability: float = 1  # The chance that a row which could be a label is stored.
 
 
 @dataclass(frozen=True)
 class Grant:
-    """One request's part of a budget of queries."""
+    """A grant is one request's part of a budget of queries."""
 
-    quota: float  # What the first stage aims at.
+    quota: float  # What the ask rule aims at.
     allowance: int  # What may not be passed.
     is_last: bool = False  # Chance may then leave none of the quota over.
 
     def rate(self, steps: int, steps_left: int, asked: int) -> float:
-        """For the next step of a request for `steps`."""
+        """Return the share of copies to ask about on the next step of a request for `steps`."""
         return min(max(2 * (self.quota - asked) / steps_left, 0) if self.is_last else self.quota / steps, 1)
 
 
 @dataclass(frozen=True)
 class Episode:
-    """A finished episode. `success` and `cost` are None where the task does not report them."""
+    """This records a finished episode. `success` and `cost` are None where the task does not report them."""
 
     total_reward: float
     length: int
@@ -55,7 +81,7 @@ class Episode:
 
 @dataclass(frozen=True)
 class EpisodePosition:
-    """How to get back to the present step of an episode, in an environment that repeats itself."""
+    """A position tells how to get back to the present step of an episode, in an environment that repeats itself."""
 
     episode: int
     start: int  # A checksum of its first observation.
@@ -66,7 +92,7 @@ class EpisodePosition:
 
 @dataclass(frozen=True)
 class SampleBatch:
-    """The result of one request to one actor. Steps that are not labels appear only as counts."""
+    """A sample batch is the result of one request to one actor. Steps that are not labels appear only as counts."""
 
     version: int
     steps: int
@@ -103,11 +129,44 @@ def select_rows(rows: Rows, which: Any) -> Rows:
     return {name: values[which] for name, values in rows.items()}
 
 
-def rows_of(batch: Any, which: Any) -> Any:
-    """Of an array, or of dicts and tuples of arrays."""
+def map_arrays(function: Callable[..., Any], batch: Any, *others: Any) -> Any:
+    """Apply a function to each array in nested dicts and tuples. Anything else is kept as it is."""
+    if isinstance(batch, np.ndarray):
+        return function(batch, *others)
     if isinstance(batch, dict):
-        return {key: rows_of(part, which) for key, part in batch.items()}
-    return tuple(rows_of(part, which) for part in batch) if isinstance(batch, tuple) else batch[which]
+        return {key: map_arrays(function, part, *(each[key] for each in others)) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        parts = (map_arrays(function, *each) for each in zip(batch, *others, strict=True))
+        return batch._make(parts) if hasattr(batch, "_make") else tuple(parts)
+    return batch
+
+
+def rows_of(batch: Any, which: Any) -> Any:
+    return map_arrays(lambda values: values[which], batch)
+
+
+def join_batches(batches: Sequence[Any]) -> Any:
+    return map_arrays(lambda *parts: np.concatenate(parts), *batches)
+
+
+def _arrays_in(batch: Any) -> list[np.ndarray]:
+    arrays: list[np.ndarray] = []
+    map_arrays(arrays.append, batch)
+    return arrays
+
+
+def length_of(batch: Any) -> int:
+    return len(_arrays_in(batch)[0] if isinstance(batch, dict | tuple) else batch)
+
+
+def values_of_rows(batch: Any) -> list[bytes]:
+    """Return a key for each row, which is the same for equal numbers of any type."""
+    return [b"".join(part.astype(np.float64).tobytes() for part in row) for row in zip(*_arrays_in(batch), strict=True)]
+
+
+def where_rows(rows: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """Take the rows that are true from `chosen`, and the rest from `otherwise`."""
+    return np.where(rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
 
 
 def prefixed(name: str, rows: Rows) -> Rows:
@@ -115,5 +174,5 @@ def prefixed(name: str, rows: Rows) -> Rows:
 
 
 def section(rows: Rows, name: str) -> Rows:
-    """The inverse of `prefixed`."""
+    """Return the entries that `prefixed` put under this name, without the prefix."""
     return {key.removeprefix(f"{name}/"): value for key, value in rows.items() if key.startswith(f"{name}/")}

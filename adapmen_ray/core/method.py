@@ -1,12 +1,12 @@
-"""A method is a gate, a rule for p, a trainer and their options. All methods share one loop."""
+"""A method is four parts: when to ask, who acts, the rule for p, and the loss. All methods share one loop."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from adapmen_ray.core.first_stage import FirstStage, TwoStageGate
+from adapmen_ray.core.asking import AskRule, AskWhenNovel
 from adapmen_ray.core.gate import Gate, GateContext
-from adapmen_ray.core.threshold import Threshold, hold
+from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold, hold
 from adapmen_ray.core.trainer import Trainer
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sections import Section
@@ -14,7 +14,7 @@ from adapmen_ray.settings.sections import Section
 
 @dataclass(frozen=True)
 class Feedback:
-    """What a rule knows after a round, from the whole fleet."""
+    """Feedback is what the rule for p knows about the whole fleet after a round."""
 
     progress: float  # The share of the run that is done.
     buffer_error: float  # ε_b.
@@ -26,64 +26,63 @@ class Feedback:
         return self.threshold.delta
 
     def p_for_rate(self, rate: float) -> float:
-        """The least p that at most this share of the recent scores exceeded."""
+        """Return the least p that at most this share of the recent scores exceeded."""
         return hold(self.threshold.gap_counts, rate)
 
 
 class Method:
-    """Subclass it, and name the subclass in `method=`. docs/architecture.md has the contract."""
+    """Subclass this, and name the subclass in `method=`. docs/architecture.md has the contract."""
 
     class Options(Section):
         """A subclass declares the method's options as pydantic fields."""
 
-    gate: Callable[[GateContext], Gate]
+    ask_rule: type[AskRule] | None = AskWhenNovel  # With None, the gate asks and p keeps it to a budget of queries.
+    gate: type[Gate]
     trainer: ClassVar[type[Trainer]] = Trainer
-
-    # With a first stage, the gate sees only the rows that were asked about. So it may keep nothing for each copy.
-    first_stage: ClassVar[type[FirstStage] | None] = None
-    limits_own_queries: ClassVar[bool] = False  # Its gate keeps to `expert.affordable`, and needs no first stage.
-    needs_takeovers: ClassVar[bool] = False  # So its answers cannot come later.
-    demonstrates: ClassVar[bool] = False  # The expert drives until a budget is spent, and then nobody does.
     stores_queries: ClassVar[bool] = False  # Every answer becomes a label, whatever `store` says.
-    asks_only_to_act: ClassVar[bool] = False  # So there is no other answer to store.
-    expert_starts: ClassVar[bool] = False  # The expert drives the first round, whatever `threshold.p` says.
-    p_limits_labels: ClassVar[bool] = True  # Otherwise a label budget is met by storing rows at random.
-    learns_from_recordings: ClassVar[bool] = False
-    allows_memory: ClassVar[bool] = True  # A critic that needs each observation to tell all does not.
-    score_name: ClassVar[str | None] = None  # Where the gate's score estimates lost value, reports show its tail.
 
     def __init__(self, settings: Settings, options: Any) -> None:
         self.settings, self.options = settings, options
 
-    def make_gate(self, context: GateContext) -> Gate:
-        if not (self.settings.chooses_queries and self.first_stage):
-            return self.gate(context)
-        return TwoStageGate(
-            context, self.first_stage(context), self.gate(context) if self.settings.ask == "now" else None
-        )
-
     def rule(self, feedback: Feedback) -> float:
-        """The next p. This is AdapMen's, in the form that `threshold.rule` chooses."""
+        """Return the next p. This is AdapMen's rule, in the form that `threshold.rule` chooses."""
         return feedback.threshold.adapted_p(feedback.buffer_error, feedback.affordable_rate)
+
+    def p_before_learning(self) -> float:
+        """Return the p that holds until the first update."""
+        return EXPERT_DRIVES if self.settings.threshold.p is None else self.settings.threshold.p
 
     @classmethod
     def misfit(cls, settings: Settings) -> str | None:
-        """Why the method cannot run with these settings, and the remedy. None if it can."""
-        if settings.data and not cls.learns_from_recordings:
+        """Return why the method cannot run with these settings and what to do about it, or None if it can."""
+        if settings.data:
             return "Only BC learns from a recording. Set method=bc, or drop data"
-        if settings.student.memory and not cls.allows_memory:
-            return f"The critic of {settings.method} has no memory. Drop student.memory, or use another method"
-        if settings.ask == "later" and (cls.needs_takeovers or not cls.first_stage):
-            return f"{settings.method} needs each answer before its step. Drop ask=later, or use adapmen or dagger"
-        if settings.query_budget and not (cls.first_stage or cls.limits_own_queries):
-            return (
-                f"{settings.method} cannot choose its queries, so it cannot keep to a budget of them. "
-                "Set query_budget=null, or use adapmen, dagger, bc, random-gate or thrifty-dagger"
-            )
-        if settings.store == "queries" and cls.asks_only_to_act and not settings.query_budget:
-            return f"{settings.method} queries the expert only when it takes over. Set store=takeovers"
+        if settings.ask == "later" and cls.ask_rule is None:
+            return cannot_ask_later(settings)
         return None
 
     @property
     def labels_every_query(self) -> bool:
         return self.stores_queries or self.settings.store == "queries"
+
+    @property
+    def ask_rule_in_use(self) -> type[AskRule] | None:
+        return self.ask_rule if self.ask_rule and self.ask_rule.applies_under(self.settings) else None
+
+    def build_ask_rule(self, context: GateContext) -> AskRule | None:
+        return self.ask_rule_in_use(context) if self.ask_rule_in_use else None
+
+    def build_gate(self, context: GateContext) -> Gate:
+        return self.gate(context)
+
+    def snapshot_extras(self, trainer: Trainer) -> Rows:
+        """Return all that the actors' parts need from the learner, beside the student and p."""
+        extras = trainer.extras()
+        for part in (self.ask_rule_in_use, self.gate):
+            if isinstance(part, type) and issubclass(part, AskRule | Gate):  # A user's gate may be a function.
+                extras = extras | part.snapshot_extras(trainer)
+        return extras
+
+
+def cannot_ask_later(settings: Settings) -> str:
+    return f"{settings.method} needs each answer before its step. Drop ask=later, or use adapmen or dagger"

@@ -1,4 +1,4 @@
-"""How a run's gradient steps and its budgets are spread over its steps."""
+"""Pacing spreads a run's gradient steps and its budgets over its environment steps."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ PACE = 0.7
 
 
 def share_due(start: float, end: float) -> float:
-    """The share of what is left of a budget that falls between these two shares of a run."""
+    """Return the share of what is left of a budget that falls between these two shares of a run."""
     due_before, due_after = (min(share, 1) ** PACE for share in (start, end))
     return (due_after - due_before) / (1 - due_before) if due_before < 1 else 1
 
@@ -24,7 +24,7 @@ class Pacing:
         self._settings = settings
 
     def steps_used(self, counts: Counts) -> int:
-        """How far the run is, out of `steps`."""
+        """Return how far the run is, out of `steps`."""
         return counts["env_steps"]
 
     def progress(self, counts: Counts) -> float:
@@ -34,24 +34,26 @@ class Pacing:
         return self.steps_used(counts) >= self._settings.steps
 
     def why_done(self, counts: Counts) -> str:
-        """To follow the name of a finished run."""
+        """Return the words that follow the name of a finished run in a message."""
         return f"has finished its {counts['env_steps']:,} steps. To extend it, give more with steps=..."
 
     def room_for_labels(self, counts: Counts) -> int | None:
-        """How many more may be stored, or None for any number."""
+        """Return how many more labels may be stored, or None for any number."""
         budget = self._settings.label_budget
         return None if budget is None else max(budget - counts["labels"], 0)
 
     def label_rate(self, counts: Counts) -> float | None:
-        """The share of the next round's steps that may become labels, or None if there is no budget."""
+        """Return the share of the next round's steps that may become labels, or None if no budget limits it."""
         settings, steps = self._settings, counts["env_steps"]
-        if (budget := settings.most_queries or settings.label_budget) is None:
+        budget = settings.most_queries or settings.label_budget
+        # RLlib's loop may go on past `steps`, and reach a budget of labels after all.
+        if budget is None or not (settings.query_budget or settings.label_budget_can_bind or steps > budget):
             return None
         share = share_due(steps / settings.steps, (steps + settings.round_steps) / settings.steps)
         return min(max(budget - counts["labels"], 0) * share / settings.round_steps, 1)
 
     def updates_due(self, before: Counts, after: Counts) -> int:
-        """For the round between those counts. Updates follow the fleet's steps, however the rounds happen to be cut."""
+        """Return the gradient steps for the round between these counts. They follow the fleet's steps."""
         learner, round_steps = self._settings.learner, self._settings.round_steps
         if after["env_steps"] < learner.start:
             return 0
@@ -63,7 +65,7 @@ class Pacing:
         return {}
 
     def restore(self, state: Rows) -> None:
-        """The inverse of `state`, from the learner's whole state."""
+        """Take back what `state` gave, from the learner's whole state."""
 
 
 class LaterPacing(Pacing):
@@ -77,7 +79,7 @@ class LaterPacing(Pacing):
         return min(counts["env_steps"], self._steps_for(counts["labels"]))
 
     def is_done(self, counts: Counts) -> bool:
-        """The schedule knows whether answers are still to come."""
+        """Say whether the steps are done. The schedule knows whether answers are still to come."""
         return counts["env_steps"] >= self._settings.steps
 
     def updates_due(self, before: Counts, after: Counts) -> int:

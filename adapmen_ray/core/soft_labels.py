@@ -1,16 +1,10 @@
-"""Soft labels: the student learns how much worse each other choice is, and not only which the expert took."""
+"""With soft labels the student learns how much worse each other choice is, and not only which the expert took."""
 
-import numpy as np
 import torch
 from torch.nn import functional
 
 _TEMPERATURE = 0.5  # As a share of the mean shortfall, so that the unit of Q does not matter.
 _HARD_SHARE = 0.05  # Where Q sees no difference, or prefers another action, the expert's own still wins.
-
-
-def certain(choices: np.ndarray, size: int) -> np.ndarray:
-    """The shortfalls of an expert that says nothing about the other choices."""
-    return np.where(np.arange(size) == choices[:, None], 0, np.inf).astype(np.float32)
 
 
 def temperature_of(shortfalls: torch.Tensor) -> float:

@@ -1,8 +1,8 @@
-"""The two names that a student pickled by the first release asks for."""
+"""A student that the first release pickled asks for these two names, so they stay here."""
 
 from typing import Any
 
-from adapmen_ray.students import student, version_1
+from adapmen_ray.students import header, student
 from adapmen_ray.students.graph import Weights
 
 
@@ -15,4 +15,4 @@ class Architecture:
 
 
 def Student(old: Architecture, weights: Weights) -> student.Student:
-    return student.Student(version_1.upgrade(old.observation_space, old.action_space, old.hidden, weights))
+    return student.Student(header.from_version_1(old.observation_space, old.action_space, old.hidden, weights))

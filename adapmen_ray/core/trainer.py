@@ -1,4 +1,4 @@
-"""The trainer that all methods build on: supervised learning on the buffer of labels.
+"""The trainer does supervised learning on the buffer of labels. Every method's trainer builds on this one.
 
 Actors import a method's file for its gate, so torch is imported only where a trainer runs.
 """
@@ -12,9 +12,10 @@ import numpy as np
 from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
+from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.schema import DEFAULT_LR, Settings
+from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import OBSERVATION, STATE
 from adapmen_ray.students.architecture import Architecture
 
@@ -44,7 +45,8 @@ class Trainer:
         from adapmen_ray.students.tracing import graph_of
 
         self.settings, self.options, self.architecture, self.device = settings, options, architecture, device
-        self.learning_rate = settings.learner.lr or DEFAULT_LR
+        assert settings.learner.lr is not None, "A trainer takes a recipe's settings."
+        self.learning_rate = settings.learner.lr
         self.head, self._layout = architecture.head, architecture.input_layout
         self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
@@ -73,7 +75,7 @@ class Trainer:
         self._average = Average(self.student, trained, self.optimizers[TRAINED])
 
     def new_student(self) -> "Network":
-        from adapmen_ray.students.building import build_network
+        from adapmen_ray.students.torch_student import build_network
 
         return build_network(self.architecture)
 
@@ -94,11 +96,11 @@ class Trainer:
         return self._buffers[name]
 
     def extras(self) -> Rows:
-        """What the method's gate needs beside the student."""
+        """Return what the trainer keeps for the method's gate, to be sent with the student."""
         return {}
 
     def link_to_history(self, labels: Rows, steps: Rows) -> Rows:
-        """For a student with memory, take in the round's steps. Returns the labels as `store` takes them."""
+        """Take in the round's steps for a student with memory, and return the labels as `store` takes them."""
         if self._history is None:
             return labels
         if steps and len(steps["step"]):
@@ -106,37 +108,35 @@ class Trainer:
         return self._history.attach(labels)
 
     def _networks_with_memory(self) -> dict[str, Any]:
-        """An averaged student goes by the states of the network that it follows."""
+        """Return the networks that keep states. An averaged student uses those of the network that it follows."""
         left_out = "student" if TRAINED in self.networks else None
         return {
             name: each for name, each in self.networks.items() if type(each) is type(self.student) and name != left_out
         }
 
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
-        """Returns entries for the round's metrics."""
+        """Add a round's labels to the buffer, and return any entries for the round's metrics."""
         self.labels.add(self.columns(labels))
         self._normalisation.add(labels)
         return {}
 
     def columns(self, rows: Rows) -> Rows:
-        """What a buffer keeps of these rows."""
+        """Return the columns that a buffer keeps of these rows."""
         columns = _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
         if self.settings.learner.soft_labels:
-            from adapmen_ray.core.soft_labels import certain
-
             columns[SHORTFALLS] = (
                 rows[SHORTFALLS] if SHORTFALLS in rows else certain(columns["targets"], self.head.size)
             )
         return columns | {PLACE: rows[PLACE]} if PLACE in rows else columns
 
     def next_columns(self, rows: Rows) -> Rows:
-        """Where those steps led, for a critic."""
+        """Return the columns that say where these steps led, for a critic."""
         return _renamed(self.architecture.inputs_of(rows, "next_"), NEXT_INPUTS) | {"terminated": rows["terminated"]}
 
     def take_inputs(
         self, buffer: "Buffer", rows: "torch.Tensor | None", kind: str = INPUTS, network: str = "student"
     ) -> dict[str, Any]:
-        """From those rows. `kind` is INPUTS or NEXT_INPUTS. With memory, labels also bring that network's state."""
+        """Return a network's inputs for these rows, with the state of its memory. `kind` is INPUTS or NEXT_INPUTS."""
         inputs = {name: buffer.take(rows, _in_buffer(name, kind))[0] for name in self._layout.columns}
         if self._history:
             networks = self._networks_with_memory()
@@ -145,7 +145,7 @@ class Trainer:
         return inputs
 
     def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
-        """`decay` is the share of the learning rate that is left. Returns the student's mean loss."""
+        """Train for one round, and return the mean loss. `decay` is the share of the learning rate that is left."""
         with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
@@ -160,11 +160,15 @@ class Trainer:
         return float(loss)
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
-        """The round's gradient steps."""
+        """Take the round's gradient steps, and return the student's mean loss."""
         return self.imitate(TRAINED if TRAINED in self.networks else "student", updates, decay, generator)
 
     def loss(self, outputs: "torch.Tensor", targets: "torch.Tensor") -> "torch.Tensor":
-        return self.head.loss(outputs, targets, self.settings.learner.huber)
+        """Return what the student minimises, from the network's raw outputs."""
+        learner = self.settings.learner
+        if learner.few_labels:
+            outputs = self.head.unsaturated(outputs, targets)
+        return self.head.loss(outputs, targets, learner.huber)
 
     def imitate(self, name: str, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         import torch
@@ -176,8 +180,7 @@ class Trainer:
             # Autocast's cache would keep the weights from before the optimiser's step.
             with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
                 outputs, rows = self._outputs_and_rows(name, batch)
-                outputs, targets = outputs.float(), targets_of(rows)
-                loss = self.loss(self.head.unsaturated(outputs, targets) if learner.few_labels else outputs, targets)
+                loss = self.loss(outputs.float(), targets_of(rows))
             self.descend(loss, {name: rate})
             if learner.sparsity:
                 network.shrink_inputs(shrinkage)
@@ -206,7 +209,7 @@ class Trainer:
         return lambda rows: probabilities(temperature, *self.labels.take(rows, SHORTFALLS, "targets"))
 
     def _shrinkage(self, rate: float) -> "float | torch.Tensor":
-        """The group lasso's step, for all vector inputs or for each."""
+        """Return the group lasso's step, as one number for all vector inputs or as one for each."""
         import torch
 
         from adapmen_ray.core.few_labels import redundancy
@@ -223,7 +226,7 @@ class Trainer:
         return amount * redundancy(torch.cat(vectors, 1))
 
     def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
-        """One step for each named network, at its own learning rate."""
+        """Take one step for each named network, at its own learning rate."""
         import torch
 
         for name in rates:

@@ -1,1 +1,1 @@
-"""Any Gymnasium environment, behind one batched interface."""
+"""These modules put any Gymnasium environment behind one batched interface."""

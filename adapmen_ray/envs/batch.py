@@ -1,4 +1,4 @@
-"""Several copies of an environment, stepped as one batch."""
+"""Step several copies of an environment as one batch."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs, Layout
-from adapmen_ray.spaces.masks import MaskReader, mask_reader
+from adapmen_ray.spaces.masks import BatchMasks, MaskReader, mask_reader
 
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
@@ -23,7 +23,7 @@ StartHook = Callable[[int, Env], None]
 
 
 class Outcome(NamedTuple):
-    """One step of each copy. `next_columns` is where that step led, and never the start of another episode."""
+    """An outcome is one step of each copy. `next_columns` is where it led, and never the start of another episode."""
 
     next_columns: Inputs
     rewards: Any
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 class EnvBatch:
-    """Every attribute is replaced on a change, never written into, so a caller may keep what it has read."""
+    """A batch shows the present step of every copy. It never writes into its arrays, so a caller may keep them."""
 
     observations: Any
     columns: Inputs  # The observations, as labels hold them.
@@ -73,7 +73,7 @@ class EnvBatch:
 
 
 class SerialBatch(EnvBatch):
-    """Ordinary environments, one after another. A copy that ends is reset in the same step."""
+    """This steps ordinary environments one after another. A copy that ends is reset in the same step."""
 
     def __init__(self, envs: list[Env], layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook) -> None:
         super().__init__(len(envs), layout, head, starts)
@@ -125,27 +125,33 @@ class SerialBatch(EnvBatch):
 
 
 class NativeBatch(EnvBatch):
-    """A native vector environment. It spends the step after an ending on the reset, and ignores that action."""
+    """This steps a vector environment that spends the step after an ending on the reset, and ignores that action."""
 
     def __init__(
         self, vector: Any, layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook | None = None
     ) -> None:
         super().__init__(vector.num_envs, layout, head, starts)
-        self._vector, self._on_start = vector, on_start
+        self._vector, self._on_start, self._masks = vector, on_start, BatchMasks(vector, head)
 
     @staticmethod
-    def fits(vector: Any, single: Env) -> bool:
-        return (
+    def fits(vector: Any, single: Env, head: ActionHead, start: dict[str, Any]) -> bool:
+        """Say whether the vector form of an environment can stand in for the single one. `start` resets either."""
+        is_alike = (
             vector.metadata.get("autoreset_mode") == AutoresetMode.NEXT_STEP
             and vector.single_observation_space == single.observation_space
             and vector.single_action_space == single.action_space
             and single.observation_space.shape is not None
         )
+        if is_alike and head.takes_masks and mask_reader(single, stepping.reset(single, **start)[1], head):
+            return BatchMasks(vector, head).read(vector.reset(**start)[1]) is not None
+        return is_alike
 
     def restart(self) -> None:
         super().restart()
         self._tracker = VectorTracker(self.count)
-        self._show(_own(self._vector.reset(**self._starts(int(self.episodes[0])))[0]))
+        observations, info = self._vector.reset(**self._starts(int(self.episodes[0])))
+        self._show(_own(observations))
+        self._read_masks(info)
         self._announce(self.live)
 
     def step(self, actions: np.ndarray) -> Outcome:
@@ -160,6 +166,7 @@ class NativeBatch(EnvBatch):
         self.live = ~(terminated | truncated)
         (ended,) = (~self.live).nonzero()
         self.live_count = self.count - len(ended)
+        self._read_masks(info)
         if len(ended):
             self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
             self.elapsed[ended] = 0
@@ -167,8 +174,15 @@ class NativeBatch(EnvBatch):
         return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))
 
     def cut(self, copies: np.ndarray) -> list[Episode]:
-        """Their episodes so far. The batch must then be restarted."""
+        """End the episodes of these copies where they are, and return them. The batch must then be restarted."""
         return self._tracker.finish(copies, self.elapsed, np.zeros(self.count, bool), {})
+
+    def _read_masks(self, info: Any) -> None:
+        masks = self._masks.read(info)
+        if masks is not None:
+            self.masks = masks | ~self.live[:, None]  # An ignored action needs no mask.
+        elif self.masks is not None:
+            self.masks = np.ones_like(self.masks)
 
     def _announce(self, starting: np.ndarray) -> None:
         if self._on_start:
@@ -177,12 +191,13 @@ class NativeBatch(EnvBatch):
 
 
 class SameStepBatch(NativeBatch):
-    """A simulator whose ending step already shows the next episode's start."""
+    """This steps a simulator whose ending step already shows the next episode's start."""
 
     def step(self, actions: np.ndarray) -> Outcome:
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
+        self._read_masks(info)
         self._tracker.add(rewards, info, self.live)
         self.step_counts.add_batch(info, self.live)
         self.elapsed, led_to = self.elapsed + 1, self.columns
@@ -207,5 +222,5 @@ def batch_of(
 
 
 def _own(observations: Any) -> Any:
-    """Only a Simulator gives anything but an array, and it has made copies already."""
+    """Copy an array of observations. Anything else comes from a Simulator, which has made copies already."""
     return observations.copy() if isinstance(observations, np.ndarray) else observations

@@ -1,4 +1,4 @@
-"""Whole episodes under one policy, and their scores."""
+"""Play whole episodes under one policy, and score them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -20,11 +20,12 @@ from adapmen_ray.spaces.observations import Observations
 Scores = dict[str, Any]
 Start = tuple[Any, Mapping[str, Any]]
 # From a batch of observations, and any action masks, to an action head's array.
-Policy = Callable[[Any, np.ndarray | None], np.ndarray]
-BatchPolicy = Callable[[Any, np.ndarray], np.ndarray]  # It is also told the rows whose actions matter.
+Player = Callable[[Any, np.ndarray | None], np.ndarray]
+# It is also told the rows whose actions matter.
+BatchPlayer = Callable[[Any, np.ndarray | None, np.ndarray], np.ndarray]
 
 
-def play(env: Env, start: Start, policy: Policy, max_steps: int) -> Episode:
+def play(env: Env, start: Start, policy: Player, max_steps: int) -> Episode:
     """Finish the episode whose reset gave `start`."""
     stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
     (observation, info), seconds = start, 0.0
@@ -41,13 +42,13 @@ def play(env: Env, start: Start, policy: Policy, max_steps: int) -> Episode:
             return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))
 
 
-def play_together(envs: NativeBatch, policy: BatchPolicy, count: int, max_steps: int) -> list[Episode]:
-    """The first episode of each of the first `count` copies. Taking the first to end would favour short ones."""
+def play_together(envs: NativeBatch, policy: BatchPlayer, count: int, max_steps: int) -> list[Episode]:
+    """Play the first episode of each of the first `count` copies. Taking the first to end would favour short ones."""
     envs.restart()
     playing, played, seconds = np.arange(envs.count) < count, dict[int, Episode](), 0.0
     for _ in range(max_steps):
         live, started = envs.live, perf_counter()
-        actions = policy(envs.observations, playing)
+        actions = policy(envs.observations, envs.masks, playing)
         seconds += perf_counter() - started
         outcome = envs.step(actions)
         (ended,) = ((outcome.terminated | outcome.truncated) & live).nonzero()
@@ -61,7 +62,7 @@ def play_together(envs: NativeBatch, policy: BatchPolicy, count: int, max_steps:
 
 
 def score(episodes: Sequence[Episode]) -> Scores:
-    """Means over the episodes. A figure that the task does not report is None."""
+    """Return means over the episodes. A figure that the task does not report is None."""
 
     def mean(values: list[Any]) -> float | None:
         known = [value for value in values if value is not None]

@@ -1,8 +1,9 @@
-"""Simulators that exist only as a batch and reset their own copies, behind Gymnasium's vector interface in NumPy."""
+"""Put simulators that exist only as a batch behind Gymnasium's vector interface, in NumPy."""
 
 import contextlib
 import sys
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from adapmen_ray.envs.episodes import info_keys
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
+from adapmen_ray.spaces.masks import INFO_KEY, BatchMasks
 
 FINAL_OBSERVATIONS = "final_obs"
 _MODE = "autoreset_mode"
@@ -29,7 +32,7 @@ def _is_rsl_rls(env: Any) -> bool:
 
 @contextlib.contextmanager
 def without_inherited_modes() -> Iterator[None]:
-    """Some vector environments write their autoreset mode into a base class's `metadata`, where others inherit it."""
+    """Hide the autoreset mode that some vector environments write into a base class, where others inherit it."""
     shared = [kind.metadata for kind in (Env, VectorEnv) if _MODE in kind.metadata]
     modes = [metadata.pop(_MODE) for metadata in shared]
     try:
@@ -51,7 +54,7 @@ def _is_tensor(value: Any) -> bool:
 
 
 def _own_array(value: Any, dtype: Any = None) -> np.ndarray:
-    """A simulator may write its next step into the same memory."""
+    """Copy a value into a new array, since a simulator may write its next step into the same memory."""
     if _is_tensor(value):
         value = value.detach().cpu()
         value = (value.float() if value.is_floating_point() and value.element_size() < 4 else value).numpy()
@@ -59,7 +62,7 @@ def _own_array(value: Any, dtype: Any = None) -> np.ndarray:
 
 
 class Simulator:
-    """Its spaces are those of one copy. After an ending, `info` is that of the last step, and not of the reset."""
+    """A Simulator has the spaces of one copy. After an ending, `info` is the last step's, but for the action masks."""
 
     observation_space: spaces.Space[Any]
     action_space: spaces.Space[Any]
@@ -117,7 +120,7 @@ class Simulator:
         return array.reshape(-1)
 
     def _known_info(self, info: Any) -> dict[str, np.ndarray]:
-        """Each value with its mask. One that is not a number for each copy is passed over."""
+        """Return the values that we read from `info`, and which copies gave each. Anything but numbers is ignored."""
         known = {}
         for key in info_keys():
             with contextlib.suppress(KeyError, TypeError, ValueError):
@@ -127,7 +130,7 @@ class Simulator:
 
 
 class GymnasiumSimulator(Simulator):
-    """One that names no autoreset mode is taken to reset within the step, as GPU simulators do."""
+    """This wraps a vector environment. With no autoreset mode it is taken to reset within the step, as on a GPU."""
 
     def __init__(self, source: Any) -> None:
         super().__init__(source)
@@ -136,7 +139,16 @@ class GymnasiumSimulator(Simulator):
         self.spends_a_step_on_resets = self._mode == AutoresetMode.NEXT_STEP
 
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
-        return self._observations(self.source.reset(seed=seed)[0]), {}
+        observations, info = self.source.reset(seed=seed)
+        return self._observations(observations), self._with_masks({}, info)
+
+    @cached_property
+    def _masks(self) -> BatchMasks:
+        return BatchMasks(self.source, head_for(self.action_space))
+
+    def _with_masks(self, known: dict[str, Any], *infos: Any) -> dict[str, Any]:
+        masks = self._masks.read(*infos)
+        return known if masks is None else known | {INFO_KEY: masks}
 
     def step(self, actions: Any) -> Stepped:
         given, rewards, terminated, truncated, info = self.source.step(self._actions(actions))
@@ -144,21 +156,23 @@ class GymnasiumSimulator(Simulator):
         terminated, truncated = (self._per_copy("endings", each, bool) for each in (terminated, truncated))
         observations, ended = self._observations(given), terminated | truncated
         known: dict[str, Any] = self._known_info(info)
+        reset_info = None
         if ended.any() and self._mode == AutoresetMode.DISABLED:
             known[FINAL_OBSERVATIONS] = observations
-            observations = self._observations(self.source.reset(options={"reset_mask": self._mask(ended)})[0])
+            starts, reset_info = self.source.reset(options={"reset_mask": self._reset_mask(ended)})
+            observations = self._observations(starts)
         elif ended.any() and self._mode == AutoresetMode.SAME_STEP:
             for key, values in self._known_info(info.get("final_info")).items():
                 known[key] = np.where(ended, values, known.get(key, np.zeros_like(values)))
             if info.get(FINAL_OBSERVATIONS) is not None:
                 known[FINAL_OBSERVATIONS] = self._final(info[FINAL_OBSERVATIONS], observations, ended)
-        return observations, rewards, terminated, truncated, known
+        return observations, rewards, terminated, truncated, self._with_masks(known, info, reset_info)
 
-    def _mask(self, ended: np.ndarray) -> Any:
+    def _reset_mask(self, ended: np.ndarray) -> Any:
         return ended if self._device is None else sys.modules["torch"].tensor(ended, device=self._device)
 
     def _final(self, given: Any, observations: Any, ended: np.ndarray) -> Any:
-        """Gymnasium gives an object for each copy, and other simulators a whole batch."""
+        """Return the last observations as a batch. Gymnasium gives an object for each copy, and others a batch."""
         if not (isinstance(given, list) or (isinstance(given, np.ndarray) and given.dtype == object)):
             return self._observations(given)
 
@@ -171,7 +185,7 @@ class GymnasiumSimulator(Simulator):
 
 
 class RslRlSimulator(Simulator):
-    """rsl_rl's VecEnv. Its observation groups become the keys of a Dict, and its actions have no bounds."""
+    """This wraps rsl_rl's VecEnv. Its observation groups become the keys of a Dict, and its actions have no bounds."""
 
     def __init__(self, source: Any) -> None:
         super().__init__(source)

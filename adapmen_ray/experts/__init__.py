@@ -1,1 +1,1 @@
-"""The expert protocol, and the experts that ship."""
+"""These modules load, check and call experts, and hold the ones that ship."""

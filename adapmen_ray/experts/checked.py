@@ -1,4 +1,4 @@
-"""The one place that calls an expert: it batches plain functions, checks every answer and keeps the time."""
+"""This is the one place that calls an expert. It batches plain functions, checks each answer and keeps the time."""
 
 import copy
 import inspect
@@ -8,11 +8,11 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-import tree
 from gymnasium import spaces
 
+from adapmen_ray.core.expert import Answer, Expert, Query
+from adapmen_ray.core.messages import join_batches, length_of
 from adapmen_ray.errors import AdapMenError, account_of
-from adapmen_ray.experts.counted import CountedExpert, length_of
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
@@ -20,8 +20,8 @@ from adapmen_ray.spaces.observations import Observations
 _LEAST_PROBABILITY = 1e-6
 
 
-class CheckedExpert(CountedExpert):
-    """Any expert, in this process."""
+class CheckedExpert(Expert):
+    """This runs any expert in this process."""
 
     def __init__(self, expert: Any, observations: Observations, head: ActionHead, other_q: Any = None) -> None:
         super().__init__(head)
@@ -44,7 +44,7 @@ class CheckedExpert(CountedExpert):
             )
         check_fit("expert", expert, observations.space, head.space)
         self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
-        self.has_distribution = self._distribution is not None
+        self.has_shortfalls = self.has_q or self._distribution is not None
         methods = {self._act: expert, self._distribution: expert, self._q: expert if other_q is None else other_q}
         self._told_of_copies = [each for each in (*methods, self._greedy_values) if each and _takes_copies(each)]
         of_stateful = [method for method, owner in methods.items() if method and _method(owner, "start_episode")]
@@ -56,58 +56,66 @@ class CheckedExpert(CountedExpert):
         for hook in self._hooks:
             hook(index, env)
 
-    def actions(self, observations: Any) -> np.ndarray:
-        count = length_of(observations)
-        self._charge(count)
-        answer = self._ask("act", self._act or self._act_singly, observations)
+    def _answer(self, query: Query) -> Answer:
+        """Call each of the expert's methods at most once about a state and an action."""
+        head, rivals, with_shortfalls = self._head, query.rivals, query.with_shortfalls
+        values = gaps = shortfalls = None  # `values` has one for each discrete action.
+        if self._greedy_values and (with_shortfalls or rivals is not None):
+            values = _finite(self._call("q", self._greedy_values, query))
+        actions = query.known_actions
+        if actions is None:
+            actions = self._actions(query) if values is None else head.decode(values)
+        needs_distribution = query.with_distribution or (with_shortfalls and not self.has_q)
+        distribution: Any = self._distribution_in(query) if needs_distribution else None
+        if with_shortfalls and values is None:
+            values = self._q_table(query) if self.has_q else np.log(np.maximum(distribution, _LEAST_PROBABILITY))
+        if values is not None:
+            shortfalls = values[np.arange(len(actions)), head.targets(actions), None] - values
+        if rivals is not None and shortfalls is not None and self.has_q:
+            gaps = shortfalls[np.arange(len(actions)), head.targets(rivals)]
+        elif rivals is not None:
+            gaps = self._gaps(query, actions, rivals)
+        return Answer(actions, np.ones(len(actions), bool), gaps, distribution, shortfalls if with_shortfalls else None)
+
+    def _actions(self, query: Query) -> np.ndarray:
+        answer = self._call("act", self._act or self._act_singly, query)
         try:
-            return self._head.read_actions(self._without_state(answer), count)
+            return self._head.read_actions(self._without_state(answer), length_of(query.observations))
         except BadAnswerError as problem:
             raise self._refusal("act", problem) from None
 
-    def actions_and_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._greedy_values:
-            actions, shortfalls = self.actions_and_shortfalls(observations)
-            return actions, shortfalls[np.arange(len(actions)), self._head.targets(other_actions)]
-        actions = self.actions(observations)
+    def _gaps(self, query: Query, actions: np.ndarray, rivals: np.ndarray) -> np.ndarray:
         count = len(actions)
-        if actions.tobytes() == other_actions.tobytes():
-            return actions, np.zeros(count)
+        if actions.tobytes() == rivals.tobytes():
+            return np.zeros(count)
         if self.is_stateful:  # Its rows stand for environment copies, so a batch cannot be doubled.
-            return actions, self.q(observations, actions) - self.q(observations, other_actions)
-        values = self.q(_twice(observations), np.concatenate((actions, other_actions)))
-        return actions, values[:count] - values[count:]
+            return self._values(query, actions) - self._values(query, rivals)
+        twice = Query(*join_batches([(query.observations, query.copies)] * 2))
+        values = self._values(twice, np.concatenate((actions, rivals)))
+        return values[:count] - values[count:]
 
-    def actions_and_shortfalls(self, observations: Any) -> tuple[np.ndarray, np.ndarray]:
-        if self._greedy_values:
-            self._charge(length_of(observations))
-            values = _finite(self._ask("q", self._greedy_values, observations))
-            actions = self._head.decode(values)
-        else:
-            actions, values = self.actions(observations), self._value_of_each_action(observations)
-        return actions, values[np.arange(len(actions)), self._head.targets(actions), None] - values
-
-    def _value_of_each_action(self, observations: Any) -> np.ndarray:
-        if not self.has_q:
-            return np.log(np.maximum(self.distribution(observations), _LEAST_PROBABILITY))
-        count, every_action = length_of(observations), self._head.decode(np.eye(self._head.size))
-        return np.stack([self.q(observations, np.full(count, action)) for action in every_action], 1)
+    def _q_table(self, query: Query) -> np.ndarray:
+        count, every_action = length_of(query.observations), self._head.decode(np.eye(self._head.size))
+        return np.stack([self._values(query, np.full(count, action)) for action in every_action], 1)
 
     def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
+        return self._values(Query(observations), actions)
+
+    def _values(self, query: Query, actions: np.ndarray) -> np.ndarray:
         if self._q is None:
             raise AdapMenError("The gate asked for a Q, and the expert has none. Give one with expert_q=.")
-        answer = self._ask("q", self._q, observations, self._head.unpack(actions.copy()))
+        answer = self._call("q", self._q, query, self._head.unpack(actions.copy()))
         try:
             return _finite(read_numbers(answer, (len(actions),)))
         except BadAnswerError as problem:
             raise self._refusal("q", problem) from None
 
-    def distribution(self, observations: Any) -> Any:
+    def _distribution_in(self, query: Query) -> Any:
         if self._distribution is None:
             return None
-        answer = self._ask("distribution", self._distribution, observations)
+        answer = self._call("distribution", self._distribution, query)
         try:
-            return self._head.read_distribution(answer, length_of(observations))
+            return self._head.read_distribution(answer, length_of(query.observations))
         except BadAnswerError as problem:
             raise self._refusal("distribution", problem) from None
 
@@ -116,23 +124,22 @@ class CheckedExpert(CountedExpert):
         return self._head.join_answers([self._head.copy_answer(answer) for answer in answers])
 
     def _without_state(self, answer: Any) -> Any:
-        """A `predict` in the style of Stable-Baselines3 gives the action and then a state, or some notes."""
+        """Take the action alone, where a `predict` in the style of Stable-Baselines3 also gives a state or notes."""
         if type(answer) is not tuple or len(answer) != 2:
             return answer
         has_notes = isinstance(answer[1], dict) and not isinstance(self._head.space, spaces.Tuple | spaces.Dict)
         return answer[0] if answer[1] is None or has_notes else answer
 
-    def _ask(self, name: str, method: Any, observations: Any, *more: Any) -> Any:
-        started = perf_counter()
+    def _call(self, name: str, method: Any, query: Query, *more: Any) -> Any:
+        started, observations = perf_counter(), query.observations
         try:
             # An expert that edits its input in place must not change the labels.
             own = observations.copy() if isinstance(observations, np.ndarray) else copy.deepcopy(observations)
             with self._lock:
                 if method not in self._told_of_copies:
                     return method(own, *more)
-                return method(
-                    own, *more, copies=np.arange(length_of(own)) if self._copies is None else self._copies.copy()
-                )
+                copies = np.arange(length_of(own)) if query.copies is None else query.copies.copy()
+                return method(own, *more, copies=copies)
         except AdapMenError:
             raise
         except BadAnswerError as problem:
@@ -168,7 +175,3 @@ def _takes_copies(method: Callable[..., Any]) -> bool:
         return "copies" in inspect.signature(method).parameters
     except (TypeError, ValueError):  # Compiled code may have no signature.
         return False
-
-
-def _twice(batch: Any) -> Any:
-    return np.concatenate((batch, batch)) if isinstance(batch, np.ndarray) else tree.map_structure(_twice, batch)

@@ -1,4 +1,4 @@
-"""Tells the user, once, how long a slow expert is going to take."""
+"""Tell the user, once, how long a slow expert is going to take."""
 
 import logging
 
@@ -12,7 +12,7 @@ _LONGEST_WARM_UP_SECONDS = 10  # A first call that takes longer is believed.
 
 
 class CostNotice:
-    """It lives beside the expert, because one round of a slow one is a long wait already."""
+    """The notice is worked out beside the expert, because one round of a slow one is a long wait already."""
 
     def __init__(self, settings: Settings, episode_steps: int | None, is_due: bool) -> None:
         self._settings, self._episode_steps, self.is_due = settings, episode_steps, is_due

@@ -8,8 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
-from adapmen_ray.experts.masks import ExpertsMasks
-from adapmen_ray.experts.memory import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert, pack_states, unpack_states
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 

@@ -1,4 +1,4 @@
-"""From what the user wrote after `expert=` to an expert that can be asked."""
+"""Turn what the user wrote after `expert=` into an expert that can be asked."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,11 +7,11 @@ from typing import Any
 from gymnasium import spaces
 
 from adapmen_ray import registry
+from adapmen_ray.core.expert import Expert
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, hub, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.formats.limits import ONLY_FOR_FILES, FileOptions
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
 from adapmen_ray.spaces.heads import head_for
@@ -21,27 +21,27 @@ from adapmen_ray.user_code import check_reference, import_attribute
 
 @dataclass(frozen=True)
 class ExpertSource:
-    """What travels to the actors. Model files are read by now, and the user's code has not been run yet."""
+    """A source travels to the actors. Model files have been read by now, and the user's code has not been run."""
 
     expert: Any
     q: Any = None
     keys: tuple[str, ...] | None = None  # Those that the expert takes, joined.
 
-    def load(self, task: Task, env: Any) -> CountedExpert:
-        """`env` is one of the task's, or anything else with its spaces."""
+    def load(self, task: Task, env: Any) -> Expert:
+        """Load the expert for `env`, which is one of the task's environments or anything else with its spaces."""
         spaces = env.observation_space, env.action_space
         expert, q = _load(self.expert, task, *spaces, self.keys), _load(self.q, task, *spaces)
         return CheckedExpert(expert, Observations(env.observation_space), head_for(env.action_space), q)
 
 
 def find_q(settings: ExpertChoice) -> ExpertSource:
-    """All but the expert itself."""
+    """Find the Q that `expert_q` names, and return a source that lacks only the expert itself."""
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, FileOptions())
     return ExpertSource(None, q, settings.expert_keys)
 
 
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
-    """`expert` is an object that stands in for the one named in the settings."""
+    """Find the expert. `expert` is an object that stands in for the one named in the settings."""
     source = find_q(settings)
     if expert is not None:
         return replace(source, expert=live.adapt(expert))

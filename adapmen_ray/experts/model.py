@@ -10,7 +10,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs
 from adapmen_ray.experts.layers import Layers, layer, run
-from adapmen_ray.experts.masks import ExpertsMasks
+from adapmen_ray.experts.per_copy import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.masks import masked

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray.core.expert import Expert, Query
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -25,9 +25,7 @@ class Probe(NamedTuple):
     repeatable: bool
 
 
-def probe_episode(
-    env: Env, expert: CountedExpert, start: Callable[[], Any], seed: Sequence[int], count: int
-) -> list[Probe]:
+def probe_episode(env: Env, expert: Expert, start: Callable[[], Any], seed: Sequence[int], count: int) -> list[Probe]:
     """Make `count` mistakes, each in a replay of one episode, and return a Probe for each.
 
     `start` must begin the same episode each time. Replaying it stands in for copying the simulator's state.
@@ -41,9 +39,10 @@ def probe_episode(
             batch = stack([observation])
             action = expert.act(batch)
             if step in perturbed:
-                gap += expert.q(batch, action)[0]
-                action = mistake(action)
-                gap -= expert.q(batch, action)[0]
+                own, action = action, mistake(action)
+                gaps = expert.ask(Query(batch, rivals=action, known_actions=own)).gaps
+                assert gaps is not None
+                gap += gaps[0]
             observation, reward, terminated, truncated, _ = stepping.step(env, head.each(action)[0], step)
             rewards.append(reward)
             if terminated or truncated:

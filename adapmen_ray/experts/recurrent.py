@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.layers import OPERATIONS, Layers, run
-from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.experts.model import Intake, input_width_of, misfit
+from adapmen_ray.experts.per_copy import RememberingExpert
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads import head_for
 

@@ -8,10 +8,10 @@ import torch
 import tree
 from gymnasium import spaces
 
+from adapmen_ray.core.messages import length_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts import keys
-from adapmen_ray.experts.counted import length_of
-from adapmen_ray.experts.memory import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.per_copy import RememberingExpert, pack_states, unpack_states
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 

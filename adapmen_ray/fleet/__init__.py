@@ -1,1 +1,1 @@
-"""The actors and the loop that drives them, on Ray or in one process."""
+"""The fleet is the actors of a run, and the driver that schedules them."""

@@ -1,11 +1,13 @@
-"""Where an object lives: in a Ray actor, or in this process. Callers cannot tell which."""
+"""An object lives in a Ray actor or in this process, and its callers cannot tell which."""
 
 import concurrent.futures
+import queue
 import re
 import time
+import weakref
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
@@ -25,12 +27,12 @@ class ActorLostError(AdapMenError):
 
 
 class NodeLostError(ActorLostError):
-    """It is not held against the actor: Ray places replacements on a dead node until it has given that node up."""
+    """The actor is not to blame: Ray places replacements on a dead node until it has given that node up."""
 
 
 @dataclass(frozen=True)
 class _Failure:
-    """An error, as plain data that any process can unpickle."""
+    """This is an error as plain data, which any process can unpickle."""
 
     account: str
     kind: type[AdapMenError] = AdapMenError
@@ -38,7 +40,7 @@ class _Failure:
 
 
 class _Shell:
-    """The Ray actor. It returns errors, since Ray would log a traceback for each one that is raised and never read."""
+    """This Ray actor returns errors, since Ray would log a traceback for each one that is raised and never read."""
 
     _failed_start: _Failure | None = None
 
@@ -69,7 +71,7 @@ def _failure_of(error: Exception) -> _Failure:
 
 @cache
 def _actor_class(name: str) -> Any:
-    """A class for each role, so that Ray's dashboard tells them apart."""
+    """Make a class for each role, so that Ray's dashboard tells them apart."""
     import ray
 
     return ray.remote(type(name, (_Shell,), {}))
@@ -81,17 +83,18 @@ def _thread_pools() -> ThreadpoolController:
 
 
 class Future(Generic[R]):
-    """The result of a call, which may not be there yet."""
+    """A future is the result of a call, which may not be there yet."""
 
     def __init__(self, actor: "Actor[Any]", pending: Any) -> None:
         self.actor, self.pending = actor, pending
         self._handle, self._made = actor.handle, time.monotonic()
         self._watched: concurrent.futures.Future[Any] | None = None
+        self._outcome: tuple[Any, ...] = ()
         if actor.on_call:
             actor.on_call(self)
 
     def when_done(self, callback: Callable[[], None]) -> None:
-        """It may be called from another thread. A future takes one callback, and passes over any later one."""
+        """Register a callback, which may run in another thread. A future takes one, and ignores any later one."""
         if self._handle is None:
             callback()
         elif self._watched is None:
@@ -99,7 +102,7 @@ class Future(Generic[R]):
             self._watched.add_done_callback(lambda _: callback())
 
     def as_argument(self) -> R:
-        """For another call, which gets the result without its passing through this process."""
+        """Return an argument for another call, which gets the result without its passing through this process."""
         return self.pending
 
     @property
@@ -108,21 +111,22 @@ class Future(Generic[R]):
 
     @property
     def overdue(self) -> bool:
-        """Its result is then the loss of the actor."""
+        """Say whether the call has passed its actor's timeout. Its result is then the loss of the actor."""
         return self.actor.timeout is not None and self.seconds > self.actor.timeout
 
     @property
     def outdated(self) -> bool:
-        """Its actor has been replaced since."""
+        """Say whether its actor has been replaced since the call."""
         return self._handle is not self.actor.handle
 
     def result(self) -> R:
-        if isinstance(failure := self._outcome, _Failure):
+        if not self._outcome:  # Before Python 3.12, a cached property would make all threads wait for one lock.
+            self._outcome = (self._wait(),)
+        if isinstance(failure := self._outcome[0], _Failure):
             raise failure.kind(failure.account) from RemoteTracebackError(f"\n{failure.traceback}")
-        return self._outcome
+        return self._outcome[0]
 
-    @cached_property
-    def _outcome(self) -> Any:
+    def _wait(self) -> Any:
         if self._handle is None:
             return self.pending
         import ray
@@ -145,10 +149,10 @@ class Future(Generic[R]):
 
 
 class Actor(Generic[T]):
-    """Holds one object. `actor.call(Class.method, ...)` calls it, in a form that mypy checks."""
+    """An actor holds one object. `actor.call(Class.method, ...)` calls it, in a form that mypy checks."""
 
     def __init__(self, name: str, role: str, options: dict[str, Any] | None, code: UserCode | None = None) -> None:
-        """`options` are Ray's options for the actor. None keeps the object in this process."""
+        """Start a Ray actor with these options, or keep the object in this process if they are None."""
         self.name, self._role, self._options, self._code = name, role, options, code
         self.handle: Any = None if options is None else self._start()
         self.timeout: float | None = None  # Seconds after which it counts as hung.
@@ -170,7 +174,7 @@ class Actor(Generic[T]):
         self.handle = self._start()
 
     def ping(self) -> Future[Any]:
-        """It finishes once Ray has found the actor a place, and the actor has worked off its earlier calls."""
+        """Return a future that finishes once Ray has placed the actor, and it has worked off its earlier calls."""
         return Future(self, self.handle and self.handle.__ray_ready__.remote())
 
     def create(self, factory: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Future[None]:
@@ -180,7 +184,7 @@ class Actor(Generic[T]):
         return Future(self, None)
 
     def call(self, method: Callable[Concatenate[T, P], R], *args: P.args, **kwargs: P.kwargs) -> Future[R]:
-        """The method is looked up by name, so a subclass's own is the one that runs."""
+        """Call a method of the object. It is looked up by name, so a subclass's own is the one that runs."""
         if self.handle is not None:
             return Future(self, self.handle.call.remote(method.__name__, *args, **kwargs))
         # As in a Ray actor. On a busy machine, NumPy's threads make a pixel student thirty times slower.
@@ -188,8 +192,36 @@ class Actor(Generic[T]):
             return Future(self, getattr(self.resident, method.__name__)(*args, **kwargs))
 
 
+class Inbox:
+    """An inbox waits for a few of many calls, where `ray.wait` would go through all of them each time.
+
+    A call arrives here when it has finished, and stays for as long as anyone else holds it.
+    """
+
+    def __init__(self) -> None:
+        self._arriving = queue.SimpleQueue[weakref.ref[Future[Any]]]()
+        self._arrived = weakref.WeakKeyDictionary[Future[Any], None]()
+
+    def watch(self, future: Future[Any]) -> None:
+        reference = weakref.ref(future)
+        future.when_done(lambda: self._arriving.put(reference))
+
+    def finished(self, is_wanted: Callable[[Future[Any]], bool], timeout: float) -> list[Future[Any]]:
+        """Wait for at least one call that is wanted, and return all such calls."""
+        found, deadline = list(filter(is_wanted, self._arrived)), time.monotonic() + timeout
+        while True:
+            try:
+                future = self._arriving.get(not found, max(deadline - time.monotonic(), 0))()
+            except queue.Empty:
+                return found
+            if future is not None and future not in self._arrived:
+                self._arrived[future] = None
+                if is_wanted(future):
+                    found.append(future)
+
+
 def shared(value: T) -> T:
-    """For an argument of many actors. The object store holds it once, and Ray hands each the value itself."""
+    """Put an argument of many actors in the object store once. Ray hands each of them the value itself."""
     import ray
 
     return cast(T, ray.put(value))
@@ -208,7 +240,7 @@ def finished(futures: Collection[Future[Any]], timeout: float | None = None) -> 
 
 
 def gather(futures: list[Future[R]]) -> list[R]:
-    """All the results. The first failure is raised as soon as it comes."""
+    """Return all the results. The first failure is raised as soon as it comes."""
     results: dict[Future[R], R] = {}
     while waiting := [future for future in futures if future not in results]:
         results |= {future: future.result() for future in finished(waiting)}

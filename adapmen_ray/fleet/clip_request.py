@@ -1,4 +1,4 @@
-"""The report's clip. A fault here costs the clip, and never the run."""
+"""Ask an actor for the report's clip. A fault here costs the clip, and never the run."""
 
 import contextlib
 import logging
@@ -36,7 +36,7 @@ class ClipRequest:
         )
 
     def result(self) -> tuple[bytes | None, int]:
-        """The clip as WebP, and the queries that it took."""
+        """Return the clip as WebP, and the queries that it took."""
         if not self._arguments:
             return None, 0
         try:

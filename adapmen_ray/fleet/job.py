@@ -1,26 +1,34 @@
-"""All that an actor needs to know to set itself up."""
+"""A job is all that an actor needs to know to set itself up."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet import shipping
+from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
+from adapmen_ray.settings.sources import with_values
 from adapmen_ray.students.architecture import StudentModel
 
 
 @dataclass(frozen=True)
 class Job:
-    """A run's settings, with what they name already found."""
+    """A job is a run's settings, with what they name already found."""
 
-    settings: Settings
+    request: Request
     task: Task
     expert: ExpertSource | None  # None where no program can play as the expert.
     recording: Transitions | None = None  # It takes the place of rollouts.
     first_student: StudentModel | None = None  # From `student.init`.
+    method: Method | None = None  # As the driver has loaded it. It stays in this process.
+
+    @property
+    def settings(self) -> Settings:
+        return self.request.settings
 
     @cached_property
     def code(self) -> shipping.UserCode:
@@ -30,10 +38,12 @@ class Job:
         return shipping.gather(filter(None, map(_module_of, sources)), settings.files)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "code"}  # That travels by itself.
+        # The code travels by itself, and each process imports the method from it.
+        return {name: value for name, value in vars(self).items() if name not in ("code", "method")}
 
     def with_seed(self, seed: int) -> "Job":
-        return replace(self, settings=self.settings.model_copy(update={"seed": seed}))
+        request = Request(with_values(self.settings, {"seed": seed}), self.request.given | {"seed"})
+        return replace(self, request=request)
 
 
 def _module_of(source: Any) -> str | None:

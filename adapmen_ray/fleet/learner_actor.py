@@ -1,4 +1,4 @@
-"""What the learner actor holds: the learner, its device and the way to the run folder."""
+"""The learner actor holds the learner, its device and the way to the run folder."""
 
 import contextlib
 import math
@@ -14,14 +14,13 @@ from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.devices import DeviceNotes, choose_device, threads_for
-from adapmen_ray.fleet.learner_placement import on_node, this_node
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
-from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.fleet.placement import on_node, this_node
+from adapmen_ray.recipe import Recipe
+from adapmen_ray.runs.checkpoints import LearnerStore
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import note_on
-from adapmen_ray.runs.learner_store import LearnerStore
 from adapmen_ray.settings.schema import Settings
-from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.graph import Weights
 
 CHECKPOINT_SECONDS = 15
@@ -30,7 +29,7 @@ _CHECKPOINT_BYTES_PER_SECOND = 4_000_000  # A large buffer is saved less often.
 
 @dataclass(frozen=True)
 class RoundResult:
-    """What the driver learns of a round. It holds no rows."""
+    """This is what the driver learns of a round. It holds no rows."""
 
     metrics: dict[str, Any]
     sums: Sums
@@ -51,12 +50,11 @@ class LearnerActor:
         self._store: Actor[LearnerStore] | None = None
         self._device = choose_device(settings.learner.device, self._on_ray)
 
-    def build(
-        self, settings: Settings, architecture: Architecture, pacing: Pacing, first_weights: Weights | None
-    ) -> DeviceNotes:
+    def build(self, recipe: Recipe, pacing: Pacing, first_weights: Weights | None) -> DeviceNotes:
         from adapmen_ray.core.learner import Learner
 
-        self._learner = Learner(method_for(settings), architecture, self._device.device, pacing)
+        settings = recipe.settings
+        self._learner = Learner(recipe.method(), recipe.architecture, self._device.device, pacing)
         if first_weights:
             self._learner.trainer.network_set.start_from(first_weights, settings.student.init)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
@@ -64,7 +62,7 @@ class LearnerActor:
         return self._device.notes
 
     def open_folder(self, folder: RunFolder, node: str | None) -> list[str]:
-        """Go back to the folder's newest checkpoint. A GPU node may not share its disk. Returns warnings."""
+        """Go back to the folder's newest checkpoint, and return any warnings. A GPU node may not share its disk."""
         is_elsewhere = node is not None and node != this_node()
         self._store = Actor("The label writer", "LabelActor", on_node(str(node)) if is_elsewhere else None)
         self._store.create(LearnerStore, folder).result()
@@ -75,7 +73,7 @@ class LearnerActor:
         return warnings
 
     def repeat_stored_round(self) -> RoundResult | None:
-        """The next round that is on disk and in no checkpoint, or None if there is none."""
+        """Learn the next round that is on disk and in no checkpoint, or return None if there is none."""
         done = self._learner.counts["round"]
         if self._store is None or done >= self._stored_rounds:
             return None
@@ -83,7 +81,7 @@ class LearnerActor:
         return self._learn([batch], None, perf_counter())
 
     def learn(self, handles: list[ObjectHandle[SampleBatch]]) -> RoundResult | None:
-        """None if every batch was lost with its actor."""
+        """Learn one round, or return None if every batch was lost with its actor."""
         started, batches = perf_counter(), []
         for handle in handles:
             with contextlib.suppress(ObjectLostError):
@@ -136,7 +134,7 @@ class LearnerActor:
         self._next_checkpoint = perf_counter() + max(CHECKPOINT_SECONDS, size / _CHECKPOINT_BYTES_PER_SECOND)
 
     def write_checkpoint(self) -> None:
-        """The driver asks for this once it has saved the metrics, so that no checkpoint is ahead of them."""
+        """Write the checkpoint. The driver saves the metrics first, so that no checkpoint is ahead of them."""
         state, self._checkpoint = self._checkpoint, None
         if state and self._store:
             self._store.call(LearnerStore.write_checkpoint, state).result()
@@ -146,6 +144,9 @@ class LearnerActor:
 
     def counts(self) -> dict[str, int]:
         return dict(self._learner.counts)
+
+    def restart_threshold(self) -> None:
+        self._learner.restart_threshold()
 
     def set_student_weights(self, weights: Weights) -> None:
         self._learner.trainer.network_set.set_student_weights(weights)
@@ -157,4 +158,4 @@ class LearnerActor:
         self._learner.restore(state)
 
     def close(self) -> None:
-        """Nothing is left open between rounds."""
+        """Do nothing, since nothing is left open between rounds."""

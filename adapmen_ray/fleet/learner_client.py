@@ -1,4 +1,4 @@
-"""The driver's side of the learner actor: starting it from what is on disk, and again after it is lost."""
+"""The driver starts the learner actor from what is on disk, and again after it is lost."""
 
 import logging
 import time
@@ -11,13 +11,12 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
-from adapmen_ray.fleet.learner_placement import LearnerPlacement
 from adapmen_ray.fleet.objects import ObjectLostError
+from adapmen_ray.fleet.placement import LearnerPlacement
 from adapmen_ray.fleet.shipping import UserCode
 from adapmen_ray.fleet.worker_group import MOST_LOSSES
+from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.settings.schema import Settings
-from adapmen_ray.students.architecture import Architecture
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +58,7 @@ class LearnerClient:
         return "num_gpus" in (self._options or {})
 
     def could_move_to_gpu(self) -> bool:
-        """A synchronous run stays, since a GPU rounds differently and the run would no longer repeat."""
+        """Say whether a GPU has come free. A synchronous run stays, since on a GPU it would no longer repeat."""
         if not (self._placement and self._placement.may_move and self._settings.max_lag) or self._asks_for_gpu:
             return False
         if time.monotonic() - self._looked < self._lookout_seconds:
@@ -67,11 +66,11 @@ class LearnerClient:
         self._looked = time.monotonic()
         return self._placement.sees_free_gpu()
 
-    def build(self, settings: Settings, architecture: Architecture, pacing: Pacing) -> str:
-        """Returns the words that say where the learner runs."""
+    def build(self, recipe: Recipe, pacing: Pacing) -> str:
+        """Build the learner, and return the words that say where it runs."""
         self._await_place()
         self._started.result()
-        notes = self.actor.call(LearnerActor.build, settings, architecture, pacing, self._first_weights).result()
+        notes = self.actor.call(LearnerActor.build, recipe, pacing, self._first_weights).result()
         logger.info("The learner runs on the %s.", notes.name)
         if notes.warning:
             logger.warning("%s", notes.warning)
@@ -88,13 +87,13 @@ class LearnerClient:
             raise AdapMenError("The learner cannot be placed. Check `ray status`, or set learner.device=cpu.")
 
     def parked_state(self) -> Rows:
-        """It outlives this learner, in the object store. It serves only as an argument of the next one."""
+        """Leave the learner's state in the object store, and return it as an argument for the next learner."""
         state = self.actor.call(LearnerActor.state)
         self.actor.ping().result()
         return state.as_argument()
 
     def catch_up(self, folder: RunFolder) -> Iterator[RoundResult]:
-        """From the newest checkpoint, if there is one, and then through every later round."""
+        """Load the newest checkpoint, if there is one, and then learn every later round again."""
         driver_node = self._placement.driver_node if self._placement else None
         for warning in self.actor.call(LearnerActor.open_folder, folder, driver_node).result():
             logger.warning("%s", warning)
@@ -102,7 +101,7 @@ class LearnerClient:
             yield result
 
     def start_writing_checkpoint(self) -> None:
-        """The learner may be in mid-round, so nothing waits. A failure comes out at the next checkpoint."""
+        """Ask for the write without waiting, as the learner may be in mid-round. A failure shows at the next one."""
         self._await_writing()
         self._writing = self.actor.call(LearnerActor.write_checkpoint)
 
@@ -118,7 +117,7 @@ class LearnerClient:
 
 
 def despite_losses(work: Callable[[], T], restart_learner: Callable[[], None] | None) -> T:
-    """Does `work` again after the loss of the learner. The worker group deals with the loss of its own actors."""
+    """Do `work` again after the loss of the learner. The worker group deals with the loss of its own actors."""
     losses, was_lost = 0, False
     while True:
         try:

@@ -1,4 +1,4 @@
-"""The driver's account of a budget of queries. It is what makes the budget hard."""
+"""The driver keeps an account of a budget of queries, which is what makes the budget hard."""
 
 import math
 from pathlib import Path
@@ -21,7 +21,7 @@ class QueryLedger:
     """
 
     def __init__(self, settings: Settings, at_once: bool, file: Path | None = None) -> None:
-        """`at_once` spends the budget on the first steps."""
+        """Open the account. With `at_once`, the budget is spent on the first steps."""
         self._settings, self._at_once, self._file = settings, at_once, file
         self._budget = settings.most_queries or 0
         self._open_grants, self._likely_returned = 0, 0.0
@@ -41,13 +41,13 @@ class QueryLedger:
 
     @property
     def opening_steps(self) -> int | None:
-        """The length of the first round, if it is one that the expert drives for a start."""
+        """Return the length of the first round, if it is one that the expert drives for a start."""
         if self._at_once or self._settings.ask == "later":
             return None
         return min(_OPENING_STEPS, math.ceil(self._budget / 4), self._settings.round_steps)
 
     def grant(self, first_step: int, steps: int, promised: int = 0, extra: int = 0) -> Grant:
-        """`promised` queries were chosen earlier and are not yet paid for. `extra` is to pay for some of them."""
+        """Grant a request its part. `promised` queries were chosen but not paid for, and `extra` pays for some."""
         is_last = first_step + steps >= _ASKING_SHARE * self._settings.steps
         if self._at_once or first_step < (self.opening_steps or 0):
             quota, limit = float(steps), steps + (self._settings.envs_per_actor - 1 if self._at_once else 0)
@@ -69,7 +69,7 @@ class QueryLedger:
         return min(max(unplanned * share_due(start, end), too_much_for_later), steps)
 
     def settle(self, grant: Grant, used: int | None) -> None:
-        """`used` is None if nobody can say."""
+        """Take back what a grant did not use. `used` is None if nobody can say, and all of it then stays spent."""
         self._open_grants -= 1
         # Rounding must not carry over, or a synchronous run would depend on the order of its replies.
         self._likely_returned = self._likely_returned - _slack_of(grant) if self._open_grants else 0.0

@@ -1,10 +1,11 @@
-"""A run's metrics, round by round, and its summary."""
+"""Keep a run's metrics round by round, and make its summary."""
 
 import time
 from collections import deque
 from typing import Any
 
 from adapmen_ray import registry
+from adapmen_ray.core.expert import MASKED_ANSWERS
 from adapmen_ray.core.messages import Episode, add_up
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
@@ -14,10 +15,10 @@ TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 
 
 class RunMetrics:
-    """Adds up named sums and episodes' flags without knowing what they measure."""
+    """This adds up named sums and episodes' flags without knowing what they measure."""
 
     def __init__(self, last_row: dict[str, Any] | None = None) -> None:
-        """`last_row` is that of the run's metrics.parquet, if it is being resumed."""
+        """Start from nothing, or from the `last_row` of metrics.parquet if the run is being resumed."""
         empty = dict.fromkeys((*TOTALS, "round", "episodes"), 0) | dict.fromkeys(registry.episode_flags())
         self.latest: dict[str, Any] = last_row or empty
         self.recent_episodes: deque[Episode] = deque(maxlen=100)
@@ -44,7 +45,7 @@ class RunMetrics:
         self.latest = before | totals | result.metrics | own
 
     def costs(self, played: dict[str, list[Episode]]) -> dict[str, Any]:
-        """From the test episodes. An expert that played none is timed by the wait for its answers in training."""
+        """Return what actions cost in the test. An expert that played none is timed by its answers in training."""
         seconds = {name: _mean_action_seconds(episodes) for name, episodes in played.items()}
         if seconds["expert"] is None and self.new_queries and self.expert_seconds:
             seconds["expert"] = self.expert_seconds / self.new_queries
@@ -60,6 +61,8 @@ class RunMetrics:
             "training_crashes": latest.get("crashes", 0),
         }
         totals["env_steps"] -= latest.get(IDLE_STEPS) or 0
+        if latest.get(MASKED_ANSWERS):
+            totals[MASKED_ANSWERS] = latest[MASKED_ANSWERS]
         measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}
         return totals | measured | scores | about | {"wall_seconds": self.wall_seconds}
 

@@ -1,4 +1,4 @@
-"""A large value on its way between actors."""
+"""A handle carries a large value between actors."""
 
 import uuid
 from typing import Any, Generic, TypeVar
@@ -39,5 +39,5 @@ class ObjectHandle(Generic[T]):
         return self._content
 
     def reply(self, value: U) -> "ObjectHandle[U]":
-        """A handle that travels as this one did."""
+        """Return a handle for another value, which travels as this one did."""
         return ObjectHandle(value, self._on_ray)

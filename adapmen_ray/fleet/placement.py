@@ -1,4 +1,4 @@
-"""Which resources each actor asks of Ray. Ray would wait for ever, in silence, for more than it has."""
+"""Work out which resources each actor asks of Ray. Ray would wait for ever, in silence, for more than it has."""
 
 import logging
 import time
@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.fleet.learner_placement import LearnerPlacement, this_node
 from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
@@ -17,7 +16,7 @@ _FEWEST_STEPS_PER_ACTOR = 1000
 
 @dataclass(frozen=True)
 class ActorNeeds:
-    """What one rollout actor reserves."""
+    """This is what one rollout actor reserves."""
 
     cpus: float = 1
     gpus: float = 0
@@ -30,9 +29,56 @@ class ActorNeeds:
         return {"num_cpus": self.cpus, "num_gpus": self.gpus, "resources": self.custom}
 
 
+def this_node() -> str:
+    import ray
+
+    return ray.get_runtime_context().get_node_id()
+
+
+def on_node(node_id: str) -> dict[str, Any]:
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
+
+
+@dataclass(frozen=True)
+class LearnerPlacement:
+    """GPUs come and go, so the learner's place is decided anew at each of its starts.
+
+    It reserves no CPU, so that every CPU of a small machine can hold a rollout actor.
+    """
+
+    device: str
+    driver_node: str
+    gpus_of_others: float = 0  # Those of the run's other actors.
+    trial_gpus: float | None = None  # What a Tune trial has reserved for it.
+
+    def options(self) -> dict[str, Any]:
+        """Return Ray's options. Under `gpu` they ask for one even if there is none, which wakes the autoscaler."""
+        import ray
+
+        if self.trial_gpus is not None:
+            gpus = self.trial_gpus
+        else:
+            gpus = self.device == "gpu" or ray.cluster_resources().get("GPU", 0) - self.gpus_of_others >= 1
+        return {"num_cpus": 0, "num_gpus": float(gpus)} if gpus and self.device != "cpu" else self.on_cpu()
+
+    def on_cpu(self) -> dict[str, Any]:
+        return on_node(self.driver_node)
+
+    @property
+    def may_move(self) -> bool:
+        return self.device == "auto" and self.trial_gpus is None
+
+    def sees_free_gpu(self) -> bool:
+        import ray
+
+        return ray.available_resources().get("GPU", 0) >= 1 and "num_gpus" in self.options()
+
+
 @dataclass(frozen=True)
 class Placement:
-    """Ray's options for each role. None stands for this process."""
+    """A placement holds Ray's options for each role. None stands for this process."""
 
     rollout: dict[str, Any] | None = None
     evaluator: dict[str, Any] | None = None  # With None, a rollout actor also validates.
@@ -73,7 +119,7 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
 
 
 def _gpus_for_learner(settings: Settings, spare: float, is_trial: bool) -> float:
-    """A trial may have reserved part of one."""
+    """Return the learner's share of a GPU. A trial may have reserved part of one."""
     gpus = min(round(spare, 4), 1) if spare >= 1 or is_trial else 0
     if settings.learner.device == "gpu" and gpus <= 0:
         if is_trial or not _may_grow():
@@ -99,7 +145,7 @@ def _warn_of_idle_fleet(settings: Settings) -> None:
 
 
 def place_experts(settings: Settings) -> dict[str, Any]:
-    """Ray's options for a member of the pool. Like the learner, it reserves no CPU unless it is told to."""
+    """Return Ray's options for a member of the pool. Like the learner, it reserves no CPU unless it is told to."""
     import ray
 
     _join_ray()
@@ -113,7 +159,7 @@ def place_experts(settings: Settings) -> dict[str, Any]:
 
 
 def trial_bundles(settings: Settings, needs: ActorNeeds, learner_gpus: float | None = None) -> list[dict[str, float]]:
-    """What a Tune trial reserves. The first bundle is the trial's own process."""
+    """Return what a Tune trial reserves. The first bundle is the trial's own process."""
     import ray
 
     if learner_gpus is None:
@@ -144,7 +190,7 @@ def _join_ray() -> None:
 
 
 def _may_grow() -> bool:
-    """A cluster that this process started gets no more nodes. One that it joined may."""
+    """Say whether the cluster may get more nodes. One that this process started cannot."""
     import ray
 
     return not ray.get_runtime_context().worker.node.is_head()

@@ -1,4 +1,4 @@
-"""When each actor samples and when the learner learns."""
+"""The schedule decides when each actor samples and when the learner learns."""
 
 import math
 from collections import OrderedDict
@@ -20,7 +20,7 @@ _HUNG_AFTER_ROUNDS = 5  # Where rounds are so long that `actor_timeout` would no
 
 
 def steps_per_round(settings: Settings) -> int:
-    """A request costs milliseconds however short it is, so a large fleet takes a K for every two actors at once."""
+    """Return a round's length. Even a short request costs milliseconds, so a fleet takes a K for every two actors."""
     if not settings.max_lag:
         return settings.round_steps
     room = settings.steps // (_FEWEST_ROUNDS * settings.round_steps)
@@ -28,7 +28,7 @@ def steps_per_round(settings: Settings) -> int:
 
 
 class _Request(NamedTuple):
-    """What an actor is working on."""
+    """This is what an actor is working on."""
 
     steps: int
     snapshot: ObjectHandle[PolicySnapshot]
@@ -36,7 +36,7 @@ class _Request(NamedTuple):
 
 
 class _Collected(NamedTuple):
-    """A batch that waits for the learner."""
+    """This is a batch that waits for the learner."""
 
     actor: RolloutActor
     result: SampleResult
@@ -44,7 +44,7 @@ class _Collected(NamedTuple):
 
 @dataclass
 class _Speed:
-    """An actor's recent steps and seconds."""
+    """This adds up an actor's recent steps and seconds."""
 
     steps: float = 0
     seconds: float = 0
@@ -54,7 +54,7 @@ class _Speed:
 
 
 class Schedule:
-    """Hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, nothing depends on timing.
+    """This hands out steps, at most `max_lag` rounds ahead of the learner. With no lag, timing changes nothing.
 
     Nobody waits for an actor that is late, so its one batch is the only thing that can be older than `max_lag`.
     """
@@ -96,7 +96,7 @@ class Schedule:
 
     @property
     def awaits_answers(self) -> bool:
-        """Beyond those of the steps that are still to be learnt."""
+        """Say whether any answers are still to come, apart from those of steps that have yet to be learnt."""
         return False
 
     def next_round(self) -> RoundResult | None:
@@ -113,7 +113,7 @@ class Schedule:
         return self._finish_learning() if self._learning else None
 
     def last_rounds(self) -> Iterator[RoundResult]:
-        """For what actors still hold when the steps are done."""
+        """Learn from whatever the actors still hold when the steps are done."""
         return iter(())
 
     def _advance(self) -> RoundResult | None:
@@ -211,7 +211,7 @@ class Schedule:
         return (self._ledger and self._ledger.opening_steps) or self._settings.round_steps
 
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
-        """An actor's part of a round follows its speed, so that a slow one still reports every round."""
+        """Share a round out by the actors' speeds, so that a slow one still reports every round."""
         if not self._lag or not all(self._speeds[actor].seconds for actor in actors):
             return {actor: 1 / len(actors) for actor in actors}
         speeds = {actor: self._speeds[actor].steps / self._speeds[actor].seconds for actor in actors}
@@ -219,7 +219,7 @@ class Schedule:
         return {actor: speed / total for actor, speed in speeds.items()}
 
     def _fewest_steps_to_learn(self) -> float:
-        """Batches are whole, so a round closes at the count that is nearest to its length."""
+        """Return the steps at which a round closes. Batches are whole, so that is the count nearest to its length."""
         return self._round_steps() * (1 - 0.5 / max(len(self._workers.ready), 1))
 
     def _start_learning(self) -> None:
@@ -251,7 +251,7 @@ class Schedule:
         return count
 
     def _finish_learning(self) -> RoundResult | None:
-        """None if every batch was lost with its actor."""
+        """Return the round's result, or None if every batch was lost with its actor."""
         assert self._learning is not None
         result = self._learning.result()
         if self._learner.timeout:

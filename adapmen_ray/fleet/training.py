@@ -1,4 +1,4 @@
-"""One run, from starting its actors to its summary. The command, RLlib and Tune all drive this class."""
+"""A Training is one run, from starting its actors to its summary. The command, RLlib and Tune all drive it."""
 
 import contextlib
 import logging
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from adapmen_ray.core.defaults import resolve, warn_of_flattened_images
 from adapmen_ray.core.messages import PolicySnapshot, Rows
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
@@ -24,8 +23,8 @@ from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
-from adapmen_ray.methods.adapmen import SURROGATE
 from adapmen_ray.methods.lookup import method_for
+from adapmen_ray.recipe import make_recipe
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.trackers import Tracker
 from adapmen_ray.runs.writer import RunWriter
@@ -51,12 +50,15 @@ class Training:
         self._last_round_failed, self._tracker = False, None
         try:
             self._start_actors(place(job.settings, needs or ActorNeeds()))
-            self._resolve_settings()
+            self._settle_recipe()
             self.ledger = self._open_ledger()
             if self.settings.track:
                 self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
             self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor, self.ledger)
             self._set_up_learner()
+            if self.recipe.changes_gate:
+                self._learner.actor.call(LearnerActor.restart_threshold).result()
+                self._schedule.restart()
             self._return_to_stored_position()
             if not self.done:
                 self._service.show_progress(self.metrics, self.validation.points)
@@ -82,32 +84,35 @@ class Training:
         self.validation = Validation(job, self.pacing, self._workers, placement.evaluator, points)
         self._actors += self.validation.actors
 
-    def _resolve_settings(self) -> None:
-        """Some follow from the spaces and the expert, which only the actors have seen."""
-        self.gate, notice = self._workers.ask(RolloutWorker.describe_gate)
-        if notice:
+    def _settle_recipe(self) -> None:
+        """Make the recipe from what an actor has seen of the environment and the expert, and hand it to all."""
+        survey = self._workers.ask(RolloutWorker.survey)
+        job, self._method = self._job, self._job.method or method_for(self._job.settings)
+        self.recipe = make_recipe(job.request, survey, self._method, self._service.stand_in_gate(job.settings))
+        self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
+        for notice in self.recipe.notices:
             logger.warning("%s", notice)
-        self.architecture = self._workers.ask(RolloutWorker.architecture)
-        warn_of_flattened_images(self.architecture)
         if earlier := self._job.first_student:
             seen = self.architecture.observation_space, self.architecture.action_space
             check_fit("student.init", earlier.architecture, *seen)
-        self.settings = resolve(self._job.settings, self.architecture, uses_surrogate=self.gate == SURROGATE)
+        self._workers.brief(RolloutWorker.follow_recipe, self.recipe)
+        self.validation.expect_student(self.architecture)
 
     def _open_ledger(self) -> QueryLedger | None:
         if not self.settings.query_budget:
             return None
         file = self._writer.folder.queries if self._writer else None
-        return QueryLedger(self.settings, method_for(self.settings).demonstrates, file)
+        ask_rule = self._method.ask_rule_in_use
+        return QueryLedger(self.settings, ask_rule is not None and ask_rule.spends_budget_at_once, file)
 
     def _set_up_learner(self, state: Rows | None = None) -> None:
-        self.device = self._learner.build(self.settings, self.architecture, self._service.pacing_for(self.settings))
+        self.device = self._learner.build(self.recipe, self._service.pacing_for(self.settings))
         if state is not None:
             self._learner.actor.call(LearnerActor.restore, state).result()
         if self._writer:
             if self._job.first_student:
                 self._writer.save_first_student(self._job.first_student)
-            self._writer.begin(self.settings)
+            self._writer.begin(self.recipe)
             for result in self._learner.catch_up(self._writer.folder):
                 if result.metrics["round"] > self.metrics["round"]:
                     self._record(result)
@@ -136,7 +141,7 @@ class Training:
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """The newest row of metrics.parquet."""
+        """Return the newest row of metrics.parquet."""
         return self.history.latest
 
     @property
@@ -187,7 +192,7 @@ class Training:
         return StudentModel(self.architecture, snapshot.graph, snapshot.weights)
 
     def set_weights(self, weights: Weights) -> None:
-        """A run folder gets a checkpoint at once, since its labels alone no longer lead to this student."""
+        """Change the student. A run folder gets a checkpoint at once, since its labels no longer lead to this one."""
 
         def work() -> None:
             if result := self._schedule.round_in_progress():
@@ -199,14 +204,14 @@ class Training:
         self._despite_faults(work)
 
     def validate_now(self) -> Scores:
-        """The student alone on the episodes of the learning curve, which gets no point for it."""
+        """Score the student alone on the episodes of the learning curve, without adding a point to the curve."""
         return self._despite_faults(lambda: self.validation.score_of(self._schedule.snapshot))
 
     def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
         return self._despite_faults(lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes))
 
     def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
-        """Test the student, and the expert unless it has scores, and complete the run folder. Returns the summary."""
+        """Test the student, and the expert unless it has scores, complete the run folder, and return the summary."""
         summary = self.test(progress, expert_scores)
         self.save_clip(summary)
         self.save_report()
@@ -215,7 +220,8 @@ class Training:
     def test(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         self._service.finish()
         self._despite_faults(self._store_last_rounds)
-        about = {"gate": self.gate, "device": self.device, "training_seconds": self.history.wall_seconds}
+        about: dict[str, Any] = {key: getattr(self.recipe.gate, key) for key in ("gate", "gate_name", "gate_class")}
+        about |= {"device": self.device, "training_seconds": self.history.wall_seconds}
         if self._writer:
             self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
         episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
@@ -236,7 +242,7 @@ class Training:
         return summary
 
     def save_clip(self, summary: dict[str, Any]) -> None:
-        """After `test`. The clip's queries are added to the summary."""
+        """Save the clip after `test`, and add its queries to the summary."""
         if self._writer:
             clip, queries = self._clip.result()
             summary["expert_test_queries"] += queries
@@ -244,7 +250,7 @@ class Training:
             self._writer.save_clip(clip)
 
     def save_report(self) -> None:
-        """It reads only the run folder, so it may follow `close`."""
+        """Write the report. It reads only the run folder, so it may follow `close`."""
         if self._writer:
             self._writer.save_report()
 
@@ -261,13 +267,13 @@ class Training:
         return self._writer.folder.path if self._writer else None
 
     def state(self) -> Rows:
-        """A run folder is brought up to it, so that a run which is restored from it can take over its history."""
+        """Return the learner's state. The run folder catches up first, so that a restored run can take it over."""
         if self._writer and self.metrics["round"]:
             self._despite_faults(self._save_everything_so_far)
         return self._despite_faults(lambda: self._learner.actor.call(LearnerActor.state).result())
 
     def restore(self, state: Rows, metrics: dict[str, Any], queries_spent: int = 0, source: Path | None = None) -> None:
-        """`source` is the run folder of the run that gave the state."""
+        """Go on from another run's state. `source` is that run's folder."""
         if self._writer:
             self._writer.inherit(source, int(state["counts/round"]))
             self.validation.points = list(self._writer.points)
@@ -299,7 +305,7 @@ class Training:
         self._unsaved = None
 
     def close(self) -> None:
-        """The learner may be in mid-round, so no checkpoint is taken. The label log has every round since the last."""
+        """Stop the actors, with no checkpoint as the learner may be in mid-round. The label log has every round."""
         try:
             if self._writer and self._unsaved:
                 with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.

@@ -1,4 +1,4 @@
-"""The learning curve: the student alone on validation episodes, beside training."""
+"""The learning curve comes from the student playing validation episodes alone, beside training."""
 
 import contextlib
 import logging
@@ -12,6 +12,7 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.students.architecture import Architecture
 
 logger = logging.getLogger(__name__)
 
@@ -29,13 +30,18 @@ class Validation:
         options: dict[str, Any] | None,
         points: list[dict[str, Any]],
     ) -> None:
-        """`options` are Ray's for an actor of its own. With None, a rollout actor plays the episodes."""
+        """Start an evaluation actor with these Ray options. With None, a rollout actor plays the episodes."""
         self._job, self._pacing, self._workers, self.points = job, pacing, workers, list(points)
         self.actors: list[Actor[EvaluationWorker]] = []
         if options:
             self.actors = [Actor("The evaluation actor", "EvaluationActor", options, workers.shared_code)]
             self.actors[0].create(EvaluationWorker, workers.shared_job)
         self._running: dict[Played, dict[str, Any]] = {}
+
+    def expect_student(self, architecture: Architecture) -> None:
+        self._architecture = architecture
+        for actor in self.actors:
+            actor.call(EvaluationWorker.expect_student, architecture)
 
     def after_round(
         self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot], is_last: bool
@@ -53,7 +59,7 @@ class Validation:
         return begin(EvaluationWorker.evaluate, student, False, "validation", episodes)
 
     def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
-        """Empty scores if the actor is lost or hangs. The next point of the curve deals with that."""
+        """Score a student now. If the actor is lost or hangs the scores are empty, and the next point sees to it."""
         with contextlib.suppress(ActorLostError):
             for played in finished([self._play(student)], self._job.settings.actor_timeout):
                 return score(played.result()["student"])
@@ -81,3 +87,4 @@ class Validation:
                     logger.warning("%s Another takes its place.", loss)
                     played.actor.replace()
                     played.actor.create(EvaluationWorker, self._workers.shared_job)
+                    self.expect_student(self._architecture)

@@ -1,4 +1,4 @@
-"""The rollout actors, as a group that takes in late ones, replaces lost ones and shares out episodes."""
+"""The rollout actors form a group that takes in late ones, replaces lost ones and shares out episodes."""
 
 import logging
 import math
@@ -12,8 +12,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
-from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, shared
-from adapmen_ray.fleet.inbox import Inbox
+from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, Inbox, NodeLostError, shared
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.placement import Placement
@@ -33,7 +32,7 @@ _LARGEST_BLOCK = 10  # Episodes, so that a long evaluation is not taken for a hu
 
 
 class WorkerGroup:
-    """Starts the rollout actors side by side, and does not wait for them."""
+    """The group starts the rollout actors side by side, and does not wait for them."""
 
     def __init__(
         self,
@@ -55,17 +54,32 @@ class WorkerGroup:
         # A replacement goes on from here, so that no episode's number is used twice.
         self.next_episodes = dict.fromkeys(self.actors, first_episode)
         self._losses = Counter[RolloutActor]()
+        self._briefing: Callable[[RolloutActor], object] | None = None
         self._starting = {actor: self._start(actor) for actor in self.actors}
         self.ready: list[RolloutActor] = []  # It is replaced, and never changed in place.
 
     def _start(self, actor: RolloutActor) -> Future[None]:
-        return actor.create(self._make_worker, self.shared_job, self.indices[actor], self.next_episodes[actor])
+        started = actor.create(self._make_worker, self.shared_job, self.indices[actor], self.next_episodes[actor])
+        if self._briefing:
+            self._briefing(actor)
+        return started
+
+    def brief(self, method: Callable[[WorkerT, R], None], value: R) -> None:
+        """Hand a value to every actor before any other work, also to those that start later or replace another."""
+        argument = shared(value) if self._job.settings.actors else value
+
+        def briefing(actor: Actor[Any]) -> None:
+            actor.call(method, argument)
+
+        self._briefing = briefing
+        for actor in self.actors:
+            briefing(actor)
 
     def _list_ready(self) -> None:
         self.ready = [actor for actor in self.actors if actor not in self._starting]
 
     def wait_until_ready(self) -> None:
-        """Waits for the actors that there is room for, or for `min_actors`. The others join when they can."""
+        """Wait for the actors that there is room for, or for `min_actors`. The others join when they can."""
         deadline = time.monotonic() + self._timeout
         while not self.ready or (len(self.ready) < self._placeable and time.monotonic() < deadline):
             self.wait(())
@@ -79,7 +93,7 @@ class WorkerGroup:
     def wait(
         self, ours: Collection[Future[Any]], others: Collection[Future[Any]] = ()
     ) -> tuple[list[Future[Any]], list[Future[Any]]]:
-        """Waits a moment for calls to this group, or for others. Returns those that finished, and those lost."""
+        """Wait a moment for calls to this group or to others, and return those that finished and those lost."""
         for future in others:
             self._inbox.watch(future)
         done = self._inbox.finished(lambda each: each in ours or each in others or self._is_start(each), _POLL_SECONDS)
@@ -102,7 +116,7 @@ class WorkerGroup:
         return self._starting.get(future.actor) is future
 
     def _survives(self, future: Future[Any], is_done: bool) -> bool:
-        """Replaces the actor if it does not."""
+        """Say whether the call's actor is still there, and replace it if it is not."""
         actor = future.actor
         if future.outdated:
             return False
@@ -138,7 +152,7 @@ class WorkerGroup:
         return self._map(request, [None])[0]
 
     def begin(self, method: Callable[Concatenate[WorkerT, P], R], *args: P.args, **kwargs: P.kwargs) -> Future[R]:
-        """Like `ask`, but it does not wait, and a lost actor is the caller's to deal with."""
+        """Start a call on one actor without waiting for it. A lost actor is the caller's to deal with."""
         actor: Actor[Any] = (self.ready or self.actors)[0]
         return actor.call(method, *args, **kwargs)
 
@@ -150,7 +164,7 @@ class WorkerGroup:
         progress: Progress | None = None,
         with_expert: bool = True,
     ) -> dict[str, list[Episode]]:
-        """The student and the expert, where there is one, on the first `episodes` of the split."""
+        """Play the student, and the expert if there is one, on the first `episodes` of the split."""
         with_expert = with_expert and self._job.expert is not None
         blocks = self._share_out(
             lambda actor, block: actor.call(RolloutWorker.evaluate, student, with_expert, split, block),
@@ -174,8 +188,8 @@ class WorkerGroup:
         return {name: score(each) for name, each in played.items()}
 
     def probe_q(self, probes: int, progress: Progress) -> list[Probe]:
-        """Empty if the expert has no Q."""
-        if not probes or not self.ask(RolloutWorker.has_q):
+        """Test the expert's Q on this many mistakes, or return nothing if it has no Q."""
+        if not probes or not self.ask(RolloutWorker.survey).has_q:
             return []
         episodes = min(math.ceil(probes / PROBES_PER_EPISODE), self._job.task.held_out_episodes)
         each = math.ceil(probes / episodes)
@@ -198,7 +212,7 @@ class WorkerGroup:
     def _map(
         self, request: Callable[[RolloutActor, Any], Future[R]], items: Sequence[Any], progress: Progress | None = None
     ) -> list[R]:
-        """Each item goes to a free actor, and to another if that one is lost."""
+        """Give each item to a free actor, and to another if that one is lost."""
         waiting = list(range(len(items)))[::-1]
         running: dict[Future[R], int] = {}
         results: dict[int, R] = {}

@@ -1,1 +1,1 @@
-"""One file for each method. docs/methods.md says where a baseline departs from its paper."""
+"""These are the built-in methods. docs/methods.md says where a baseline departs from its paper."""

@@ -1,4 +1,4 @@
-"""AdapMen (Liu et al., 2023): the expert takes over where the student's action would lose more than p of its value."""
+"""AdapMen (Liu et al., 2023) lets the expert take over where the student's action would lose more than p in value."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
-from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, Sums
+from adapmen_ray.core.asking import Novelty
+from adapmen_ray.core.gate import Gate, GateContext
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, Sums
 from adapmen_ray.core.method import Feedback, Method
-from adapmen_ray.methods.novelty import Novelty, NoveltyStage, NoveltyTrainer
-from adapmen_ray.students.inference import Forward
+from adapmen_ray.core.trainer import Trainer
 
-SURROGATE = "surrogate"
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
 
 _HALF_CAUTION = 4  # The novelty at which half of the caution applies.
@@ -20,91 +19,107 @@ _YOUTH, _RESERVE_FROM = 0.06, 0.85  # Shares of a run.
 
 
 class QGapGate(Gate):
-    """D_Q = Q(s, expert's action) - Q(s, student's action). It is signed: an action that Q prefers is no mistake."""
+    """The paper's gate scores D_Q = Q(s, expert's action) - Q(s, student's action), which may be negative."""
 
-    name = "q"
+    name, score_name = "q-gap", "D_Q"
 
     def decide(self, step: Step) -> Decision:
-        expert_actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
-        return Decision(expert_actions, gaps, gaps > step.p)
+        answer = self.expert.ask(with_gaps=True)
+        assert answer.gaps is not None
+        scores = self._scores(step, answer.actions, answer.gaps, answer.given)
+        return Decision(answer.actions, scores, scores > step.p)
+
+    def _scores(self, step: Step, expert_actions: np.ndarray, gaps: np.ndarray, given: np.ndarray) -> np.ndarray:
+        return gaps
 
 
 class FlooredQGapGate(QGapGate):
-    """A learnt Q is blind to some mistakes. So an action loses at least the fleet's mean loss at its distance."""
+    """A learnt Q is blind to some mistakes, so this scores at least the fleet's mean loss at the action's distance."""
+
+    name, score_name = "floored-q-gap", "the floored D_Q"
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
         self._slope = 0.0
-        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+        self._seen: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
+    def receive(self, snapshot: PolicySnapshot) -> None:
         self._slope = float(snapshot.extras["slope"])
-        return student
 
-    def decide(self, step: Step) -> Decision:
-        expert_actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
+    def _scores(self, step: Step, expert_actions: np.ndarray, gaps: np.ndarray, given: np.ndarray) -> np.ndarray:
         distances = self.head.separation(expert_actions, step.student_actions)
-        self._seen.append((gaps, distances))
-        scores = self._scores(gaps, distances)
-        return Decision(expert_actions, scores, scores > step.p)
+        self._seen.append((gaps, distances, given))
+        return self._floored(step, gaps, distances)
 
-    def _scores(self, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    def _floored(self, step: Step, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
         return np.maximum(gaps, self._slope * distances) if self._slope else gaps
 
     def take_sums(self) -> Sums:
         if not self._seen:
             return {}
-        gaps, distances = np.concatenate(self._seen, 1)
-        self._seen = []
-        return dict(zip(SLOPE_SUMS, (float(gaps.clip(0).sum()), float(distances.sum())), strict=True))
+        gaps, distances, given = np.concatenate(self._seen, 1)
+        self._seen, counted = [], given > 0
+        sums = float(gaps[counted].clip(0).sum()), float(distances[counted].sum())
+        return dict(zip(SLOPE_SUMS, sums, strict=True))
 
 
 class CautiousGate(FlooredQGapGate):
-    """The floored gap in half-ranges of the action, raised in novel states.
+    """This scores the floored gap in half-ranges of the action, and raises it in novel states.
 
     A few huge Q gaps would hold p high for rounds after them, and meanwhile a young student would crash unhelped.
     So Q's part is bounded, and the unit does not move with the slope.
     """
 
+    name, score_name = "cautious", "the cautious score"
+
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
-        self._caution = context.settings.caution
+        self._caution = context.settings.threshold.caution
         self._novelty: Novelty | None = None
 
-    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
-        self._novelty = Novelty.of(snapshot)
-        return super().receive(snapshot, self._novelty.student if self._novelty else student)
+    @staticmethod
+    def snapshot_extras(trainer: Trainer) -> Rows:
+        return Novelty.fitted_to(trainer)
 
-    def _scores(self, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    def receive(self, snapshot: PolicySnapshot) -> None:
+        super().receive(snapshot)
+        self._novelty = Novelty.of(snapshot)
+
+    def _floored(self, step: Step, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
         losses = np.maximum(gaps, 0.0)
         scores = np.maximum(distances, losses / (losses + self._slope)) if self._slope else distances
         if self._novelty is None:
             return scores
-        novelty = self._novelty.scores()
+        novelty = self._novelty.scores(step)
         return scores * (1 + self._caution * novelty / (novelty + _HALF_CAUTION))
 
 
-class DivergenceGate(Gate):
-    """The surrogate for an expert with no Q: the divergence of the two policies, times the steps it can spoil."""
+class SurrogateGate(Gate):
+    """With no Q, this scores the divergence of the two policies, times the steps that it can spoil."""
 
-    name = SURROGATE
+    name, score_name = "surrogate", "the surrogate"
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
         self._threshold, self._time_limit = context.settings.threshold, context.time_limit
 
     def decide(self, step: Step) -> Decision:
-        expert_actions, distribution = self.expert.act(step.observations), self.expert.distribution(step.observations)
-        divergence = self.head.divergence(step.outputs, expert_actions, distribution, self._threshold.spread)
+        answer = self.expert.ask(with_distribution=True)
+        divergence = self.head.divergence(step.outputs, answer.actions, answer.distribution, self._threshold.spread)
         steps_left: Any = self._threshold.horizon
         if self._time_limit is not None:  # The steps left include this one: that is the H - h + 1 of the proof.
             steps_left = np.minimum(self._time_limit - step.elapsed, steps_left)
-        gaps = divergence.astype(np.float64) * steps_left
-        return Decision(expert_actions, gaps, gaps > step.p)
+        scores = divergence.astype(np.float64) * steps_left
+        return Decision(answer.actions, scores, scores > step.p)
 
 
-class SlopeTrainer(NoveltyTrainer):
-    """Also keeps the slope of the floor: the fleet's mean loss for each half-range of distance."""
+GATES: dict[str | None, type[Gate]] = {
+    gate.name: gate for gate in (QGapGate, FlooredQGapGate, CautiousGate, SurrogateGate)
+}
+
+
+class SlopeTrainer(Trainer):
+    """This also keeps the slope of the floor, which is the fleet's mean loss for each half-range of distance."""
 
     _slope_sums: np.ndarray = np.zeros(2)  # They fade over about a window's steps.
 
@@ -116,9 +131,7 @@ class SlopeTrainer(NoveltyTrainer):
 
     def extras(self) -> Rows:
         lost, distance = self._slope_sums
-        return super().extras() | {
-            "slope": np.array((self.settings.threshold.floor or 0) * lost / distance if distance else 0.0)
-        }
+        return {"slope": np.array(self.settings.threshold.floor * lost / distance if distance else 0.0)}
 
     def state(self) -> Rows:
         return super().state() | {"threshold/slope_sums": self._slope_sums}
@@ -128,37 +141,25 @@ class SlopeTrainer(NoveltyTrainer):
         self._slope_sums = state["threshold/slope_sums"]
 
 
-def _q_gap_or_surrogate(context: GateContext) -> Gate:
-    if context.expert.has_q:
-        if not context.architecture.head.is_metric:
-            return QGapGate(context)
-        return CautiousGate(context) if context.settings.caution else FlooredQGapGate(context)
-    gate = DivergenceGate(context)
-    gate.notice = "The expert has no Q, so the gate uses the policy-divergence surrogate."
-    return gate
-
-
 def _cautious_pace(progress: float) -> float:
-    """A factor on what a label budget affords. Crashes gather in the first rounds, and after the budget has run out."""
+    """Return a factor on what a label budget affords. Crashes gather early on, and after the budget has run out."""
     return 0.5 if progress > _RESERVE_FROM else 1 + 2 * max(1 - progress / _YOUTH, 0)
 
 
 class AdapMen(Method):
-    """Gates on the Q gap, or on the surrogate if the expert has no Q. Its rule is the default of all methods."""
+    """This is the paper's method. The recipe puts the one of GATES that suits the run in place of its gate."""
 
-    gate = staticmethod(_q_gap_or_surrogate)
-    first_stage = NoveltyStage
+    gate: type[Gate] = QGapGate
     trainer = SlopeTrainer
-    score_name = "D_Q"
 
     def rule(self, feedback: Feedback) -> float:
         rate = feedback.affordable_rate
-        if rate is not None and self.settings.caution:
+        if rate is not None and self.settings.threshold.caution:
             rate = min(rate * _cautious_pace(feedback.progress), 1)
         return feedback.threshold.adapted_p(feedback.buffer_error, rate)
 
 
 class AdapMenPi(AdapMen):
-    """Always gates on the surrogate."""
+    """This gates on the surrogate even where the expert has a Q."""
 
-    gate = DivergenceGate
+    gate = SurrogateGate

@@ -1,12 +1,12 @@
-"""From what the user wrote after `method=` to a Method, and the settings that the built-in ones add."""
+"""Find the Method that `method=` names, and define the settings that the built-in ones add."""
 
 from typing import Any
 
-from pydantic import Field, create_model, field_validator, model_validator
+from pydantic import Field, create_model, field_validator
 
 from adapmen_ray.core.method import Method
-from adapmen_ray.errors import suggestion
-from adapmen_ray.methods import adapmen, bc, dagger, ensemble_dagger, hg_dagger, random_gate, thrifty_dagger, valuedice
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.methods import adapmen, baselines, ensemble_dagger, thrifty_dagger, valuedice
 from adapmen_ray.methods.user_method import load_user_method
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sections import Section
@@ -14,13 +14,13 @@ from adapmen_ray.settings.sections import Section
 BUILT_IN: dict[str, type[Method]] = {
     "adapmen": adapmen.AdapMen,
     "adapmen-pi": adapmen.AdapMenPi,
-    "bc": bc.BehaviouralCloning,
-    "dagger": dagger.DAgger,
+    "bc": baselines.BehaviouralCloning,
+    "dagger": baselines.DAgger,
     "ensemble-dagger": ensemble_dagger.EnsembleDAgger,
-    "hg-dagger": hg_dagger.HGDAgger,
+    "hg-dagger": ensemble_dagger.HGDAgger,
     "thrifty-dagger": thrifty_dagger.ThriftyDAgger,
     "valuedice": valuedice.ValueDICE,
-    "random-gate": random_gate.RandomTakeovers,
+    "random-gate": baselines.RandomTakeovers,
 }
 
 # One group holds the options of all the built-in methods, so that a comparison can set them for all its runs.
@@ -33,13 +33,13 @@ BaselineSettings = create_model("BaselineSettings", __base__=Section, __module__
 
 
 class RunSettings(Settings):
-    """All the settings of `adapmen train`."""
+    """These are all the settings of `adapmen train`."""
 
     method: str = Field(
         "adapmen",
-        description="`adapmen` gates on the Q gap, or on the surrogate if the expert has no Q. `adapmen-pi` always "
-        f"gates on the surrogate. The baselines are {', '.join(f'`{name}`' for name in list(BUILT_IN)[2:])}. "
-        "Your own is `file.py:attr` or `package.module:attr`.",
+        description="How the student is taught. `adapmen` uses the expert's Q if it has one, and `adapmen-pi` never "
+        f"does. The baselines are {', '.join(f'`{name}`' for name in list(BUILT_IN)[2:])}. "
+        "Name your own method as `file.py:attr` or `package.module:attr`.",
     )
     baseline: BaselineSettings = BaselineSettings()
 
@@ -51,22 +51,20 @@ class RunSettings(Settings):
             raise ValueError(f"That is no method.{hint} Choose from {', '.join(BUILT_IN)}, or give file.py:attr")
         return name
 
-    @model_validator(mode="after")
-    def _fits_the_method(self) -> "RunSettings":
-        """The user's own method is not imported merely to read settings, so it is checked when it is loaded."""
-        if self.method in BUILT_IN:
-            if self.method_options:
-                raise ValueError(
-                    f"{self.method} takes no method_options. Drop them, or in a comparison put them after your own "
-                    'method: "methods=adapmen,mine.py:Mine method_options.name=1"'
-                )
-            if misfit := BUILT_IN[self.method].misfit(self):
-                raise ValueError(misfit)
-        return self
-
 
 def method_for(settings: Settings) -> Method:
-    if settings.method not in BUILT_IN:
-        return load_user_method(settings)
+    """Return the method with its options, or refuse settings with which it cannot run."""
+    method = _built_in(settings) if settings.method in BUILT_IN else load_user_method(settings)
+    if misfit := method.misfit(settings):
+        raise AdapMenError(f"{misfit}.")
+    return method
+
+
+def _built_in(settings: Settings) -> Method:
+    if settings.method_options:
+        raise AdapMenError(
+            f"{settings.method} takes no method_options. Drop them, or in a comparison put them after your own "
+            'method: "methods=adapmen,mine.py:Mine method_options.name=1".'
+        )
     kind = BUILT_IN[settings.method]
     return kind(settings, kind.Options(**settings.baseline.model_dump(include=set(kind.Options.model_fields))))

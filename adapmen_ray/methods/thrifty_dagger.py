@@ -1,4 +1,4 @@
-"""ThriftyDAgger (Hoque et al., 2021). It asks for help in novel or risky states, and queries only then."""
+"""ThriftyDAgger (Hoque et al., 2021) asks for help in novel or risky states, and queries only then."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import Field
 
-from adapmen_ray.core.gate import Decision, GateContext, Step
-from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, section
+from adapmen_ray.core.gate import GateContext
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, section
 from adapmen_ray.core.method import Method
 from adapmen_ray.core.trainer import NEXT_INPUTS
+from adapmen_ray.methods.baselines import misfit_of_critic
 from adapmen_ray.methods.ensemble_dagger import EnsembleGate, EnsembleMethod, EnsembleTrainer
-from adapmen_ray.students.inference import Forward
+from adapmen_ray.settings.schema import Settings
 
 if TYPE_CHECKING:
     import torch
@@ -23,18 +24,20 @@ _TINY = 1e-6
 class ThriftyGate(EnsembleGate):
     """The expert acts from a novel or risky state until the student agrees with it again."""
 
+    name = "thrifty"
+
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
         self._architecture = context.architecture
         self._disagreement = np.zeros(1)  # At the expert's last step in each copy, in multiples of its limit.
 
-    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
+    def receive(self, snapshot: PolicySnapshot) -> None:
         from adapmen_ray.students.network import ValueNetwork
 
         self._critic = ValueNetwork(self._architecture)
         self._critic.set_weights(section(snapshot.extras, "risk"))
         self._novel, self._risky, self._far = snapshot.extras["limits"]
-        return super().receive(snapshot, student)
+        super().receive(snapshot)
 
     def decide(self, step: Step) -> Decision:
         scores = np.maximum(self.doubt(step) / self._novel, self._risk(step) / self._risky)
@@ -51,18 +54,14 @@ class ThriftyGate(EnsembleGate):
             return self._critic.value(inputs, torch.tensor(self.head.targets(step.student_actions))).sigmoid().numpy()
 
     def _hand_over(self, step: Step, scores: np.ndarray) -> Decision:
-        wanted = scores > step.p
-        takeovers = self.expert.affordable(wanted if step.storable is None else wanted & step.storable)
-        return Decision(
-            self.expert.act_where(step.observations, takeovers, step.student_actions),
-            scores,
-            takeovers,
-            asked=takeovers,
-        )
+        wanted = scores > step.p if step.storable is None else (scores > step.p) & step.storable
+        answer = self.expert.ask(wanted)
+        takeovers = wanted & answer.given
+        return Decision(answer.actions, scores, takeovers, asked=takeovers)
 
 
 class ThriftyTrainer(EnsembleTrainer):
-    """Also learns risk: the discounted chance that an episode ends in failure if the student goes on from here."""
+    """This also learns risk, the discounted chance that an episode fails if the student goes on from here."""
 
     needs_every_step = True
 
@@ -115,7 +114,7 @@ class ThriftyTrainer(EnsembleTrainer):
         return self._critic.value(inputs, self.head.predict(self.student(inputs))).sigmoid()
 
     def _set_limits(self, generator: np.random.Generator) -> None:
-        """So that requests for help keep to `switch_rate`."""
+        """Set the gate's limits so that requests for help keep to `switch_rate`."""
         seen = self._steps.draw(generator, self.error_sample)
         doubts, risks = (
             self.doubt(self._steps, seen),
@@ -138,16 +137,18 @@ class ThriftyTrainer(EnsembleTrainer):
 
 
 class ThriftyDAgger(EnsembleMethod):
-    """Gates on novelty and risk, before any query."""
+    """This gates on novelty and risk, before any query."""
 
     class Options(Method.Options):
-        """How often it asks for help."""
+        """This sets how often it asks for help."""
 
         switch_rate: float = Field(
-            0.01, gt=0, lt=1, description="`thrifty-dagger`: the share of states that count as novel, and as risky."
+            0.01, gt=0, lt=1, description="For `thrifty-dagger`, the share of states that count as novel, and as risky."
         )
 
     gate = ThriftyGate
     trainer = ThriftyTrainer
-    asks_only_to_act = limits_own_queries = True
-    allows_memory = False
+
+    @classmethod
+    def misfit(cls, settings: Settings) -> str | None:
+        return super().misfit(settings) or misfit_of_critic(settings)

@@ -1,4 +1,4 @@
-"""ValueDICE (Kostrikov et al., 2020): match the expert's state-action distribution, off policy, through a critic ν."""
+"""ValueDICE (Kostrikov et al., 2020) matches the expert's state-action distribution through a critic ν."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from adapmen_ray.core.gate import Decision, Gate, Step
-from adapmen_ray.core.messages import PolicySnapshot, Rows, SampleBatch, select_rows
+from adapmen_ray.core.gate import Gate
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, select_rows
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.threshold import EXPERT_DRIVES
 from adapmen_ray.core.trainer import INPUTS, NEXT_INPUTS, Trainer
-from adapmen_ray.spaces.layout import Inputs
-from adapmen_ray.students.inference import Forward
+from adapmen_ray.methods.baselines import Baseline, misfit_of_budget, misfit_of_critic
+from adapmen_ray.settings.schema import Settings
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -28,30 +28,28 @@ _NU_RATE, _GRADIENT_PENALTY, _ABSORBING_STEPS = 1e-3, 10, 10
 class TurnsGate(Gate):
     """The expert and an exploring student take turns at whole episodes."""
 
+    name = "turns"
     _in_control: np.ndarray = np.zeros(1, bool)  # Of the expert, in each environment copy.
     _expert_lead: np.ndarray = np.zeros(1)
 
-    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
-        at_random = snapshot.extras["student_steps"] < _RANDOM_STEPS
+    def receive(self, snapshot: PolicySnapshot) -> None:
+        self._at_random = snapshot.extras["student_steps"] < _RANDOM_STEPS
 
-        def explore(inputs: Inputs) -> np.ndarray:
-            outputs = student(inputs)
-            if at_random:
-                return self.head.random_outputs(len(outputs), self.generator)
-            return self.head.explore(outputs, _EXPLORATION, self.generator)
-
-        return explore
+    def add_exploration(self, outputs: np.ndarray) -> np.ndarray:
+        if self._at_random:
+            return self.head.random_outputs(len(outputs), self.generator)
+        return self.head.explore(outputs, _EXPLORATION, self.generator)
 
     def decide(self, step: Step) -> Decision:
         # The student's episodes are short at first, so turns follow the steps that each side has had.
         self._in_control = np.where(step.elapsed == 0, self._expert_lead <= 0, self._in_control)
-        expert_actions = self.expert.act_where(step.observations, self._in_control, step.student_actions)
+        expert_actions = self.expert.ask(self._in_control).actions
         self._expert_lead = self._expert_lead + np.where(self._in_control, 1, -1)
-        return Decision(expert_actions, np.zeros(len(step.outputs)), self._in_control)
+        return Decision(expert_actions, np.zeros(len(step.outputs)), self._in_control, asked=self._in_control)
 
 
 class _Transitions(NamedTuple):
-    """One batch. The first half of the rows is the expert's."""
+    """This is one batch. The first half of the rows is the expert's."""
 
     inputs: dict[str, "Tensor"]
     next_inputs: dict[str, "Tensor"]
@@ -88,7 +86,7 @@ class ValueDICETrainer(Trainer):
         return super().store(labels, batches)
 
     def columns(self, rows: Rows) -> Rows:
-        """Each termination is followed by steps in the absorbing state, so that ending early is no way out."""
+        """Follow each termination with steps in the absorbing state, so that ending early is no way out."""
         count = len(rows["terminated"])
         order = np.concatenate([np.arange(count), rows["terminated"].nonzero()[0].repeat(_ABSORBING_STEPS)])
         columns = select_rows(super().columns(rows) | self.next_columns(rows), order)
@@ -118,7 +116,7 @@ class ValueDICETrainer(Trainer):
         return _Transitions(inputs(INPUTS), inputs(NEXT_INPUTS), *map(torch.cat, zip(*others, strict=True)))
 
     def _objective(self, batch: _Transitions, noise: "Generator") -> tuple["Tensor", "Tensor"]:
-        """The objective, and the penalty on ν's slope."""
+        """Return the objective, and the penalty on ν's slope."""
         import torch
 
         half, nu = len(batch.targets) // 2, self._nu
@@ -138,7 +136,7 @@ class ValueDICETrainer(Trainer):
         return self.head.relax(self.student(inputs), _EXPLORATION, noise)
 
     def _slope_penalty(self, noise: "Generator", features: "Tensor", actions: "Tensor") -> "Tensor":
-        """Keeps ν's slope near 1 between the expert's rows and the student's."""
+        """Return a penalty that keeps ν's slope near 1 between the expert's rows and the student's."""
         import torch
 
         mix = features.new_empty((features.shape[1] // 2, 1)).uniform_(generator=noise)
@@ -148,18 +146,22 @@ class ValueDICETrainer(Trainer):
         return (torch.cat(slopes, 1).norm(dim=1) - 1).square().mean()
 
 
-class ValueDICE(Method):
-    """Its gate does not read p."""
+class ValueDICE(Baseline):
+    """ValueDICE's gate does not read p, so a budget of labels is met by storing a random share of the answers."""
 
     class Options(Method.Options):
         """The student has a learning rate of its own."""
 
-        actor_lr: float = Field(1e-5, gt=0, description="`valuedice`: the student's learning rate.")
+        actor_lr: float = Field(1e-5, gt=0, description="For `valuedice`, the student's learning rate.")
 
+    ask_rule = None
     gate = TurnsGate
     trainer = ValueDICETrainer
-    expert_starts = asks_only_to_act = True
-    p_limits_labels = allows_memory = False
+    stores_queries = True
 
     def rule(self, feedback: Feedback) -> float:
         return EXPERT_DRIVES
+
+    @classmethod
+    def misfit(cls, settings: Settings) -> str | None:
+        return super().misfit(settings) or misfit_of_budget(settings) or misfit_of_critic(settings)

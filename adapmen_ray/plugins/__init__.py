@@ -1,1 +1,1 @@
-"""What the rest of the package reaches only through registry.py: MetaDrive, Atari and a person."""
+"""The rest of the package reaches these tasks and experts only through registry.py."""

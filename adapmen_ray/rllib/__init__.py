@@ -1,1 +1,1 @@
-"""AdapMen as an RLlib algorithm."""
+"""These modules make AdapMen an RLlib algorithm."""

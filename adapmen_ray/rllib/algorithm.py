@@ -1,4 +1,4 @@
-"""AdapMen as an RLlib Algorithm. One training iteration is one round."""
+"""This is AdapMen as an RLlib Algorithm. One training iteration is one round."""
 
 import contextlib
 import logging
@@ -33,7 +33,7 @@ _STATE_VERSION = 2
 
 
 class AdapMen(Algorithm):
-    """Runs the same `Training` as the command does."""
+    """This runs the same `Training` as the command does."""
 
     config: AdapMenConfig
 
@@ -107,7 +107,7 @@ class AdapMen(Algorithm):
         }
 
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
-        """The student alone, and the expert, on the same `eval.episodes` validation episodes."""
+        """Score the student alone, and the expert, on the same `eval.episodes` validation episodes."""
         self._call_back("on_evaluate_start")
         scores = self._training.evaluate("validation", self._training.settings.eval.episodes)
         results = {"env_runners": _episode_metrics(scores["student"]), **scores}
@@ -120,7 +120,7 @@ class AdapMen(Algorithm):
         return self._training.finish()
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> StudentModule:
-        """A copy of the student as it stands."""
+        """Return a copy of the student as it stands."""
         return StudentModule.of(self._training.student())
 
     def get_weights(self, policies: Any = None) -> dict[str, Any]:
@@ -135,10 +135,16 @@ class AdapMen(Algorithm):
             "learner": self._training.state(),
             "metrics": self._training.metrics,
             "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
-            "settings": {key: attrgetter(key)(self._training.settings) for key in VALUES_BEFORE_THEY_EXISTED},
+            "settings": self._settings_to_keep(),
             "training_iteration": self.iteration,
             "run_folder": self._training.folder and str(self._training.folder),
         }
+
+    def _settings_to_keep(self) -> dict[str, Any]:
+        """Return what a restored run must take on. A derived caution is left to follow that run's own threshold."""
+        recipe = self._training.recipe
+        kept = {key: attrgetter(key)(recipe.settings) for key in VALUES_BEFORE_THEY_EXISTED}
+        return kept if "threshold.caution" in recipe.given else kept | {"threshold.caution": None}
 
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
@@ -162,9 +168,9 @@ class AdapMen(Algorithm):
         self._iteration, self._evaluation = state["training_iteration"], None
 
     def _take_on(self, stored: dict[str, Any]) -> None:
-        """A checkpoint goes on as it was made, where a default has changed since and the user has not chosen."""
+        """Go on as the checkpoint was made, where a default has changed since and the user has not chosen."""
         present = self._training.settings
-        changed = {key: value for key, value in stored.items() if attrgetter(key)(present) != value}
+        changed = {key: value for key, value in stored.items() if value not in (None, attrgetter(key)(present))}
         settings = merge(merge({}, changed), self.config.adapmen)
         if settings != self.config.adapmen and not (self._training.folder and self._training.metrics["round"]):
             self._training.close()
@@ -209,12 +215,12 @@ class AdapMen(Algorithm):
 
 
 def _episode_metrics(scores: Scores) -> dict[str, Any]:
-    """Under RLlib's names, with NaN until there is an episode."""
+    """Return the scores under RLlib's names, with NaN until there is an episode."""
     names = {"episode_return_mean": "return", "episode_len_mean": "length", "episode_success_mean": "success"}
     return {theirs: math.nan if scores[ours] is None else scores[ours] for theirs, ours in names.items()}
 
 
 def _absolute(path: Any) -> Any:
-    """RLlib reads every path as a URI, and so refuses a relative one."""
+    """Make a path absolute. RLlib reads every path as a URI, and so refuses a relative one."""
     path = getattr(path, "checkpoint", path)  # What `save` returns.
     return str(Path(path).absolute()) if isinstance(path, str | Path) and "://" not in str(path) else path

@@ -1,4 +1,4 @@
-"""AdapMen's settings, spelt as an RLlib config."""
+"""These are AdapMen's settings, spelt as an RLlib config."""
 
 import inspect
 import logging
@@ -61,7 +61,7 @@ class _Shared:
 
 
 class _Unchosen(float):
-    """It reads as a number in `config.lr`, and still leaves the setting to follow from the others."""
+    """This reads as a number in `config.lr`, and still leaves the setting to follow from the others."""
 
 
 class AdapMenConfig(AlgorithmConfig):
@@ -85,11 +85,11 @@ class AdapMenConfig(AlgorithmConfig):
         return self
 
     def expert(self, expert: Any) -> "AdapMenConfig":
-        """A shipped name, `file.py:attr`, a function, an object with `act`, or a class with no arguments."""
+        """Set the expert: a shipped name, `file.py:attr`, a function, an object with `act`, or a class."""
         return self._set({"expert": expert})
 
     def training(self, **settings: Any) -> "AdapMenConfig":
-        """Any of AdapMen's settings, with a dict for a group: `training(steps=5000, threshold={"rule": "solved"})`."""
+        """Set any setting, with a dict for a group: `training(steps=5000, threshold={"rule": "solved"})`."""
         rllibs = {key: settings.pop(key) for key in list(settings) if key in _RLLIB_TRAINING_ARGUMENTS}
         super().training(**rllibs)
         return self.update_from_dict(settings) if settings else self
@@ -150,7 +150,7 @@ class AdapMenConfig(AlgorithmConfig):
         return make_job(self._settings(), self._env_creator(), expert.value if isinstance(expert, _Shared) else None)
 
     def _env_creator(self) -> EnvCreator | None:
-        """For an environment given in RLlib's own ways: as a class, or through `tune.register_env`."""
+        """Return a creator for an environment that was given as a class or through `tune.register_env`."""
         creator: Any = self.env
         if isinstance(creator, str):
             if not _global_registry.contains(ENV_CREATOR, creator):

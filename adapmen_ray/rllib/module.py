@@ -1,4 +1,4 @@
-"""The student as an RLModule, for code written against RLlib's inference interface."""
+"""This is the student as an RLModule, for code written against RLlib's inference interface."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from adapmen_ray.spaces.layout import STATE
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
-from adapmen_ray.students.policy import StudentPolicy
+from adapmen_ray.students.torch_student import StudentPolicy
 
 
 class StudentModule(TorchRLModule):
-    """What `get_module` returns. With memory it is stateful, and a batch's second axis is time."""
+    """This is what `get_module` returns. With memory it is stateful, and a batch's second axis is time."""
 
     @classmethod
     def of(cls, student: StudentModel) -> "StudentModule":

@@ -1,1 +1,1 @@
-"""The run folder: writing, reading, reporting and exporting it."""
+"""These modules write and read the run folder, its report and the exported student."""

@@ -1,11 +1,12 @@
-"""The learner's state on disk: the newest checkpoint, and the one before it."""
+"""The learner keeps its state on disk in the newest checkpoint, the one before it, and the label log."""
 
 import zlib
 
-from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.messages import Rows, SampleBatch
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import NewerFormatError, read_arrays, write_arrays
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.label_log import LabelLog
 
 _FORMAT = ("adapmen-checkpoint", 1)
 
@@ -17,7 +18,7 @@ def write(folder: RunFolder, state: Rows) -> None:
 
 
 def read_newest(folder: RunFolder) -> tuple[Rows | None, list[str]]:
-    """The state, and warnings for the user. With no whole checkpoint, the labels are learnt again from the start."""
+    """Return the newest whole state and any warnings. With none, the labels are learnt again from the start."""
     warnings: list[str] = []
     for path in (folder.checkpoint, folder.previous_checkpoint):
         if path.exists():
@@ -38,3 +39,31 @@ def _checksum(state: Rows) -> int:
     for name in sorted(state):
         checksum = zlib.crc32(state[name].tobytes(), zlib.crc32(name.encode(), checksum))
     return checksum
+
+
+class LearnerStore:
+    """Only the learner uses the files that hold rows, so that no row passes through the driver.
+
+    The store lives on the node that has the folder, either in the learner actor or in an actor of its own.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._log = folder, LabelLog(folder.labels)
+
+    def write_labels(self, round_number: int, labels: Rows, note: str, history: Rows) -> None:
+        self._log.write(round_number, labels, note, history)
+
+    def stored_rounds(self) -> int:
+        return self._log.rounds()
+
+    def read_round(self, round_number: int) -> SampleBatch:
+        return self._log.read(round_number)
+
+    def write_checkpoint(self, state: Rows) -> None:
+        write(self._folder, state)
+
+    def read_checkpoint(self) -> tuple[Rows | None, list[str]]:
+        return read_newest(self._folder)
+
+    def close(self) -> None:
+        """Do nothing, since nothing is left open between calls."""

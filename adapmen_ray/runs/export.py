@@ -1,4 +1,4 @@
-"""The student as an ONNX model, from raw observations to actions. It needs none of the user's code."""
+"""Export the student as an ONNX model from raw observations to actions. It needs none of the user's code."""
 
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,11 @@ import onnx
 import torch
 from onnx import compose, helper, numpy_helper
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import write_atomically
-from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, follow, leaves_of, name_of
-from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.spaces.masks import MASKED_SCORE
+from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.graph import to_onnx
 from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.network import Network
@@ -19,14 +20,21 @@ from adapmen_ray.students.onnx_tracing import trace
 
 # Inner names begin so, and thus differ from any key of an observation.
 _NETWORK, _DECODER = "<network>", "<decoder>"
+_OUTPUTS, _MASK = "outputs", "action_mask"
 
 
-def export_onnx(model: StudentModel, path: Path) -> None:
-    layout, head = model.architecture.input_layout, model.architecture.head
+def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> None:
+    """Write the model. `with_mask` adds an input that says which discrete actions are allowed."""
+    architecture = model.architecture
+    layout, head = architecture.input_layout, architecture.head
+    if with_mask and not head.takes_masks:
+        raise AdapMenError(
+            f"Only Discrete and MultiDiscrete actions have masks, and these are {head.space}. Drop --action-mask."
+        )
     network = compose.add_prefix(to_onnx(model.graph, model.weights), _NETWORK)
-    decoder = compose.add_prefix(_decoder_of(head), _DECODER)
+    decoder = compose.add_prefix(_decoder_of(architecture, with_mask), _DECODER)
     actions = {name_of("action", path): space for path, space in leaves_of(head.space)}
-    taken = {*actions, *([STATE, NEXT_STATE] if model.architecture.memory else [])}
+    taken = {*actions, *([STATE, NEXT_STATE] if architecture.memory else []), *([_MASK] if with_mask else [])}
     inputs, nodes, constants = [], [], []
     for column, observations in layout.columns.items():
         key = column.removeprefix(f"{OBSERVATION}/")
@@ -35,29 +43,45 @@ def export_onnx(model: StudentModel, path: Path) -> None:
         inputs.append(_declare(name, helper.np_dtype_to_tensor_dtype(observations.dtype), shape))
         constants.append(numpy_helper.from_array(np.array([-1, *observations.shape]), f"<shape>{column}"))
         nodes.append(helper.make_node("Reshape", [name, constants[-1].name], [_NETWORK + column]))
-    if model.architecture.memory:
-        inputs.append(_declare(STATE, onnx.TensorProto.FLOAT, [StateSizes(model.architecture).whole]))
+    results = {name: space.shape for name, space in actions.items()}
+    if architecture.memory:
+        results[NEXT_STATE] = (StateSizes(architecture).whole,)
+        inputs.append(_declare(STATE, onnx.TensorProto.FLOAT, results[NEXT_STATE]))
         nodes.append(_rename(STATE, _NETWORK + STATE))
-    nodes += [*network.graph.node, _rename(network.graph.output[0].name, decoder.graph.input[0].name)]
+    if with_mask:
+        inputs.append(_declare(_MASK, onnx.TensorProto.BOOL, [head.size]))
+        nodes.append(_rename(_MASK, _DECODER + _MASK))
+    nodes += network.graph.node
+    nodes += map(_rename, (each.name for each in network.graph.output), (each.name for each in decoder.graph.input))
     nodes += decoder.graph.node
     outputs = []
-    for (name, space), decoded in zip(actions.items(), decoder.graph.output, strict=True):
+    for (name, shape), decoded in zip(results.items(), decoder.graph.output, strict=True):
         nodes.append(_rename(decoded.name, name))
-        outputs.append(_declare(name, decoded.type.tensor_type.elem_type, space.shape))
-    if model.architecture.memory:
-        nodes.append(_rename(network.graph.output[1].name, NEXT_STATE))
-        outputs.append(_declare(NEXT_STATE, onnx.TensorProto.FLOAT, [StateSizes(model.architecture).whole]))
+        outputs.append(_declare(name, decoded.type.tensor_type.elem_type, shape))
     constants += [*network.graph.initializer, *decoder.graph.initializer]
     network.graph.CopyFrom(helper.make_graph(nodes, "student", inputs, outputs, constants))
     write_atomically(path, network.SerializeToString())
 
 
-def _decoder_of(head: ActionHead) -> onnx.ModelProto:
-    def decode(inputs: dict[str, torch.Tensor]) -> tuple[torch.Tensor, ...]:
-        actions = head.to_actions(head.predict(inputs["outputs"]))
-        return tuple(follow(actions, path) for path, _ in leaves_of(head.space))
+def _decoder_of(architecture: Architecture, with_mask: bool) -> onnx.ModelProto:
+    """Trace the part of a Policy's step that follows the network: masks, decoding, and remembering the action."""
+    head, sizes = architecture.head, StateSizes(architecture)
+    example: dict[str, np.ndarray] = {_OUTPUTS: np.zeros((2, head.size), np.float32)}
+    if architecture.memory:
+        example[NEXT_STATE] = np.zeros((2, sizes.whole), np.float32)
+    if with_mask:
+        example[_MASK] = np.ones((2, head.size), bool)
 
-    return onnx.load_from_string(trace(Network(), {"outputs": np.zeros((2, head.size), np.float32)}, decode))
+    def decode(inputs: dict[str, torch.Tensor]) -> tuple[torch.Tensor, ...]:
+        targets = head.predict(inputs[_OUTPUTS].where(inputs[_MASK], MASKED_SCORE) if with_mask else inputs[_OUTPUTS])
+        actions = head.to_actions(targets)
+        results = [follow(actions, path) for path, _ in leaves_of(head.space)]
+        if architecture.memory:
+            chosen = [targets.reshape(-1, sizes.action).float()] if sizes.action else []
+            results.append(torch.cat((*chosen, inputs[NEXT_STATE][:, sizes.action :]), 1))
+        return tuple(results)
+
+    return onnx.load_from_string(trace(Network(), example, decode))
 
 
 def _declare(name: str, element_type: int, shape: Any) -> onnx.ValueInfoProto:

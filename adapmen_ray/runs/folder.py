@@ -1,25 +1,29 @@
-"""The layout of a run folder, and reading one."""
+"""This module knows the layout of a run folder, and reads one."""
 
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.recipe import GateDescription, Request
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import check_format, read_json
-from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
-from adapmen_ray.settings.sources import from_words
+from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED
+from adapmen_ray.settings.sources import fields, from_words
 
 FORMAT = ("adapmen-run", 1)
+RECIPE_FORMAT = ("adapmen-recipe", 1)
 
 
 class RunFolder:
-    """The paths in a run folder."""
+    """These are the paths in a run folder."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.marker = path / "format.json"
         self.config = path / "config.yaml"
+        self.recipe = path / "recipe.json"
         self.summary = path / "summary.json"
         self.metrics = path / "metrics.parquet"
         self.validation = path / "validation.parquet"
@@ -48,8 +52,29 @@ class RunFolder:
     def read_settings(self, *changes: str) -> RunSettings:
         return from_words([str(self.config), *changes], RunSettings, defaults=VALUES_BEFORE_THEY_EXISTED)
 
+    def read_recipe(self) -> tuple[frozenset[str], GateDescription | None]:
+        """Return the names of the settings that the user gave, and the gate if the run has recorded it."""
+        if not self.recipe.exists():  # Any setting that is neither derived nor at its default must have been given.
+            stored, derived = self.read_settings(), {"steps", "store", *RESOLVED_KEYS}
+            changed = (key for key, field in fields(RunSettings) if attrgetter(key)(stored) != field.default)
+            return frozenset(changed) - derived, None
+        check_format(self.recipe, record := read_json(self.recipe), *RECIPE_FORMAT)
+        try:
+            return frozenset(map(str, record["given"])), GateDescription(*map(record.get, GateDescription._fields))
+        except (KeyError, TypeError):
+            raise AdapMenError(f"{self.recipe} is damaged. Copy it again, or delete it to go by config.yaml.") from None
+
+    def request_to_resume(self, *changes: str) -> Request:
+        """Return the run's settings with these changes, which then count as given."""
+        stored, settings = self.read_settings(), self.read_settings(*changes)
+        (given, gate), named = self.read_recipe(), {word.partition("=")[0] for word in changes}
+        values = {key: attrgetter(key)(settings) for key, _ in fields(RunSettings)}
+        given |= {key for key, value in values.items() if key in named or value != attrgetter(key)(stored)}
+        given -= {key for key in RESOLVED_KEYS if values[key] is None}
+        return Request(settings, given, stored, gate and gate.gate == "surrogate")
+
     def read_summary(self) -> dict[str, Any] | None:
-        """None until the run has finished."""
+        """Return the summary, or None until the run has finished."""
         return read_json(self.summary) if self.summary.exists() else None
 
     def read_columns(self, file: Path) -> dict[str, list[Any]]:

@@ -1,4 +1,4 @@
-"""The label files. Each holds one round with its counts, so the learner can repeat what no checkpoint has."""
+"""Each label file holds one round with its counts, so the learner can repeat what no checkpoint has."""
 
 import json
 import os
@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from adapmen_ray.core import gaps
 from adapmen_ray.core.messages import Episode, EpisodePosition, Rows, SampleBatch, add_up
+from adapmen_ray.core.threshold import histogram
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.labels import from_column, to_table, write_table
@@ -24,7 +24,7 @@ _COUNTS = ("steps", "queries", "takeovers")
 
 
 def note_on(batches: Sequence[SampleBatch]) -> str:
-    """All of a round but its labels."""
+    """Return all of a round but its labels, as JSON."""
     gap_counts = np.sum([batch.gap_counts for batch in batches], axis=0)
     (bins,), position = gap_counts.nonzero(), batches[-1].position
     return json.dumps(
@@ -59,7 +59,7 @@ def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
 
 
 class LabelLog:
-    """The folder of label files. It only ever grows, by one round at a time."""
+    """The log is the folder of label files. It only ever grows, by one round at a time."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -69,7 +69,7 @@ class LabelLog:
         return self._folder / f"round-{round_number:07d}.parquet"
 
     def _history_file(self, round_number: int) -> Path:
-        """Readers of Parquet pass over a folder whose name begins so."""
+        """Return the file of a round's steps. Readers of Parquet ignore a folder whose name begins with `_`."""
         return self._folder / "_history" / self._file(round_number).name
 
     def write(self, round_number: int, labels: Rows, note: str, history: Rows | None = None) -> None:
@@ -84,7 +84,7 @@ class LabelLog:
         _write_rows(file, labels, _FORMAT, round=note, unused_episode=str(self._unused_episode))
 
     def take_over(self, other: "LabelLog", rounds: int) -> None:
-        """Its first rounds. A label file never changes, so both logs may share it."""
+        """Take another log's first rounds. A label file never changes, so both logs may share it."""
         for number in range(1, rounds + 1):
             if other._history_file(number).exists():
                 self._history_file(number).parent.mkdir(exist_ok=True)
@@ -102,7 +102,7 @@ class LabelLog:
         table = _read_table(self._file(round_number))
         header, note = self._metadata(round_number, table)
         labels = _rows_in(table, header)
-        gap_counts, (bins, counts) = gaps.histogram(np.zeros(0)), note["gap_bins"]
+        gap_counts, (bins, counts) = histogram(np.zeros(0)), note["gap_bins"]
         gap_counts[bins] = counts
         return SampleBatch(
             version=note["oldest_version"],
@@ -127,7 +127,7 @@ class LabelLog:
         return note["position"] and EpisodePosition(**note["position"])
 
     def unused_episode(self) -> int:
-        """A number above that of every episode with a label. Each file notes it, except in version 1."""
+        """Return a number above that of every episode with a label. Each file notes it, except in version 1."""
         unused = 0
         for number in range(self.rounds(), 0, -1):
             table = _read_table(self._file(number), ["episode"])

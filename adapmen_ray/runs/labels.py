@@ -1,4 +1,4 @@
-"""Labelled transitions as Parquet files."""
+"""Convert between rows of arrays and Parquet tables."""
 
 import math
 from collections.abc import Sequence
@@ -34,13 +34,13 @@ def _to_column(values: np.ndarray) -> pa.Array:
 
 
 def _flat_array(values: np.ndarray) -> pa.Array:
-    """`pa.array` would import pandas, while every actor waits for the first round."""
+    """Wrap the array's memory. `pa.array` would import pandas, while every actor waits for the first round."""
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values.ravel()
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), values.size, [None, pa.py_buffer(data)])
 
 
 def from_column(column: pa.ChunkedArray, shape: Sequence[int]) -> np.ndarray:
-    """`shape` is that of one row."""
+    """Return a column as an array, in which each row has this shape."""
     if pa.types.is_fixed_size_binary(column.type):
         return np.frombuffer(bytearray().join(column.to_pylist()), np.uint8).reshape(len(column), *shape)
     values = column.combine_chunks()

@@ -1,4 +1,4 @@
-"""The report's figures, as SVG."""
+"""Draw the report's figures as SVG."""
 
 import io
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _ACTOR_PARTS = ("environment", "student", "expert", "gate", "transport", "waitin
 
 @dataclass(frozen=True)
 class Curve:
-    """The validation points of one run or method, and its expert's test scores."""
+    """A curve is the validation points of one run or method, with its expert's test scores."""
 
     name: str
     points: Columns
@@ -69,7 +69,7 @@ def _is_worth_showing(measure: str, values: Sequence[Any]) -> bool:
 
 
 def _draw_curves(axes: Axes, curves: list[Curve], cost: str, measure: str) -> dict[str, Any]:
-    """Returns the entries for the legend."""
+    """Draw one panel, and return the entries for the legend."""
     handles, has_several_experts = {}, len({curve.expert.get("return") for curve in curves} - {None}) > 1
     for index, curve in enumerate(curves):
         (colour, style), x = _look_of(index), curve.points[cost]
@@ -96,7 +96,7 @@ def _expert_line(axes: Axes, value: float, colour: str) -> Any:
 
 
 def final_results(lines: dict[str, list[dict[str, Any]]], expert: dict[str, Any]) -> str | None:
-    """Each point holds a mean and its interval under the keys of a summary."""
+    """Plot results against queries. Each point holds a mean and its interval under the keys of a summary."""
     titles = {"return": "return on the test episodes", "training_crashes": "crashes in training"}
     points = [point for line in lines.values() for point in line]
     keys = [key for key in titles if all(point[key] for point in points)]
@@ -135,13 +135,13 @@ def threshold(metrics: Columns) -> str:
     return _svg(figure)
 
 
-def gap_tails(bins: Columns) -> str:
+def gap_tails(bins: Columns, score_name: str) -> str:
     figure = Figure((9.5, 3.0), layout="constrained")
     for axes, when in zip(figure.subplots(1, 2, sharey=True), ("first", "last"), strict=True):
         draw_gap_tail(axes, bins, when)
         if axes.lines:
             axes.legend(loc="best")
-    figure.axes[0].set_ylabel("share of steps with D_Q > x")
+    figure.axes[0].set_ylabel(f"share of steps on which\n{score_name} > x")
     return _svg(figure)
 
 
@@ -153,7 +153,7 @@ def draw_gap_tail(axes: Axes, bins: Columns, when: str) -> None:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
     if shown.sum() < 2:
-        axes.text(0.5, 0.5, "no positive gap", ha="center", transform=axes.transAxes)
+        axes.text(0.5, 0.5, "no positive score", ha="center", transform=axes.transAxes)
         return
     x, tail = edges[shown], above[shown]
     mean_positive_gap = np.sum(np.diff(x) * tail[:-1]) / tail[0]
@@ -188,7 +188,7 @@ def styled() -> Any:
 
 
 def _label_x(axes: Axes, title: str, ends: Sequence[float] = (1,)) -> None:
-    """Curves that end far apart get a logarithmic axis."""
+    """Label the axis, and make it logarithmic if the curves end far apart."""
     axes.set_xlabel(title)
     if max(ends) > 4 * min(ends) > 0:
         axes.set_xscale("log")

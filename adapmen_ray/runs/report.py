@@ -1,18 +1,19 @@
-"""report.html: one file that opens offline, for one run or several."""
+"""Write report.html, a single file that opens offline, for one run or several."""
 
 import base64
+import json
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from adapmen_ray.core.method import Method
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.methods.lookup import BUILT_IN
 from adapmen_ray.runs import plots, tables
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings import yaml_text
+from adapmen_ray.settings.sources import fields
 
 
 def write_report(folders: list[RunFolder], path: Path) -> None:
@@ -43,16 +44,22 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
     if not metrics:
         raise AdapMenError(f"{folder.path} has not finished a round yet. Try again once it has.")
     gaps, settings = folder.read_columns(folder.gaps), folder.read_settings()
-    score_name = BUILT_IN.get(settings.method, Method).score_name
+    given, gate = folder.read_recipe()
+    score_name = gate and gate.score_name
+    if gate is None and settings.method.startswith("adapmen") and ":" not in settings.method:
+        score_name = "the gate's score"  # A run of an earlier release does not say which gate it had.
+    given_values = {key: attrgetter(key)(settings) for key, _ in fields(type(settings)) if gate and key in given}
     return {
         "name": name,
         "finished": summary is not None,
         "summary": summary or {key: values[-1] for key, values in metrics.items()},
         "settings": settings,
+        "gate": gate,
+        "given": [f"{key}={json.dumps(value).strip(chr(34))}" for key, value in given_values.items()],
         "config": yaml_text.read_text(folder.config),
         "curve": plots.Curve(name, folder.read_columns(folder.validation), (summary or {}).get("expert", {})),
         "threshold": image_url(plots.threshold(metrics)),
-        "gaps": image_url(plots.gap_tails(gaps)) if gaps and score_name and settings.ask == "now" else None,
+        "gaps": image_url(plots.gap_tails(gaps, score_name)) if gaps and score_name and settings.ask == "now" else None,
         "score_name": score_name,
         "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,

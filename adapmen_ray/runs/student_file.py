@@ -1,4 +1,4 @@
-"""The student on disk: its weights, graph and spaces in one safetensors file."""
+"""A student is stored as one safetensors file, with its weights, its graph and its spaces."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The rows of the tables that the terminal and the report share."""
+"""The terminal and the report share the rows of these tables."""
 
 from typing import Any
 
@@ -13,9 +13,11 @@ _SCORES = (
     ("Episodes", "episodes", "{:,}"),
 )
 _TOTALS = (
+    ("Gate", "gate_name", "{}"),
     ("Environment steps", "env_steps", "{:,}"),
     ("Expert queries", "expert_queries", "{:,}"),
     ("Queries lost in faults, at most", "lost_queries", "{:,}"),
+    ("Answers that a mask forbade", "masked_answers", "{:,}"),
     ("Takeovers", "takeovers", "{:,}"),
     ("Labels", "labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
@@ -44,7 +46,7 @@ def with_milliseconds(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _rows(entries: tuple[tuple[str, str, str], ...], columns: list[dict[str, Any]]) -> list[list[str]]:
-    """A figure that no column has is left out."""
+    """Format the rows, and leave out a figure that no column has."""
     return [
         [title, *("-" if column.get(key) is None else style.format(column[key]) for column in columns)]
         for title, key, style in entries

@@ -1,4 +1,4 @@
-"""Writes a run folder as training goes."""
+"""Write a run folder as training goes."""
 
 import contextlib
 import fcntl
@@ -14,20 +14,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from adapmen_ray.core import gaps
+from adapmen_ray.core.threshold import EDGES
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.files import header_of, write_atomically, write_json
-from adapmen_ray.runs.folder import FORMAT, RunFolder
+from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import StudentModel
 
 
 class FolderTakenError(AdapMenError):
-    """Another name would do."""
+    """The folder is in use, and another name would do."""
 
 
 class NoHistoryError(AdapMenError):
@@ -35,7 +35,7 @@ class NoHistoryError(AdapMenError):
 
 
 def numbered_paths(path: Path) -> Iterator[Path]:
-    """`path`, `path-2`, `path-3` and so on."""
+    """Yield `path`, `path-2`, `path-3` and so on."""
     return itertools.chain([path], (path.with_name(f"{path.name}-{count}") for count in itertools.count(2)))
 
 
@@ -48,16 +48,16 @@ def check_vacant(path: Path) -> None:
 
 
 class RunWriter:
-    """The driver's part of a run folder: all but the labels and the checkpoints."""
+    """The driver writes all of a run folder but the labels and the checkpoints."""
 
     def __init__(self, path: Path, resume: bool = False) -> None:
-        """Claims the folder. A new run never takes one in which it would overwrite anything."""
+        """Claim the folder. A new run never takes one in which it would overwrite anything."""
         self.folder = RunFolder(path.expanduser().absolute())
         self.rounds: list[dict[str, Any]] = []
         self.points: list[dict[str, Any]] = []
         self._gap_counts: dict[str, np.ndarray] = {}
         self._events: Any = None
-        self._unwritten_settings: Settings | None = None
+        self._unwritten_recipe: Recipe | None = None
         self._is_new, self._made_folder = not resume, not self.folder.path.exists()
         if not resume:
             self._create(path)
@@ -98,12 +98,12 @@ class RunWriter:
         counts = folder.read_columns(folder.gaps)
         self._gap_counts = {name: np.array(counts[name]) for name in ("first", "last") if counts}
 
-    def begin(self, settings: Settings) -> None:
+    def begin(self, recipe: Recipe) -> None:
         from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
         if self._events:
             return
-        self._unwritten_settings = settings
+        self._unwritten_recipe = recipe
         if self._is_new:
             self._write_settings()
         for draft in self.folder.labels.glob(".*.tmp"):
@@ -111,12 +111,14 @@ class RunWriter:
         self._events = EventFileWriter(str(self.folder.tensorboard), max_queue_size=1000, flush_secs=5)
 
     def _write_settings(self) -> None:
-        """A resumed run waits until its new settings have worked, so that a mistake in them changes nothing."""
-        if self._unwritten_settings:
+        """Write the recipe. A resumed run waits until its new settings have worked, so a mistake changes nothing."""
+        if recipe := self._unwritten_recipe:
             self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
-            values = self._unwritten_settings.model_dump(mode="json", fallback=repr)
+            record = {"given": sorted(recipe.given), **recipe.gate._asdict()}
+            write_json(self.folder.recipe, header_of(*RECIPE_FORMAT) | record)
+            values = recipe.settings.model_dump(mode="json", fallback=repr)
             write_atomically(self.folder.config, yaml_text.dump(values).encode())
-            self._unwritten_settings = None
+            self._unwritten_recipe = None
 
     def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
         self._write_settings()
@@ -135,7 +137,7 @@ class RunWriter:
         write_student(self.folder.path, student)
 
     def save_first_student(self, student: StudentModel) -> None:
-        """The labels lead to the run's student only from this one."""
+        """Keep a copy of `student.init`, since the labels lead to the run's student only from this one."""
         if not self.folder.first_student.exists():
             write_student(self.folder.path, student, self.folder.first_student.name)
 
@@ -169,7 +171,7 @@ class RunWriter:
             self._lock = None
 
     def _withdraw(self) -> None:
-        """A run that stored nothing leaves nothing, so the corrected command can use the same folder."""
+        """Remove a run that stored nothing, so that the corrected command can use the same folder."""
         for entry in self.folder.entries():
             if entry.is_dir():
                 shutil.rmtree(entry)
@@ -185,7 +187,7 @@ class RunWriter:
                 names = dict.fromkeys(name for row in rows for name in row)  # A sum may first come in a late round.
                 write_table(path, pa.table({name: [row.get(name) for row in rows] for name in names}))
         if self._gap_counts:
-            bins = {"above": np.append(-np.inf, gaps.EDGES), "up_to": np.append(gaps.EDGES, np.inf)}
+            bins = {"above": np.append(-np.inf, EDGES), "up_to": np.append(EDGES, np.inf)}
             write_table(self.folder.gaps, pa.table(bins | self._gap_counts))
 
     def _log(self, group: str, metrics: dict[str, Any]) -> None:
@@ -199,7 +201,7 @@ class RunWriter:
 
 
 def _lock(folder: Path) -> int:
-    """The system frees the lock however this process ends."""
+    """Lock the folder. The system frees the lock however this process ends."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,1 +1,1 @@
-"""The settings of a run: their schema, and how files and command lines spell them."""
+"""These modules define the settings of a run, and read them from files and command lines."""

@@ -1,6 +1,5 @@
 """Every setting has one name, default and description: here, or in sections.py if it is part of a group."""
 
-import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
@@ -17,7 +16,12 @@ from adapmen_ray.settings.sections import (
 
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
 OBJECT_MARK = "python object "
-# Left unset, these follow from the spaces and the expert.
+# The help and the docs show these first, and the rest as advanced.
+COMMON_KEYS = (
+    *("env", "env_kwargs", "expert", "method", "steps", "query_budget"),
+    *("actors", "envs_per_actor", "student.keys", "student.memory", "eval.episodes", "seed"),
+)
+# Left unset, these follow from the spaces and the expert. recipe.py has the rules.
 RESOLVED_KEYS = (
     "student.hidden",
     "student.flatten",
@@ -44,56 +48,64 @@ VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "learner.soft_labels": False,
     "threshold.caution": 0,
 }
-DEFAULT_LR = 1e-3
+DEFAULT_LR, DEFAULT_STEPS = 1e-3, 10_000
 NO_EXPERT = "none"
 
 
 class EnvChoice(Section):
-    """What every command that plays episodes needs."""
+    """Every command that plays episodes needs these settings."""
 
     env: str = Field(
         min_length=1,
-        description="A Gymnasium id, `module:Id` to import the module first, or `file.py:attr` that makes one.",
+        description="The environment. Give a Gymnasium id, `module:Id` to import a module first, or `file.py:attr` "
+        "for a function or class that makes one.",
     )
-    env_kwargs: dict[str, Any] = Field({}, description="Keyword arguments for `gymnasium.make`.")
+    env_kwargs: dict[str, Any] = Field(
+        {}, description="Keyword arguments for the environment, as in `env_kwargs.gravity=5`."
+    )
     seed: int = Field(
-        0, ge=0, lt=2**32, description="The seed of the networks, their batches and the training episodes."
+        0, ge=0, lt=2**32, description="The random seed of the networks, their batches and the training episodes."
     )
 
 
 class ExpertChoice(EnvChoice):
-    """What every command that asks an expert needs."""
+    """Every command that asks an expert needs these settings."""
 
     expert: str = Field(
         min_length=1,
-        description="A shipped name, a model file or folder, `package.module:attr`, `file.py:attr` or `human`.",
+        description="The expert to learn from. Give the name of a shipped expert, a model file or folder, "
+        "`file.py:attr`, `package.module:attr`, or `human`.",
     )
     expert_q: str | None = Field(
-        None, description="A Q to gate with instead of the expert's own: a file from `fit-q`, or any expert with a Q."
+        None,
+        description="A Q function for the gate to use instead of the expert's own. Give a file from `adapmen expert "
+        "fit-q`, or any expert that has a Q.",
     )
     expert_vecnormalize: str | None = Field(
         None,
-        description="The VecNormalize file of a Stable-Baselines3 zip or an ONNX file, or `none`. Unset, it is looked "
-        "for beside a zip.",
+        description="The VecNormalize statistics of a Stable-Baselines3 zip or an ONNX file, or `none`. By default "
+        "they are looked for beside a zip.",
     )
     expert_hold_constants: bool | None = Field(
         None,
-        description="Inputs that were constant in those statistics stay so for the expert. Unset, they are passed on, "
-        "with a warning if they move.",
+        description="Whether inputs that were constant in those statistics are held at that value for the expert. By "
+        "default they are passed on, with a warning if they move.",
     )
     expert_rescale: bool | None = Field(
         None,
-        description="An ONNX file's actions are in [-1, 1], and are stretched to the environment's bounds. Unset, "
-        "they are not, with a warning if it looks as if they should be.",
+        description="Whether an ONNX file's actions are in [-1, 1] and must be stretched to the environment's bounds. "
+        "By default they are not, with a warning if it looks as if they should be.",
     )
     expert_keys: tuple[str, ...] | None = Field(
         None,
         min_length=1,
-        description="The keys of a Dict observation that the expert takes, joined in this order into one vector. "
-        "Unset, it sees all, or the keys that fit the width of its input.",
+        description="The keys of a Dict observation that the expert takes, joined in this order into one vector. By "
+        "default it sees all of them, or the keys that fit the width of its input.",
     )
     expert_activation: str | None = Field(
-        None, description="The activation of an rsl_rl checkpoint, whose file does not say. Unset: `elu`."
+        None,
+        description="The activation function of an rsl_rl checkpoint, which its file does not record. The default is "
+        "`elu`.",
     )
 
     @field_validator("expert_keys", mode="before")
@@ -103,76 +115,102 @@ class ExpertChoice(EnvChoice):
 
 
 class Settings(ExpertChoice):
-    """What the loop reads. `RunSettings` adds what the built-in methods define."""
+    """The loop reads these settings. `RunSettings` adds those that the built-in methods define."""
 
     data: str | None = Field(
         None,
-        description="A file from `adapmen expert record`, a run folder for its labels, or a Minari dataset as its "
-        "folder or as `minari:ID`. `bc` then learns from it alone, and needs no expert.",
+        description="Recorded episodes for `method=bc` to learn from, with no expert. Give a file from `adapmen "
+        "expert record`, a run folder for its labels, or a Minari dataset as its folder or as `minari:ID`.",
     )
     method: str = "adapmen"
-    method_options: dict[str, Any] = Field({}, description="The options of your own method, as `method_options.name`.")
+    method_options: dict[str, Any] = Field(
+        {}, description="The options of your own method, as in `method_options.name=1`."
+    )
     store: Literal["takeovers", "queries"] = Field(
         "takeovers",
-        description="Which steps become labels. `queries` suits an expert whose labels are free, and is `adapmen`'s "
-        "default with a person. With no `label_budget` it is so on Atari too, and for a student with memory.",
+        description="Which steps become labels: the `takeovers`, or all `queries`. It is always `queries` under "
+        "`query_budget` or `ask=later`. For `adapmen` that is also the default with a person, and on Atari or with "
+        "memory unless a `label_budget` limits the run.",
     )
     steps: int = Field(
-        10_000,
+        DEFAULT_STEPS,
         ge=1,
-        description="Environment steps over the whole fleet. Unset, there are at least ten for each query of a budget.",
+        description="The number of environment steps to train for, over all actors. Under a `query_budget` the "
+        "default is at least ten steps for each query.",
     )
     label_budget: int | None = Field(
-        None, ge=1, description="The most labels to store. A gate raises p to spread them over `steps`."
+        None,
+        ge=1,
+        description="The most labels to store. The gate raises p to spread them over the run. This saves no queries, "
+        "and a budget of `steps` or more changes nothing.",
     )
     query_budget: int | None = Field(
         None,
         ge=1,
-        description="The most queries in training, over the whole fleet. The student alone then decides when to ask. "
-        "It implies `store=queries`, and lifts a preset's `label_budget`.",
+        description="The most queries to put to the expert in training, over all actors. Set it if the expert is slow "
+        "or costly. Without it, the expert is asked on every step. It lifts a preset's `label_budget`.",
     )
     ask: Literal["now", "later"] = Field(
         "now",
-        description="`now`: the environment waits, and the expert may take over. `later`: the student drives on, and "
-        "the chosen states are answered behind it.",
+        description="With `now`, the environment waits for each answer and the expert may take over. With `later`, "
+        "the student drives on while the chosen states are answered in the background.",
     )
     expert_actors: int = Field(
-        0, ge=0, le=1000, description="A pool of expert actors that all rollout actors share. 0 keeps one in each."
+        0,
+        ge=0,
+        le=1000,
+        description="The size of a pool of expert actors that all rollout actors share. With 0, each rollout actor "
+        "has an expert of its own.",
     )
     expert_resources: dict[str, Annotated[float, Field(ge=0)]] = Field(
-        {}, description="What each expert actor reserves: `expert_resources.GPU=1`, `CPU`, or a custom resource of Ray."
+        {}, description="The Ray resources that each expert actor reserves, as in `expert_resources.GPU=1`."
     )
-    actors: int = Field(0, ge=0, le=10_000, description="Rollout actors. 0 runs everything in this process.")
+    actors: int = Field(
+        0,
+        ge=0,
+        le=10_000,
+        description="The number of Ray actors that step environments in parallel. With 0, everything runs in this "
+        "process.",
+    )
     min_actors: int | None = Field(
         None,
         ge=1,
-        description="Training waits up to `actor_timeout` for this many rollout actors. Unset, it starts with those "
-        "that the cluster has room for.",
+        description="The number of rollout actors for which training waits, for up to `actor_timeout`. By default it "
+        "starts with as many as the cluster has room for.",
     )
-    envs_per_actor: int = Field(1, ge=1, le=4096, description="Environment copies that each actor steps as a batch.")
+    envs_per_actor: int = Field(
+        1, ge=1, le=4096, description="The number of environment copies that each actor steps as a batch."
+    )
     round_steps: int = Field(
         200,
         ge=1,
         le=1_000_000,
-        description="K: fleet steps between updates of the student and p. Unless `max_lag` is 0, a round takes a K for "
-        "every two actors, as far as that leaves the run 50 rounds.",
+        description="The number of steps, over all actors, between updates of the student and p. This is the paper's "
+        "K. Unless `max_lag` is 0, a round takes this many for every two actors, as long as the run still has 50 "
+        "rounds.",
     )
     max_lag: int = Field(
         1,
         ge=0,
         le=100,
-        description="Rounds that actors may sample ahead of the learner. 0 is synchronous and exactly reproducible.",
+        description="How many rounds the actors may sample ahead of the learner. With 0, a run is synchronous and "
+        "exactly reproducible.",
     )
     files: tuple[str, ...] = Field(
         (),
-        description="Data files or folders that your code opens, to be sent to other nodes: `[maps,gains.npy]`. A file "
-        "whose relative path stands whole in your code is sent anyway.",
+        description="Data files or folders that your code opens and that other nodes need, as in "
+        "`files=[maps,gains.npy]`. A file whose whole relative path is written in your code is sent anyway.",
     )
     actor_timeout: float = Field(
-        600, gt=0, description="Seconds after which an actor that does not answer is replaced, or one not placed fails."
+        600,
+        gt=0,
+        description="The seconds after which a silent actor is replaced. A run also fails if it cannot place its "
+        "actors in this time.",
     )
     track: Literal["wandb", "mlflow"] | None = Field(
-        None, description="Also send the settings and the metrics there. It needs the extra of that name."
+        None,
+        description="Also send the settings and the metrics to `wandb` or `mlflow`. This needs the package's extra of "
+        "that name.",
     )
     threshold: ThresholdSettings = ThresholdSettings()
     student: StudentSettings = StudentSettings()
@@ -191,20 +229,6 @@ class Settings(ExpertChoice):
     def _a_recording_needs_no_expert(cls, values: Any) -> Any:
         return {"expert": NO_EXPERT, **values} if isinstance(values, dict) and values.get("data") else values
 
-    @model_validator(mode="before")
-    @classmethod
-    def _an_answer_that_costs_is_stored(cls, values: Any) -> Any:
-        is_costly = isinstance(values, dict) and (values.get("query_budget") or values.get("ask") == "later")
-        return {**values, "store": "queries"} if is_costly else values
-
-    @model_validator(mode="before")
-    @classmethod
-    def _steps_leave_room_to_choose(cls, values: Any) -> Any:
-        budget = values.get("query_budget") if isinstance(values, dict) else None
-        if isinstance(budget, int | float) and math.isfinite(budget):
-            return {"steps": max(cls.model_fields["steps"].default, 10 * int(budget)), **values}
-        return values
-
     @model_validator(mode="after")
     def _resources_need_a_pool(self) -> "Settings":
         if self.expert_resources and not self.expert_actors:
@@ -219,27 +243,18 @@ class Settings(ExpertChoice):
 
     @property
     def most_queries(self) -> int | None:
-        """Under a budget of queries every answer is a label, so a budget of labels limits them too."""
+        """Return the limit on queries. Every answer is then a label, so a budget of labels limits them too."""
         return self.query_budget and min(self.query_budget, self.label_budget or self.query_budget)
 
     @property
-    def most_labels(self) -> int:
-        return self.most_queries or self.label_budget or self.steps
+    def label_budget_can_bind(self) -> bool:
+        """Say whether the run could store more labels than its budget. A recording must fit in the budget."""
+        return self.label_budget is not None and self.label_budget < self.steps and not self.data
 
     @property
     def chooses_queries(self) -> bool:
-        """A first stage decides on which steps to ask."""
+        """Say whether queries are scarce, so that the student alone must decide on which steps to ask."""
         return self.query_budget is not None or self.ask == "later"
-
-    @property
-    def caution(self) -> float:
-        """A first stage has used novelty already, so it leaves none for the gate."""
-        threshold = self.threshold
-        if self.chooses_queries:
-            return 0
-        if threshold.caution is not None:
-            return threshold.caution
-        return float(threshold.rule == "relative" and threshold.floor != 0 and threshold.p is None)
 
     @property
     def needs_ray(self) -> bool:

@@ -1,4 +1,4 @@
-"""The groups of settings: `threshold`, `student`, `learner`, `eval` and `human`."""
+"""These are the groups of settings: `threshold`, `student`, `learner`, `eval` and `human`."""
 
 from typing import Annotated, Any, Literal
 
@@ -14,7 +14,7 @@ def keys_as_text(value: Any) -> Any:
 
 
 class Section(BaseModel):
-    """A group of settings. It refuses keys that it does not know."""
+    """A section is a group of settings. It refuses keys that it does not know."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -28,47 +28,59 @@ class Section(BaseModel):
 
 
 class ThresholdSettings(Section):
-    """How p is set."""
+    """These settings say how p is set."""
 
     rule: Literal["relative", "lagged", "solved", "held", "fixed"] = Field(
         "relative",
-        description="How p follows the fleet. `lagged`: p = δ·ε_b·H from the measured δ. `solved`: the p that "
-        "satisfies that equation on recent D_Q. `relative`: the same, with D_Q in units of its mean positive value. "
-        "`held`: the p that gives `threshold.delta`. `fixed`: `threshold.p`.",
+        description="How the threshold p is set. `lagged` is the paper's p = δ·ε_b·H, from the measured δ. `solved` "
+        "solves that equation on the gate's recent scores. `relative` does so in units of their mean positive value. "
+        "`held` keeps the takeover rate at `threshold.delta`. `fixed` keeps `threshold.p`.",
     )
     p: float | None = Field(
         None,
         ge=0,
-        description="The first p, or the only one under `fixed`. Unset, the expert drives until the first update.",
+        description="The first p, or the only one under the `fixed` rule. By default the expert drives until the "
+        "first update. With a Q it is in the unit of Q, so giving it selects a gate that scores in that unit.",
     )
-    delta: float = Field(0.2, gt=0, lt=1, description="The takeover rate of the `held` rule and of `random-gate`.")
+    delta: float = Field(
+        0.2,
+        gt=0,
+        lt=1,
+        description="The share of steps on which the expert takes over, under the `held` rule and for `random-gate`.",
+    )
     horizon: int = Field(
         100,
         ge=1,
-        description="H: for how many steps a mistake is taken to matter, which is less than the episode's length. "
-        "p grows with it.",
+        description="The number of steps for which a mistake is taken to matter, which is the paper's H. It is less "
+        "than the length of an episode. A larger value gives a larger p and fewer takeovers.",
     )
-    window: int = Field(1000, ge=1, description="The rule looks at the last rounds that cover this many steps.")
+    window: int = Field(
+        1000, ge=1, description="The number of recent steps from which the rule sets p, rounded up to whole rounds."
+    )
     error: Literal["mse", "kl"] | None = Field(
         None,
-        description="ε_b for continuous actions: the squared error, or the bound √KL. "
-        "Unset, it is `kl` for the surrogate and for the `relative` rule, and otherwise `mse`.",
+        description="How the student's error ε_b is measured for continuous actions: as the squared error (`mse`), or "
+        "as the bound √KL (`kl`). The default is `kl` with the surrogate gate or the `relative` rule, and otherwise "
+        "`mse`.",
     )
     floor: float | None = Field(
         None,
         ge=0,
-        description="The Q gate on continuous actions: D_Q is at least this many times the fleet's mean loss for an "
-        "action that far from the expert's. 0 is the paper's gate. Unset: 1 under the `relative` rule, otherwise 0.",
+        description="For continuous actions and an expert with a Q, the score is at least this many times the mean "
+        "loss for an action that far from the expert's. The default is 1 under the `relative` rule, and otherwise 0, "
+        "which gives the paper's gate.",
     )
     caution: float | None = Field(
         None,
         ge=0,
-        description="The Q gate on continuous actions: above 0, D_Q is in half-ranges of the action, and up to this "
-        "share larger in novel states. Unset: 1 under the `relative` rule, with a floor and no `threshold.p`, and "
-        "otherwise 0. It does not apply under a `query_budget`.",
+        description="For continuous actions and an expert with a Q, a value above 0 selects the `cautious` gate, "
+        "whose score is up to this share larger in novel states. The default is 1 under the `relative` rule with a "
+        "floor and no `threshold.p`, and otherwise 0. It has no effect under `query_budget`.",
     )
     spread: float = Field(
-        1.0, gt=0, description="The deviation that KL assumes for continuous actions, in half-ranges of the action."
+        1.0,
+        gt=0,
+        description="The standard deviation that KL assumes for continuous actions, in half-ranges of the action.",
     )
 
     @model_validator(mode="after")
@@ -79,54 +91,64 @@ class ThresholdSettings(Section):
 
 
 class StudentSettings(Section):
-    """What the student sees, and its network."""
+    """These settings say what the student sees, and shape its network."""
 
     keys: tuple[str, ...] | None = Field(
         None,
         min_length=1,
-        description="The keys of a Dict observation, or the positions in a Tuple, that the student sees: `[a,b]`. "
-        "The expert sees all.",
+        description="The keys of a Dict observation, or the positions in a Tuple, that the student may see, as in "
+        "`student.keys=[camera,hand]`. The expert sees all of them.",
     )
     module: str | None = Field(
         None,
-        description="Your own network, as `file.py:attr` or `package.module:attr`. `attr(observation_space, outputs)` "
-        "returns a torch module.",
+        description="Your own network, as `file.py:attr` or `package.module:attr`. It is called as "
+        "`attr(observation_space, outputs)` and returns a torch module.",
     )
     memory: Literal["gru"] | Annotated[int, Field(ge=1, le=256)] | None = Field(
-        None, description="`gru`, or how many past observations the student sees beside the present one."
+        None,
+        description="Give the student a memory, for tasks in which one observation does not tell enough. Set `gru`, "
+        "or the number of past observations that it sees.",
     )
     memory_size: Width = Field(128, description="The width of the GRU.")
-    last_action: bool = Field(False, description="A student with memory also sees the action that was executed last.")
+    last_action: bool = Field(
+        False, description="Whether a student with memory also sees the action that was executed last."
+    )
     init: str | None = Field(
-        None, description="An earlier student to start from: a run folder or its file. Its network's settings apply."
+        None,
+        description="An earlier student to start from, as a run folder or its file. The new student keeps that one's "
+        "network settings.",
     )
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
-        description="Hidden layers' widths. Unset: three of 64 up to 8 inputs, two of 256 for images, else two of 128, "
-        "or three under `learner.few_labels`.",
+        description="The widths of the hidden layers. The default is three layers of 64 for up to 8 inputs, and two "
+        "of 256 for images. Otherwise it is two of 128, or three under `learner.few_labels`.",
     )
-    normalize: bool = Field(True, description="Standardise vector observations, inside the student.")
+    normalize: bool = Field(True, description="Whether the student standardises its observations itself.")
     centre_images: bool | None = Field(
         None,
-        description="Under `normalize`, take the mean frame from images and divide by their deviation. Unset: true.",
+        description="Whether `student.normalize` also subtracts the mean frame from images and divides by their "
+        "deviation. The default is true.",
     )
     whiten_channels: bool | None = Field(
         None,
-        description="Under `centre_images`, also decorrelate an image's channels, so that the differences between "
-        "stacked frames or colours count as much as what they share. Unset: true.",
+        description="Whether centred images also have their channels decorrelated, so that the differences between "
+        "stacked frames or colours count as much as what they share. The default is true.",
     )
     batch_norm: bool | None = Field(
         None,
-        description="Batch normalisation in the hidden layers of our own network, without memory. Unset, it is true "
-        "for images with Discrete actions, in batches of 16 or more.",
+        description="Whether the hidden layers of the built-in network have batch normalisation. It does not work "
+        "with memory. The default is true for images with Discrete actions, in batches of 16 or more.",
     )
     scale_actions: bool | None = Field(
         None,
-        description="Under `normalize`, learn and measure unbounded actions in units of the expert's own. Unset: true.",
+        description="Whether `student.normalize` also scales unbounded actions to the size of the expert's. The "
+        "default is true.",
     )
     flatten: bool | None = Field(
-        None, description="Flatten images of floats, and any image in a Dict or Tuple. Unset, each gets convolutions."
+        None,
+        description="Whether to flatten images of floats, and any image in a Dict or Tuple. By default each gets "
+        "convolutions.",
     )
 
     @field_validator("keys", mode="before")
@@ -150,79 +172,96 @@ class StudentSettings(Section):
 
 
 class LearnerSettings(Section):
-    """How the student is trained."""
+    """These settings say how the student is trained."""
 
     few_labels: bool | None = Field(
         None,
-        description="Train as suits few labels: with weight decay, averaged weights and a loss that tanh cannot "
-        "flatten. Unset, it is true for our own network on vectors, under a budget or with memory.",
+        description="Whether to train as suits few labels: with weight decay, averaged weights, and a built-in loss "
+        "that tanh cannot flatten. The default is true for the built-in network on vectors, with memory or under a "
+        "budget that can limit the run.",
     )
     soft_labels: bool | None = Field(
         None,
-        description="Discrete actions: also learn how much worse each other action is, from the expert's Q or its "
-        "distribution. Unset, it is true for images.",
+        description="For Discrete actions, whether the student also learns how much worse each other action is, from "
+        "the expert's Q or its distribution. The default is true for images.",
     )
     shift: int = Field(
         0,
         ge=0,
         le=16,
-        description="Images are moved at random by up to this many pixels in training. Leave it at 0 where the "
-        "exact position in the frame decides the action.",
+        description="The most pixels by which images are moved at random in training. Leave it at 0 where the exact "
+        "position in the frame decides the action.",
     )
     lr: float | None = Field(
         None,
         gt=0,
-        description="Adam's learning rate. Unset: 0.001, 0.005 under `few_labels`, or 0.0003 with `student.init`.",
+        description="Adam's learning rate. The default is 0.001, or 0.005 under `learner.few_labels`, or 0.0003 with "
+        "`student.init`.",
     )
     decay: float = Field(
-        0.33, ge=0, le=1, description="The last share of `steps`, over which the rate falls to a twentieth."
+        0.33, ge=0, le=1, description="The last share of `steps`, over which the learning rate falls to a twentieth."
     )
     huber: float | None = Field(
         0.1,
         gt=0,
-        description="Continuous actions: errors past this many half-ranges count linearly. With null, all are squared.",
+        description="For continuous actions, errors of more than this many half-ranges count linearly in the loss. "
+        "With null, all errors are squared.",
     )
     sparsity: float | None = Field(
         None,
         ge=0,
-        description="How strongly the student is pushed to ignore inputs: a group lasso on its first layer. "
-        "Unset: 1 for vectors of more than 32 inputs, otherwise 0. Under `few_labels`: twice the inputs over the "
-        "budget, up to 1.",
+        description="How strongly the student is pushed to ignore inputs, by a group lasso on its first layer. The "
+        "default is 1 for vectors of more than 32 inputs, and otherwise 0. Under `learner.few_labels` it is twice the "
+        "number of inputs divided by the budget or the steps, up to 1.",
     )
-    batch_size: int = Field(128, ge=1, le=65536, description="Labels per gradient step.")
+    batch_size: int = Field(128, ge=1, le=65536, description="The number of labels in each gradient step.")
     sequence: int = Field(
         32,
         ge=2,
         le=4096,
-        description="A GRU trains on runs of this many steps. It must span from a cue to its first use.",
+        description="The number of steps in each sequence on which a GRU trains. It must span from a cue to its first "
+        "use.",
     )
-    updates: int = Field(100, ge=1, description="Gradient steps per `round_steps` environment steps.")
-    start: int = Field(0, ge=0, description="Environment steps before the first update.")
-    buffer_size: int = Field(50_000, ge=1, description="The learner trains on this many of the newest labels.")
-    device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes a GPU when there is one.")
+    updates: int = Field(
+        100, ge=1, description="The number of gradient steps for every `round_steps` environment steps."
+    )
+    start: int = Field(0, ge=0, description="The number of environment steps before the first update.")
+    buffer_size: int = Field(50_000, ge=1, description="The number of newest labels on which the learner trains.")
+    device: Literal["auto", "cpu", "gpu"] = Field(
+        "auto", description="Where the learner runs: `cpu`, `gpu`, or `auto`, which takes a GPU when there is one."
+    )
 
 
 class EvalSettings(Section):
-    """Validation during training, and the test after it."""
+    """These settings are for validation during training, and for the test after it."""
 
     episodes: int = Field(
         20,
         ge=0,
         le=100_000,
-        description="Episodes of the final evaluation, for the student and the expert. 0 skips it.",
+        description="The number of test episodes that the student and the expert each play after training. With 0 "
+        "there is no test.",
     )
-    points: int = Field(8, ge=0, le=1000, description="Validations during training, evenly spaced over `steps`.")
-    point_episodes: int = Field(5, ge=1, le=100_000, description="Episodes per validation.")
+    points: int = Field(
+        8, ge=0, le=1000, description="The number of validations during training, which give the learning curve."
+    )
+    point_episodes: int = Field(5, ge=1, le=100_000, description="The number of episodes in each validation.")
     max_steps: int = Field(
-        100_000, ge=1, description="Evaluation cuts an episode here, for environments with no time limit."
+        100_000, ge=1, description="The step at which evaluation ends an episode, for environments with no time limit."
     )
-    expert: bool = Field(True, description="With false, the expert plays no test episodes and no clip.")
-    clip: bool = Field(True, description="Record a clip for the report, where the environment renders.")
+    expert: bool = Field(
+        True,
+        description="Whether the expert plays the test episodes and the clip. Turn this off to save those queries.",
+    )
+    clip: bool = Field(True, description="Whether to record a clip for the report, if the environment can render.")
 
 
 class HumanSettings(Section):
-    """The console."""
+    """These settings are for the console."""
 
     port: int = Field(
-        0, ge=0, le=65535, description="`expert=human`: the console's port on 127.0.0.1. 0 takes a free one."
+        0,
+        ge=0,
+        le=65535,
+        description="The port of the console on 127.0.0.1, for `expert=human`. With 0, a free one is taken.",
     )

@@ -1,4 +1,4 @@
-"""From presets, files and `key=value` words to checked settings."""
+"""Read presets, files and `key=value` words into checked settings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.registry import EXPERT_SERVICES, SHIPPED_EXPERTS
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import ExpertChoice, Settings
+from adapmen_ray.settings.schema import NO_EXPERT, RESOLVED_KEYS, ExpertChoice, Settings
 from adapmen_ray.settings.sections import Section, keys_as_text
 
 SectionT = TypeVar("SectionT", bound=Section)
@@ -28,12 +28,34 @@ def preset_names() -> list[str]:
 
 
 def fields(model: type[Section], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
-    """Each setting under its dotted name."""
+    """Yield each setting under its dotted name."""
     for name, field in model.model_fields.items():
         if isinstance(field.default, Section):
             yield from fields(type(field.default), f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", field
+
+
+def given_keys(settings: Section, prefix: str = "") -> frozenset[str]:
+    """Return the dotted names of the settings that were written down. A null that asks for the default is not one."""
+    keys: set[str] = set()
+    for name in settings.model_fields_set:
+        key, value = f"{prefix}{name}", getattr(settings, name)
+        if isinstance(value, Section):
+            keys |= given_keys(value, f"{key}.")
+        elif not ((value is None and key in RESOLVED_KEYS) or (key, value) == ("expert", NO_EXPERT)):
+            keys.add(key)
+    return frozenset(keys)
+
+
+def with_values(settings: SectionT, values: Mapping[str, Any]) -> SectionT:
+    """Return a copy in which these dotted settings are changed. The values are not checked."""
+    for key, value in values.items():
+        name, _, rest = key.partition(".")
+        settings = settings.model_copy(
+            update={name: with_values(getattr(settings, name), {rest: value}) if rest else value}
+        )
+    return settings
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,7 +74,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 
 
 def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
-    """The values of a preset or a file, and where each key was written."""
+    """Return the values of a preset or a file, and where each key was written."""
     path = PRESETS / f"{name}.yaml" if name in preset_names() else Path(name).expanduser()
     if not path.exists() and not path.suffix:
         presets = preset_names()
@@ -146,4 +168,5 @@ def _explain(item: Any, model: type[Section], places: Mapping[str, str]) -> str:
         example = next(name for name in known if name.startswith(f"{key}."))
         return f"{place}'{key}' is a group of settings. Set one of them, such as {example}."
     shown = f"={item['input']!r}"[:80] if key in known else ""
-    return f"{place}{key}{shown}: {item['msg'].removeprefix('Value error, ')}."
+    message = item["msg"].removeprefix("Value error, ")
+    return f"{place}{key}{shown}: {message}." if key else f"{message}."

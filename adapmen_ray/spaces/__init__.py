@@ -1,1 +1,1 @@
-"""Observations as arrays, and the action head of each kind of action space."""
+"""These modules turn observations into arrays, and give each kind of action space an action head."""

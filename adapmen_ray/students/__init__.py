@@ -1,1 +1,1 @@
-"""The student: one definition in torch, and the forms that are derived from it."""
+"""The student is defined once in torch, and its other forms are derived from that."""

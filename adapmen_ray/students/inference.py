@@ -1,34 +1,50 @@
-"""The quick form of a network, with which actors and `load_student` act."""
+"""Run a student's graph without torch, in NumPy or in ONNX Runtime."""
 
+import os
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
 from adapmen_ray.students.graph import Chain, Graph, Weights, to_onnx
-from adapmen_ray.students.onnx_runtime import open_session
 
-# To the network's raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
+# A forward pass gives the raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
 Forward = Callable[[Inputs], np.ndarray]
+FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
+MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
 _ELEMENTWISE = {"Sub": np.subtract, "Div": np.divide}
 _IN_NUMPY = {"Gemm", "Relu", *_ELEMENTWISE}
 
 
 def forward_pass(graph: Graph, weights: Weights) -> Forward:
-    """NumPy runs dense layers, for which a call to ONNX Runtime costs more than the arithmetic."""
+    """Return a function that runs the graph.
+
+    NumPy runs a plain chain of dense layers, which spares every actor the import of ONNX and a new session each round.
+    """
     if not isinstance(graph, bytes) and all(link.operation in _IN_NUMPY for link in graph):
         return _in_numpy(graph, weights)
     return in_onnx_runtime(graph, weights)
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:
-    run = session_of(to_onnx(graph, weights).SerializeToString())
+    run = _session_of(to_onnx(graph, weights).SerializeToString())
     return lambda inputs: run(inputs)[0]
 
 
-def session_of(model: bytes) -> Callable[[Inputs], list[np.ndarray]]:
-    """To all the model's outputs."""
+def open_session(model: bytes) -> Any:
+    """Open an ONNX model on one thread."""
+    # Its official builds report to Microsoft, unless this is set before they load.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def _session_of(model: bytes) -> Callable[[Inputs], list[np.ndarray]]:
     session = open_session(model)
     names = [each.name for each in session.get_inputs()]
 
@@ -59,3 +75,44 @@ def _in_numpy(chain: Chain, weights: Weights) -> Forward:
         return values
 
     return forward
+
+
+def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
+    """Return a function that gives the outputs and the last hidden layer in one pass."""
+    if isinstance(graph, bytes):
+        return _features_in_onnx_runtime(graph, weights)
+    last = max(place for place, link in enumerate(graph) if link.operation == "Gemm")
+    body, last_layer = forward_pass(graph[:last], weights), forward_pass(graph[last:], weights)
+
+    def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        features = body(inputs)
+        return last_layer({OBSERVATION: features}), _narrowed(features)
+
+    return forward
+
+
+def _features_in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
+    """Take the input of the last dense layer as the features, or the outputs if there is no such layer."""
+    model = to_onnx(graph, weights)
+    dense = [node for node in model.graph.node if node.op_type in ("Gemm", "MatMul")]
+    if dense:
+        model.graph.node.add(op_type="Identity", input=[dense[-1].input[0]], output=["<features>"])
+        model.graph.output.add(name="<features>")
+    run = _session_of(model.SerializeToString())
+
+    def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        results = run(inputs)
+        outputs, features = results[0], results[-1 if dense else 0]
+        has_a_row_each = features.ndim > 1 and len(features) == len(outputs)
+        return outputs, _narrowed(features.reshape(len(outputs), -1) if has_a_row_each else outputs)
+
+    return forward
+
+
+def _narrowed(features: np.ndarray) -> np.ndarray:
+    return features if features.shape[1] <= MOST_FEATURES else features @ _projection(features.shape[1])
+
+
+@cache
+def _projection(width: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((width, MOST_FEATURES), np.float32) / np.float32(width**0.5)

@@ -1,64 +1,108 @@
-"""The student as a plain torch module, from observations to actions."""
+"""A Policy takes the student's whole step: inputs, memory, masks, network and decoding.
 
-from typing import Any
+Rollouts, evaluation, the clip and `load_student` all act through this one class.
+"""
 
-import torch
-import tree
-from torch import nn
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow
-from adapmen_ray.students.architecture import Architecture
-from adapmen_ray.students.building import build_network
+import numpy as np
+
+from adapmen_ray.spaces.layout import NEXT_STATE, STATE, Inputs
+from adapmen_ray.spaces.masks import masked
+from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.graph import Graph, Weights
+from adapmen_ray.students.inference import forward_pass, forward_with_features
 from adapmen_ray.students.memory import StateSizes
 
-# RLModules that version 1 saved hold these copies of the action space's bounds.
-_VERSION_1_BUFFERS = ("centre", "half_range", "low", "high")
+
+class Proposal(NamedTuple):
+    """A proposal is what the student would do on one step, with a row for each environment copy."""
+
+    inputs: Inputs  # With the state of its memory, if it has one.
+    outputs: np.ndarray  # The network's raw outputs, in which masked actions have a very low score.
+    actions: np.ndarray
+    features: np.ndarray | None  # The last hidden layer, if the weights were loaded `with_features`.
 
 
-class StudentPolicy(nn.Module):
-    """`policy(observations)` gives actions. With memory, `policy(observations, state)` gives them and the next state.
-
-    A student with one input column also takes that column, already flattened.
-    """
+class Policy:
+    """A policy runs a student on a batch. Each step is `propose` and then `executed`, or `act` for both at once."""
 
     def __init__(self, architecture: Architecture) -> None:
-        super().__init__()
-        self.network = build_network(architecture)
-        self.state_size = StateSizes(architecture).whole if architecture.memory else 0
         self._layout, self._head = architecture.input_layout, architecture.head
-        self.register_load_state_dict_pre_hook(_drop_version_1_buffers)
+        self._sizes = StateSizes(architecture) if architecture.memory else None
+        self.state: np.ndarray | None = None  # The memory, with a row for each copy. None stands for zeros.
 
-    def forward(self, observations: Any, state: torch.Tensor | None = None) -> Any:
-        outputs, *next_state = self._step(observations, state)
-        actions = self._head.to_actions(self._head.predict(outputs))
-        return (actions, *next_state) if next_state else actions
+    @classmethod
+    def of(cls, model: StudentModel) -> "Policy":
+        return cls(model.architecture).load(model.graph, model.weights)
 
-    def outputs(self, observations: Any, state: torch.Tensor | None = None) -> Any:
-        """Likewise, but with logits for discrete actions, and with continuous ones before they are squashed."""
-        results = self._step(observations, state)
-        return results if self.state_size else results[0]
+    def load(self, graph: Graph, weights: Weights, with_features: bool = False) -> "Policy":
+        """Take new weights, and keep the memory of the episodes in progress."""
+        if with_features:
+            self._forward: Callable[[Inputs], tuple[np.ndarray, Any]] = forward_with_features(graph, weights)
+        else:
+            forward = forward_pass(graph, weights)
+            self._forward = lambda inputs: (forward(inputs), None)
+        return self
 
-    def _step(self, observations: Any, state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
-        columns, device, inputs = self._columns(observations), next(self.parameters()).device, {}
-        for name, column in self._layout.columns.items():
-            dtype = torch.uint8 if column.dtype == "uint8" else torch.float32
-            inputs[name] = values = torch.as_tensor(columns[name]).to(device, dtype).reshape(-1, *column.shape)
-        if self.state_size:
-            inputs[STATE] = torch.zeros(len(values), self.state_size, device=device) if state is None else state
-        return self.network.step(inputs)
+    def reset(self, rows: Any = None) -> None:
+        """Clear the memory of the copies that start an episode. `rows` is a mask or indices, and None is all."""
+        if rows is None:
+            self.state = None
+        elif self.state is not None:
+            self.state[rows] = 0
 
-    def _columns(self, observations: Any) -> dict[str, Any]:
-        if not (hasattr(observations, "keys") or isinstance(observations, tuple)):
-            return {OBSERVATION: observations}
-        layout = self._layout
-        if all(leaf.is_box for leaf in layout.leaves.values()):  # Tensors stay on their device.
-            parts = [torch.as_tensor(follow(observations, path)) for path in layout.leaves]
-            if layout.is_split:
-                return dict(zip(layout.columns, parts, strict=True))
-            return {OBSERVATION: torch.cat([part.reshape(len(part), -1).float() for part in parts], 1)}
-        return layout.encode(tree.map_structure(lambda part: torch.as_tensor(part).cpu().numpy(), observations))
+    def propose(
+        self, inputs: Inputs, masks: np.ndarray | None = None, explore: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> Proposal:
+        """Choose an allowed action for each row. The memory does not move on until `executed` is called."""
+        if self._sizes:
+            inputs = inputs | {STATE: self._state_for(len(next(iter(inputs.values()))), self._sizes)}
+        own, features = self._forward(inputs)
+        outputs = masked(explore(own) if explore else own, masks)
+        self._proposal = Proposal(inputs, outputs, self._head.decode(outputs), features)
+        self._is_the_networks_own = outputs is own
+        return self._proposal
+
+    def executed(self, actions: np.ndarray) -> None:
+        """End the step. The next observation follows from these actions, so they are the ones to remember."""
+        if not self._sizes:
+            return
+        self.state = self._proposal.inputs[NEXT_STATE]
+        if width := self._sizes.action:
+            # The network has written its own choice there, of which it knows neither masks nor takeovers.
+            differs = (actions != self._proposal.actions).reshape(len(actions), -1).any(1)
+            rows = differs | (not self._is_the_networks_own)
+            self.state[rows, :width] = self._head.targets(actions[rows]).reshape(-1, width)
+
+    def act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
+        """Take a whole step for a student that acts alone, from a batch of the environment's observations."""
+        actions = self.propose(self._layout.encode(observations), masks).actions
+        self.executed(actions)
+        return actions
+
+    def shadow(self, inputs: Inputs, masks: np.ndarray | None) -> np.ndarray:
+        """Take a step beside another student, whose `inputs` say what was executed last. Return the outputs."""
+        if self._sizes and self.state is not None:
+            self.state[:, : self._sizes.last_step] = inputs[STATE][:, : self._sizes.last_step]
+        proposal = self.propose(inputs, masks)
+        self.executed(proposal.actions)
+        return proposal.outputs
+
+    def _state_for(self, rows: int, sizes: StateSizes) -> np.ndarray:
+        if self.state is None:
+            return np.zeros((rows, sizes.whole), np.float32)
+        if len(self.state) != rows:
+            raise ValueError(
+                f"The student remembers {len(self.state)} episodes, and this batch has {rows}. Call reset() first."
+            )
+        return self.state
 
 
-def _drop_version_1_buffers(policy: StudentPolicy, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for name in _VERSION_1_BUFFERS:
-        state.pop(prefix + name, None)
+def __getattr__(name: str) -> Any:
+    """Find the torch module where pickles of `to_torch()` from earlier releases look for it."""
+    if name not in ("StudentPolicy", "_drop_version_1_buffers"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("adapmen_ray.students.torch_student"), name)

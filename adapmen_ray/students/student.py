@@ -1,4 +1,4 @@
-"""The student in the user's hands, and in evaluation."""
+"""This is the student that `load_student` returns. It checks what the user passes, and hands that to a Policy."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,33 +8,31 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.spaces.layout import Inputs, KeyPath, follow, nest, parts_of
-from adapmen_ray.spaces.masks import checked_mask, masked
+from adapmen_ray.spaces.layout import KeyPath, follow, nest, parts_of
+from adapmen_ray.spaces.masks import checked_mask
 from adapmen_ray.students import header
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
-from adapmen_ray.students.inference import forward_pass
-from adapmen_ray.students.memory import Memory
+from adapmen_ray.students.policy import Policy
 
 if TYPE_CHECKING:
-    from adapmen_ray.students.policy import StudentPolicy
+    from adapmen_ray.students.torch_student import StudentPolicy
 
 
 class Student:
-    """A trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch."""
+    """This is a trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch."""
 
     def __init__(self, model: StudentModel) -> None:
         self.observation_space = model.architecture.observation_space
         self.action_space = model.architecture.action_space
         self._model, self._layout, self._head = model, model.architecture.input_layout, model.architecture.head
-        self._forward = forward_pass(model.graph, model.weights)
-        self._memory = Memory.of(model.architecture)
+        self._policy = Policy.of(model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.weights)
 
     def __call__(self, observation: Any, action_mask: Any = None) -> Any:
-        """`action_mask` is true for the discrete actions that are allowed."""
+        """Return one action. `action_mask` is true for the discrete actions that are allowed."""
         masks = None if action_mask is None else [action_mask]
         return self._head.each(self._decide(observation, masks, is_batch=False))[0]
 
@@ -43,15 +41,12 @@ class Student:
 
     def reset(self, rows: Any = None) -> None:
         """Call this at the start of each episode. In a batch, `rows` is a mask or the indices of those that start."""
-        if self._memory and self._memory.state is not None:
-            if rows is None:
-                self._memory.state = None
-            elif len(rows := np.atleast_1d(rows)):
-                self._memory.state[rows] = 0
+        if rows is None or len(rows := np.atleast_1d(rows)):
+            self._policy.reset(rows)
 
     def to_torch(self, module: str | None = None) -> "StudentPolicy":
-        """A copy to train further. A student made with `student.module` needs that `file.py:attr` again."""
-        from adapmen_ray.students.policy import StudentPolicy
+        """Return a copy to train further. A student made with `student.module` needs that `file.py:attr` again."""
+        from adapmen_ray.students.torch_student import StudentPolicy
 
         architecture = self._model.architecture
         if (module is None) != (architecture.module is None):
@@ -88,19 +83,9 @@ class Student:
 
         if masks is not None:
             masks = np.array([checked_mask(row, self._head) for row in masks])
-        return self._head.decode(masked(self._run(self._layout.encode(nest(self.observation_space, part))), masks))
-
-    def _run(self, inputs: Inputs) -> np.ndarray:
-        if self._memory is None:
-            return self._forward(inputs)
-        rows, state = len(next(iter(inputs.values()))), self._memory.state
-        if state is not None and len(state) != rows:
-            raise ValueError(
-                f"The student remembers {len(state)} episodes, and this batch has {rows}. Call reset() first."
-            )
-        return self._memory.run(self._forward, inputs, np.zeros(rows, bool))
+        return self._policy.act(nest(self.observation_space, part), masks)
 
 
 def unpickle(version: int, description: dict[str, Any], weights: Weights) -> Student:
-    """Users' pickles name this function, so it stays where it is."""
+    """Rebuild a pickled student. Users' pickles name this function, so it stays where it is."""
     return Student(header.student_from(version, description, weights))

@@ -10,8 +10,11 @@ import onnxruntime
 import pytest
 
 from adapmen_ray import AdapMenError, load_student
+from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.settings.sources import fields
 
 QUICK = ["eval.points=0", "eval.episodes=3", "eval.clip=false"]
+
 OWN_EXPERT = Path(__file__).parents[2] / "examples/own_expert.py"
 
 
@@ -24,6 +27,7 @@ def modules_after(code):
     )
 
 
+@pytest.mark.slow
 def test_help_and_a_loaded_student_need_nothing_heavy(cartpole_run):
     heavy = {"ray", "torch", "metadrive", "matplotlib", "pyarrow", "adapmen_ray.experts"}
     assert not heavy & modules_after("from adapmen_ray.cli.main import main; main(['train', '--help'])")
@@ -66,6 +70,17 @@ def test_bad_input_gets_a_short_message_and_leaves_no_run(adapmen, tmp_path, wor
     assert not list(tmp_path.glob("runs/*"))
 
 
+def test_the_help_shows_the_common_settings_first_and_every_setting_once(adapmen, capsys):
+    with pytest.raises(SystemExit):
+        adapmen("train", "--help")
+    common, advanced = (
+        re.findall(r"(?m)^  ([\w.]+)=", part) for part in capsys.readouterr().out.split("advanced settings:")
+    )
+    assert len(common) == 12 and {"env", "expert", "query_budget"} < set(common)
+    assert sorted(common + advanced) == sorted(dict(fields(RunSettings)))
+
+
+@pytest.mark.slow
 def test_out_never_overwrites(adapmen, cartpole_run, tmp_path):
     before = (cartpole_run / "summary.json").read_bytes()
     assert "already holds a run" in adapmen("train", "cartpole", "--out", cartpole_run)[2]
@@ -75,11 +90,13 @@ def test_out_never_overwrites(adapmen, cartpole_run, tmp_path):
     assert (tmp_path / "config.yaml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_runs_config_trains_the_same_student_again(adapmen, cartpole_run, tmp_path):
     assert adapmen("train", cartpole_run / "config.yaml", "--out", "again", *QUICK)[0] == 0
     assert (tmp_path / "again/student.safetensors").read_bytes() == (cartpole_run / "student.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "notice"), [("push_with_the_motion", True), ("EnergyExpert", False)])
 def test_a_users_expert_teaches_and_is_not_needed_afterwards(adapmen, tmp_path, name, notice):
     file = Path(shutil.copy(OWN_EXPERT, tmp_path / "my expert.py"))
@@ -94,6 +111,7 @@ def test_a_users_expert_teaches_and_is_not_needed_afterwards(adapmen, tmp_path, 
     assert json.loads(output)["student"]["return"] > -160
 
 
+@pytest.mark.slow
 def test_evaluate_and_expert_check_repeat_the_summary(adapmen, cartpole_run):
     summary = json.loads((cartpole_run / "summary.json").read_text())
     assert json.loads(adapmen("evaluate", cartpole_run, "--json")[1]) == {k: summary[k] for k in ("student", "expert")}
@@ -102,6 +120,7 @@ def test_evaluate_and_expert_check_repeat_the_summary(adapmen, cartpole_run):
     assert "The student was made for" in adapmen("evaluate", cartpole_run, "env=Acrobot-v1")[2]
 
 
+@pytest.mark.slow
 def test_export_gives_the_actions_of_load_student(adapmen, cartpole_run, tmp_path):
     assert adapmen("export", cartpole_run, "--out", "pole.onnx")[0] == 0
     observations = np.random.default_rng(0).normal(0, 0.2, (500, 4)).astype(np.float32)
@@ -109,6 +128,7 @@ def test_export_gives_the_actions_of_load_student(adapmen, cartpole_run, tmp_pat
     assert actions.tolist() == load_student(cartpole_run).act(observations).tolist()
 
 
+@pytest.mark.slow
 def test_the_report_is_one_offline_file_and_names_stay_text(adapmen, cartpole_run, tmp_path):
     odd = Path(shutil.copytree(cartpole_run, tmp_path / "<script>$\\frac{$ & co"))
     (odd / "summary.json").unlink()
@@ -121,6 +141,7 @@ def test_the_report_is_one_offline_file_and_names_stay_text(adapmen, cartpole_ru
     assert sources == ["data:image"] * 9
 
 
+@pytest.mark.slow
 def test_a_newer_or_damaged_run_is_refused_by_name(adapmen, cartpole_run, tmp_path):
     run = Path(shutil.copytree(cartpole_run, tmp_path / "run"))
     (run / "format.json").write_text('{"format": "adapmen-run", "version": 99}')
@@ -131,6 +152,7 @@ def test_a_newer_or_damaged_run_is_refused_by_name(adapmen, cartpole_run, tmp_pa
         load_student(run)
 
 
+@pytest.mark.slow
 def test_the_commands_own_ray_works_without_the_dashboards_process():
     script = """
 import psutil, ray

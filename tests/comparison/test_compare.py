@@ -21,6 +21,7 @@ def test_the_interval_is_about_two_standard_errors_wide_on_each_side(seed):
     assert (mean - low, high - mean) == pytest.approx([1.96 * values.std() / 40**0.5] * 2, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, adapmen, tmp_path):
     command = ["compare", *QUICK, "methods=adapmen,dagger student.hidden=[8,8] label_budget=100", "seeds=2"]
     code, _, errors = adapmen(*command)
@@ -55,6 +56,7 @@ def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, ada
     assert "was run with steps=400" in adapmen(*command, "steps=600")[2]
 
 
+@pytest.mark.slow
 def test_each_expert_has_its_own_row(cluster, adapmen, tmp_path):
     assert adapmen("compare", *QUICK, "methods=bc,bc expert=toys:always_left,dagger", "seeds=1")[0] == 0
     returns = {
@@ -64,6 +66,7 @@ def test_each_expert_has_its_own_row(cluster, adapmen, tmp_path):
     assert returns["expert of bc expert=toys:always_left"] < 15
 
 
+@pytest.mark.slow
 def test_a_stored_comparison_is_kept_and_goes_on(cluster, adapmen, tmp_path):
     out = shutil.copytree(Path(__file__).parents[1] / "stored/comparison-1", tmp_path / "out")
     before = (out / "adapmen/seed-0/summary.json").read_bytes()
@@ -76,6 +79,7 @@ def test_a_stored_comparison_is_kept_and_goes_on(cluster, adapmen, tmp_path):
     assert "| dagger | 2 |" in (out / "table.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_named_and_the_others_still_count(cluster, adapmen, tmp_path):
     code, _, errors = adapmen("compare", *QUICK, "methods=bc,dagger expert=toys:three_numbers", "seeds=1")
     assert code == 1
@@ -93,6 +97,7 @@ def test_bad_methods_are_refused_before_any_run(adapmen, tmp_path, word, message
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_metadrive_runs_in_tunes_own_thread(adapmen, cluster, tmp_path):
     quick = ["steps=200", "eval.points=0", "eval.episodes=1", "eval.max_steps=20"]
     code, _, errors = adapmen("compare", "metadrive", "methods=adapmen", "seeds=1", *quick)

@@ -7,8 +7,7 @@ import sys
 import pytest
 import torch
 
-from adapmen_ray.core.adam import Adam
-from adapmen_ray.core.state import optimizer_arrays
+from adapmen_ray.core.adam import Adam, optimizer_arrays
 
 
 def step(network, optimizer, *rate):
@@ -35,6 +34,7 @@ def test_it_takes_torchs_steps_and_goes_on_from_torchs_state(weight_decay):
     assert optimizer.updates == 4 and optimizer.state().keys() == optimizer_arrays(reference).keys()
 
 
+@pytest.mark.slow
 def test_a_run_does_not_load_torchs_compiler(tmp_path):
     script = """
 import sys

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from toys import learner_of, same_weights
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.core import gaps
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.core.few_labels import redundancy
 from adapmen_ray.core.messages import SampleBatch
+from adapmen_ray.core.threshold import histogram
 from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.gru import run_gru
 from adapmen_ray.students.student import Student
@@ -24,7 +24,7 @@ ARCHITECTURE = Architecture(spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-2, 2,
 def batch(steps, seed=0):
     observations = np.random.default_rng(seed).normal(500, 100, (steps, 2)).astype(np.float32)
     labels = {"observation": observations, "action": np.tanh((observations[:, :1] - 500) / 100)}
-    return SampleBatch(0, steps, steps, steps, gaps.histogram(np.ones(steps)), labels, [], {})
+    return SampleBatch(0, steps, steps, steps, histogram(np.ones(steps)), labels, [], {})
 
 
 @given(st.integers(1, 12), st.lists(st.integers(0, 20), min_size=1, max_size=8))

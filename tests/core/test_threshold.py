@@ -4,10 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from toys import settings_of
 
-from adapmen_ray.core import gaps
 from adapmen_ray.core.messages import SampleBatch
-from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold
+from adapmen_ray.core.threshold import (
+    EXPERT_DRIVES,
+    Threshold,
+    histogram,
+)
+from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.settings.sections import ThresholdSettings
 
 RULES = ("relative", "lagged", "solved", "held", "fixed")
@@ -15,11 +20,11 @@ RULES = ("relative", "lagged", "solved", "held", "fixed")
 
 def batch(values, p):
     values = np.asarray(values, float)
-    return SampleBatch(0, len(values), len(values), int((values > p).sum()), gaps.histogram(values), {}, [], {})
+    return SampleBatch(0, len(values), len(values), int((values > p).sum()), histogram(values), {}, [], {})
 
 
 def after(rounds, error=0.1, **settings):
-    threshold = Threshold(ThresholdSettings(**settings))
+    threshold = Threshold(ThresholdSettings(**settings), settings.get("p", EXPERT_DRIVES))
     for parts in rounds:
         threshold.observe([batch(part, threshold.p) for part in parts])
         threshold.move_to(threshold.adapted_p(error))
@@ -70,7 +75,7 @@ def test_holding_delta_never_takes_over_from_a_student_that_is_right():
 
 @pytest.mark.parametrize("rule", ["lagged", "solved"])
 def test_the_expert_drives_until_the_first_p_is_solved(rule):
-    assert Threshold(ThresholdSettings(rule=rule)).p == EXPERT_DRIVES
+    assert method_for(settings_of(threshold={"rule": rule})).p_before_learning() == EXPERT_DRIVES
     assert after([[np.linspace(0, 10, 1000)]], rule=rule).p == pytest.approx(5, rel=0.05)
 
 

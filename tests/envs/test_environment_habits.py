@@ -4,11 +4,11 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
+from doors import Doors, ReadsTheDoors
 from gymnasium import spaces
-from sb3_contrib import MaskablePPO
 from toys import read_labels, trained
 
-from adapmen_ray import AdapMenError, load_student
+from adapmen_ray import AdapMenError
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.user_code import import_attribute
@@ -33,35 +33,7 @@ class Homing(gymnasium.Env):
         return CHANGES.get("step", tuple)(result)
 
 
-class Doors(gymnasium.Env):
-    """The observation does not say which doors are open."""
-
-    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(4)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        return self._shuffle()
-
-    def step(self, action):
-        assert self.open[action]
-        observation, info = self._shuffle()
-        return observation, 1.0, False, False, info
-
-    def _shuffle(self):
-        self.open = self.np_random.permutation([True, True, False, False])
-        return np.float32([self.np_random.random()]), {"action_mask": self.open.astype(np.int8)}
-
-
-class DoorsWithAMethod(Doors):
-    def _shuffle(self):
-        return super()._shuffle()[0], {}
-
-    def action_masks(self):
-        return self.open.tolist()
-
-
-for kind in (Homing, Doors, DoorsWithAMethod):
-    gymnasium.register(f"{kind.__name__}-v0", kind, max_episode_steps=25)
+gymnasium.register("Homing-v0", Homing, max_episode_steps=25)
 
 
 def home(observation):
@@ -148,33 +120,6 @@ def test_a_predict_that_gives_a_pair_is_an_expert(expert):
 
 def test_a_pair_of_numbers_is_still_an_action():
     assert summary_of(expert=lambda observation: tuple(home(observation)))["expert"] == summary_of()["expert"]
-
-
-@pytest.mark.parametrize("form", ["live", "zip", "policy"])
-def test_masks_reach_a_maskable_expert_and_the_student(tmp_path, form):
-    model = MaskablePPO("MlpPolicy", DoorsWithAMethod(), seed=0)
-    model.save(tmp_path / "model.zip")
-    expert = {"live": model, "zip": None, "policy": model.policy}[form]
-    values = {"steps": 300, "envs_per_actor": 2, "query_budget": 50, "eval.episodes": 2, "learner.updates": 2}
-    with trained(
-        tmp_path / "run", expert, env="DoorsWithAMethod-v0", expert=str(tmp_path / "model.zip"), **values
-    ) as run:
-        summary = run.finish()
-    assert summary["expert"]["return"] == summary["student"]["return"] == 25
-    student = load_student(tmp_path / "run")
-    assert [student(np.zeros(1), action_mask=row) for row in np.eye(4)] == [0, 1, 2, 3]
-
-
-class ReadsTheDoors:
-    def start_episode(self, index, env):
-        self._env = env.unwrapped
-
-    def act(self, observations):
-        return [self._env.open.argmax()]
-
-
-def test_a_mask_in_info_reaches_the_student():
-    assert summary_of(expert=ReadsTheDoors(), env="Doors-v0", steps=400)["student"]["return"] == 25
 
 
 @pytest.mark.parametrize(("old", "new"), [("Hopper-v3", "Hopper-v4"), ("PongNoFrameskip-v4", "ALE/Pong-v5")])

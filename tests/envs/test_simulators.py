@@ -17,6 +17,7 @@ def no_simulator_yet():
     hidden.CueInTorch.made.clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "kwargs"),
     [
@@ -54,6 +55,7 @@ def test_a_mode_that_another_environment_left_in_the_base_class_is_not_taken(mon
         assert {episode.length for episode in training.history.recent_episodes} == {3, 4, 5}
 
 
+@pytest.mark.slow
 def test_each_actor_makes_its_own(cluster):
     with trained(**VALUES, env="hidden:CueInTorch", actors=2, steps=1000) as training:
         assert training.evaluate("test", 8)["student"]["success"] == 1
@@ -79,6 +81,7 @@ def test_what_cannot_work_is_refused(adapmen, words, message):
     assert (code, message in errors) == (1, True), errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [0, 2])
 def test_one_instance_is_enough(adapmen, points):
     code, _, errors = adapmen("train", "env=hidden:OneAtATime", *QUICK, f"eval.points={points}", "--out", "run")

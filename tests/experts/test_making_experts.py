@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
-from toys import Spaces, guesser, load_expert, samples_of
+from toys import Spaces, actions_and_gaps, guesser, load_expert, samples_of
 
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
 from adapmen_ray.runs.files import read_arrays
@@ -22,6 +22,7 @@ def gate_of(adapmen, tmp_path, *words):
     return json.loads((tmp_path / "run/summary.json").read_text())["gate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "steps"), [("CartPole-v1", 1280), ("Pendulum-v1", 560)])
 def test_a_trained_expert_resumes_and_teaches_as_it_is(adapmen, tmp_path, env, steps):
     command = ["expert", "train", f"env={env}", "validations=2", "validation_episodes=1", "--out", "mine"]
@@ -45,18 +46,20 @@ def test_a_recording_holds_whole_episodes_and_is_never_overwritten(adapmen, tmp_
     assert "already exists" in adapmen("expert", "record", "cartpole")[2]
 
 
+@pytest.mark.slow
 def test_perturbed_rollouts_find_what_a_mistake_costs(adapmen, tmp_path):
     # A wrong guess loses exactly 1, and changes nothing after it.
     assert adapmen("expert", "fit-q", *GUESS, "steps=6000", "updates=1000", "discount=0.5")[0] == 0
     env = gymnasium.make("Guess-v0")
     checked = load_expert(guesser(), env, expert_q=str(tmp_path / "q.safetensors"))
     observations = samples_of(env.observation_space)
-    gaps = checked.act_with_gaps(observations, np.zeros(len(observations), int))[1]
+    gaps = actions_and_gaps(checked, observations, np.zeros(len(observations), int))[1]
     assert np.median(gaps) == pytest.approx(1, abs=0.15)
     assert gate_of(adapmen, tmp_path, *GUESS, "expert_q=q.safetensors") == "q"
     assert "no policy" in adapmen("train", GUESS[0], "expert=q.safetensors")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", ["discrete", "box"])
 def test_cql_prefers_the_recorded_actions_with_no_expert_present(adapmen, tmp_path, actions):
     (tmp_path / "mine.py").write_text(f"from toys import guesser\nact = guesser(actions={actions!r})")
@@ -66,7 +69,7 @@ def test_cql_prefers_the_recorded_actions_with_no_expert_present(adapmen, tmp_pa
     env = gymnasium.make("Guess-v0", actions=actions)
     checked = load_expert(guesser(actions=actions), env, expert_q=str(tmp_path / "q.safetensors"))
     observations = samples_of(env.observation_space)
-    assert (checked.act_with_gaps(observations, checked.act(-observations))[1] > 0).mean() > 0.85
+    assert (actions_and_gaps(checked, observations, checked.act(-observations))[1] > 0).mean() > 0.85
 
 
 def test_a_damaged_recording_is_refused_by_name(adapmen, tmp_path):
@@ -76,6 +79,7 @@ def test_a_damaged_recording_is_refused_by_name(adapmen, tmp_path):
     assert not (tmp_path / "q.safetensors").exists()
 
 
+@pytest.mark.slow
 def test_a_student_with_a_fitted_q_is_a_whole_expert(adapmen, cartpole_run, tmp_path):
     fit = ["expert", "fit-q", "env=CartPole-v1", "steps=500", "updates=100", "--with-policy"]
     assert "needs an expert with a policy network" in adapmen(*fit, "expert=cartpole")[2]
@@ -87,6 +91,7 @@ def test_a_student_with_a_fitted_q_is_a_whole_expert(adapmen, cartpole_run, tmp_
     assert whole.act(observations).tolist() == student.act(observations).tolist()
 
 
+@pytest.mark.slow
 def test_check_tells_a_fit_q_from_an_unfit_one(adapmen, tmp_path):
     (tmp_path / "turned.py").write_text(
         "from adapmen_ray.experts.shipped.cartpole import CartPoleExpert\n"

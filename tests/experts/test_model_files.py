@@ -14,7 +14,7 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch import nn
-from toys import Spaces, load_expert, rezip, samples_of
+from toys import Spaces, actions_and_gaps, load_expert, rezip, samples_of
 
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.experts import formats
@@ -39,6 +39,7 @@ def assert_agrees(checked, model, env):
         np.testing.assert_allclose(checked.q(observations, actions), their_q(model, observations, actions), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observations", [VECTOR, IMAGE], ids=["mlp", "cnn"])
 @pytest.mark.parametrize(
     ("algorithm", "actions"),
@@ -139,7 +140,7 @@ def test_a_cleanrl_state_dict_is_greedy_in_its_q(tmp_path, on_frames):
     torch.save(module.state_dict(), tmp_path / "dqn.cleanrl_model")
     observations, others = samples_of(env.observation_space), samples_of(CHOICES)
     table = module["network"](torch.tensor(observations) / (255 if on_frames else 1)).detach().numpy()
-    actions, gaps = load_expert(tmp_path / "dqn.cleanrl_model", env).act_with_gaps(observations, others)
+    actions, gaps = actions_and_gaps(load_expert(tmp_path / "dqn.cleanrl_model", env), observations, others)
     assert actions.tolist() == table.argmax(1).tolist()
     np.testing.assert_allclose(gaps, table.max(1) - table[np.arange(len(table)), others], atol=1e-5)
 
@@ -173,6 +174,7 @@ def test_an_onnx_graph_gives_its_actions_and_its_q(tmp_path, batch):
         load_expert(tmp_path / "m.onnx", Spaces(VECTOR, spaces.Discrete(4)))
 
 
+@pytest.mark.slow
 def test_a_student_and_its_export_serve_as_experts(adapmen, cartpole_run, tmp_path):
     assert adapmen("export", cartpole_run, "--out", "student.onnx")[0] == 0
     observations = samples_of(spaces.Box(-0.2, 0.2, (4,)))
@@ -194,7 +196,7 @@ def test_a_live_rllib_module_acts_as_rllib_would(name, actions):
     assert checked.has_q == (name == "DQN")
     if name == "DQN":
         assert ours.tolist() == outputs["actions"].tolist()
-        assert (checked.act_with_gaps(observations, (ours + 1) % 3)[1] > 0).all()
+        assert (actions_and_gaps(checked, observations, (ours + 1) % 3)[1] > 0).all()
     elif actions is CHOICES:
         assert ours.tolist() == outputs["action_dist_inputs"].argmax(1).tolist()
     else:

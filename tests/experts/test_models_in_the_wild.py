@@ -217,6 +217,7 @@ def hub_of(folder):
     return http.server.ThreadingHTTPServer(("127.0.0.1", 0), Hub)
 
 
+@pytest.mark.slow
 def test_a_model_on_the_hub_comes_with_its_statistics(tmp_path):
     (repository := tmp_path / "repository").mkdir()
     model = pendulum_model(PPO, True)

@@ -78,6 +78,7 @@ def rsl_rl_runner(actor, groups):
     return runner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["model.pt", "policy.onnx", "live"])
 @pytest.mark.parametrize(
     ("actor", "groups", "settings"),

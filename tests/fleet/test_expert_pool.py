@@ -15,7 +15,7 @@ from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
 CLUSTER = {"num_cpus": 2, "num_gpus": 0, "resources": {"licence": 2}}
-pytestmark = pytest.mark.usefixtures("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("cluster")]
 QUICK = {"steps": 2000, "learner.updates": 3}
 
 

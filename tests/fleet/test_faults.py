@@ -4,6 +4,8 @@ import contextlib
 import os
 import signal
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pyarrow.parquet as pq
@@ -18,7 +20,7 @@ from adapmen_ray.fleet.actors import Actor, ActorLostError
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
-pytestmark = pytest.mark.usefixtures("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("cluster")]
 
 
 def signal_to(actor, number):
@@ -133,6 +135,17 @@ def test_an_actor_that_failed_to_start_says_why_on_every_call():
     actor.create(int, "no number")
     with pytest.raises(AdapMenError, match="The evaluation actor: ValueError: invalid literal"):
         actor.call(int.bit_length).result()
+
+
+def test_a_thread_that_waits_for_one_actor_does_not_hold_up_another_thread():
+    stuck, free = (Actor("Expert actor", "ExpertActor", {"num_cpus": 0}) for _ in range(2))
+    with ThreadPoolExecutor(2) as threads:
+        never = threads.submit(stuck.create(time.sleep, 600).result)
+        try:
+            assert threads.submit(free.create(int).result).result(120) is None
+        finally:
+            ray.kill(stuck.handle)
+    assert isinstance(never.exception(), ActorLostError)
 
 
 def test_a_kill_for_memory_counts_as_a_loss(monkeypatch):

@@ -23,6 +23,8 @@ from adapmen_ray.fleet.placement import ActorNeeds, place
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
+pytestmark = pytest.mark.slow
+
 SMALL_STORE = {"object_store_memory": 100 * 2**20}
 
 

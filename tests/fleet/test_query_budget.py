@@ -15,12 +15,14 @@ from toys import guesser, read_labels, settings_of, trained
 
 from adapmen_ray.experts import cost_notice
 from adapmen_ray.fleet.ledger import QueryLedger
+from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words
 
 QUICK = ["steps=1000", "learner.updates=5", "eval.points=0", "eval.episodes=0", "eval.clip=false"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 7])
 @pytest.mark.parametrize("method", ["adapmen", "adapmen-pi", "dagger", "bc", "random-gate", "thrifty-dagger"])
 def test_the_experts_own_count_agrees_and_every_answer_is_stored(tmp_path, counters, method, copies):
@@ -39,6 +41,7 @@ def test_bc_takes_no_step_without_its_expert_and_trains_as_long_as_the_others():
         assert (summary["env_steps"], summary["takeovers"], training.metrics["updates"]) == (250, 250, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dagger", "random-gate"])
 def test_a_baseline_computes_no_answer_only_to_drop_it(tmp_path, counters, method):
     with trained(tmp_path, expert="counters:Counting", method=method, label_budget=400, steps=4000) as training:
@@ -56,6 +59,7 @@ def test_given_an_answer_the_gate_decides_who_acts(tmp_path):
     assert 0 < labels["takeover"][labels["version"] > 0].mean() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observations", "actions", "module"),
     [
@@ -89,7 +93,7 @@ def test_an_expert_with_memory_still_gets_every_row_on_every_step(counters):
     [
         *(
             (f"query_budget=50 method={name}", "cannot keep to a budget")
-            for name in ("ensemble-dagger", "hg-dagger", "valuedice", "plugins:Regular")
+            for name in ("ensemble-dagger", "hg-dagger", "valuedice")
         ),
         ("query_budget=50 expert=counters:Remembers", "must see every step"),
         ("query_budget=50 expert=human", "A person cannot"),
@@ -105,7 +109,7 @@ def test_what_cannot_keep_to_it_says_so_before_any_query(adapmen, tmp_path, coun
 
 def test_it_lifts_a_presets_label_budget_and_not_the_users(tmp_path):
     def limits(*words):
-        settings = from_words([*words, "query_budget=5000"], RunSettings)
+        settings = make_job(from_words([*words, "query_budget=5000"], RunSettings)).settings
         return settings.store, settings.label_budget, settings.most_queries
 
     (file := tmp_path / "mine.yaml").write_text("env: CartPole-v1\nexpert: cartpole\nlabel_budget: 2000")
@@ -113,6 +117,7 @@ def test_it_lifts_a_presets_label_budget_and_not_the_users(tmp_path):
     assert limits("metadrive", "label_budget=2000") == limits(str(file)) == ("queries", 2000, 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_expert", [True, False])
 def test_the_experts_test_episodes_and_clip_are_counted_apart_or_left_out(adapmen, tmp_path, counters, with_expert):
     words = [
@@ -138,6 +143,7 @@ def test_the_run_says_early_what_a_slow_expert_will_cost(adapmen, counters, monk
     assert counters.queries() < 10
 
 
+@pytest.mark.slow
 def test_a_killed_run_never_gets_its_last_grant_again(adapmen, tmp_path, counters):
     words = ["cartpole", *QUICK, "expert=counters:Slow", "query_budget=100", "--out", "run"]
     with subprocess.Popen([sys.executable, "-m", "adapmen_ray", "train", *words]) as process:
@@ -169,6 +175,7 @@ def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, 
         assert used + sum(grant.allowance for grant in waiting) <= ledger.spent <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [60, None])
 def test_later_answers_are_all_learnt_and_never_executed(tmp_path, counters, budget):
     steps = 600 if budget else 60
@@ -184,6 +191,7 @@ def test_later_answers_are_all_learnt_and_never_executed(tmp_path, counters, bud
     assert training.validation.points[-1]["labels"] == 60
 
 
+@pytest.mark.slow
 def test_the_planner_preset_flies_and_teaches(adapmen, tmp_path):
     assert (
         adapmen("train", "planner", *QUICK, "query_budget=20", "eval.episodes=1", "eval.clip=true", "--out", "run")[0]
@@ -194,6 +202,7 @@ def test_the_planner_preset_flies_and_teaches(adapmen, tmp_path):
     assert (tmp_path / "run/clip.webp").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 5])
 def test_after_a_crash_the_steps_before_it_are_asked_about_once(tmp_path, counters, copies):
     values = {"query_budget": 300, "steps": 3000, "learner": {"updates": 1, "lr": 1e-9}, "envs_per_actor": copies}

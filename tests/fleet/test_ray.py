@@ -20,7 +20,7 @@ from adapmen_ray.runs import checkpoints
 from adapmen_ray.runs.label_log import LabelLog
 
 CLUSTER = {"num_cpus": 2, "num_gpus": 1}
-pytestmark = pytest.mark.usefixtures("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("cluster")]
 
 
 def test_two_actors_teach_a_student_and_store_each_label_once(tmp_path):

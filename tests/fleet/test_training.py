@@ -14,6 +14,7 @@ from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
 
 
+@pytest.mark.slow
 def test_the_cartpole_student_matches_its_expert_on_few_labels(cartpole_run):
     summary = json.loads((cartpole_run / "summary.json").read_text())
     assert summary["student"]["return"] >= 0.95 * summary["expert"]["return"] == 475
@@ -22,6 +23,7 @@ def test_the_cartpole_student_matches_its_expert_on_few_labels(cartpole_run):
     assert summary["labels"] == summary["takeovers"] == len(read_labels(cartpole_run)["action"]) < 1500
 
 
+@pytest.mark.slow
 def test_metrics_reach_tensorboard(cartpole_run):
     metrics = pq.read_table(cartpole_run / "metrics.parquet").to_pandas()
     assert metrics["round"].tolist() == list(range(1, 31))
@@ -43,6 +45,7 @@ def test_the_lagged_rule_shows_in_the_metrics(tmp_path):
     assert metrics.p.tolist() == pytest.approx((metrics.delta * metrics.epsilon_b * 100).tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", ["discrete", "box"])
 def test_the_unit_of_q_changes_no_label_by_default(actions):
     class Scaled:
@@ -63,6 +66,7 @@ def test_the_unit_of_q_changes_no_label_by_default(actions):
     assert 200 < labels(0.01) == labels(1) == labels(100) < 1500
 
 
+@pytest.mark.slow
 def test_a_label_is_the_experts_action_where_the_gap_passed_that_versions_p(cartpole_run):
     labels, metrics = read_labels(cartpole_run), pq.read_table(cartpole_run / "metrics.parquet")
     thresholds = np.append(-np.inf, metrics["p"].to_numpy())
@@ -98,6 +102,7 @@ def test_the_same_seed_gives_the_same_student_and_validation_does_not_disturb_it
     assert not same_weights(weights(seed=1), weights(seed=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observations", "actions"),
     [

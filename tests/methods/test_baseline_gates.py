@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 from gymnasium import spaces
-from toys import context_of
+from toys import context_of, decision_of
 
-from adapmen_ray.core.gate import Step
-from adapmen_ray.core.messages import PolicySnapshot, prefixed
-from adapmen_ray.methods.ensemble_dagger import EnsembleGate
-from adapmen_ray.methods.hg_dagger import ScriptedOperatorGate
+from adapmen_ray.core.messages import PolicySnapshot, Step, prefixed
+from adapmen_ray.methods.ensemble_dagger import EnsembleGate, ScriptedOperatorGate
 from adapmen_ray.methods.thrifty_dagger import ThriftyGate
 from adapmen_ray.methods.valuedice import TurnsGate
 from adapmen_ray.students.graph import linear
@@ -24,7 +22,9 @@ def context(method, **baseline):
 def decide(gate, observations, actions, elapsed=1):
     observations, actions = (np.array(each, np.float32).reshape(-1, 1) for each in (observations, actions))
     elapsed = np.broadcast_to(elapsed, len(actions))
-    return gate.decide(Step(observations, {"observation": observations}, np.arctanh(actions), actions, elapsed, 1))
+    return decision_of(
+        gate, Step(observations, {"observation": observations}, np.arctanh(actions), actions, elapsed, 1)
+    )
 
 
 def ensemble(**more):
@@ -37,7 +37,7 @@ def ensemble(**more):
 
 def test_the_ensemble_gate_takes_over_on_doubt_or_on_distance():
     gate = EnsembleGate(context("ensemble-dagger", doubt=0.2, distance=0.4))
-    gate.receive(ensemble(), None)
+    gate.receive(ensemble())
     decision = decide(gate, np.arctanh([0.1, 0.5, 0, 0]), [0, 0, 0.3, 0.45])
     assert decision.gaps == pytest.approx([0.1 * 0.8**0.5 / 0.2, 0.5 * 0.8**0.5 / 0.2, 0.75, 1.125], rel=1e-4)
     assert decision.takeovers.tolist() == [False, True, False, True]
@@ -51,7 +51,7 @@ def thrifty(risk_logit):
         "layers.0.weight": np.zeros((1, 2)),
         "layers.0.bias": np.array([risk_logit]),
     }
-    gate.receive(ensemble(**prefixed("risk", critic), limits=np.array([0.4, 0.5, 0.2])), None)
+    gate.receive(ensemble(**prefixed("risk", critic), limits=np.array([0.4, 0.5, 0.2])))
     return gate
 
 
@@ -59,7 +59,7 @@ def test_the_thrifty_gate_asks_from_a_novel_state_until_the_student_agrees_again
     gate = thrifty(-9.0)
     steps = [(0, 0.3), (0.9, 0.3), (0, 0.3), (0, 0.1), (0, 0.3)]  # The observation, and the student's error.
     assert [decide(gate, *step).takeovers[0] for step in steps] == [False, True, True, True, False]
-    assert gate.expert.queries == 3
+    assert gate.expert._expert.queries == 3
     decide(gate, 0.9, 0.3)
     assert not decide(gate, 0, 0.3, elapsed=0).takeovers[0]
 
@@ -72,14 +72,14 @@ def test_valuedice_takes_turns_at_whole_episodes_and_evens_out_the_steps():
     gate = TurnsGate(context("valuedice"))
     turns = [[decide(gate, 0, 0.5, step).takeovers[0] for step in range(length)] for length in (5, 2, 2, 2, 3)]
     assert [set(episode) for episode in turns] == [{True}, {False}, {False}, {False}, {True}]
-    assert gate.expert.queries == 8
+    assert gate.expert._expert.queries == 8
 
 
 @pytest.mark.parametrize(("steps", "deviation"), [(0, 3**-0.5), (1000, 0.1)])
 def test_valuedices_student_acts_at_random_and_then_with_noise(steps, deviation):
     snapshot = PolicySnapshot(1, 1, (), {}, {"student_steps": np.array(steps)})
-    student = TurnsGate(context("valuedice")).receive(snapshot, lambda inputs: np.zeros((2000, 1)))
-    assert np.tanh(student({})).std() == pytest.approx(deviation, rel=0.06)
+    (gate := TurnsGate(context("valuedice"))).receive(snapshot)
+    assert np.tanh(gate.add_exploration(np.zeros((2000, 1)))).std() == pytest.approx(deviation, rel=0.06)
 
 
 def test_the_scripted_operator_holds_on_until_the_student_is_well_back():

@@ -1,17 +1,15 @@
 import numpy as np
 import pytest
 from gymnasium import spaces
-from toys import context_of
+from toys import context_of, decision_of
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.core.gate import Step
-from adapmen_ray.core.messages import PolicySnapshot
+from adapmen_ray.core.asking import Novelty
+from adapmen_ray.core.messages import PolicySnapshot, Step
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.methods.adapmen import AdapMen, CautiousGate, DivergenceGate, FlooredQGapGate, QGapGate
-from adapmen_ray.methods.novelty import fit_novelty
+from adapmen_ray.methods.adapmen import CautiousGate, FlooredQGapGate, QGapGate, SurrogateGate
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
-from adapmen_ray.students.graph import linear
 
 OBSERVATIONS = Observations(spaces.Box(-1, 1, (1,)))
 BOX, DISCRETE = head_for(spaces.Box(0, 4, (2,))), head_for(spaces.Discrete(3))
@@ -25,11 +23,12 @@ class Centre:
         return -actions[:, 0]
 
 
-def decide(gate, proposed, p=0.0, elapsed=0, outputs=None):
+def decide(gate, proposed, p=0.0, elapsed=0, outputs=None, features=None):
     proposed = np.array(proposed)
     if outputs is None:
         outputs = np.arctanh(BOX.targets(proposed).clip(-0.9999999, 0.9999999))
-    return gate.decide(Step(np.zeros((len(proposed), 1), np.float32), {}, outputs, proposed, np.array(elapsed), p))
+    observations, elapsed = np.zeros((len(proposed), 1), np.float32), np.broadcast_to(elapsed, len(proposed))
+    return decision_of(gate, Step(observations, {}, outputs, proposed, elapsed, p, features=features))
 
 
 def context(expert, head=BOX, time_limit=None, **threshold):
@@ -45,34 +44,27 @@ def test_the_q_gap_is_signed_and_the_gate_is_strict():
 @pytest.mark.parametrize(("slope", "expected"), [(0, [-2, 0, 2]), (1.5, [1.5, 0.75, 2])])
 def test_the_floor_catches_a_distant_action_to_which_q_is_blind(slope, expected):
     gate = FlooredQGapGate(context(Centre()))
-    gate.receive(PolicySnapshot(1, 0, (), {}, {"slope": slope}), None)
+    gate.receive(PolicySnapshot(1, 0, (), {}, {"slope": slope}))
     assert decide(gate, [[0.0, 2], [2, 3], [4, 2]]).gaps.tolist() == expected
     assert gate.take_sums() == {"slope_loss": 2, "slope_distance": 2.5}
 
 
 def test_the_cautious_gate_bounds_a_huge_q_gap_and_fires_sooner_in_a_novel_state():
     def scores(value_unit, state):
-        expert, inputs = Centre(), {"observation": np.float32([state] * 2)}
+        expert = Centre()
         expert.q = lambda observations, actions: -value_unit * 1e3 * actions[:, 0]
-        weights = {"last.weight": np.zeros((2, 2)), "last.bias": np.zeros(2)}
-        extras = fit_novelty(np.array([[1.0, 0]]), 100) | {"slope": value_unit}
+        extras = Novelty.fit(np.array([[1.0, 0]]), 100) | {"slope": value_unit}
         gate = CautiousGate(context(expert))
-        gate.receive(PolicySnapshot(1, 0, (linear("last"),), weights, extras), None)(inputs)
-        return decide(gate, [[2.2, 2], [2, 3]]).gaps
+        gate.receive(PolicySnapshot(1, 0, (), {}, extras))
+        return decide(gate, [[2.2, 2], [2, 3]], features=np.float32([state] * 2)).gaps
 
     assert scores(1, [1, 0]) == pytest.approx(1.2 * np.array([200 / 201, 0.5]))
     assert scores(1e4, [1, 0]) == pytest.approx(scores(1, [1, 0]))
     assert scores(1, [0, 1]) == pytest.approx(2 * np.array([200 / 201, 0.5]), rel=1e-3)
 
 
-@pytest.mark.parametrize("threshold", [{"floor": 0}, {"p": 1}, {"rule": "lagged"}, {"caution": 0}])
-def test_d_q_keeps_the_unit_of_q_where_a_setting_relies_on_it(threshold):
-    assert type(AdapMen.gate(context(Centre(), **threshold))) is FlooredQGapGate
-    assert type(AdapMen.gate(context(Centre()))) is CautiousGate
-
-
 def test_the_continuous_surrogate_is_root_kl_capped_at_one_times_the_steps_left():
-    gate = DivergenceGate(context(Centre(), horizon=100, time_limit=500, spread=0.5))
+    gate = SurrogateGate(context(Centre(), horizon=100, time_limit=500, spread=0.5))
     decision = decide(gate, [[3.0, 2], [3, 2], [4, 4]], elapsed=[0, 499, 0])
     assert decision.gaps == pytest.approx([100 * 0.5**0.5, 0.5**0.5, 100])
 
@@ -89,9 +81,9 @@ def test_the_surrogate_uses_a_distribution_where_the_expert_has_one():
         def distribution(self, observations):
             return [[0.6, 0.4, 0.0]]
 
-    gate = DivergenceGate(context(Gaussian(), horizon=10))
+    gate = SurrogateGate(context(Gaussian(), horizon=10))
     assert decide(gate, [[4.0, 2]]).gaps == pytest.approx([10 * (0.25 / 2) ** 0.5])
-    gate = DivergenceGate(context(Soft(), DISCRETE, horizon=10))
+    gate = SurrogateGate(context(Soft(), DISCRETE, horizon=10))
     assert decide(gate, [1], outputs=np.log([[0.2, 0.5, 0.3]])).gaps == pytest.approx([4])
 
 

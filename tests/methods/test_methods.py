@@ -17,6 +17,7 @@ def guessing(actions, **values):
     return {"expert_object": guesser(actions=actions), "env": "Guess-v0", "env_kwargs": {"actions": actions}, **values}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actions", ["discrete", "box"])
 @pytest.mark.parametrize("method", BUILT_IN)
 def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actions):
@@ -33,6 +34,7 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
     assert ("doubt" in pq.read_schema(tmp_path / "metrics.parquet").names) == method.endswith("-dagger")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BUILT_IN)
 def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
     values = {"steps": 3000, "label_budget": 300, "learner.updates": 3, "student.hidden": [64, 64]}

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from gymnasium import spaces
-from toys import context_of
+from toys import context_of, decision_of, recipe_of
 
-from adapmen_ray.core.gate import Decision, Step
-from adapmen_ray.methods.adapmen import DivergenceGate, QGapGate
+from adapmen_ray.core.asking import Novelty
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Step
+from adapmen_ray.methods.adapmen import QGapGate, SurrogateGate
 from adapmen_ray.spaces.heads.discrete import softmax
 
 STATES, ACTIONS, H = 6, 3, 8
@@ -53,14 +54,14 @@ class Problem:
         return expert - other
 
     def gated(self, gate, student, p):
-        decision = gate.decide(Step(ROWS, {}, 50.0 * np.eye(ACTIONS)[student], student, ELAPSED, p))
+        decision = decision_of(gate, Step(ROWS, {}, 50.0 * np.eye(ACTIONS)[student], student, ELAPSED, p))
         return np.where(decision.takeovers, decision.expert_actions, student), decision
 
     def random_student(self):
         return self.random.integers(ACTIONS, size=len(ROWS))
 
     def surrogate(self):
-        return DivergenceGate(self.context)
+        return SurrogateGate(self.context)
 
 
 class FlippedGate(QGapGate):
@@ -109,7 +110,47 @@ def test_the_surrogate_bounds_the_q_gap_of_a_stochastic_student(seed):
     problem = Problem(seed)
     logits = 3 * problem.random.normal(size=(len(ROWS), ACTIONS))
     gaps = problem.table.max(1) - (softmax(logits) * problem.table).sum(1)
-    surrogate = problem.surrogate().decide(Step(ROWS, {}, logits, logits.argmax(1), ELAPSED, 0)).gaps
+    surrogate = decision_of(problem.surrogate(), Step(ROWS, {}, logits, logits.argmax(1), ELAPSED, 0)).gaps
     assert (gaps <= surrogate + 1e-9).all()
     # The statement's H - h would be 0 on the last step, where the gap is not.
     assert (gaps[ELAPSED == H - 1] > 0).any()
+
+
+class Dial:
+    """The same problem with a continuous action, which is rounded to the nearest of its choices."""
+
+    space = spaces.Box(0, ACTIONS - 1, (1,))
+
+    def __init__(self, problem):
+        self._problem = problem
+
+    def act(self, rows):
+        return self._problem.act(rows)[:, None]
+
+    def q(self, rows, actions):
+        return self._problem.q(rows, choices_at(actions))
+
+
+def choices_at(actions):
+    return actions[:, 0].round().astype(int)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("slope", [0.01, 0.3, 5])
+@pytest.mark.parametrize(
+    ("threshold", "most_loss"),
+    [({}, lambda p, slope: slope * p / (1 - p)), ({"caution": 0}, lambda p, slope: p)],
+    ids=["cautious", "floored"],
+)
+def test_the_default_gates_on_continuous_actions_bound_the_loss_of_each_step(seed, slope, threshold, most_loss):
+    problem, seen = Problem(seed), spaces.Discrete(len(ROWS))
+    gate = recipe_of(seen, Dial.space, threshold=threshold).method().gate
+    gate = gate(context_of(Dial(problem), seen, Dial.space, H, threshold=threshold))
+    features = problem.random.normal(size=(len(ROWS), 4))
+    gate.receive(PolicySnapshot(1, 0, (), {}, Novelty.fit(features[:10], 10) | {"slope": slope}))
+    student = problem.random.uniform(0, ACTIONS - 1, (len(ROWS), 1)).astype(np.float32)
+    for p in (0.0, 0.02, 0.1, 0.3, 0.6, 0.9):
+        decision = decision_of(gate, Step(ROWS, {}, student, student, ELAPSED, p, features=features))
+        policy = np.where(decision.takeovers, problem.act(ROWS), choices_at(student))
+        assert (problem.table.max(1) - problem.q(ROWS, policy)).max() <= most_loss(p, slope) + 1e-9
+        assert problem.loss(policy) <= most_loss(p, slope) * H + 1e-9

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import torch
 from toys import assert_export_agrees, draws_from, read_labels, same_weights, settings_of, trained
 
 from adapmen_ray import load_student
@@ -15,6 +16,7 @@ from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 
 QUICK = ["steps=400", "learner.updates=5", "eval.points=0", "eval.episodes=1", "eval.clip=false"]
+OWN_METHOD = f"{Path(__file__).parents[2]}/examples/own_method.py:Patience"
 CAMERA = {"env": "Guess-v0", "env_kwargs": {"observations": "camera"}, "expert": "toys:angle_sign"}
 
 
@@ -25,6 +27,55 @@ def test_a_methods_options_and_sums_take_effect(tmp_path):
     assert pq.read_table(tmp_path / "metrics.parquet")["seen"].to_pylist() == [200, 400, 600]
 
 
+def assert_each_call_is_a_query_and_a_right_label(counters, folder, training):
+    labels = read_labels(folder)
+    assert counters.queries() == training.metrics["expert_queries"] == len(labels["step"]) > 0
+    assert (labels["action"] == counters.CartPoleExpert().act(labels["observation"].astype(np.float32))).all()
+    return labels
+
+
+@pytest.mark.parametrize("method", ["Sparing", "Slicing"])
+def test_a_gate_that_asks_seldom_stores_only_its_answers(tmp_path, counters, method):
+    with trained(tmp_path, expert="counters:Counting", method=f"plugins:{method}") as training:
+        labels = assert_each_call_is_a_query_and_a_right_label(counters, tmp_path, training)
+    assert set(labels["step"] % 10) == {0}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ask", "copies"), [("now", 1), ("now", 4), ("later", 4)])
+@pytest.mark.parametrize(
+    "method", [pytest.param(OWN_METHOD, id="example"), "plugins:Holding", "plugins:Sparing", "plugins:Slicing"]
+)
+def test_any_gate_keeps_to_a_budget_of_queries_with_no_extra_code(tmp_path, counters, method, ask, copies):
+    values = {"method": method, "ask": ask, "envs_per_actor": copies, "learner.updates": 3}
+    with trained(tmp_path, expert="counters:CountingWithQ", query_budget=80, **values) as training:
+        assert len(assert_each_call_is_a_query_and_a_right_label(counters, tmp_path, training)["step"]) == 80
+
+
+@pytest.mark.parametrize("values", [{}, {"query_budget": 40}, {"query_budget": 40, "ask": "later"}], ids=str)
+def test_a_method_can_replace_the_rule_for_asking(tmp_path, counters, values):
+    own = {"method": "plugins:Periodic", "method_options": {"every": 5}}
+    with trained(tmp_path, expert="counters:Counting", **own, **values) as training:
+        labels = assert_each_call_is_a_query_and_a_right_label(counters, tmp_path, training)
+    assert set(labels["step"] % 5) == {1} and len(labels["step"]) <= values.get("query_budget", 600)
+    assert training.metrics["takeovers"] == 0  # Its gate wants to take over only on steps that get no answer.
+
+
+def test_under_few_labels_a_users_loss_gets_the_networks_own_outputs_and_gradient():
+    values = {"env": "Pendulum-v1", "expert": "toys:Damper", "learner.few_labels": True, "steps": 200}
+    with trained(method="plugins:Squared", **values) as training:
+        trainer = training._learner.actor.resident._learner.trainer
+    network, seen = trainer.networks["trained"], []
+    network.layers[-1].bias.data += 3  # Near the bound, where tanh is flat.
+    network.register_forward_hook(lambda _, inputs, outputs: outputs.retain_grad() or seen.append(outputs))
+    loss = trainer.loss
+    trainer.loss = lambda outputs, targets: seen.append(targets) or loss(outputs, targets)
+    trainer.imitate("trained", 1, 1, np.random.default_rng(0))
+    outputs, targets = seen
+    torch.testing.assert_close(outputs.grad, 2 * (outputs.detach() - 4 * targets) / len(outputs))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "message"),
     [
@@ -34,6 +85,9 @@ def test_a_methods_options_and_sums_take_effect(tmp_path):
         ("method=plugins:NoGate", "method=plugins:NoGate has no gate"),
         ("method=plugins:Silent", "The gate of method=plugins:Silent failed"),
         ("method=plugins:OneAnswer", "The gate of method=plugins:OneAnswer gave takeovers="),
+        ("method=plugins:WrongAsking", "The ask_rule of method=plugins:WrongAsking gave choose(step)="),
+        ("method=plugins:NoAskRule", "is not a subclass of adapmen_ray.AskRule"),
+        ("method=plugins:Periodic expert=counters:Remembers", "cannot keep to an ask_rule"),
         ("method=plugins:NoNumber", "The rule of method=plugins:NoNumber gave None"),
         ("method=plugins:BrokenLoss", "The trainer of method=plugins:BrokenLoss failed"),
         ("method=plugins:Regular method_options.evry=1", "Did you mean 'every'?"),
@@ -56,6 +110,7 @@ def test_a_mistake_in_a_plug_in_is_named(adapmen, word, message):
     assert (code, message in errors, "Traceback" in errors) == (1, True, False), errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actors", [0, 1])
 def test_one_switch_shows_the_full_traceback(adapmen, cluster, actors):
     errors = adapmen("train", "cartpole", *QUICK, "method=plugins:BrokenLoss", f"actors={actors}", "--traceback")[2]
@@ -63,6 +118,7 @@ def test_one_switch_shows_the_full_traceback(adapmen, cluster, actors):
     assert "Traceback" in adapmen("--traceback", "train", "cartpole", "steps=0")[2]
 
 
+@pytest.mark.slow
 def test_a_method_and_a_network_reach_actors_that_do_not_have_their_file(cluster, tmp_path):
     file = Path(shutil.copy(Path(__file__).parents[1] / "support/plugins.py", tmp_path / "my plugins.py"))
     job = make_job(settings_of(actors=2, method=f"{file}:Regular", **{"student.module": f"{file}:noisy"}))
@@ -73,6 +129,7 @@ def test_a_method_and_a_network_reach_actors_that_do_not_have_their_file(cluster
         assert "module.1.running_mean" in training.student().weights
 
 
+@pytest.mark.slow
 def test_a_method_of_ones_own_is_compared_with_ours(adapmen, cluster, tmp_path):
     shutil.copy(Path(__file__).parents[1] / "support/plugins.py", tmp_path / "mine.py")
     methods = "methods=bc,mine.py:Regular method_options.every=4"
@@ -83,6 +140,7 @@ def test_a_method_of_ones_own_is_compared_with_ours(adapmen, cluster, tmp_path):
     assert "| mine.py:Regular method_options.every=4 | 1 |" in (tmp_path / "runs/compare/table.md").read_text()
 
 
+@pytest.mark.slow
 def test_a_network_with_dropout_and_batch_statistics_resumes_to_the_same_bits(adapmen, tmp_path):
     words = ["cartpole", *QUICK, "student.module=plugins:noisy", "learner.decay=0"]
     assert adapmen("train", *words, "steps=800", "--out", "whole")[0] == 0

@@ -4,6 +4,7 @@ import ast
 import json
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -15,6 +16,8 @@ import pytest
 from toys import assert_export_agrees, draws_from
 
 from adapmen_ray import load_student
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -45,6 +48,13 @@ def test_an_example_learns_and_exports_with_its_file_gone(adapmen, tmp_path, mon
         assert list(load_student("run").observation_space) == ["camera", "hand"]
     else:
         assert json.loads(adapmen("evaluate", "run", "--json")[1])["student"] == summary["student"]
+
+
+def test_algorithm_1_teaches_cartpole_from_few_labels(capsys):
+    result = runpy.run_path(EXAMPLES / "algorithm_1.py")
+    assert result["returns"].mean() >= 475
+    assert len(result["trainer"].labels) < result["ROUNDS"] * result["K"] / 4
+    assert "mean return" in capsys.readouterr().out
 
 
 def test_a_privileged_teacher_gives_a_student_that_runs_in_the_onnx_loop(adapmen, tmp_path):

@@ -48,6 +48,7 @@ def test_one_compose_service_builds_the_image_of_all():
     assert len({service["image"] for service in services.values()}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
 @pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
 def test_what_ray_up_copies_builds_a_whole_package_that_runs(tmp_path, name):

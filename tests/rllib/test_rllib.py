@@ -145,6 +145,7 @@ def test_an_environment_registered_with_tune_is_found():
     algo.stop()
 
 
+@pytest.mark.slow
 def test_tune_runs_it_by_name_with_two_actors_on_two_cpus(cluster, tmp_path):
     adapmen_ray.register()
     config = quick_config().expert(lambda observation: int(observation[2] + observation[3] > 0))
@@ -159,6 +160,7 @@ def test_tune_runs_it_by_name_with_two_actors_on_two_cpus(cluster, tmp_path):
     restored.stop()
 
 
+@pytest.mark.slow
 def test_the_ray_init_example_joins_the_cluster_and_leaves_it_running(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ray, "init", lambda: None)
@@ -167,6 +169,7 @@ def test_the_ray_init_example_joins_the_cluster_and_leaves_it_running(cluster, t
     assert ray.is_initialized()
 
 
+@pytest.mark.slow
 def test_the_tune_example_compares_two_rules(cluster):
     results = runpy.run_path(str(EXAMPLES / "tune_rules.py"))["results"]
     assert [result.metrics["num_env_steps_sampled_lifetime"] for result in results] == [3000, 3000]

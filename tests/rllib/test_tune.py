@@ -12,6 +12,8 @@ from toys import read_labels
 
 from adapmen_ray import AdapMenConfig, AdapMenError, register
 
+pytestmark = pytest.mark.slow
+
 METRIC = {"metric": "evaluation/env_runners/episode_return_mean", "mode": "max"}
 CHECKPOINTS = tune.CheckpointConfig(checkpoint_frequency=1)
 

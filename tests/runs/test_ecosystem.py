@@ -80,6 +80,7 @@ def test_a_recording_goes_to_minari_and_comes_back_the_same(adapmen, tmp_path, o
     assert "Give a new id" in adapmen("export", "episodes.parquet", "--minari", "mine/guess-v0")[2]
 
 
+@pytest.mark.slow
 def test_mlflow_gets_one_run_across_a_resume(adapmen):
     from mlflow import MlflowClient
 

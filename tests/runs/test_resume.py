@@ -54,6 +54,7 @@ def full_disk_at(monkeypatch):
         yield fill
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_run_resumes_to_the_same_bits(adapmen, cartpole_run, tmp_path, ending):
     command = [sys.executable, "-m", "adapmen_ray", "train", cartpole_run / "config.yaml", "--out", "run"]
@@ -71,6 +72,7 @@ def test_a_killed_run_resumes_to_the_same_bits(adapmen, cartpole_run, tmp_path, 
     assert_same_run(tmp_path / "run", cartpole_run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damaged", [["checkpoint"], ["checkpoint", "checkpoint-previous"]])
 def test_a_full_disk_and_then_damaged_checkpoints_lose_nothing(adapmen, cartpole_run, tmp_path, full_disk_at, damaged):
     patch = full_disk_at("round-0000012")
@@ -86,6 +88,7 @@ def test_a_full_disk_and_then_damaged_checkpoints_lose_nothing(adapmen, cartpole
     assert_same_run(tmp_path / "run", cartpole_run)
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone_or_extended(adapmen, cartpole_run, tmp_path):
     run = shutil.copytree(cartpole_run, tmp_path / "run")
     assert "has finished" in adapmen("resume", run)[1]
@@ -100,6 +103,7 @@ def test_a_finished_run_is_left_alone_or_extended(adapmen, cartpole_run, tmp_pat
     assert pq.read_table(run / "metrics.parquet")["round"].to_pylist() == list(range(1, 36))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["thrifty-dagger", "valuedice", "hg-dagger"])
 def test_baselines_resume_from_their_labels_alone(adapmen, tmp_path, method):
     assert (
@@ -128,6 +132,7 @@ def test_the_label_log_gives_back_shapes_types_and_empty_rounds(tmp_path, observ
     assert (last.steps, len(last.episodes), last.gap_counts.sum()) == (200, 20, 200)
 
 
+@pytest.mark.slow
 def test_a_resume_opens_only_the_newest_label_files(adapmen, tmp_path, monkeypatch):
     def noting(file, *arguments):
         opened.add(file.name)

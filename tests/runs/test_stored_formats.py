@@ -14,12 +14,14 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from toys import draws_from, read_labels
 
+from adapmen_ray import load_student
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.labels import from_column, to_table
 
 STORED = Path(__file__).parents[1] / "stored"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", sorted(STORED.glob("run-*")), ids=lambda path: path.name)
 def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     run = shutil.copytree(stored, tmp_path / "run")
@@ -41,6 +43,7 @@ def test_a_stored_recording_still_teaches(adapmen, tmp_path, stored):
     assert len(read_labels(tmp_path / "run")["step"]) == 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", sorted(STORED.glob("camera-episodes-*")), ids=lambda path: path.name)
 @pytest.mark.parametrize("flatten", ["true", "false"])
 def test_a_stored_recording_with_a_camera_teaches_either_kind_of_student(adapmen, tmp_path, stored, flatten):
@@ -56,6 +59,15 @@ def test_a_pickled_student_acts_as_it_did(stored):
     np.testing.assert_allclose([student(each) for each in draws_from(student.observation_space, 8)], wanted, atol=1e-5)
 
 
+def test_a_pickled_torch_module_acts_as_its_student_does():
+    policy, student = (
+        pickle.loads((STORED / "torch-module-2.pickle").read_bytes()),
+        load_student(STORED / "run-2-memory"),
+    )
+    observations = student._layout.stack(draws_from(student.observation_space))
+    np.testing.assert_allclose(policy(observations)[0].detach(), student.act(observations), atol=1e-5)
+
+
 def test_a_stored_q_still_gates(adapmen, tmp_path):
     words = ["cartpole", f"expert_q={STORED / 'q-1.safetensors'}", "steps=400", "eval.points=0", "eval.episodes=1"]
     assert adapmen("train", *words, "eval.clip=false", "--out", "run")[0] == 0
@@ -67,7 +79,7 @@ def test_a_persons_stored_run_goes_on_with_their_minutes(tmp_path):
     folder = RunFolder.open(shutil.copytree(STORED / "person-run-1", tmp_path / "run"))
     before = folder.read_summary()
     folder.checkpoint.unlink()  # So that the last rounds come from the label files.
-    with running(folder.path, resumed=folder.read_settings("steps=40")) as run, Client(run.link) as client:
+    with running(folder.path, resumed=folder.request_to_resume("steps=40")) as run, Client(run.link) as client:
         client.play()
         after = run.summary()
     assert (before["labels"], after["labels"]) == (30, 40)

@@ -10,6 +10,8 @@ from toys import Guess, assert_export_agrees, draws_from, first_sign, numbers_in
 
 from adapmen_ray import load_student
 
+pytestmark = pytest.mark.slow
+
 
 class Forces(gymnasium.ActionWrapper):
     def __init__(self, unit):

@@ -41,6 +41,7 @@ def score_of(training):
     return training.evaluate("test", 20)["student"]["return"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values",
     [
@@ -63,6 +64,7 @@ def test_one_without_memory_cannot():
         assert score_of(training) < 4
 
 
+@pytest.mark.slow
 def test_it_learns_on_actors_and_serves_rllib(cluster):
     config = AdapMenConfig().environment("hidden:HiddenCue-v0").expert("hidden:teacher").env_runners(num_env_runners=2)
     algo = config.training(student=SMALL, learner=CUE["learner"] | {"updates": 20}, eval={"points": 0}).build_algo()
@@ -81,6 +83,7 @@ def test_it_learns_on_actors_and_serves_rllib(cluster):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_kwargs", "student"),
     [
@@ -154,6 +157,7 @@ def cue_run(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_resetting_some_rows_leaves_the_others_and_a_new_batch_size_needs_a_reset(cue_run):
     student, nothing = load_student(cue_run), np.zeros((2, 2), np.float32)
     assert student.act(np.float32([[1, 0], [-1, 0]])).tolist() == student.act(nothing).tolist() == [1, 0]
@@ -170,6 +174,7 @@ def test_the_remembered_action_is_the_one_that_was_executed(tmp_path):
     assert position.memory[0] == batch.labels["action"][-1]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_bit_for_bit_in_mid_episode(adapmen, tmp_path):
     words = [
         *WORDS,
@@ -191,6 +196,7 @@ def test_a_killed_run_resumes_bit_for_bit_in_mid_episode(adapmen, tmp_path):
     assert same_weights(read_student(tmp_path / "cut").weights, read_student(tmp_path / "whole").weights)
 
 
+@pytest.mark.slow
 def test_a_recording_teaches_a_memory_and_scattered_labels_are_refused(adapmen, cue_run):
     assert adapmen("expert", "record", *WORDS[:2], "episodes=20", "--out", "cue.parquet")[0] == 0
     with trained(**CUE, student=SMALL, method="bc", data="cue.parquet", steps=800) as training:
@@ -198,6 +204,7 @@ def test_a_recording_teaches_a_memory_and_scattered_labels_are_refused(adapmen, 
     assert "needs whole episodes" in adapmen("train", *WORDS, "method=bc", f"data={cue_run}")[2]
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_an_earlier_student_and_resumes_without_it(adapmen, cue_run, tmp_path):
     earlier = shutil.copytree(cue_run, tmp_path / "earlier")
     assert adapmen("train", *WORDS[:2], *QUICK, "student.init=earlier", "steps=10", "--out", "run")[0] == 0
@@ -210,6 +217,7 @@ def test_a_run_starts_from_an_earlier_student_and_resumes_without_it(adapmen, cu
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -228,6 +236,7 @@ def test_what_cannot_work_is_refused(adapmen, cue_run, words, message):
     assert (code, message in errors) == (1, True), errors
 
 
+@pytest.mark.slow
 def test_the_torch_module_can_be_trained_and_a_users_network_must_be_named_again(cue_run, tmp_path):
     module = load_student(cue_run).to_torch()
     _, state = module.outputs(torch.tensor([[1.0, 0]]))

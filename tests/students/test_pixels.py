@@ -6,20 +6,19 @@ import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import learner_of, read_labels, same_weights, trained
+from toys import learner_of, read_labels, recipe_of, same_weights, trained
 
-from adapmen_ray.core import gaps
-from adapmen_ray.core.defaults import architecture_for
 from adapmen_ray.core.messages import SampleBatch
-from adapmen_ray.core.soft_labels import certain, probabilities, temperature_of
+from adapmen_ray.core.soft_labels import probabilities, temperature_of
+from adapmen_ray.core.step_expert import certain
+from adapmen_ray.core.threshold import histogram
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.shipped.cartpole import CartPoleExpert
 from adapmen_ray.runs.export import export_onnx
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import Architecture, StudentModel
-from adapmen_ray.students.inference import forward_pass
+from adapmen_ray.students.inference import forward_pass, open_session
 from adapmen_ray.students.normalizer import ChannelWhitener
-from adapmen_ray.students.onnx_runtime import open_session
 
 
 def dots(count, level, seed=0):
@@ -39,7 +38,7 @@ def learner_on(labels, **learner):
 
 
 def batch_of(labels):
-    return SampleBatch(0, 200, 200, 200, gaps.histogram(np.ones(200)), labels, [], {})
+    return SampleBatch(0, 200, 200, 200, histogram(np.ones(200)), labels, [], {})
 
 
 def outputs_of(learner, labels):
@@ -80,7 +79,7 @@ def settings_of(**values):
 
 def default_learner_on(frames, actions, brightest, **student):
     space = spaces.Box(0, brightest, frames.shape[1:], frames.dtype)
-    architecture = architecture_for(settings_of(student={"hidden": [16], **student}), space, spaces.Discrete(2))
+    architecture = recipe_of(space, spaces.Discrete(2), student={"hidden": [16], **student}).architecture
     made = learner_of(architecture, learner={"updates": 100, "batch_size": 32})
     made.learn([batch_of(architecture.label_layout.encode(frames) | {"action": actions})])
     return made
@@ -145,9 +144,9 @@ def test_grey_pictures_in_three_channels_and_blank_ones_get_a_finite_whitening()
 )
 def test_batch_norm_is_left_out_where_it_cannot_work_and_refused_if_asked_for(student, batch_size, remedy):
     seen, learner = (spaces.Box(0, 255, (2, 24, 24), np.uint8), spaces.Discrete(2)), {"batch_size": batch_size}
-    assert not architecture_for(settings_of(student=student, learner=learner), *seen).batch_norm
+    assert not recipe_of(*seen, student=student, learner=learner).architecture.batch_norm
     with pytest.raises(AdapMenError, match=remedy):
-        architecture_for(settings_of(student=student | {"batch_norm": True}, learner=learner), *seen)
+        recipe_of(*seen, student=student | {"batch_norm": True}, learner=learner)
 
 
 @given(st.integers(0, 1000), st.floats(1e-4, 1e4))
@@ -190,6 +189,7 @@ def test_every_label_has_its_own_shortfalls_at_no_extra_query(tmp_path, counters
     np.testing.assert_allclose(labels["shortfalls"], wanted, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values",
     [*({"method": name} for name in ("ensemble-dagger", "thrifty-dagger", "valuedice")), {"student.memory": 2}],

@@ -13,10 +13,10 @@ from toys import Spaces, load_expert, samples_of, trained
 from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.students.architecture import Architecture, StudentModel
-from adapmen_ray.students.building import build_network
 from adapmen_ray.students.inference import forward_pass
 from adapmen_ray.students.network import StudentNetwork
 from adapmen_ray.students.student import Student
+from adapmen_ray.students.torch_student import build_network
 from adapmen_ray.students.tracing import graph_of
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import nn
 
-from adapmen_ray import Decision, Gate, Method, Trainer
+from adapmen_ray import AskRule, Decision, Gate, Method, Trainer
 
 
 class CountingGate(Gate):
@@ -23,6 +23,79 @@ class Regular(Method):
         every: int = 2
 
     gate = CountingGate
+
+
+class SparingGate(Gate):
+    """It asks on every tenth step, and says so in its decision."""
+
+    def decide(self, step):
+        wanted = step.elapsed % 10 == 0
+        actions = self.expert.act_where(step.observations, wanted, step.student_actions)
+        return Decision(actions, wanted, wanted, asked=wanted)
+
+
+class Sparing(Method):
+    gate, stores_queries = SparingGate, True
+
+
+class SlicingGate(Gate):
+    """It asks on every tenth step about a slice of the batch, and does not say so."""
+
+    def decide(self, step):
+        wanted, actions = step.elapsed % 10 == 0, step.student_actions.copy()
+        actions[wanted] = self.expert.act(step.observations[wanted])
+        return Decision(actions, wanted, np.zeros_like(wanted))
+
+
+class Slicing(Sparing):
+    gate = SlicingGate
+
+
+class HoldingGate(Gate):
+    """It keeps a count for each copy, and asks twice."""
+
+    held = 0
+
+    def decide(self, step):
+        self.expert.act(step.observations)
+        actions, gaps = self.expert.act_with_gaps(step.observations, step.student_actions)
+        self.held = np.where(gaps > step.p, 3, np.maximum(self.held - 1, 0))
+        return Decision(actions, gaps, self.held > 0)
+
+
+class Holding(Method):
+    gate = HoldingGate
+
+
+class EverySoOften(AskRule):
+    def choose(self, step):
+        return step.elapsed % self.options.every == 1
+
+
+class Periodic(Regular):
+    ask_rule, stores_queries = EverySoOften, True
+
+
+class OneFlag(AskRule):
+    def choose(self, step):
+        return True
+
+
+class WrongAsking(Regular):
+    ask_rule = OneFlag
+
+
+class NoAskRule(Regular):
+    ask_rule = CountingGate
+
+
+class SquaredTrainer(Trainer):
+    def loss(self, outputs, targets):
+        return (outputs - 4 * targets).square().mean()
+
+
+class Squared(Regular):
+    trainer = SquaredTrainer
 
 
 class NoGate(Method):

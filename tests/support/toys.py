@@ -11,16 +11,18 @@ import pyarrow.parquet as pq
 import tree
 from gymnasium import spaces
 
+from adapmen_ray.core.expert import Query
 from adapmen_ray.core.gate import GateContext
 from adapmen_ray.core.pacing import Pacing
+from adapmen_ray.core.step_expert import StepExpert
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.planning import make_job, make_task
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.methods.lookup import RunSettings, method_for
+from adapmen_ray.recipe import Request, Survey, make_recipe, plan_settings
 from adapmen_ray.settings.sources import merge, validate
 from adapmen_ray.spaces.observations import Observations
-from adapmen_ray.students.architecture import Architecture
 
 
 class Guess(gymnasium.Env):
@@ -129,6 +131,16 @@ def always_left(observation):
     return 0
 
 
+class Damper:
+    """An expert with a Q for Pendulum. It pushes against the swing."""
+
+    def act(self, observations):
+        return np.clip(-observations[:, 2:], -2, 2)
+
+    def q(self, observations, actions):
+        return -np.square(actions - self.act(observations))[:, 0]
+
+
 def not_a_number(observation):
     return np.array([np.nan])
 
@@ -175,12 +187,27 @@ def load_expert(expert, env, /, **values):
     return find_expert(settings, None if named else expert).load(make_task(settings), env)
 
 
+def actions_and_gaps(expert, observations, rivals):
+    answer = expert.ask(Query(observations, rivals=rivals))
+    return answer.actions, answer.gaps
+
+
+def recipe_of(observation_space, action_space, has_q=True, **values):
+    request = plan_settings(Request.of(settings_of(**values)), needs_every_answer=False, first_student=None)
+    return make_recipe(request, Survey(observation_space, action_space, has_q), method_for(request.settings))
+
+
 def context_of(expert, observation_space, action_space, time_limit=None, **values):
-    """What a gate is made from."""
-    settings, architecture = settings_of(**values), Architecture(observation_space, action_space, ())
-    checked = CheckedExpert(expert, Observations(observation_space), architecture.head)
-    options = method_for(settings).options
-    return GateContext(checked, architecture, settings, options, time_limit, np.random.default_rng(0))
+    """Return what a gate is made from."""
+    recipe = recipe_of(observation_space, action_space, **{"student.hidden": []} | values)
+    head, options = recipe.architecture.head, recipe.method().options
+    asked = StepExpert(CheckedExpert(expert, Observations(observation_space), head), head)
+    return GateContext(asked, recipe.architecture, recipe.settings, options, time_limit, np.random.default_rng(0))
+
+
+def decision_of(gate, step):
+    gate.expert.begin(step)
+    return gate.decide(step)
 
 
 def learner_of(architecture, **values):
@@ -188,8 +215,8 @@ def learner_of(architecture, **values):
 
     from adapmen_ray.core.learner import Learner
 
-    settings = settings_of(**values)
-    return Learner(method_for(settings), architecture, torch.device("cpu"), Pacing(settings))
+    recipe = recipe_of(architecture.env_observation_space, architecture.action_space, **values)
+    return Learner(recipe.method(), architecture, torch.device("cpu"), Pacing(recipe.settings))
 
 
 def rezip(source, target, changes, folder=""):

@@ -15,8 +15,8 @@ from gymnasium.wrappers import FlattenObservation, TimeLimit
 from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.logger import Logger
 
+from adapmen_ray.core.adam import optimizer_arrays, restore_optimizer
 from adapmen_ray.core.messages import Rows, prefixed, section
-from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.envs.tasks import Env

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from gymnasium.spaces import Space
 
+from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Rows, join_rows
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.folder import RunFolder
@@ -65,7 +65,7 @@ def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:
 def play_episodes(
     task: Task,
     env: Env,
-    expert: CountedExpert,
+    expert: Expert,
     seed: int,
     max_steps: int,
     perturbations: Iterator[Perturbation] | None = None,

@@ -12,21 +12,19 @@ import numpy as np
 import onnx
 from gymnasium import spaces
 
-from adapmen_ray.core.messages import select_rows
+from adapmen_ray.core.messages import length_of, select_rows
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
-from adapmen_ray.experts.counted import length_of
 from adapmen_ray.experts.formats import statistics_search, vecnormalize
 from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_size
 from adapmen_ray.experts.formats.onnx_inputs import GraphInputs, cast, state_pairs
-from adapmen_ray.experts.masks import ExpertsMasks
-from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.experts.model import misfit
+from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.masks import masked
 from adapmen_ray.spaces.observations import Observations
-from adapmen_ray.students.onnx_runtime import open_session
+from adapmen_ray.students.inference import open_session
 
 logger = logging.getLogger(__name__)
 

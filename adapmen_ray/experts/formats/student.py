@@ -1,30 +1,30 @@
-"""A student as an expert, and any chain of ours as an expert's layers."""
+"""Turn a trained student into an expert, and a student's chain of operations into an expert's layers."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.layers import Layer, Layers, dense, layer
-from adapmen_ray.experts.memory import RememberingExpert
 from adapmen_ray.experts.model import Model
+from adapmen_ray.experts.per_copy import RememberingExpert
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.heads.discrete import DiscreteHead
-from adapmen_ray.spaces.layout import NEXT_STATE, STATE, select_keys
+from adapmen_ray.spaces.layout import select_keys
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Chain, Weights
-from adapmen_ray.students.inference import forward_pass
 from adapmen_ray.students.memory import StateSizes
-from adapmen_ray.students.student import Student
+from adapmen_ray.students.policy import Policy
 
 _PLAIN_LAYERS = {"Relu": "relu", "Flatten": "flatten", "Transpose": "channels_first"}
 
 
 @dataclass(frozen=True)
 class StudentExpert:
-    """A student that an expert's layers cannot express. It acts as `load_student`'s does."""
+    """This runs a student that an expert's layers cannot express, in the way that `load_student` does."""
 
     name: str
     model: StudentModel
@@ -32,32 +32,19 @@ class StudentExpert:
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         architecture = self.model.architecture
         check_fit(f"model {self.name}", architecture, select_keys(observation_space, architecture.keys), action_space)
-        return _remembering(self.model) if architecture.memory else _Policy(Student(self.model))
+        policy, head = Policy.of(self.model), architecture.head
+        if not architecture.memory:  # The student's spaces are left behind, as they may be part of the environment's.
+            return SimpleNamespace(act=lambda observations: head.unpack(policy.act(observations)))
 
+        def step(observations: Any, state: np.ndarray) -> tuple[Any, Any]:
+            policy.state = state
+            return head.unpack(policy.act(observations)), policy.state
 
-def _remembering(model: StudentModel) -> RememberingExpert:
-    forward, layout, head = (
-        forward_pass(model.graph, model.weights),
-        model.architecture.input_layout,
-        model.architecture.head,
-    )
-
-    def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
-        inputs = layout.encode(observations) | {STATE: state}
-        return head.unpack(head.decode(forward(inputs))), inputs[NEXT_STATE]
-
-    return RememberingExpert(step, StateSizes(model.architecture).whole)
-
-
-class _Policy:
-    """Without the student's spaces, which may be only a part of the environment's."""
-
-    def __init__(self, student: Student) -> None:
-        self.act = student.act
+        return RememberingExpert(step, StateSizes(architecture).whole)
 
 
 def as_expert(name: str, model: StudentModel) -> Model | StudentExpert:
-    """Layers where they serve, because only those can go into an expert file beside a Q."""
+    """Return the student as layers where possible, because only those can go into an expert file beside a Q."""
     architecture, head = model.architecture, model.architecture.head
     if isinstance(model.graph, bytes) or architecture.keys or not isinstance(head, BoxHead | DiscreteHead):
         return StudentExpert(name, model)
@@ -68,7 +55,7 @@ def as_expert(name: str, model: StudentModel) -> Model | StudentExpert:
 
 
 def input_layers(chain: Chain, weights: Weights) -> Layers:
-    """For a chain that starts at the observation. An expert gets a Box in its shape, and dense layers need it flat."""
+    """Return the layers of a chain that starts at the observation, which dense layers need flattened first."""
     reads_image = any(link.operation == "Conv" for link in chain)
     return (*([] if reads_image else [layer("flatten")]), *layers_of(chain, weights))
 

@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.layers import Layers, run
-from adapmen_ray.experts.memory import RememberingExpert
+from adapmen_ray.experts.per_copy import RememberingExpert
 from adapmen_ray.settings.yaml_text import read_text
 
 logger = logging.getLogger(__name__)

@@ -1,13 +1,13 @@
-"""One actor's chosen states, and the threads that put them to the expert."""
+"""A backlog holds one actor's chosen states, and has threads that put them to the expert."""
 
 import math
 import threading
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from adapmen_ray.core.messages import Rows, join_rows, rows_of, select_rows
+from adapmen_ray.core.expert import Expert, Query
+from adapmen_ray.core.messages import Rows, join_batches, join_rows, rows_of, select_rows
 from adapmen_ray.experts.cost_notice import CostNotice
-from adapmen_ray.experts.counted import AnswerLostError, CountedExpert, join_batches
 
 _CALL_SECONDS = 0.25  # A call takes as many rows as the expert answers in about this time.
 _MOST_ROWS = 256
@@ -15,16 +15,16 @@ _CALLS_PAID_AHEAD = 16  # Credit is lost with its actor, so it covers only a few
 
 
 class _Chosen(NamedTuple):
-    """One state, as the expert takes it and as a label that lacks its action."""
+    """This is one state, as a query and as a label that lacks its action."""
 
-    observation: Any
+    query: Query
     label: Rows
 
 
 class Backlog:
     """A state is put to the expert only against credit, which comes from the driver's budget."""
 
-    def __init__(self, expert: CountedExpert, notice: CostNotice, threads: int) -> None:
+    def __init__(self, expert: Expert, notice: CostNotice, threads: int) -> None:
         self._expert, self._notice, self._threads = expert, notice, threads
         self._changed = threading.Condition()
         self._waiting: list[_Chosen] = []
@@ -37,13 +37,13 @@ class Backlog:
         for _ in range(threads):
             threading.Thread(target=self._feed, name="backlog", daemon=True).start()
 
-    def add(self, observations: Any, labels: Rows) -> None:
+    def add(self, query: Query, labels: Rows) -> None:
         rows = (slice(index, index + 1) for index in range(len(labels["action"])))
         with self._changed:
-            self._waiting += (_Chosen(rows_of(observations, row), select_rows(labels, row)) for row in rows)
+            self._waiting += (_Chosen(rows_of(query, row), select_rows(labels, row)) for row in rows)
 
     def pay(self, allowance: int | None) -> int:
-        """Returns how much of the allowance was taken. With no budget, everything is paid for."""
+        """Turn an allowance into credit, and return how much of it was taken. With no budget, all is paid for."""
         with self._changed:
             taken = self.unpaid if allowance is None else min(allowance, self.credit_wanted)
             self._credit += taken
@@ -62,12 +62,12 @@ class Backlog:
 
     @property
     def is_busy(self) -> bool:
-        """Answers that are paid for have not been collected."""
+        """Say whether any answer is paid for and has not been collected."""
         with self._changed:
             return bool(self._credit or self._in_flight or self._queries)
 
     def wait(self, at_least: float, at_most: float) -> None:
-        """For some answers, unless there is nothing left to work on."""
+        """Wait for some answers, unless there is nothing left to work on."""
         with self._changed:
             self._changed.wait_for(self._is_idle, at_least)
             self._changed.wait_for(lambda: self._queries or self._is_idle(), at_most)
@@ -76,7 +76,7 @@ class Backlog:
         return self._error is not None or not (self._credit or self._in_flight)
 
     def collect(self) -> tuple[list[Rows], int]:
-        """The new labels, and the queries that they took."""
+        """Return the new labels, and the queries that they took."""
         with self._changed:
             if self._error and not self._answered:
                 raise self._error
@@ -92,10 +92,8 @@ class Backlog:
         while chosen := self._take():
             started, labels, error = perf_counter(), [], None
             try:
-                answers = self._expert.label(join_batches([each.observation for each in chosen]))
-                labels.append(join_rows([each.label for each in chosen]) | answers)
-            except AnswerLostError:
-                pass
+                answer = self._expert.ask(join_batches([each.query for each in chosen]))
+                labels.append(answer.label(join_rows([each.label for each in chosen])))
             except Exception as failure:
                 error = failure
             self._finish_call(len(chosen), perf_counter() - started, labels, error)

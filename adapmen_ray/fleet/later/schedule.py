@@ -1,4 +1,4 @@
-"""The schedule when answers come later: once the steps are done, it goes on until the last answer is learnt."""
+"""When answers come later, the schedule goes on after the last step until the last answer is learnt."""
 
 from typing import Any
 

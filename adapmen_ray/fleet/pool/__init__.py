@@ -1,1 +1,1 @@
-"""`expert_actors`: one pool of experts for all rollout actors."""
+"""A pool of expert actors answers the queries of all rollout actors."""

@@ -1,4 +1,4 @@
-"""The pool as one rollout actor's expert."""
+"""A rollout actor asks the pool as it would ask an expert of its own."""
 
 from dataclasses import dataclass
 from time import perf_counter
@@ -6,54 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from adapmen_ray.core.expert import Answer, Expert, Query
+from adapmen_ray.core.messages import length_of
 from adapmen_ray.envs.tasks import Task
-from adapmen_ray.experts.counted import AnswerLostError, CountedExpert, length_of
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.fleet.pool.dispatcher import Dispatcher
-from adapmen_ray.fleet.pool.member import Kind, Spaces
+from adapmen_ray.fleet.pool.dispatcher import Dispatcher, Spaces
 from adapmen_ray.spaces.heads import head_for
 
 
-class PooledExpert(CountedExpert):
-    """The members check the answers. This counts them."""
+class PooledExpert(Expert):
+    """The pool's members compute and check the answers, and this counts them."""
 
     def __init__(self, pool: Actor[Dispatcher], members: int, env_spaces: Spaces) -> None:
         super().__init__(head_for(env_spaces[1]))
         self._pool, self.members = pool, members
-        self.has_q, self.has_distribution = pool.call(Dispatcher.connect, env_spaces).result()
+        self.has_q, self.has_shortfalls = pool.call(Dispatcher.connect, env_spaces).result()
 
-    def actions(self, observations: Any) -> np.ndarray:
-        return self._ask("actions", observations, queries=length_of(observations))
-
-    def actions_and_gaps(self, observations: Any, other_actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._ask("actions_and_gaps", observations, other_actions, queries=len(other_actions))
-
-    def actions_and_shortfalls(self, observations: Any) -> tuple[np.ndarray, np.ndarray]:
-        return self._ask("actions_and_shortfalls", observations, queries=length_of(observations))
-
-    def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
-        return self._ask("q", observations, actions)
-
-    def distribution(self, observations: Any) -> Any:
-        return self._ask("distribution", observations) if self.has_distribution else None
-
-    def _ask(self, kind: Kind, *arguments: Any, queries: int = 0) -> Any:
-        started = perf_counter()
+    def _answer(self, query: Query) -> Answer:
+        started, count = perf_counter(), length_of(query.observations)
+        sent = query._replace(copies=None, masks=None, may_repeat=True)  # So that it can be joined with any other's.
         try:
-            while True:
-                self._charge(queries)
-                if (answer := self._pool.call(Dispatcher.ask, kind, arguments).result()) is not None:
-                    return answer
-                if queries and (self.allowance is not None or not self.repeats_lost_queries):
-                    raise AnswerLostError
+            while (answer := self._pool.call(Dispatcher.ask, sent).result()) is None:
+                if not query.may_repeat and query.known_actions is None:
+                    zeros = np.zeros((count, self._head.size), np.float32)
+                    shortfalls = zeros if query.with_shortfalls else None
+                    return Answer(self._head.decode(zeros), np.zeros(count, bool), shortfalls=shortfalls)
+                self._charge(query)
+            return answer
         finally:
             self.seconds += perf_counter() - started
 
 
 @dataclass(frozen=True)
 class PoolSource(ExpertSource):
-    """What travels to the rollout actors in the expert's place. Its `expert` is the dispatcher."""
+    """This travels to the rollout actors in the expert's place. Its `expert` is the dispatcher."""
 
     members: int = 1
 

@@ -1,39 +1,78 @@
-"""The pool's one queue. It joins small requests into batches, splits large ones, and replaces lost members."""
+"""The pool has one queue. It joins small requests into batches, splits large ones, and replaces lost members."""
 
 import logging
 import math
+import pickle
 import threading
 from collections import deque
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from adapmen_ray.core.messages import rows_of
+from gymnasium import spaces
+
+from adapmen_ray.core.expert import Answer, Expert, Query
+from adapmen_ray.core.messages import join_batches, length_of, rows_of
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.counted import join_batches, length_of
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, NodeLostError, finished
-from adapmen_ray.fleet.pool.member import Abilities, Kind, PoolMember, Spaces
 from adapmen_ray.fleet.shipping import UserCode
 from adapmen_ray.fleet.worker_group import MOST_LOSSES
 
 logger = logging.getLogger(__name__)
 
 MOST_ROWS = 1024  # In one call to a member.
+Spaces = tuple[spaces.Space[Any], spaces.Space[Any]]
+
+
+class Abilities(NamedTuple):
+    """These say what the expert can give beside an action."""
+
+    has_q: bool
+    has_shortfalls: bool
+
+
+class PoolMember:
+    """An expert actor holds one member. It is told the spaces, and so needs no simulator."""
+
+    def __init__(self, pickled_job: bytes, env_spaces: Spaces) -> None:
+        job = pickle.loads(pickled_job)
+        env = SimpleNamespace(observation_space=env_spaces[0], action_space=env_spaces[1])
+        self._expert: Expert = job.expert.load(job.task, env)
+        if self._expert.is_stateful:
+            raise AdapMenError(
+                "A pool takes experts that need only the observation, and this one reads the simulator. "
+                "Set expert_actors=0."
+            )
+
+    def abilities(self) -> Abilities:
+        return Abilities(self._expert.has_q, self._expert.has_shortfalls)
+
+    def answer(self, query: Query) -> Answer:
+        return self._expert.ask(query)
+
+    def close(self) -> None:
+        """Do nothing, since the expert ends with the process."""
 
 
 @dataclass(eq=False)
 class _Request:
-    """A rollout actor waits for it."""
+    """This is a query for whose answer a rollout actor waits."""
 
-    kind: Kind
-    arguments: tuple[Any, ...]
+    query: Query
     rows: int
     taken: int = 0
     ended: int = 0
     answers: dict[int, Any] = field(default_factory=dict)  # By first row. None for rows that were lost.
 
+    @property
+    def kind(self) -> tuple[bool, ...]:
+        """Return what the query wants. Only queries that want the same can share a call."""
+        query = self.query
+        return query.rivals is None, query.known_actions is None, query.with_distribution, query.with_shortfalls
+
 
 class _Piece(NamedTuple):
-    """Some rows of a request."""
+    """A piece is some rows of a request."""
 
     request: _Request
     start: int
@@ -41,12 +80,12 @@ class _Piece(NamedTuple):
 
 
 class Dispatcher:
-    """Rollout actors call it from many threads, and it has a thread for each member."""
+    """Rollout actors call the dispatcher from many threads, and it has a thread for each member."""
 
     def __init__(
         self, pickled_job: bytes, code: UserCode, members: int, options: dict[str, Any], timeout: float
     ) -> None:
-        """The job stays pickled, so that this process needs none of the user's code."""
+        """Start the members. The job stays pickled, so that this process needs none of the user's code."""
         self._job, self._timeout = pickled_job, timeout
         self._members = [
             Actor[PoolMember](f"Expert actor {index}", "ExpertActor", options, code) for index in range(members)
@@ -59,7 +98,7 @@ class Dispatcher:
         self._rows_in_work = 0
 
     def connect(self, env_spaces: Spaces) -> Abilities:
-        """Waits for the first member. The others join when they can."""
+        """Wait for the first member, and return what it can give. The others join when they can."""
         with self._changed:
             if self._spaces is None:
                 self._spaces = env_spaces
@@ -73,9 +112,9 @@ class Dispatcher:
                 )
             return self._abilities
 
-    def ask(self, kind: Kind, arguments: tuple[Any, ...]) -> Any:
-        """None if a member was lost with some of the rows."""
-        request = _Request(kind, arguments, length_of(arguments))
+    def ask(self, query: Query) -> Answer | None:
+        """Return the answer, or None if a member was lost with some of the rows."""
+        request = _Request(query, length_of(query.observations))
         with self._changed:
             self._queue.append(request)
             self._changed.notify_all()
@@ -88,7 +127,7 @@ class Dispatcher:
         return answers[0] if len(answers) == 1 else join_batches(answers)
 
     def close(self) -> None:
-        """The members end with the actor that started them."""
+        """Do nothing, since the members end with the actor that started them."""
 
     def _keep(self, member: Actor[PoolMember]) -> None:
         losses = 0
@@ -122,15 +161,13 @@ class Dispatcher:
             self._changed.notify_all()
 
     def _take(self) -> list[_Piece]:
-        """An even share of all the rows that wait or are in work, from requests of the oldest one's kind."""
+        """Take an even share of all the rows that wait or are in work, from requests of the oldest one's kind."""
         with self._changed:
             self._changed.wait_for(lambda: self._queue)
             first = self._queue[0]
             alike = [request for request in self._queue if request.kind == first.kind]
             rows = self._rows_in_work + sum(request.rows - request.taken for request in alike)
             room = min(math.ceil(rows / len(self._members)), MOST_ROWS)
-            if first.kind == "distribution":  # Its form depends on the kind of action, so it is not cut.
-                room = first.rows
             pieces = []
             for request in alike:
                 if count := min(room, request.rows - request.taken):
@@ -145,9 +182,9 @@ class Dispatcher:
             return pieces
 
     def _answer(self, member: Actor[PoolMember], pieces: list[_Piece]) -> None:
-        arguments = join_batches([rows_of(each.request.arguments, slice(each.start, each.end)) for each in pieces])
+        query = join_batches([rows_of(each.request.query, slice(each.start, each.end)) for each in pieces])
         try:
-            answer = self._await(member.call(PoolMember.answer, pieces[0].request.kind, arguments))
+            answer = self._await(member.call(PoolMember.answer, query))
         except ActorLostError:
             self._hand_back(pieces, None)
             raise

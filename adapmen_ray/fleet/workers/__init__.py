@@ -1,1 +1,1 @@
-"""What the rollout and evaluation actors hold."""
+"""These classes run inside the rollout actors and the evaluation actor."""

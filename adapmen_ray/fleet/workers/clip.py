@@ -1,6 +1,7 @@
 """This module animates one gated episode. Every frame says whether the student or the expert is in control."""
 
 import io
+import tempfile
 from functools import cache
 
 import cv2
@@ -18,11 +19,12 @@ class Clip:
     def __init__(self, frames_per_second: float) -> None:
         # Slow enough that a takeover of a single step can be seen.
         self._milliseconds = round(1000 / min(frames_per_second, 20))
-        self._frames: list[Image.Image] = []
+        self._frames = tempfile.TemporaryFile()  # noqa: SIM115 - The frames of a whole clip take over 200 MB.
+        self._count, self._size = 0, (0, 0)
         self._takeovers = 0
 
     def __len__(self) -> int:
-        return len(self._frames)
+        return self._count
 
     def add(self, pixels: np.ndarray, takeover: bool) -> None:
         self._takeovers += takeover
@@ -32,17 +34,21 @@ class Clip:
         frame.paste(view, (_BORDER, _BANNER))
         frame.paste("white", (8, 4), _lettering("EXPERT TAKES OVER" if takeover else "student", 15))
         right = frame.width - 8
-        for piece in reversed([*str(self._takeovers), " of ", *str(len(self._frames) + 1), " steps"]):
+        for piece in reversed([*str(self._takeovers), " of ", *str(self._count + 1), " steps"]):
             right -= _lettering(piece, 13).width
             frame.paste("white", (right, 6), _lettering(piece, 13))
-        # A palette keeps a whole clip under 60 MB. In full colour it would take over 200 MB.
-        self._frames.append(frame.quantize(method=Image.Quantize.FASTOCTREE))
+        self._frames.write(frame.tobytes("raw", "RGBX"))
+        self._count, self._size = self._count + 1, frame.size
 
     def webp(self) -> bytes:
+        """Encode the frames, which ends the clip."""
         file = io.BytesIO()
         # Where a key frame is allowed, the encoder tries each frame both ways.
         encoding = {"quality": 50, "method": 0, "kmin": MAX_STEPS, "kmax": MAX_STEPS + 1}
-        first, *rest = self._frames
+        with self._frames:
+            self._frames.flush()
+            pixels = np.memmap(self._frames, np.uint8, "r").reshape(self._count, -1)
+        first, *rest = (Image.frombuffer("RGBX", self._size, frame, "raw", "RGBX", 0, 1) for frame in pixels)
         first.save(file, "WEBP", save_all=True, append_images=rest, duration=self._milliseconds, **encoding)
         return file.getvalue()
 

@@ -1,4 +1,4 @@
-"""Keeping the place in an episode, so that a resumed run goes on from the very step where it stopped."""
+"""Keep the place in an episode, so that a resumed run goes on from the very step where it stopped."""
 
 import zlib
 
@@ -13,7 +13,7 @@ MOST_STEPS = 10_000  # Every round stores the whole episode's actions, so a long
 def advance(
     position: EpisodePosition | None, envs: EnvBatch, rows: Rows, actions: np.ndarray
 ) -> EpisodePosition | None:
-    """The place after these steps of a single copy. `actions` are those that were executed."""
+    """Return the position after these steps of a single copy. `actions` are those that were executed."""
     episode, elapsed = int(envs.episodes[0]), int(envs.elapsed[0])
     if elapsed <= len(actions):  # The episode began within these steps.
         first = len(actions) - elapsed
@@ -25,7 +25,7 @@ def advance(
 
 
 def return_to(position: EpisodePosition, envs: EnvBatch) -> bool:
-    """Only if the episode starts exactly as it did, so that a real machine is never driven blind."""
+    """Replay the episode, but only if it starts exactly as it did, so that a real machine is never driven blind."""
     unused = max(envs.next_episode, position.episode + 1)
     envs.next_episode = position.episode
     envs.restart()

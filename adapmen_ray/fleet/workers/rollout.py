@@ -1,31 +1,35 @@
-"""What a rollout actor holds: environment copies, a student, an expert and a gate."""
+"""A rollout actor holds environment copies, a student, an expert and a gate."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.gate import Gate
+from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch
+from adapmen_ray.core.method import Method
+from adapmen_ray.envs import evaluation
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
 from adapmen_ray.envs.simulators import Simulator
-from adapmen_ray.envs.tasks import Env, Split
+from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.runner import Runner
+from adapmen_ray.recipe import Recipe, Survey
+from adapmen_ray.settings.sources import with_values
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class SampleResult:
-    """What the driver gets for a request: the batch stays in the object store until the learner opens it."""
+    """This is what the driver gets for a request. The batch stays in the object store until the learner opens it."""
 
     batch: ObjectHandle[SampleBatch]
     version: int
@@ -36,60 +40,48 @@ class SampleResult:
     is_empty: bool  # It has no step, query or label, so the learner need not see it.
 
 
-class GateDescription(NamedTuple):
-    """What the driver reports of the gate that the actors have built."""
-
-    name: str | None
-    notice: str | None
-
-
 class RolloutWorker(EvaluationWorker):
-    """Samples gated steps on request. After training it also plays test episodes."""
+    """This samples gated steps on request. After training it also plays test episodes and records the clip."""
 
     def __init__(self, job: Job, index: int = 0, first_episode: int = 0) -> None:
         super().__init__(job)
         self._index, self._next_episode = index, first_episode
+        self._generator = np.random.default_rng(job.settings.seed)
         self._snapshot_key: int | None = None
         self._mid_episode = False
         self._trains_in_own_env = False  # The one that was made first, to learn the spaces.
         self._last_sample_end: float | None = None
 
-    @cached_property
-    def _gate(self) -> Gate:
-        return self._make_gate()
+    def survey(self) -> Survey:
+        """Load the expert, and tell the driver what it needs for the recipe."""
+        expert = self._expert
+        return Survey(*self.spaces(), expert.has_q, expert.is_stateful, expert.sees_every_step)
+
+    def follow_recipe(self, recipe: Recipe) -> None:
+        self._recipe, self._settings = recipe, recipe.settings
+        self.expect_student(recipe.architecture)
+
+    def _gated_policy(self, method: Method) -> GatedPolicy:
+        return GatedPolicy(method, self._architecture, self._expert, time_limit(self._env), self._generator)
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self._make_batch(), self._method, self._context, self._expert, self._gate, self._index)
-
-    def describe_gate(self) -> GateDescription:
-        if self._settings.ask == "later" and self._expert.is_stateful:
-            raise AdapMenError(
-                "The expert has start_episode, and the simulator has moved on by the time of a later answer. "
-                "Drop ask=later."
-            )
-        if self._settings.query_budget and self._expert.sees_every_step:
-            raise AdapMenError(
-                "The expert has start_episode, so it must see every step, and cannot keep to query_budget. If it only "
-                "reads the simulator, give its methods a `copies` argument: see docs/experts.md. "
-                "Otherwise drop the budget."
-            )
-        return GateDescription(self._gate.name, self._gate.notice)
+        return Runner(self._make_batch(), self._gated_policy(self._recipe.method()), self._index)
 
     def skip_to_episode(self, episode: int) -> None:
-        """After a restore, so that episodes are not played twice."""
+        """Go on from this episode after a restore, so that no episode is played twice."""
         self._next_episode, self._mid_episode = episode, False
 
     def return_to(self, position: EpisodePosition) -> None:
         runner = self._runner
         if runner.tracks_position and positions.return_to(position, runner.envs):
             runner.position, self._mid_episode = position, True
-            if runner.memory and position.memory:
-                runner.memory.keep(np.array([position.memory], np.float32))
+            if position.memory:
+                runner.gated.policy.state = np.array([position.memory], np.float32)
         self._next_episode = runner.envs.next_episode
 
     def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> SampleResult:
-        """Every request names its snapshot, so none can be missed. It is fetched only when it is new."""
+        """Take the steps of one request. Each names its snapshot, so none can be missed, and a new one is fetched."""
         started = perf_counter()
         if snapshot.key != self._snapshot_key:
             self._receive(snapshot.open())
@@ -115,7 +107,7 @@ class RolloutWorker(EvaluationWorker):
         self._generator.bit_generator.state = np.random.PCG64(
             [self._settings.seed, self._index, snapshot.version]
         ).state
-        self._student = self._student_behind(self._gate, snapshot)
+        self._runner.gated.receive(snapshot)
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs
@@ -124,13 +116,35 @@ class RolloutWorker(EvaluationWorker):
             envs.restart()
             self._mid_episode = True
         restarting = perf_counter() - started
-        batch = self._runner.sample(self._student, self._snapshot, steps, grant)
+        batch = self._runner.sample(self._snapshot, steps, grant)
         batch.seconds["environment"] += restarting
         self._next_episode = envs.next_episode
         return batch
 
+    def record_clip(self, handle: ObjectHandle[PolicySnapshot], p: float, rate: float) -> tuple[bytes | None, int]:
+        """Film one gated validation episode, if the environment can draw itself. Return it and its queries."""
+        if isinstance(self._env, Simulator) or "rgb_array" not in self._env.metadata.get("render_modes", ()):
+            return None, 0
+        from adapmen_ray.fleet.workers import clip
+
+        draw_without_a_screen()
+        method = self._recipe.method()
+        method.settings = with_values(method.settings, {"learner.soft_labels": False})  # Nothing is stored.
+        env, gated = self._make_env(render_mode="rgb_array"), self._gated_policy(method)
+        gated.receive(replace(handle.open(), p=p, label_probability=1))
+        film, queries_before = clip.Clip(env.metadata.get("render_fps") or 20), self._expert.queries
+
+        def act(observations: Any, masks: np.ndarray | None) -> np.ndarray:
+            inputs = self._architecture.input_layout.encode(observations)
+            step = gated.act(observations, inputs, np.array([len(film)]), masks, rate=rate)
+            film.add(np.asarray(env.render()), bool(step.takeovers[0]))
+            return step.actions
+
+        evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), act, clip.MAX_STEPS)
+        return film.webp(), self._expert.queries - queries_before
+
     def _held_out_env(self, split: Split) -> Any:
-        """A robot or a licence may allow one instance. Only validation, which comes in mid-episode, tries a second."""
+        """Reuse the one environment that a robot may allow. Only validation, in mid-episode, tries to make a second."""
         if self._trains_in_own_env and split == "validation" and self._validation_env:
             return self._validation_env
         self._mid_episode &= not self._trains_in_own_env
@@ -170,7 +184,7 @@ class RolloutWorker(EvaluationWorker):
         vector = task.make_native_batch(count) if count > 1 and not self._expert.is_stateful else None
         if vector is not None:
             self._opened.append(vector)
-            if NativeBatch.fits(vector, self._env):
+            if NativeBatch.fits(vector, self._env, head, starts(self._next_episode)):
                 return NativeBatch(vector, layout, head, starts)
         self._trains_in_own_env = not extra
         copies = [self._env] if self._trains_in_own_env else []

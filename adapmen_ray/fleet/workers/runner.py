@@ -1,14 +1,12 @@
-"""The sampling half of Algorithm 1: the student proposes, the gate decides, takeovers become labels."""
+"""This is the sampling half of Algorithm 1: step the environments under the gate, and sum the steps up as a batch."""
 
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
-from adapmen_ray.core import gaps
-from adapmen_ray.core.defaults import wants_soft_labels
-from adapmen_ray.core.first_stage import unasked
-from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
+from adapmen_ray.core.expert import MASKED_ANSWERS
+from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import (
     Episode,
     EpisodePosition,
@@ -16,187 +14,156 @@ from adapmen_ray.core.messages import (
     PolicySnapshot,
     Rows,
     SampleBatch,
+    Sums,
     join_rows,
     select_rows,
+    where_rows,
 )
-from adapmen_ray.core.method import Method
+from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
-from adapmen_ray.experts.counted import AnswerLostError, CountedExpert
 from adapmen_ray.fleet.workers import positions
-from adapmen_ray.fleet.workers.hindsight import Hindsight
-from adapmen_ray.fleet.workers.records import Record, as_rows, join_masks
-from adapmen_ray.spaces.layout import NEXT_STATE, as_next
-from adapmen_ray.spaces.masks import masked
-from adapmen_ray.students.inference import Forward
-from adapmen_ray.students.memory import Memory
+from adapmen_ray.fleet.workers.records import Hindsight, Record, as_rows
+from adapmen_ray.spaces.layout import as_next
 
 TIMED_PARTS = ("environment", "student", "expert", "gate")
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
 
 
 class Runner:
-    """Steps a batch of environments under a gate, and sums the steps up as a sample batch."""
+    """A runner takes the steps of one request, and turns them into labels and counts."""
 
-    def __init__(
-        self, envs: EnvBatch, method: Method, context: GateContext, expert: CountedExpert, gate: Gate, actor: int
-    ) -> None:
-        self.envs, self._method, self._expert, self._gate, self._actor = envs, method, expert, gate, actor
-        self._architecture, self._generator = context.architecture, context.generator
-        self._over_action = (slice(None), *[None] * len(context.architecture.head.shape))
+    def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int) -> None:
+        self.envs, self.gated, self._actor = envs, gated, actor
+        self._expert, self._method, self._architecture = gated.expert, gated.method, gated.context.architecture
+        settings, ask_rule = gated.method.settings, gated.method.ask_rule_in_use
         # Elsewhere, a resumed run could not be exact anyway.
-        self.tracks_position = context.settings.actors == 0 and envs.count == 1 and not expert.is_stateful
-        has_more_to_say = expert.has_q or expert.has_distribution
-        expert.gives_soft_labels = has_more_to_say and wants_soft_labels(context.settings, context.architecture)
+        self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.is_stateful
         self.position: EpisodePosition | None = None
-        self.memory = Memory.of(context.architecture)
         self._idle_batch: SampleBatch | None = None
-        self._notice = CostNotice(context.settings, context.time_limit, is_due=actor == 0)
-        steps_back = method.first_stage.hindsight if method.first_stage and context.settings.query_budget else ()
+        self._masked_answers = self._expert.masked_answers  # As of the last batch.
+        self._notice = CostNotice(settings, gated.context.time_limit, is_due=actor == 0)
+        self._stops_with_the_budget = ask_rule is not None and ask_rule.spends_budget_at_once
+        steps_back = ask_rule.steps_before_a_crash if ask_rule and settings.query_budget else ()
         # The simulator has moved on, so an expert that reads it cannot answer.
-        looks_back = steps_back and context.settings.ask == "now" and not expert.is_stateful
-        self._hindsight = Hindsight(steps_back) if looks_back else None
+        looks_back = steps_back and settings.ask == "now" and not self._expert.is_stateful
+        self._hindsight = Hindsight(steps_back, self._architecture.head) if looks_back else None
 
-    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
+    def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         self._expert.queries, self._expert.seconds = 0, 0.0
         self._expert.allowance = grant.allowance if grant else None
         try:
-            if grant and self._method.demonstrates and grant.allowance < steps:
-                return self._finish_demonstrating(student, snapshot, steps, grant.allowance)
-            return self._summarise(*self._take_steps(student, snapshot, steps, grant), snapshot)
+            if grant and self._stops_with_the_budget and grant.allowance < steps:
+                return self._spend_what_is_left(snapshot, steps, grant.allowance)
+            return self._summarise(*self._take_steps(steps, grant), snapshot)
         finally:
             self._expert.allowance = None
 
-    def _finish_demonstrating(self, student: Forward, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
+    def _spend_what_is_left(self, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
         if left or self._idle_batch is None:  # Even an idle batch needs the shapes of the columns.
-            batch = self._summarise(*self._take_steps(student, snapshot, max(left, 1), None), snapshot)
+            batch = self._summarise(*self._take_steps(max(left, 1), None), snapshot)
             self._idle_batch = emptied(batch)
         else:
             batch = replace(emptied(self._idle_batch), version=snapshot.version)
         idle = max(steps - batch.steps, 0)
         return replace(batch, steps=batch.steps + idle, sums=batch.sums | {IDLE_STEPS: idle})
 
-    def _take_steps(
-        self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None
-    ) -> tuple[list[Record], list[float]]:
-        """With the times between the parts of each step."""
-        envs, architecture, memory = self.envs, self._architecture, self.memory
-        records, clock = [], [perf_counter()]
-        steps_left, asked, sees_columns = steps, 0, architecture.input_layout is architecture.label_layout
+    def _take_steps(self, steps: int, grant: Grant | None) -> tuple[list[Record], Sums]:
+        """Step the environments, and return a record of each step and the seconds that each part took."""
+        envs, expert, architecture = self.envs, self._expert, self._architecture
+        records, steps_left, asked = [], steps, 0
+        started, stepping, self.gated.student_seconds = perf_counter(), 0.0, 0.0
         while steps_left > 0:
             rate = grant.rate(steps, steps_left, asked) if grant else 1
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
+            inputs, some_live = architecture.inputs_of(columns), None if envs.live_count == envs.count else live
+            queries, seconds = expert.queries, expert.seconds
 
-            inputs = columns if sees_columns else architecture.inputs_of(columns)
-            if memory:
-                inputs = memory.recall(inputs, envs.elapsed == 0)
-            outputs = masked(student(inputs), envs.masks)
-            next_state = inputs.get(NEXT_STATE)
-            proposed = architecture.head.decode(outputs)
-            clock.append(perf_counter())
+            gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, some_live, rate)
+            decided = perf_counter()
+            records.append(Record(live, episodes, columns, gated, envs.step(gated.actions)))
+            stepping += perf_counter() - decided
 
-            storable = self._storable(snapshot.label_probability)
-            step = Step(envs.observations, inputs, outputs, proposed, envs.elapsed, snapshot.p, storable, rate)
-            with self._expert.noting_shortfalls(envs.count) as shortfalls:
-                decision = self._decide(step)
-            if grant and decision.asked is not None:
-                asked += int(np.count_nonzero(decision.asked))
-            actions = np.where(decision.takeovers[self._over_action], decision.expert_actions, proposed)
-            if memory and next_state is not None:
-                memory.keep(next_state)
-                memory.overrule(decision.takeovers, actions)
-            clock.append(perf_counter())
+            if grant:
+                asked += int(np.count_nonzero(gated.asked))
+            if self._notice.is_due and self.gated.gate:
+                self._notice.add(expert.queries - queries, expert.seconds - seconds)
+        student, waited = self.gated.student_seconds, expert.seconds if self.gated.gate else 0.0
+        gate = perf_counter() - started - stepping - student - waited
+        return records, {"environment": stepping, "student": student, "expert": waited, "gate": gate}
 
-            records.append(Record(live, episodes, columns, step, decision, envs.step(actions), shortfalls))
-            clock.append(perf_counter())
-        return records, clock
+    def _labels(self, records: list[Record], rows: Rows, storable: np.ndarray, version: int) -> Rows:
+        answered = np.concatenate([record.gated.answer.given for record in records])
+        stored = (answered if self._method.labels_every_query else rows["takeover"]) & storable
+        return self._signed(join_rows([select_rows(rows, stored), *self._answers_in_hindsight(records)]), version)
 
-    def _storable(self, label_probability: float) -> np.ndarray | None:
-        """It is drawn before the gate decides, so that no answer need be computed only to be dropped."""
-        envs = self.envs
-        if label_probability < 1:
-            return envs.live & (self._generator.random(envs.count) < label_probability)
-        return None if envs.live_count == envs.count else envs.live
-
-    def _decide(self, step: Step) -> Decision:
-        queries, seconds = self._expert.queries, self._expert.seconds
-        try:
-            decision = self._gate.decide(step)
-        except AnswerLostError:
-            return unasked(step)
-        if self._notice.is_due:
-            self._notice.add(self._expert.queries - queries, self._expert.seconds - seconds)
-        return decision
-
-    def _labels(self, records: list[Record], rows: Rows, stored: np.ndarray, version: int) -> Rows:
-        labels = {name: values.take(stored, 0) for name, values in rows.items()}
-        labels = join_rows([labels, *self._answers_in_hindsight(records)])
-        return labels | {
-            "actor": np.full(len(labels["step"]), self._actor),
-            "version": np.full(len(labels["step"]), version),
-        }
+    def _signed(self, labels: Rows, version: int) -> Rows:
+        count = len(labels["step"])
+        return labels | {"actor": np.full(count, self._actor), "version": np.full(count, version)}
 
     def _answers_in_hindsight(self, records: list[Record]) -> list[Rows]:
+        if self._hindsight is None:
+            return []
         expert = self._expert
         room = None if expert.allowance is None else expert.allowance - expert.queries
-        missed = self._hindsight and self._hindsight.before_crashes(records, self.envs.finished, room)
-        try:
-            return [missed.rows | expert.label(missed.observations)] if missed else []
-        except AnswerLostError:
+        if not (missed := self._hindsight.before_crashes(records, self.envs.finished, room)):
             return []
+        query, rows = missed
+        return [expert.ask(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=False)).label(rows)]
 
-    def _summarise(self, records: list[Record], clock: list[float], snapshot: PolicySnapshot) -> SampleBatch:
+    def _summarise(self, records: list[Record], seconds: Sums, snapshot: PolicySnapshot) -> SampleBatch:
         rows, live = as_rows(records), np.concatenate([record.live for record in records])
         check_finite(rows["reward"][live])
-        takeovers = rows["takeover"] & live
-        asked = join_masks([each.decision.asked for each in records], self.envs.count)
-        is_thinned = snapshot.label_probability < 1
-        storable = join_masks([each.step.storable for each in records], self.envs.count) if is_thinned else live
-        (stored,) = ((asked if self._method.labels_every_query else takeovers) & storable).nonzero()
-        expert_in_steps = self._expert.seconds
-        labels = self._labels(records, rows, stored, snapshot.version)
+        draws = (record.gated.step.storable for record in records)
+        storable = np.concatenate([*draws]) if snapshot.label_probability < 1 else live
+        waited = self._expert.seconds
+        labels = self._labels(records, rows, storable, snapshot.version)
+        if self._hindsight:
+            seconds["expert"] += self._expert.seconds - waited
         if self.tracks_position:
-            self.position = positions.advance(self.position, self.envs, rows, self._executed(rows))
-            if self.position and self.memory and self.memory.state is not None:
-                self.position = replace(self.position, memory=self.memory.state[0].tolist())
+            self.position = positions.advance(self.position, self.envs, rows, _executed(rows))
+            if self.position and (state := self.gated.policy.state) is not None:
+                self.position = replace(self.position, memory=state[0].tolist())
         episodes, self.envs.finished = self.envs.finished, []
-        student, decision, environment = np.diff(clock).reshape(-1, 3).sum(0).tolist()
-        expert, gate = self._expert.seconds, decision - expert_in_steps
         return SampleBatch(
             version=snapshot.version,
             steps=int(live.sum()),
             queries=self._expert.queries,
-            takeovers=int(takeovers.sum()),
-            gap_counts=gaps.histogram(rows["gap"][live]),
+            takeovers=int((rows["takeover"] & live).sum()),
+            gap_counts=histogram(rows["gap"][live]),
             labels=labels,
             episodes=episodes,
-            seconds={"environment": environment, "student": student, "expert": expert, "gate": gate},
-            sums=self._gate.take_sums() | self.envs.step_counts.take(),
+            seconds=seconds,
+            sums=self._take_sums(),
             every_step=self._every_step(rows, live, episodes) if self._method.trainer.needs_every_step else {},
             position=self.position,
-            history=self._history(rows, live) if self.memory else {},
+            history=self._history(rows, live) if self._architecture.memory else {},
         )
 
-    def _history(self, rows: Rows, live: np.ndarray) -> Rows:
-        steps = steps_of(rows, self._executed(rows), self._architecture)
-        return select_rows({"actor": np.full(len(live), self._actor)} | steps, live)
+    def _take_sums(self) -> Sums:
+        sums = (self.gated.gate.take_sums() if self.gated.gate else {}) | self.envs.step_counts.take()
+        before, self._masked_answers = self._masked_answers, self._expert.masked_answers
+        return sums | {MASKED_ANSWERS: self._masked_answers - before} if self._masked_answers > before else sums
 
-    def _executed(self, rows: Rows) -> np.ndarray:
-        return np.where(rows["takeover"][self._over_action], rows["action"], rows["student_action"])
+    def _history(self, rows: Rows, live: np.ndarray) -> Rows:
+        steps = steps_of(rows, _executed(rows), self._architecture)
+        return select_rows({"actor": np.full(len(live), self._actor)} | steps, live)
 
     def _every_step(self, rows: Rows, live: np.ndarray, episodes: list[Episode]) -> Rows:
         failed = (rows["terminated"] | rows["truncated"]) & live
         failed[failed] = [episode.failed for episode in episodes]
         names = (*self.envs.columns, *as_next(self.envs.columns), "takeover", "terminated")
-        return select_rows(
-            {name: rows[name] for name in names} | {"action": self._executed(rows), "failed": failed}, live
-        )
+        return select_rows({name: rows[name] for name in names} | {"action": _executed(rows), "failed": failed}, live)
+
+
+def _executed(rows: Rows) -> np.ndarray:
+    return where_rows(rows["takeover"], rows["action"], rows["student_action"])
 
 
 def emptied(batch: SampleBatch) -> SampleBatch:
-    """A batch with the same columns, in which nothing happened."""
+    """Return a batch with the same columns, in which nothing happened."""
     labels, seconds = select_rows(batch.labels, slice(0)), dict.fromkeys(TIMED_PARTS, 0.0)
     return SampleBatch(batch.version, 0, 0, 0, np.zeros_like(batch.gap_counts), labels, [], seconds)

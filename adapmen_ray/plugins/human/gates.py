@@ -1,22 +1,21 @@
-"""The gates that differ when the expert is a person."""
-
-from typing import Any
+"""These gates take the place of a method's own when the expert is a person."""
 
 import numpy as np
 
-from adapmen_ray.core.gate import Decision, Gate, GateContext, Step
-from adapmen_ray.core.messages import PolicySnapshot, Sums
+from adapmen_ray.core.expert import Expert
+from adapmen_ray.core.gate import Gate, GateContext
+from adapmen_ray.core.messages import Decision, Step
 from adapmen_ray.core.threshold import EXPERT_DRIVES
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.methods.thrifty_dagger import ThriftyGate
 from adapmen_ray.plugins.human.person import Person
-from adapmen_ray.students.inference import Forward
 
 
 class OperatorGate(Gate):
-    """HG-DAgger: after they have driven the first round, the person alone decides when to take over."""
+    """In HG-DAgger the person drives the first round, and after that decides alone when to take over."""
 
-    def __init__(self, context: GateContext, person: Person, counter: CountedExpert) -> None:
+    name = "operator"
+
+    def __init__(self, context: GateContext, person: Person, counter: Expert) -> None:
         super().__init__(context)
         self._person, self._counter = person, counter
 
@@ -28,7 +27,9 @@ class OperatorGate(Gate):
 
 
 class HelpGate(ThriftyGate):
-    """ThriftyDAgger, where a takeover lasts long enough for a person to do something with it."""
+    """This is ThriftyDAgger's gate, in which a takeover lasts long enough for a person to do something with it."""
+
+    name = "help"
 
     def __init__(self, context: GateContext, person: Person, shortest_takeover: int) -> None:
         super().__init__(context)
@@ -43,29 +44,3 @@ class HelpGate(ThriftyGate):
         decision = super()._hand_over(step._replace(p=EXPERT_DRIVES) if is_too_soon else step, scores)
         self._length = self._length + 1 if decision.takeovers[0] else 0
         return decision
-
-
-class WatchedGate(Gate):
-    """Any gate, with its last decision kept for the console."""
-
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
-        self.last: dict[str, Any] = {}
-
-    def receive(self, snapshot: PolicySnapshot, student: Forward) -> Forward:
-        return self._gate.receive(snapshot, student)
-
-    def decide(self, step: Step) -> Decision:
-        decision = self._gate.decide(step)
-        answered = decision.expert_actions is not step.student_actions
-        self.last = {
-            "student": step.student_actions[0].ravel().tolist(),
-            "person": decision.expert_actions[0].ravel().tolist() if answered else None,
-            "takeover": bool(decision.takeovers[0]),
-            "gap": float(decision.gaps[0]),
-            "p": None if step.p == EXPERT_DRIVES else step.p,
-        }
-        return decision
-
-    def take_sums(self) -> Sums:
-        return self._gate.take_sums()

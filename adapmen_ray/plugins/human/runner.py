@@ -1,12 +1,11 @@
-"""The ordinary rollout, one step at a time, so that it can stop wherever the person does."""
+"""Run the ordinary rollout one step at a time, so that it can stop wherever the person does."""
 
-from dataclasses import replace
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core import gaps
-from adapmen_ray.core.gate import GateContext
+from adapmen_ray.core.gated_policy import GatedPolicy, GatedStep
 from adapmen_ray.core.messages import (
     Grant,
     PolicySnapshot,
@@ -17,48 +16,36 @@ from adapmen_ray.core.messages import (
     join_rows,
     select_rows,
 )
-from adapmen_ray.core.method import Method
+from adapmen_ray.core.threshold import EXPERT_DRIVES, histogram
 from adapmen_ray.envs.batch import EnvBatch
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.fleet.workers.runner import TIMED_PARTS, Runner
-from adapmen_ray.plugins.human.gates import WatchedGate
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.pending import PendingLabels
 from adapmen_ray.plugins.human.person import NoAnswerYet, Person
-from adapmen_ray.students.inference import Forward
 
 _REPORT_SECONDS = 3
 
 
 class PersonRunner(Runner):
-    """It also holds labels back for a moment, and lets the person practise."""
+    """This runner also holds labels back for a moment, and lets the person practise."""
 
     def __init__(
-        self,
-        envs: EnvBatch,
-        method: Method,
-        context: GateContext,
-        expert: CountedExpert,
-        gate: WatchedGate,
-        actor: int,
-        person: Person,
-        frames_per_second: float,
+        self, envs: EnvBatch, gated: GatedPolicy, actor: int, person: Person, frames_per_second: float
     ) -> None:
-        super().__init__(envs, method, context, expert, gate, actor)
-        self._watched, self._person, self._pending = gate, person, PendingLabels(frames_per_second)
+        super().__init__(envs, gated, actor)
+        self._person, self._pending = person, PendingLabels(frames_per_second)
         self._most_answers = _REPORT_SECONDS * frames_per_second
         self._no_labels: Rows = {}
         self._no_steps: Rows = {}
-        self._notice.is_due = expert.gives_soft_labels = False
+        self._notice.is_due = False
 
-    def sample(self, student: Forward, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
-        """It may return fewer steps, or none. A request for none hands over every label that is still held."""
-        snapshot = replace(snapshot, label_probability=1)  # A person's label is never thrown away to meet a budget.
+    def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
+        """Take up to this many steps. A request for none hands over every label that is still held."""
         taken, answers, deadline = list[SampleBatch](), 0, monotonic() + _REPORT_SECONDS
         try:
             while len(taken) < steps and answers < self._most_answers and monotonic() < deadline:
                 if not self._person.practise(self.envs):
-                    taken.append(self._step(student, snapshot))
+                    taken.append(self._step(snapshot))
                     answers += self._person.is_engaged
         except NoAnswerYet:
             pass
@@ -68,10 +55,12 @@ class PersonRunner(Runner):
         self._person.held = self._pending.last_size
         return self._join(taken, labels, snapshot.version)
 
-    def _step(self, student: Forward, snapshot: PolicySnapshot) -> SampleBatch:
-        batch = super().sample(student, snapshot, 1)
+    def _step(self, snapshot: PolicySnapshot) -> SampleBatch:
+        self._expert.queries, self._expert.seconds = 0, 0.0
+        records, seconds = self._take_steps(1, None)
+        batch = self._summarise(records, seconds, snapshot)
         self._no_labels, self._no_steps = (select_rows(rows, slice(0)) for rows in (batch.labels, batch.every_step))
-        self._person.after_step(None if batch.episodes else self._watched.last)
+        self._person.after_step(None if batch.episodes else _as_shown(records[0].gated))
         label = batch.labels if len(batch.labels["action"]) else None
         self._pending.add_step(label, self._person.is_engaged, self._person.is_touching)
         self._discard()
@@ -93,7 +82,7 @@ class PersonRunner(Runner):
             steps=len(batches),
             queries=sum(batch.queries for batch in batches),
             takeovers=sum(batch.takeovers for batch in batches),
-            gap_counts=sum((batch.gap_counts for batch in batches), gaps.histogram(np.zeros(0))),
+            gap_counts=sum((batch.gap_counts for batch in batches), histogram(np.zeros(0))),
             labels=join_rows([self._no_labels, *labels]),
             episodes=[episode for batch in batches for episode in batch.episodes],
             seconds={name: sum((batch.seconds[name] for batch in batches), 0.0) for name in TIMED_PARTS},
@@ -101,3 +90,15 @@ class PersonRunner(Runner):
             history=history_of(batches),
             sums=add_up(batch.sums for batch in batches) | {MINUTES: person_seconds / 60},
         )
+
+
+def _as_shown(gated: GatedStep) -> dict[str, Any]:
+    """Return what the console shows of a step."""
+    step = gated.step
+    return {
+        "student": step.student_actions[0].ravel().tolist(),
+        "person": gated.answer.actions[0].ravel().tolist() if gated.answer.given[0] else None,
+        "takeover": bool(gated.takeovers[0]),
+        "gap": float(gated.scores[0]),
+        "p": None if step.p == EXPERT_DRIVES else step.p,
+    }

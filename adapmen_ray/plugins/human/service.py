@@ -1,31 +1,29 @@
-"""A person as the run's expert."""
+"""This service makes a person the run's expert."""
 
-import logging
 from functools import partial
 from typing import Any
 
-from adapmen_ray.core.method import Method
+from adapmen_ray.core.gate import Gate
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.lookup import find_q
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
-from adapmen_ray.fleet.services.base import ExpertService
+from adapmen_ray.fleet.services import ExpertService
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.methods.adapmen import AdapMen
 from adapmen_ray.methods.ensemble_dagger import EnsembleDAgger
-from adapmen_ray.methods.hg_dagger import HGDAgger
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
+from adapmen_ray.plugins.human.gates import HelpGate, OperatorGate
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.pacing import PersonPacing
 from adapmen_ray.plugins.human.schedule import PersonSchedule
 from adapmen_ray.plugins.human.session import Session
 from adapmen_ray.plugins.human.worker import PersonWorker
+from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import Settings
-
-logger = logging.getLogger(__name__)
 
 
 class PersonService(ExpertService):
@@ -38,26 +36,19 @@ class PersonService(ExpertService):
         return PersonPacing(settings)
 
     @classmethod
-    def plan(cls, method: Method, task: Task, expert: Any) -> Job:
-        settings, given = method.settings, method.settings.model_fields_set
+    def plan(cls, request: Request, task: Task, expert: Any) -> Job:
+        settings = request.settings
         if settings.chooses_queries or settings.expert_actors:
             raise AdapMenError(
                 "A person cannot answer single steps, or join a pool. Drop query_budget, ask and expert_actors. "
                 "label_budget limits their work."
             )
         find_q(settings)
-        # In one process, they would have to wait for the learner.
-        actors = settings.actors if "actors" in given else 1
-        if actors > 1 and not isinstance(method, ThriftyDAgger):
-            logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
-            actors = 1
-        changes: dict[str, Any] = {"actors": actors, "envs_per_actor": 1}
-        if isinstance(method, HGDAgger):  # While they only watch, there is no query to store.
-            changes["store"] = "takeovers"
-        elif isinstance(method, AdapMen) and "store" not in given:
-            # They give every answer anyway, and the takeovers alone would single out their slips.
-            changes["store"] = "queries"
-        return Job(settings.model_copy(update=changes), task, None)
+        return Job(request, task, None)
+
+    @classmethod
+    def stand_in_gate(cls, settings: Settings) -> type[Gate] | None:
+        return {"hg-dagger": OperatorGate, "thrifty-dagger": HelpGate}.get(settings.method)
 
     def __init__(self, job: Job, placement: Placement) -> None:
         super().__init__(job, placement)

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.fleet.learner_placement import on_node, this_node
+from adapmen_ray.fleet.placement import on_node, this_node
 from adapmen_ray.plugins.human.controls import Controls
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.server import Console

@@ -1,21 +1,19 @@
-"""A rollout actor whose expert is at the console."""
+"""The expert of this rollout actor is at the console."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
-from adapmen_ray.core.gate import Gate
+from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Grant, PolicySnapshot
-from adapmen_ray.experts.counted import CountedExpert
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
 from adapmen_ray.fleet.workers.runner import Runner
-from adapmen_ray.methods.hg_dagger import HGDAgger
-from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
 from adapmen_ray.plugins.human.controls import Controls, controls_of
-from adapmen_ray.plugins.human.gates import HelpGate, OperatorGate, WatchedGate
+from adapmen_ray.plugins.human.gates import HelpGate, OperatorGate
 from adapmen_ray.plugins.human.person import Person
 from adapmen_ray.plugins.human.runner import PersonRunner
 from adapmen_ray.plugins.human.server import Console
@@ -23,7 +21,7 @@ from adapmen_ray.plugins.human.server import Console
 
 @dataclass(frozen=True)
 class PersonSampleResult(SampleResult):
-    """With what the schedule must know of the person."""
+    """This result also tells the schedule whether the actor has the person's attention."""
 
     is_engaged: bool
 
@@ -34,7 +32,7 @@ class PersonWorker(RolloutWorker):
     def __init__(
         self, console: Actor[Console], source: ExpertSource, job: Job, index: int, first_episode: int = 0
     ) -> None:
-        """`source` has the Q to gate with, if there is one."""
+        """Connect to the console. `source` has the Q to gate with, if there is one."""
         super().__init__(job, index, first_episode)
         self._person, self._source = Person(console, index), source
         self._controls = controls_of(self._env)
@@ -43,21 +41,24 @@ class PersonWorker(RolloutWorker):
         return self._controls
 
     @cached_property
-    def _expert(self) -> CountedExpert:
-        return replace(self._source, expert=self._person).load(self._job.task, self._env)
-
-    def _make_gate(self) -> Gate:
-        if isinstance(self._method, HGDAgger):
-            return OperatorGate(self._context, self._person, self._expert)
-        if isinstance(self._method, ThriftyDAgger):
-            return HelpGate(self._context, self._person, shortest_takeover=round(self._controls.frames_per_second))
-        return super()._make_gate()
+    def _expert(self) -> Expert:
+        expert = replace(self._source, expert=self._person).load(self._job.task, self._env)
+        expert.has_shortfalls = False  # A fitted Q may gate a person, but their choices are the labels.
+        return expert
 
     @cached_property
     def _runner(self) -> Runner:
-        gate, rate = WatchedGate(self._gate), self._controls.frames_per_second
+        method, rate = self._recipe.method(), self._controls.frames_per_second
+        gates: dict[str | None, Any] = {
+            OperatorGate.name: partial(OperatorGate, person=self._person, counter=self._expert),
+            HelpGate.name: partial(HelpGate, person=self._person, shortest_takeover=round(rate)),
+        }
+        method.gate = gates.get(self._recipe.gate.gate_name, method.gate)
         envs = self._make_batch(render_mode="rgb_array")
-        return PersonRunner(envs, self._method, self._context, self._expert, gate, self._index, self._person, rate)
+        return PersonRunner(envs, self._gated_policy(method), self._index, self._person, rate)
+
+    def _receive(self, snapshot: PolicySnapshot) -> None:
+        super()._receive(replace(snapshot, label_probability=1))  # A person's label is never dropped for a budget.
 
     def sample(
         self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None

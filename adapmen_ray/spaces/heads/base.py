@@ -87,7 +87,7 @@ class ActionHead(ABC):
 
     @abstractmethod
     def read_distribution(self, answer: Any, count: int) -> Any:
-        """Likewise, for `divergence`."""
+        """Return the expert's distribution in the form that `divergence` reads, or raise BadAnswerError."""
 
     # Measuring, with one number for each row.
 
@@ -101,7 +101,7 @@ class ActionHead(ABC):
 
     @abstractmethod
     def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
-        """A bound on the TV between the student and an expert. With no `distribution` it is sure of `actions`."""
+        """Return a bound on the TV between the student and an expert, which with no `distribution` is certain."""
 
     def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the distance between two actions, in half-ranges of their continuous numbers."""

@@ -79,7 +79,7 @@ class BoxHead(ActionHead):
         mean_and_deviation = read_numbers(answer, (2, count, *self.shape))
         if not (np.isfinite(mean_and_deviation).all() and (mean_and_deviation[1] > 0).all()):
             raise BadAnswerError("is not valid: it must give finite means and positive deviations")
-        return mean_and_deviation
+        return tuple(mean_and_deviation)
 
     def beliefs(self, outputs: np.ndarray) -> np.ndarray:
         return self.targets(self.decode(outputs)) / self._units

@@ -164,9 +164,8 @@ class MultiDiscreteHead(_ProductHead):
         return actions.astype(self.dtype)
 
     def read_distribution(self, answer: Any, count: int) -> Any:
-        return [
-            part.read_distribution(own, count) for part, own in self._outputs(read_numbers(answer, (count, self.size)))
-        ]
+        parts = self._outputs(read_numbers(answer, (count, self.size)))
+        return tuple(part.read_distribution(own, count) for part, own in parts)
 
     def to_actions(self, targets: "Tensor") -> Any:
         indices = targets.long().reshape(-1, *self.shape)
@@ -209,7 +208,7 @@ class NestedHead(_ProductHead):
         return self._pack([part.read_actions(own, count) for part, own in self._leaves_in(answer)])
 
     def read_distribution(self, answer: Any, count: int) -> Any:
-        return [part.read_distribution(own, count) for part, own in self._leaves_in(answer)]
+        return tuple(part.read_distribution(own, count) for part, own in self._leaves_in(answer))
 
     def to_actions(self, targets: "Tensor") -> Any:
         return self._nest(part.to_actions(own) for part, own in zip(self._parts, self._targets(targets), strict=True))

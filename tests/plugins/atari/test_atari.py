@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from stable_baselines3 import DQN
 from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
-from toys import load_expert, read_labels, same_weights, trained
+from toys import actions_and_gaps, load_expert, read_labels, same_weights, trained
 
 from adapmen_ray import load_student
 from adapmen_ray.core.buffer import Buffer
@@ -41,6 +41,7 @@ def always_fire(observation):
     return 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", ["Pong", "MsPacman", "DemonAttack"])
 def test_frames_and_scores_are_those_of_gymnasiums_wrappers_and_of_the_vector_environment(game):
     task = find_task(f"ALE/{game}-v5", NOT_STICKY)
@@ -104,6 +105,7 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
     assert np.array_equal(before.any((2, 3)).sum(1), np.minimum(step + 1, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 2])
 def test_lives_and_points_lost_are_counted_in_games_that_have_not_ended(tmp_path, copies):
     values = {"method": "bc", "envs_per_actor": copies, "learner.updates": 1, "learner.start": 400} | QUICK
@@ -129,6 +131,7 @@ def test_the_paper_preset_has_the_papers_learner_and_the_others_store_every_answ
     assert paper.student.batch_norm is False and ours.store == "queries"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ATARI_NAMES)
 def test_each_preset_has_a_small_expert_with_a_q(name):
     settings = from_words([name], RunSettings)
@@ -138,12 +141,13 @@ def test_each_preset_has_a_small_expert_with_a_q(name):
     checked.start_episode(0, env)
     points, gaps = 0, []
     for _ in range(600):
-        actions, gap = checked.act_with_gaps(observation[None], np.zeros(1, int))
+        actions, gap = actions_and_gaps(checked, observation[None], np.zeros(1, int))
         observation, reward, *_ = env.step(actions[0])
         points, gaps = points + max(reward, 0), [*gaps, gap[0]]
     assert points > 0 and min(gaps) >= 0 and max(gaps) > 0
 
 
+@pytest.mark.slow
 def test_a_short_run_on_two_actors_resumes_and_shows_the_game(cluster, adapmen, tmp_path):
     words = "actors=2", "envs_per_actor=2", "learner.updates=4", "eval.episodes=1", "eval.points=0", "eval.max_steps=50"
     assert adapmen("train", "atari-pong", *words, "steps=600", "eval.clip=false", "--out", "run")[0] == 0
@@ -199,7 +203,7 @@ def test_an_sb3_zip_acts_as_sb3_does_and_fires_to_start_each_life(tmp_path):
     checked.start_episode(0, env)
     (view,), fired, over = env.unwrapped.watchers, 0, False
     for _ in range(600):
-        (action,), (gap,) = checked.act_with_gaps(observation[None], np.zeros(1, int))
+        (action,), (gap,) = actions_and_gaps(checked, observation[None], np.zeros(1, int))
         assert (
             gap >= 1 if view.needed_action > 0 else action == model.predict(view.observation(), deterministic=True)[0]
         )
@@ -245,6 +249,7 @@ def test_a_cleanrl_state_dict_teaches(tmp_path):
     assert checked.q(observation[None], np.array([3]))[0] == pytest.approx(wanted, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["reads=ram", "steps=5200"], ["steps=100", "buffer_size=50"]])
 def test_expert_training_on_any_game_goes_on_and_teaches(adapmen, tmp_path, words):
     shared = "expert", "train", "env=ALE/Breakout-v5", "validations=1", "validation_episodes=1", "max_steps=60"
@@ -252,7 +257,7 @@ def test_expert_training_on_any_game_goes_on_and_teaches(adapmen, tmp_path, word
     assert "Going on from step" in adapmen(*shared, *words)[1]
     values = {"env": "ALE/Breakout-v5", "expert": "experts/ale-breakout-v5", "envs_per_actor": 2}
     with trained(tmp_path / "run", steps=50, **values, **QUICK) as training:
-        assert training.gate == "q"
+        assert training.recipe.gate.gate == "q"
     assert len(read_labels(tmp_path / "run")["action"]) == 50
 
 

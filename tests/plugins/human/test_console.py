@@ -143,6 +143,7 @@ def test_late_stale_and_paused_answers_take_no_step(waiting, monkeypatch):
         assert (again["step"], client.next_frame()["step"]) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adapmen", "bc", "dagger"])
 def test_labels_pair_each_frame_with_its_action_across_a_dropped_connection(tmp_path, method):
     with running(tmp_path, method=method, steps=60, **{"eval.episodes": 2}) as run:
@@ -159,6 +160,7 @@ def test_labels_pair_each_frame_with_its_action_across_a_dropped_connection(tmp_
     assert 0 < summary["human_minutes"] < summary["wall_seconds"] / 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [{}, {"store": "takeovers"}])
 def test_under_adapmen_every_answer_is_a_label_unless_store_says_otherwise(tmp_path, choice):
     gate = {"threshold.rule": "fixed", "threshold.p": 1e9, "round_steps": 1}
@@ -224,6 +226,7 @@ def test_steps_since_the_last_touch_are_dropped_when_the_person_has_left(tmp_pat
     assert_labels_follow_the_cues(tmp_path, 13)
 
 
+@pytest.mark.slow
 def test_a_label_budget_ends_the_run_and_every_label_is_kept_and_learnt(adapmen, tmp_path):
     with running(tmp_path, steps=10_000, label_budget=20, **{"eval.points": 1}) as run, seated(run) as client:
         client.play()
@@ -234,6 +237,7 @@ def test_a_label_budget_ends_the_run_and_every_label_is_kept_and_learnt(adapmen,
     assert "give more with label_budget" in adapmen("resume", tmp_path, "steps=20000")[1]
 
 
+@pytest.mark.slow
 def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster, tmp_path):
     values = {"method": "thrifty-dagger", "actors": 3, "steps": 600, "round_steps": 60, "baseline.switch_rate": 0.2}
     # Only the first round is sure to ask for help, and the actor that is helped first could end it alone.
@@ -299,6 +303,7 @@ def command(*words):
             process.send_signal(signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_what_was_taught_survives_a_kill_and_trains_another_student(adapmen, tmp_path):
     task = ["env=consoles:Cue-v0", "method=bc", "actors=0", "eval.points=0"]
     with command("train", *task, "expert=human", "--out", "taught") as (_, link), Client(link) as client:
@@ -310,6 +315,7 @@ def test_what_was_taught_survives_a_kill_and_trains_another_student(adapmen, tmp
     assert adapmen("evaluate", "taught", "eval.episodes=1")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_recording_survives_a_kill_in_mid_episode(adapmen, tmp_path):
     words = "expert", "record", "env=consoles:Cue-v0", "expert=human", "max_steps=20"
     file = tmp_path / "episodes.parquet"

@@ -14,6 +14,8 @@ from toys import read_labels
 
 from adapmen_ray.plugins.human import broker
 
+pytestmark = pytest.mark.slow
+
 IS_WHITE = "view.getContext('2d').getImageData(0, 0, 1, 1).data[0] > 128"
 
 

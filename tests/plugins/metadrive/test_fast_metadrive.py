@@ -29,6 +29,7 @@ def play(env, scenario, recklessness, actions=None):
     return list(zip(*steps, strict=True))
 
 
+@pytest.mark.slow
 def test_fast_and_stock_agree_on_every_step():
     with gymnasium.make(METADRIVE_ID, fast=False) as env:
         stock = {episode: play(env, *episode) for episode in EPISODES}
@@ -44,6 +45,7 @@ def test_fast_and_stock_agree_on_every_step():
     assert any(info["cost"] and not info["off_road"] for info in infos)
 
 
+@pytest.mark.slow
 def test_they_agree_under_the_options_that_the_fast_one_takes():
     options = {"traffic_density": 0.2, "accident_prob": 0}
     with gymnasium.make(METADRIVE_ID, fast=False, **options) as env:
@@ -72,6 +74,7 @@ def navigation_on_each_step(env, scenario):
     return rows
 
 
+@pytest.mark.slow
 def test_an_expert_reads_the_same_navigation_from_either_simulator():
     with gymnasium.make(METADRIVE_ID, fast=False) as env:
         stock = {scenario: navigation_on_each_step(env, scenario) for scenario in (0, 27)}

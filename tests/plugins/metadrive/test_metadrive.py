@@ -65,6 +65,7 @@ def test_the_view_from_above_follows_our_car_and_changes_with_the_map():
     assert not np.array_equal(*views)
 
 
+@pytest.mark.slow
 def test_an_actor_loads_metadrive_without_its_heavy_libraries_and_can_still_import_them():
     script = """
 import sys
@@ -105,6 +106,7 @@ def test_the_lane_view_follows_the_bend_of_the_road():
     assert lane_view(observation)[ahead_in_own_lane] == pytest.approx(1 - 20 / 35)
 
 
+@pytest.mark.slow
 def test_the_careful_driver_arrives_alike_from_either_observation(adapmen):
     words = ["expert", "check", "metadrive", "expert=metadrive-careful", "eval.episodes=1", "actors=0", "--json"]
     plain, lanes = (json.loads(adapmen(*words, f"env_kwargs.lanes={each}")[1]) for each in ("false", "true"))
@@ -112,6 +114,7 @@ def test_the_careful_driver_arrives_alike_from_either_observation(adapmen):
     assert plain["success"] == 1
 
 
+@pytest.mark.slow
 def test_the_preset_trains_on_two_actors_with_a_clip(cluster, adapmen, tmp_path):
     short = ["steps=600", "eval.episodes=1", "eval.points=1", "eval.point_episodes=1", "eval.max_steps=600"]
     code, output, errors = adapmen("train", "metadrive-idm", *short)

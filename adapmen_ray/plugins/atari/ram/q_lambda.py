@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from adapmen_ray.core.adam import optimizer_arrays, restore_optimizer
 from adapmen_ray.core.messages import Rows, prefixed, section
-from adapmen_ray.core.state import optimizer_arrays, restore_optimizer
 from adapmen_ray.experts.layers import Layer, Layers, dense, layer, run
 from adapmen_ray.plugins.atari import RAM_BYTES
 

@@ -1,0 +1,107 @@
+"""In each step of Algorithm 1 the student proposes, the expert is asked, and the gate decides who acts."""
+
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adapmen_ray.core.asking import Novelty
+from adapmen_ray.core.expert import Answer, Expert
+from adapmen_ray.core.gate import GateContext
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Step, where_rows
+from adapmen_ray.core.method import Method
+from adapmen_ray.core.step_expert import StepExpert
+from adapmen_ray.spaces.layout import Inputs
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.policy import Policy
+
+
+class GatedStep(NamedTuple):
+    """This is all that was decided on one step, with a row for each environment copy."""
+
+    step: Step
+    answer: Answer  # Its valid rows can become labels.
+    asked: np.ndarray  # This includes the queries that failed.
+    scores: np.ndarray
+    takeovers: np.ndarray
+    actions: np.ndarray  # Those to execute.
+
+
+class GatedPolicy:
+    """This is the student under the expert's supervision, as training and the clip run it."""
+
+    def __init__(
+        self,
+        method: Method,
+        architecture: Architecture,
+        expert: Expert,
+        time_limit: int | None,
+        generator: np.random.Generator,
+    ) -> None:
+        self.method, self.expert, settings = method, expert, method.settings
+        self.with_shortfalls = bool(settings.learner.soft_labels) and expert.has_shortfalls
+        self._step_expert = StepExpert(expert, architecture.head, self.with_shortfalls)
+        self.context = context = GateContext(
+            self._step_expert, architecture, settings, method.options, time_limit, generator, method.labels_every_query
+        )
+        self.policy, self.ask_rule = Policy(architecture), method.build_ask_rule(context)
+        # Under `ask=later` no answer comes in time for a gate.
+        self.gate = method.build_gate(context) if settings.ask == "now" else None
+        self.student_seconds = 0.0
+
+    def receive(self, snapshot: PolicySnapshot) -> None:
+        """Take the learner's newest weights, p and extras."""
+        self._p, self._label_probability = snapshot.p, snapshot.label_probability
+        self.context.architecture.measure_as(snapshot.weights)
+        self.policy.load(snapshot.graph, snapshot.weights, with_features=Novelty.is_in(snapshot))
+        for part in (self.ask_rule, self.gate):
+            if part:
+                part.receive(snapshot)
+
+    def act(
+        self,
+        observations: Any,
+        inputs: Inputs,
+        elapsed: np.ndarray,
+        masks: np.ndarray | None = None,
+        live: np.ndarray | None = None,
+        rate: float = 1,
+    ) -> GatedStep:
+        """Decide one step of every copy. `live` is false for a copy that only resets, and `Step` has the rest."""
+        started = perf_counter()
+        self.policy.reset(elapsed == 0)
+        explore = self.gate.add_exploration if self.gate else None
+        inputs, outputs, proposed, features = self.policy.propose(inputs, masks, explore)
+        self.student_seconds += perf_counter() - started
+
+        storable = live
+        if self._label_probability < 1:  # This is drawn before any query, so that no answer is paid for and dropped.
+            drawn = self.context.generator.random(len(elapsed)) < self._label_probability
+            storable = drawn if live is None else drawn & live
+        step = self._choose_queries(
+            Step(observations, inputs, outputs, proposed, elapsed, self._p, storable, rate, masks, features)
+        )
+        self._step_expert.begin(step)
+        gated = self._settle(step, self.gate.decide(step)) if self.gate else self._leave_to_the_student(step)
+        self.policy.executed(gated.actions)
+        return gated
+
+    def _choose_queries(self, step: Step) -> Step:
+        if self.ask_rule is None:
+            return step
+        wanted = self.ask_rule.choose(step)
+        step = step._replace(chosen=self.expert.affordable(wanted if step.storable is None else wanted & step.storable))
+        self.ask_rule.note_granted(step)
+        return step
+
+    def _settle(self, step: Step, decision: Decision) -> GatedStep:
+        answer, scores, takeovers = self._step_expert.conclude(decision)
+        actions = where_rows(takeovers, answer.actions, step.student_actions)
+        return GatedStep(step, answer, self._step_expert.asked | answer.given, scores, takeovers, actions)
+
+    def _leave_to_the_student(self, step: Step) -> GatedStep:
+        assert step.chosen is not None
+        none = np.zeros_like(step.chosen)
+        shortfalls = np.zeros(step.outputs.shape, np.float32) if self.with_shortfalls else None
+        answer = Answer(step.student_actions, none, shortfalls=shortfalls)
+        return GatedStep(step, answer, step.chosen, np.zeros(len(none)), none, step.student_actions)

@@ -1,0 +1,79 @@
+"""Build the student in torch: its network for the learner, and a module from observations to actions for users."""
+
+from typing import Any
+
+import torch
+import tree
+from torch import nn
+
+from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow
+from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.memory import StateSizes
+from adapmen_ray.students.memory_network import MemoryNetwork
+from adapmen_ray.students.network import Network, StudentNetwork
+from adapmen_ray.students.user_network import UserNetwork
+
+# RLModules that version 1 saved hold these copies of the action space's bounds.
+_VERSION_1_BUFFERS = ("centre", "half_range", "low", "high")
+
+
+def build_network(architecture: Architecture) -> Network:
+    """Return a new network in evaluation mode, which a trainer leaves only for its gradient steps."""
+    network: Network
+    if architecture.memory:
+        network = MemoryNetwork(architecture)
+    elif architecture.module is not None:
+        network = UserNetwork(architecture, architecture.head.size)
+    else:
+        network = StudentNetwork(architecture)
+    network.add_action_scale(architecture)
+    return network.eval()
+
+
+class StudentPolicy(nn.Module):
+    """`policy(observations)` gives actions. With memory, `policy(observations, state)` gives them and the next state.
+
+    A student with one input column also takes that column, already flattened.
+    """
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.network = build_network(architecture)
+        self.state_size = StateSizes(architecture).whole if architecture.memory else 0
+        self._layout, self._head = architecture.input_layout, architecture.head
+        self.register_load_state_dict_pre_hook(_drop_version_1_buffers)
+
+    def forward(self, observations: Any, state: torch.Tensor | None = None) -> Any:
+        outputs, *next_state = self._step(observations, state)
+        actions = self._head.to_actions(self._head.predict(outputs))
+        return (actions, *next_state) if next_state else actions
+
+    def outputs(self, observations: Any, state: torch.Tensor | None = None) -> Any:
+        """Return logits for discrete actions and unsquashed continuous ones, and the next state if there is one."""
+        results = self._step(observations, state)
+        return results if self.state_size else results[0]
+
+    def _step(self, observations: Any, state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
+        columns, device, inputs = self._columns(observations), next(self.parameters()).device, {}
+        for name, column in self._layout.columns.items():
+            dtype = torch.uint8 if column.dtype == "uint8" else torch.float32
+            inputs[name] = values = torch.as_tensor(columns[name]).to(device, dtype).reshape(-1, *column.shape)
+        if self.state_size:
+            inputs[STATE] = torch.zeros(len(values), self.state_size, device=device) if state is None else state
+        return self.network.step(inputs)
+
+    def _columns(self, observations: Any) -> dict[str, Any]:
+        if not (hasattr(observations, "keys") or isinstance(observations, tuple)):
+            return {OBSERVATION: observations}
+        layout = self._layout
+        if all(leaf.is_box for leaf in layout.leaves.values()):  # Tensors stay on their device.
+            parts = [torch.as_tensor(follow(observations, path)) for path in layout.leaves]
+            if layout.is_split:
+                return dict(zip(layout.columns, parts, strict=True))
+            return {OBSERVATION: torch.cat([part.reshape(len(part), -1).float() for part in parts], 1)}
+        return layout.encode(tree.map_structure(lambda part: torch.as_tensor(part).cpu().numpy(), observations))
+
+
+def _drop_version_1_buffers(policy: StudentPolicy, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name in _VERSION_1_BUFFERS:
+        state.pop(prefix + name, None)
