@@ -56,6 +56,7 @@ class Survey(NamedTuple):
     has_q: bool = False
     is_stateful: bool = False
     sees_every_step: bool = False
+    time_limit: int | None = None
 
 
 class GateDescription(NamedTuple):

@@ -54,6 +54,11 @@ def add_settings_words(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("words", nargs="*", metavar="[PRESET | FILE.yaml] [key=value]", help="later words win")
 
 
+def add_replay_switch(parser: argparse.ArgumentParser) -> None:
+    meaning = "let the expert play its test episodes again, instead of reusing those in the run folder"
+    parser.add_argument("--replay-expert", action="store_true", help=meaning)
+
+
 def add_out_file(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--out", type=Path, default=Path(default), metavar="FILE", help=f"a new file (default: {default})"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, settings_help
+from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_replay_switch, settings_help
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.registry import EXPERT_SERVICES
 
@@ -23,11 +23,13 @@ def add_to(commands: Any) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
     parser.add_argument("words", nargs="*", metavar="key=value", help="changes to the run's settings")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    add_replay_switch(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.cli import display, scoring
     from adapmen_ray.experts.lookup import find_expert
+    from adapmen_ray.fleet.expert_test import ExpertTest
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task, with_absolute_paths
     from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
@@ -52,12 +54,13 @@ def run(arguments: argparse.Namespace) -> None:
             raise
         if settings.expert not in EXPERT_SERVICES:
             logger.warning("The student plays alone. %s", error)
-    with scoring.workers_for(Job(Request.of(settings), task, expert)) as workers:
+    job = Job(Request.of(settings), task, expert)
+    with scoring.workers_for(job) as workers:
         observation_space, action_space = workers.ask(EvaluationWorker.spaces)
         present = replace(student.architecture, env_observation_space=observation_space, action_space=action_space)
         check_fit("student", student.architecture, present.observation_space, present.action_space)
         workers.brief(EvaluationWorker.expect_student, present)
-        scores = scoring.score_on_test(workers, settings, student)
+        scores = scoring.score_on_test(workers, settings, student, ExpertTest(job, folder, arguments.replay_expert))
     if arguments.json:
         print(json.dumps(scores))
     else:

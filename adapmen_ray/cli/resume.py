@@ -5,7 +5,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from adapmen_ray.cli.arguments import add_command
+from adapmen_ray.cli.arguments import add_command, add_replay_switch
 from adapmen_ray.cli.train import train_into
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import OBJECT_MARK
@@ -28,6 +28,7 @@ def add_to(commands: Any) -> None:
     parser = add_command(commands, "resume", "go on with a run that was cut off, or extend one", run, epilog)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
     parser.add_argument("words", nargs="*", metavar="key=value", help="changes to its settings, such as steps=50000")
+    add_replay_switch(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,7 +51,9 @@ def run(arguments: argparse.Namespace) -> None:
     if folder.summary.exists() and counts and pacing.is_done(counts):
         print(folder.path, pacing.why_done(counts))
         return
-    train_into(job or make_job(request, resumed=folder), folder.path, resume=True)
+    train_into(
+        job or make_job(request, resumed=folder), folder.path, resume=True, replay_expert=arguments.replay_expert
+    )
 
 
 def _may_be_named_anew(before: Any, now: Any) -> bool:

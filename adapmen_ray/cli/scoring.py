@@ -2,13 +2,15 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 
 from adapmen_ray.cli import display
 from adapmen_ray.cli.cluster import ray_for
 from adapmen_ray.core.messages import PolicySnapshot
-from adapmen_ray.envs.evaluation import Scores
+from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet import actors
+from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, place
@@ -32,9 +34,15 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
         yield workers
 
 
-def score_on_test(workers: WorkerGroup, settings: Settings, model: StudentModel | None) -> dict[str, Scores]:
+def score_on_test(
+    workers: WorkerGroup, settings: Settings, model: StudentModel | None, stored: ExpertTest | None = None
+) -> dict[str, Scores]:
     student = (
         None if model is None else ObjectHandle(PolicySnapshot(0, 0.0, model.graph, model.weights), settings.actors > 0)
     )
     with display.progress_bar("Testing", settings.eval.episodes) as update:
-        return workers.evaluate(student, "test", settings.eval.episodes, update)
+        play = partial(
+            workers.play, student, "test", settings.eval.episodes, update, model is None or settings.eval.expert
+        )
+        played = stored.play(play) if stored else play()
+    return {name: score(episodes) for name, episodes in played.items()}

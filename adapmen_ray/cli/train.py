@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     train_into(job, out)
 
 
-def train_into(job: "Job", out: Path, resume: bool = False) -> None:
+def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool = False) -> None:
     from adapmen_ray.cli import display
 
     with contextlib.ExitStack() as running:
@@ -60,7 +60,9 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
 
             if job.settings.needs_ray:
                 _start_ray(running)
-            training = running.enter_context(contextlib.closing(Training(job, out, resume=resume)))
+            training = running.enter_context(
+                contextlib.closing(Training(job, out, resume=resume, replay_expert=replay_expert))
+            )
         try:
             summary = _train(training)
             with display.working("Making the report"), ThreadPoolExecutor(1) as meanwhile:
@@ -70,6 +72,8 @@ def train_into(job: "Job", out: Path, resume: bool = False) -> None:
                 running.close()  # Ray's end is mostly waiting too.
                 report.result()
         except BaseException:
+            if not training.done:
+                training.keep_answers()
             if training.metrics["round"]:
                 print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
             raise

@@ -1,18 +1,21 @@
 """An expert turns a query into an answer. This module counts the queries, wherever the expert runs."""
 
 import logging
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adapmen_ray.core.messages import SHORTFALLS, Rows, length_of, map_arrays, rows_of, select_rows
+from adapmen_ray.core.messages import SHORTFALLS, Rows, Sums, length_of, map_arrays, rows_of, select_rows
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import nearest_allowed
 
 logger = logging.getLogger(__name__)
 
-MASKED_ANSWERS = "masked_answers"  # In the metrics and the summary.
+MASKED_ANSWERS, FAILED_QUERIES = "masked_answers", "failed_queries"  # In the metrics and the summary.
+_FIRST_CALLS = 5  # If these all fail, the expert is broken or wrongly wired.
+_FEWEST_JUDGED_CALLS = 50  # The share of failures is taken over at least this many, so that bad luck stops no run.
 
 
 class Query(NamedTuple):
@@ -36,6 +39,14 @@ class Answer(NamedTuple):
     gaps: np.ndarray | None = None  # Q(s, expert's action) - Q(s, rival action).
     distribution: Any = None  # In the form that the action head reads. A deterministic expert has none.
     shortfalls: np.ndarray | None = None  # How much worse each discrete action is, in Q or in log probability.
+    error: AdapMenError | None = None  # Why the rows that are not given failed, if the expert itself did.
+
+    @classmethod
+    def missing(cls, query: Query, head: ActionHead, error: AdapMenError | None = None) -> "Answer":
+        """Return an answer with no valid row. Its actions are neutral: the middle of a range, or the first choice."""
+        zeros = np.zeros((length_of(query.observations), head.size), np.float32)
+        shortfalls = zeros if query.with_shortfalls else None
+        return cls(head.decode(zeros), np.zeros(len(zeros), bool), shortfalls=shortfalls, error=error)
 
     def with_rows(self, rows: np.ndarray, other: "Answer") -> "Answer":
         """Return this answer with the valid rows of `other` filled in. `other` is about the `rows` that are true."""
@@ -52,7 +63,7 @@ class Answer(NamedTuple):
             # Any valid row will do where there is no answer, so that a gate can compute on the whole batch.
             return map_arrays(filled, rows_of(theirs, np.zeros(len(rows), int)) if ours is None else ours, theirs)
 
-        return Answer(*map(field, self, other))
+        return Answer(*map(field, self[:-1], other[:-1]))._replace(error=self.error or other.error)
 
     def label(self, rows: Rows) -> Rows:
         """Return those of the past steps that got an answer, with the expert's columns added."""
@@ -73,29 +84,39 @@ class Expert:
         self._head = head
         self.queries, self.seconds = 0, 0.0  # The seconds are the caller's wait.
         self.allowance: int | None = None  # The most that `queries` may reach.
-        self.masked_answers = 0
+        self.tolerated_failures: float | None = None  # The share of calls that may fail. With None, none may.
+        self._sums: Counter[str] = Counter()
+        self._calls, self._failed_calls = 0, 0.0  # A call that fails on some of its rows counts in part.
+        self._fatal: AdapMenError | None = None  # It waits for the next query, so that no valid row is lost to it.
+        self._has_warned_of_masks = False
 
     def start_episode(self, index: int, env: Any) -> None:
         """Hand a stateful expert the environment copy whose episode starts."""
 
     def ask(self, query: Query) -> Answer:
-        """Count one query for each row, and return the answer. A masked action counts as no answer."""
+        """Count one query for each row, and return the answer. A failure or a masked action counts as no answer."""
+        if self._fatal:
+            fatal, self._fatal = self._fatal, None
+            raise fatal
         self._charge(query)
-        answer = self._answer(query)
+        answer = self.compute(query)
+        if query.known_actions is None:
+            self._note_failures(answer)
         return answer if query.masks is None else self.screened(answer, query.masks)
 
     def screened(self, answer: Answer, masks: np.ndarray) -> Answer:
         """Return the answer with its masked actions counted, made invalid, and replaced by allowed ones."""
         allowed = nearest_allowed(answer.actions, masks, self._head)
         is_masked = answer.given & (allowed != answer.actions).reshape(len(allowed), -1).any(1)
-        if is_masked.any() and not self.masked_answers:
+        if is_masked.any() and not self._has_warned_of_masks:
+            self._has_warned_of_masks = True
             logger.warning(
                 "The expert chose the action %s, which the environment's mask forbids. Such an answer is neither "
                 "executed nor stored, and where the expert plays alone the first allowed action runs instead. "
                 "Make the expert keep to the masks.",
                 answer.actions[is_masked][0],
             )
-        self.masked_answers += int(is_masked.sum())
+        self._sums[MASKED_ANSWERS] += int(is_masked.sum())
         return answer._replace(actions=allowed, given=answer.given & ~is_masked)
 
     def act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
@@ -106,8 +127,34 @@ class Expert:
         """Return the first of the `wanted` rows, as many as the allowance can still pay for."""
         return wanted if self.allowance is None else wanted & (wanted.cumsum() <= self.allowance - self.queries)
 
-    def _answer(self, query: Query) -> Answer:
+    def take_sums(self) -> Sums:
+        """Return the counts of failed and masked answers since the last call, and reset them."""
+        sums, self._sums = self._sums, Counter()
+        return dict(+sums)
+
+    def compute(self, query: Query) -> Answer:
+        """Return the answer without counting it."""
         raise NotImplementedError
+
+    def _note_failures(self, answer: Answer) -> None:
+        self._calls += 1
+        if answer.error is None or answer.given.all():  # In a pool, the error may be another actor's.
+            return
+        if self.tolerated_failures is None:
+            raise answer.error
+        if self.tolerated_failures and not self._failed_calls:
+            logger.warning("A query failed, and the run goes on without its answer. %s", answer.error)
+        failed = int(np.count_nonzero(~answer.given))
+        self._sums[FAILED_QUERIES] += failed
+        self._failed_calls += failed / len(answer.given)
+        if not self.tolerated_failures or self._failed_calls == self._calls >= _FIRST_CALLS:
+            self._fatal = answer.error
+        elif self._failed_calls > self.tolerated_failures * max(self._calls, _FEWEST_JUDGED_CALLS):
+            self._fatal = AdapMenError(
+                f"{self._failed_calls / self._calls:.0%} of the expert's {self._calls:,} calls failed, which is more "
+                f"than expert_failures={self.tolerated_failures:g} allows. Mend the expert, or raise that setting. "
+                f"{answer.error}"
+            )
 
     def _charge(self, query: Query) -> None:
         """Count the query before the expert is called, so that nothing can pass the budget."""

@@ -69,7 +69,8 @@ class GatedPolicy:
     ) -> GatedStep:
         """Decide one step of every copy. `live` is false for a copy that only resets, and `Step` has the rest."""
         started = perf_counter()
-        self.policy.reset(elapsed == 0)
+        if self.policy.state is not None:
+            self.policy.reset(elapsed == 0)
         explore = self.gate.add_exploration if self.gate else None
         inputs, outputs, proposed, features = self.policy.propose(inputs, masks, explore)
         self.student_seconds += perf_counter() - started
@@ -97,7 +98,10 @@ class GatedPolicy:
     def _settle(self, step: Step, decision: Decision) -> GatedStep:
         answer, scores, takeovers = self._step_expert.conclude(decision)
         actions = where_rows(takeovers, answer.actions, step.student_actions)
-        return GatedStep(step, answer, self._step_expert.asked | answer.given, scores, takeovers, actions)
+        asked = self._step_expert.asked
+        return GatedStep(
+            step, answer, asked if asked is answer.given else asked | answer.given, scores, takeovers, actions
+        )
 
     def _leave_to_the_student(self, step: Step) -> GatedStep:
         assert step.chosen is not None

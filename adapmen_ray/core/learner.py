@@ -40,7 +40,7 @@ class Learner:
         self.restart_threshold()
         self.counts = dict.fromkeys(COUNTS, 0)
         # A budget is kept by the ask rule, by storing a random share of the answers, or else by p.
-        if self._settings.query_budget:
+        if self._settings.most_queries:
             self._thins_labels, self._p_limits_labels = False, method.ask_rule_in_use is None
         else:
             self._thins_labels, self._p_limits_labels = method.labels_every_query, not method.labels_every_query

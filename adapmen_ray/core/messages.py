@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,7 +157,7 @@ def _arrays_in(batch: Any) -> list[np.ndarray]:
 
 
 def length_of(batch: Any) -> int:
-    return len(_arrays_in(batch)[0] if isinstance(batch, dict | tuple) else batch)
+    return len(batch if isinstance(batch, np.ndarray) else _arrays_in(batch)[0])
 
 
 def values_of_rows(batch: Any) -> list[bytes]:
@@ -164,9 +165,17 @@ def values_of_rows(batch: Any) -> list[bytes]:
     return [b"".join(part.astype(np.float64).tobytes() for part in row) for row in zip(*_arrays_in(batch), strict=True)]
 
 
+@lru_cache(256)
+def flags(count: int, value: bool) -> np.ndarray:
+    """Return a shared, read-only array of equal flags. It can be told by identity, which is quicker than a test."""
+    array = np.full(count, value)
+    array.flags.writeable = False
+    return array
+
+
 def where_rows(rows: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     """Take the rows that are true from `chosen`, and the rest from `otherwise`."""
-    return np.where(rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
+    return np.where(rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
 
 
 def prefixed(name: str, rows: Rows) -> Rows:

@@ -8,7 +8,7 @@ import numpy as np
 import tree
 
 from adapmen_ray.core.expert import Answer, Expert, Query
-from adapmen_ray.core.messages import Decision, Step, length_of, rows_of, values_of_rows, where_rows
+from adapmen_ray.core.messages import Decision, Step, flags, length_of, rows_of, values_of_rows, where_rows
 from adapmen_ray.spaces.heads.base import ActionHead
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ class StepExpert:
 
     def begin(self, step: Step) -> None:
         """Forget the last step's answer."""
-        self._step, self._none = step, np.zeros(len(step.elapsed), bool)
+        self._step, self._none, self._all = step, flags(len(step.elapsed), False), flags(len(step.elapsed), True)
         self.asked = self._unaffordable = self._none
         self._asked_otherwise = self._none  # The gate asked about these rows in a form of its own.
         self._wanted_real_rows = False
@@ -42,22 +42,22 @@ class StepExpert:
 
     def _ask(self, wanted: np.ndarray | None, rivals: np.ndarray | None, with_distribution: bool = False) -> Answer:
         rows = self._allowed(wanted, self.asked)
-        if count := np.count_nonzero(rows):
+        if count := len(rows) if rows is self._all else np.count_nonzero(rows):
             query = self._query(self._step.observations, rivals, with_distribution)
             answer = self._expert.ask(query if count == len(rows) else _only(query, rows))
-            is_whole = np.count_nonzero(answer.given) == len(rows)
+            is_whole = answer.given is self._all or np.count_nonzero(answer.given) == len(rows)
             self._answer = answer if is_whole else self._answer.with_rows(rows, answer)
-            self.asked = self.asked | rows
+            self.asked = rows if self.asked is self._none else self.asked | rows
         if rivals is not None and self._answer.gaps is None:
             return self._answer._replace(gaps=np.zeros(len(rows)))
         return self._answer
 
     def _allowed(self, wanted: np.ndarray | None, done: np.ndarray) -> np.ndarray:
-        rows = ~done
+        rows = self._all if done is self._none else ~done
         if wanted is not None and not (self.sees_every_step and wanted.any()):
-            rows &= wanted
+            rows = rows & wanted
         if self._step.chosen is not None:
-            rows &= self._step.chosen
+            rows = self._step.chosen if rows is self._all else rows & self._step.chosen
         if (affordable := self._expert.affordable(rows)) is not rows:
             self._unaffordable = self._unaffordable | (rows & ~affordable)
         return affordable
@@ -73,13 +73,19 @@ class StepExpert:
         Wherever the gate lacked an answer, the student acts and the score is 0.
         """
         step, was_read, actions = self._step, self._answer.given, decision.expert_actions
+        if actions is self._answer.actions and decision.asked is None and not self._with_shortfalls:
+            # Nearly every step of a built-in gate is one of these two, and a cheap simulator would feel the rest.
+            if was_read is self._all:
+                return self._answer, decision.gaps, decision.takeovers
+            if step.chosen is not None and not np.count_nonzero(step.chosen):
+                return self._answer, np.zeros(len(actions)), self._none
         # Answers about observations of the gate's own are labels only if it had no use for the real ones.
         otherwise = self._none if self._wanted_real_rows else self._asked_otherwise
         if step.chosen is None:
             answer, takeovers = self._answer, decision.takeovers
             failed = self.asked & ~answer.given
             given = (answer.given | otherwise if decision.asked is None else decision.asked) | takeovers
-            given &= ~(failed | self._unaffordable)
+            given = given & ~(failed | self._unaffordable)
         else:  # What the rule chose is asked about even if the gate had no use for it.
             answer, takeovers = self._ask(~otherwise, None), decision.takeovers & (was_read | otherwise)
             given = answer.given | (

@@ -4,6 +4,7 @@ import copy
 import inspect
 import threading
 from collections.abc import Callable
+from itertools import compress
 from time import perf_counter
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.core.expert import Answer, Expert, Query
-from adapmen_ray.core.messages import join_batches, length_of
+from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.experts.failures import FailedCallError, is_failure, rows_of_reply
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
@@ -56,15 +58,30 @@ class CheckedExpert(Expert):
         for hook in self._hooks:
             hook(index, env)
 
-    def _answer(self, query: Query) -> Answer:
+    def compute(self, query: Query) -> Answer:
         """Call each of the expert's methods at most once about a state and an action."""
-        head, rivals, with_shortfalls = self._head, query.rivals, query.with_shortfalls
-        values = gaps = shortfalls = None  # `values` has one for each discrete action.
-        if self._greedy_values and (with_shortfalls or rivals is not None):
+        values = None  # For discrete actions, one for each.
+        if self._greedy_values and (query.with_shortfalls or query.rivals is not None):
             values = _finite(self._call("q", self._greedy_values, query))
-        actions = query.known_actions
-        if actions is None:
-            actions = self._actions(query) if values is None else head.decode(values)
+        if query.known_actions is not None:
+            return self._with_extras(query, query.known_actions, values)
+        if values is not None:
+            return self._with_extras(query, self._head.decode(values), values)
+        answer = self._actions(query)
+        if answer.error is None:
+            return self._with_extras(query, answer.actions, None)
+        blank = Answer.missing(query, self._head, answer.error)
+        if not answer.given.any():
+            return blank
+        # The expert is not asked for more about a state on which it has failed, unless it needs whole batches.
+        rows = answer.given | self.sees_every_step
+        copies = np.arange(len(rows)) if query.copies is None else query.copies
+        extras = self._with_extras(rows_of(query._replace(copies=copies), rows), answer.actions[rows], None)
+        return blank.with_rows(rows, extras._replace(given=answer.given[rows]))
+
+    def _with_extras(self, query: Query, actions: np.ndarray, values: np.ndarray | None) -> Answer:
+        head, rivals, with_shortfalls = self._head, query.rivals, query.with_shortfalls
+        gaps = shortfalls = None
         needs_distribution = query.with_distribution or (with_shortfalls and not self.has_q)
         distribution: Any = self._distribution_in(query) if needs_distribution else None
         if with_shortfalls and values is None:
@@ -75,14 +92,34 @@ class CheckedExpert(Expert):
             gaps = shortfalls[np.arange(len(actions)), head.targets(rivals)]
         elif rivals is not None:
             gaps = self._gaps(query, actions, rivals)
-        return Answer(actions, np.ones(len(actions), bool), gaps, distribution, shortfalls if with_shortfalls else None)
+        return Answer(actions, flags(len(actions), True), gaps, distribution, shortfalls if with_shortfalls else None)
 
-    def _actions(self, query: Query) -> np.ndarray:
-        answer = self._call("act", self._act or self._act_singly, query)
+    def _actions(self, query: Query) -> Answer:
+        """Call `act`. An exception, None or NaN fails only the rows that it concerns."""
+        count, head = length_of(query.observations), self._head
         try:
-            return self._head.read_actions(self._without_state(answer), length_of(query.observations))
+            reply = self._without_state(self._call("act", self._act or self._act_singly, query))
+        except FailedCallError as error:
+            return Answer.missing(query, head, error)
+        try:
+            return Answer(
+                head.read_actions(reply if self._act else head.join_answers(reply), count), flags(count, True)
+            )
+        except BadAnswerError as problem:
+            is_nested = isinstance(head.space, spaces.Dict | spaces.Tuple)
+            rows = rows_of_reply(reply, count, is_nested) if self._act else reply
+            given = np.array([not is_failure(row) for row in rows], bool)
+            if given.all():
+                raise self._refusal("act", problem) from None
+            raised = (row for row in rows if isinstance(row, FailedCallError))
+            answer = Answer.missing(query, head, next(raised, self._refusal("act", problem)))
+        if not given.any():
+            return answer
+        try:
+            actions = head.read_actions(head.join_answers(list(compress(rows, given))), int(given.sum()))
         except BadAnswerError as problem:
             raise self._refusal("act", problem) from None
+        return answer.with_rows(given, Answer(actions, np.ones(len(actions), bool)))
 
     def _gaps(self, query: Query, actions: np.ndarray, rivals: np.ndarray) -> np.ndarray:
         count = len(actions)
@@ -90,7 +127,8 @@ class CheckedExpert(Expert):
             return np.zeros(count)
         if self.is_stateful:  # Its rows stand for environment copies, so a batch cannot be doubled.
             return self._values(query, actions) - self._values(query, rivals)
-        twice = Query(*join_batches([(query.observations, query.copies)] * 2))
+        copies = None if query.copies is None else np.tile(query.copies, 2)
+        twice = Query(map_arrays(lambda rows: np.concatenate((rows, rows)), query.observations), copies)
         values = self._values(twice, np.concatenate((actions, rivals)))
         return values[:count] - values[count:]
 
@@ -119,9 +157,19 @@ class CheckedExpert(Expert):
         except BadAnswerError as problem:
             raise self._refusal("distribution", problem) from None
 
-    def _act_singly(self, observations: Any) -> Any:
-        answers = (self._without_state(self._function(one)) for one in self._observations.unstack(observations))
-        return self._head.join_answers([self._head.copy_answer(answer) for answer in answers])
+    def _act_singly(self, observations: Any) -> list[Any]:
+        """Return the function's reply for each row, or the error that it raised there."""
+        replies: list[Any] = []
+        for one in self._observations.unstack(observations):
+            try:
+                reply = self._without_state(self._function(one))
+            except AdapMenError:
+                raise
+            except Exception as error:
+                replies.append(self._failure("act", error))
+            else:
+                replies.append(None if reply is None else self._head.copy_answer(reply))
+        return replies
 
     def _without_state(self, answer: Any) -> Any:
         """Take the action alone, where a `predict` in the style of Stable-Baselines3 also gives a state or notes."""
@@ -145,12 +193,17 @@ class CheckedExpert(Expert):
         except BadAnswerError as problem:
             raise self._refusal(name, problem) from None
         except Exception as error:
-            raise AdapMenError(
-                f"The expert's {name} failed. Check that it takes observations of {brief(self._observations.space)}. "
-                f"{account_of(error)}"
-            ) from error
+            raise self._failure(name, error) from error
         finally:
             self.seconds += perf_counter() - started
+
+    def _failure(self, name: str, cause: Exception) -> FailedCallError:
+        error = FailedCallError(
+            f"The expert's {name} failed. Check that it takes observations of {brief(self._observations.space)}. "
+            f"{account_of(cause)}"
+        )
+        error.__cause__ = cause
+        return error
 
     def _refusal(self, name: str, problem: BadAnswerError) -> AdapMenError:
         return AdapMenError(

@@ -1,4 +1,4 @@
-"""Tell the user, once, how long a slow expert is going to take."""
+"""Tell the user how long a slow expert is going to take, and what the test will ask of it."""
 
 import logging
 
@@ -6,6 +6,7 @@ from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 
+CLIP_STEPS = 400  # The report's clip ends here, and asks at most once on each step.
 LONG_WAIT_SECONDS = 30
 _MEASURING_SECONDS = 1
 _LONGEST_WARM_UP_SECONDS = 10  # A first call that takes longer is believed.
@@ -45,6 +46,20 @@ class CostNotice:
             text += f" Its {test_episodes} test episodes take {_duration(test)} more if each has {length:,} steps."
             text += " eval.expert=false leaves them out."
         return text
+
+
+def notice_of_test_calls(settings: Settings, episode_steps: int | None, stored_episodes: int) -> str | None:
+    """Return what a run under a budget may ask of the expert beyond that budget, or None if it asks nothing."""
+    episodes, has_clip = settings.eval.episodes - stored_episodes, settings.eval.clip and settings.ask == "now"
+    if not (settings.most_queries and settings.eval.expert and (episodes or has_clip)):
+        return None
+    length = min(episode_steps or settings.eval.max_steps, settings.eval.max_steps)
+    parts = {f"its test ({episodes:,} × up to {length:,} steps)": episodes * length} if episodes else {}
+    parts |= {"the report's clip": min(length, CLIP_STEPS)} if has_clip else {}
+    return (
+        f"The budget covers training only. After it, the expert may be asked up to {sum(parts.values()):,} more times, "
+        f"for {' and '.join(parts)}. Set eval.expert=false to avoid that."
+    )
 
 
 def _duration(seconds: float) -> str:

@@ -101,6 +101,13 @@ class Future(Generic[R]):
             self._watched = self.pending.future()
             self._watched.add_done_callback(lambda _: callback())
 
+    def cancel(self) -> None:
+        """Drop the call if it has not begun. One that is running can see that it is cancelled, and end early."""
+        if self._handle is not None:
+            import ray
+
+            ray.cancel(self.pending, recursive=False)
+
     def as_argument(self) -> R:
         """Return an argument for another call, which gets the result without its passing through this process."""
         return self.pending

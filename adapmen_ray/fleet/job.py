@@ -30,12 +30,17 @@ class Job:
     def settings(self) -> Settings:
         return self.request.settings
 
-    @cached_property
-    def code(self) -> shipping.UserCode:
+    @property
+    def modules(self) -> list[str]:
+        """Return the files and modules that the settings name."""
         settings, env = self.settings, getattr(self.task.source, "entry_point", self.task.source)
         experts = (self.expert.expert, self.expert.q) if self.expert else ()
         sources = (settings.env, env, settings.method, settings.student.module, *experts)
-        return shipping.gather(filter(None, map(_module_of, sources)), settings.files)
+        return [module for module in map(_module_of, sources) if module]
+
+    @cached_property
+    def code(self) -> shipping.UserCode:
+        return shipping.gather(self.modules, self.settings.files)
 
     def __getstate__(self) -> dict[str, Any]:
         # The code travels by itself, and each process imports the method from it.

@@ -46,15 +46,18 @@ class QueryLedger:
             return None
         return min(_OPENING_STEPS, math.ceil(self._budget / 4), self._settings.round_steps)
 
+    def is_last(self, end_step: int) -> bool:
+        """Say whether a request that ends at this step must spend what the earlier ones have left over."""
+        return not self._at_once and end_step >= _ASKING_SHARE * self._settings.steps
+
     def grant(self, first_step: int, steps: int, promised: int = 0, extra: int = 0) -> Grant:
         """Grant a request its part. `promised` queries were chosen but not paid for, and `extra` pays for some."""
-        is_last = first_step + steps >= _ASKING_SHARE * self._settings.steps
         if self._at_once or first_step < (self.opening_steps or 0):
             quota, limit = float(steps), steps + (self._settings.envs_per_actor - 1 if self._at_once else 0)
         else:
             quota = self._paced_quota(first_step, steps, promised)
             limit = math.ceil(2 * quota) + 3
-        grant = Grant(quota, min(limit + extra, self.left), is_last and not self._at_once)
+        grant = Grant(quota, min(limit + extra, self.left), self.is_last(first_step + steps))
         self._open_grants += 1
         self._likely_returned += _slack_of(grant)
         self.spent += grant.allowance

@@ -5,7 +5,7 @@ from collections import deque
 from typing import Any
 
 from adapmen_ray import registry
-from adapmen_ray.core.expert import MASKED_ANSWERS
+from adapmen_ray.core.expert import FAILED_QUERIES, MASKED_ANSWERS
 from adapmen_ray.core.messages import Episode, add_up
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
@@ -49,10 +49,7 @@ class RunMetrics:
         seconds = {name: _mean_action_seconds(episodes) for name, episodes in played.items()}
         if seconds["expert"] is None and self.new_queries and self.expert_seconds:
             seconds["expert"] = self.expert_seconds / self.new_queries
-        costs: dict[str, Any] = {f"{name}_action_seconds": value for name, value in seconds.items()}
-        return costs | {
-            "expert_test_queries": sum(episode.length + episode.idle_queries for episode in played["expert"])
-        }
+        return {f"{name}_action_seconds": value for name, value in seconds.items()}
 
     def summary(self, scores: dict[str, Scores], **about: Any) -> dict[str, Any]:
         latest = self.latest
@@ -61,6 +58,7 @@ class RunMetrics:
             "training_crashes": latest.get("crashes", 0),
         }
         totals["env_steps"] -= latest.get(IDLE_STEPS) or 0
+        totals[FAILED_QUERIES] = latest.get(FAILED_QUERIES) or 0
         if latest.get(MASKED_ANSWERS):
             totals[MASKED_ANSWERS] = latest[MASKED_ANSWERS]
         measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}

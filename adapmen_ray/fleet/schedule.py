@@ -1,16 +1,19 @@
 """The schedule decides when each actor samples and when the learner learns."""
 
+import contextlib
 import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adapmen_ray.core.messages import Grant, PolicySnapshot
-from adapmen_ray.fleet.actors import Actor, Future
+from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.stopping import raise_if_interrupted
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
 from adapmen_ray.settings.schema import Settings
@@ -74,6 +77,7 @@ class Schedule:
         self._sampling: dict[Future[SampleResult], _Request] = {}
         self._collected: list[_Collected] = []
         self._learning: Future[RoundResult | None] | None = None
+        self._last_seen: dict[RolloutActor, ObjectHandle[SampleBatch]] = {}
         self._speeds = {actor: _Speed() for actor in workers.actors}
 
     def restart(self, keep_samples: bool = False) -> None:
@@ -116,7 +120,43 @@ class Schedule:
         """Learn from whatever the actors still hold when the steps are done."""
         return iter(())
 
+    def make_up_for_lost_states(self) -> None:
+        """Prepare to go on with a run that was cut off."""
+
+    def wind_up(self) -> Iterator[RoundResult]:
+        """Stop the actors, and learn from every answer that they have paid for. Unspent grants go back."""
+        open_requests = {future.actor: future for future in self._sampling if not future.outdated}
+        for future in open_requests.values():
+            future.cancel()
+        asked = [actor.call(RolloutWorker.hand_over, self._last_seen.get(actor)) for actor in self._workers.ready]
+        if self._learning and (result := self._finish_learning()):
+            yield result
+        # These go first, in case a second interrupt ends the wait for the actors.
+        collected = [each.result.batch for each in self._collected]
+        self._keep_collected([])
+        yield from self._learn_now(collected)
+        batches = []
+        for answer in asked:
+            spent = None
+            with contextlib.suppress(AdapMenError):  # The actor may be what has failed.
+                if finished([answer], self._settings.actor_timeout):
+                    held, spent = answer.result()
+                    batches += held
+            if answer.actor in open_requests:
+                self._end_request(open_requests[answer.actor], spent)
+            elif self._ledger and spent:
+                self._ledger.spent += spent
+        if self._ledger:
+            self._ledger.save()
+        yield from self._learn_now(batches)
+
+    def _learn_now(self, batches: list[ObjectHandle[SampleBatch]]) -> Iterator[RoundResult]:
+        if batches and (result := self._learner.call(LearnerActor.learn, batches).result()):
+            self._follow(result.snapshot, result.metrics)
+            yield result
+
     def _advance(self) -> RoundResult | None:
+        raise_if_interrupted()
         self._hand_out_steps()
         self._start_learning()
         done, lost = self._workers.wait(self._sampling, [self._learning] if self._learning else [])
@@ -145,6 +185,7 @@ class Schedule:
             return  # That learner has been replaced already.
         self._end_request(future, result.queries_spent)
         self._workers.next_episodes[future.actor] = result.next_episode
+        self._last_seen[future.actor] = result.batch
         self._accept(future.actor, result)
 
     def _end_request(self, future: Future[SampleResult], queries_spent: int | None) -> _Request:
@@ -175,7 +216,7 @@ class Schedule:
         if not self._lag:  # Take turns at going first, in case a round is too short for everyone.
             first = self.version * round_steps % len(ready) if round_steps < len(ready) else 0
             self._idle = OrderedDict.fromkeys(ready[first:] + ready[:first])
-        while self._idle and self._issued_steps() < limit:
+        while self._idle and self._issued_steps() < limit and not self._awaits_leftovers(next(iter(self._idle)), limit):
             self._request_share(next(iter(self._idle)), limit)
 
     @property
@@ -192,18 +233,36 @@ class Schedule:
     def _issued_steps(self) -> int:
         return self._learned + self._learning_steps + self._collected_steps + self._sampling_steps
 
+    def _steps_for(self, actor: RolloutActor, last_step: float) -> int:
+        return int(min(math.ceil(self._round_steps() * self._share_of[actor]), last_step - self._issued_steps()))
+
+    def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
+        """Say whether a last request must wait for the earlier ones, to learn how much of the budget they left."""
+        if not (self._lag and self._ledger):
+            return False
+        if not self._ledger.is_last(self._budget_step() + self._steps_for(actor, last_step)):
+            return False
+        return any(each.steps and each.grant and not each.grant.is_last for each in self._sampling.values())
+
+    def _budget_step(self) -> int:
+        """Return the step from which the next request's part of the budget is worked out."""
+        return self._issued_steps()
+
     def _request_share(self, actor: RolloutActor, last_step: float) -> None:
-        share = math.ceil(self._round_steps() * self._share_of[actor])
-        self._request(actor, int(min(share, last_step - self._issued_steps())))
+        self._request(actor, self._steps_for(actor, last_step))
 
     def _request(self, actor: RolloutActor, steps: int) -> None:
         request = _Request(steps, self.snapshot, self._grant(actor, steps))
-        self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant)] = request
         self._sampling_steps += steps
         self._idle.pop(actor, None)
+        try:
+            self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant)] = request
+        except BaseException:  # In this process the call has run, and its grant is still to be settled.
+            self._sampling[Future(actor, None)] = request
+            raise
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
-        return self._ledger.grant(self._issued_steps(), steps) if self._ledger else None
+        return self._ledger.grant(self._budget_step(), steps) if self._ledger else None
 
     def _round_steps(self) -> int:
         if self.version:

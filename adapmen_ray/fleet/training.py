@@ -3,15 +3,18 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from adapmen_ray.core.messages import PolicySnapshot, Rows
+from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.cost_notice import notice_of_test_calls
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
+from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
@@ -20,6 +23,7 @@ from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place
 from adapmen_ray.fleet.planning import service_for
+from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
@@ -41,15 +45,22 @@ class Training:
     """Call `run_round` until `done`, then `finish`, and always `close`."""
 
     def __init__(
-        self, job: Job, out: Path | None = None, needs: ActorNeeds | None = None, resume: bool = False
+        self,
+        job: Job,
+        out: Path | None = None,
+        needs: ActorNeeds | None = None,
+        resume: bool = False,
+        replay_expert: bool = False,
     ) -> None:
         self._job, self._actors = job, list[actors.Actor[Any]]()
         self._writer = writer = RunWriter(out, resume) if out else None
         self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
         self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
-        self._last_round_failed, self._tracker = False, None
+        self._has_begun = self._last_round_failed = False
+        self._tracker = None
         try:
             self._start_actors(place(job.settings, needs or ActorNeeds()))
+            self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
             self._settle_recipe()
             self.ledger = self._open_ledger()
             if self.settings.track:
@@ -59,6 +70,8 @@ class Training:
             if self.recipe.changes_gate:
                 self._learner.actor.call(LearnerActor.restart_threshold).result()
                 self._schedule.restart()
+            if resume and writer and not writer.folder.summary.exists():
+                self._schedule.make_up_for_lost_states()
             self._return_to_stored_position()
             if not self.done:
                 self._service.show_progress(self.metrics, self.validation.points)
@@ -92,6 +105,10 @@ class Training:
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
         for notice in self.recipe.notices:
             logger.warning("%s", notice)
+        if job.expert and (
+            text := notice_of_test_calls(self.settings, survey.time_limit, len(self._expert_test.reusable))
+        ):
+            logger.warning("%s", text)
         if earlier := self._job.first_student:
             seen = self.architecture.observation_space, self.architecture.action_space
             check_fit("student.init", earlier.architecture, *seen)
@@ -99,7 +116,7 @@ class Training:
         self.validation.expect_student(self.architecture)
 
     def _open_ledger(self) -> QueryLedger | None:
-        if not self.settings.query_budget:
+        if not self.settings.most_queries:
             return None
         file = self._writer.folder.queries if self._writer else None
         ask_rule = self._method.ask_rule_in_use
@@ -164,18 +181,30 @@ class Training:
 
         if self._last_round_failed:  # A script has caught the error, and goes on.
             self._despite_faults(self._schedule.restart)
-        self._last_round_failed = True
-        self._despite_faults(advance)
+        self._has_begun = self._last_round_failed = True
+        try:
+            with deferring_interrupts():
+                self._despite_faults(advance)
+        except BaseException:
+            self.keep_answers()
+            raise
         self._last_round_failed = False
         return self.metrics
 
-    def _record(self, result: RoundResult) -> None:
+    def keep_answers(self) -> None:
+        """Store what the actors have paid for, when a run is cut off. Whatever cut it off matters more than this."""
+        with contextlib.suppress(Exception):
+            for result in self._schedule.wind_up():
+                self._record(result, validates=False)
+
+    def _record(self, result: RoundResult, validates: bool = True) -> None:
         before = self.metrics
         self.history.add(result)
         self._unsaved = result.snapshot
         if self._writer:
             self._writer.add_round(self.metrics, result.gap_counts)
-        self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
+        if validates:
+            self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
         if self._tracker:
             self._tracker.add_round(self.metrics)
             self._tracker.add_points(self.validation.points)
@@ -225,12 +254,12 @@ class Training:
         if self._writer:
             self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
         episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
-        played = self._despite_faults(
-            lambda: self._workers.play(self._schedule.snapshot, "test", episodes, progress, with_expert)
-        )
+        played = self._expert_test.play(partial(self._play_test, episodes, progress, with_expert))
+        self._expert_test.save()
         scores = {"student": score(played["student"]), "expert": expert_scores or score(played["expert"])}
         self.validation.wait()
         summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
+        summary["expert_test_queries"] = self._expert_test.queries
         if self.ledger:
             summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
         if self._writer:
@@ -241,11 +270,29 @@ class Training:
             self._tracker.add_summary(summary)
         return summary
 
+    def _play_test(
+        self, episodes: int, progress: Progress | None, with_expert: bool, expert_has: int
+    ) -> dict[str, list[Episode]]:
+        def play(with_expert: bool) -> dict[str, list[Episode]]:
+            return self._despite_faults(
+                lambda: self._workers.play(self._schedule.snapshot, "test", episodes, progress, with_expert, expert_has)
+            )
+
+        try:
+            return play(with_expert)
+        except AdapMenError as error:
+            if not (with_expert and self._job.expert):
+                raise
+            played = play(with_expert=False)  # If this fails too, the fault was not the expert's.
+            logger.warning("The expert has no test scores, because its test failed. %s", error)
+            return played
+
     def save_clip(self, summary: dict[str, Any]) -> None:
         """Save the clip after `test`, and add its queries to the summary."""
         if self._writer:
             clip, queries = self._clip.result()
-            summary["expert_test_queries"] += queries
+            summary["expert_test_queries"] = self._expert_test.queries = self._expert_test.queries + queries
+            self._expert_test.save()
             self._writer.save_summary(summary)
             self._writer.save_clip(clip)
 
@@ -307,11 +354,13 @@ class Training:
     def close(self) -> None:
         """Stop the actors, with no checkpoint as the learner may be in mid-round. The label log has every round."""
         try:
+            if self._writer and self._has_begun and self.ledger and not self.done:
+                self.keep_answers()
             if self._writer and self._unsaved:
                 with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.
                     self._save_curves_and(self._unsaved)
         finally:
-            self._unsaved = None
+            self._unsaved, self._has_begun = None, False
             actors.stop(self._actors)
             self._actors = []
             if self._tracker:

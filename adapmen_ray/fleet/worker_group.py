@@ -163,11 +163,17 @@ class WorkerGroup:
         episodes: int,
         progress: Progress | None = None,
         with_expert: bool = True,
+        expert_has: int = 0,
     ) -> dict[str, list[Episode]]:
-        """Play the student, and the expert if there is one, on the first `episodes` of the split."""
+        """Play the student, and the expert if there is one, on the first `episodes` of the split.
+
+        The expert leaves out the blocks that lie within the `expert_has` episodes that it has played before.
+        """
         with_expert = with_expert and self._job.expert is not None
         blocks = self._share_out(
-            lambda actor, block: actor.call(RolloutWorker.evaluate, student, with_expert, split, block),
+            lambda actor, block: actor.call(
+                RolloutWorker.evaluate, student, with_expert and block.stop > expert_has, split, block
+            ),
             episodes,
             progress,
         )

@@ -29,6 +29,7 @@ class RunFolder:
         self.validation = path / "validation.parquet"
         self.gaps = path / "gaps.parquet"
         self.queries = path / "queries.json"
+        self.expert_test = path / "expert-test.json"
         self.labels = path / "labels"
         self.student = path / student_file.FILE_NAME
         self.first_student = path / "first-student.safetensors"

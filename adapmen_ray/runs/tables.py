@@ -17,6 +17,7 @@ _TOTALS = (
     ("Environment steps", "env_steps", "{:,}"),
     ("Expert queries", "expert_queries", "{:,}"),
     ("Queries lost in faults, at most", "lost_queries", "{:,}"),
+    ("Queries that failed", "failed_queries", "{:,}"),
     ("Answers that a mask forbade", "masked_answers", "{:,}"),
     ("Takeovers", "takeovers", "{:,}"),
     ("Labels", "labels", "{:,}"),
@@ -28,7 +29,7 @@ _TOTALS = (
     ("An action of the expert", "expert_action_ms", "{:,.3f} ms"),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
-_ONLY_IF_ANY = ("lost_queries", "expert_test_queries")
+_ONLY_IF_ANY = ("lost_queries", "failed_queries", "expert_test_queries")
 
 
 def score_rows(columns: list[dict[str, Any]]) -> list[list[str]]:

@@ -155,6 +155,13 @@ class Settings(ExpertChoice):
         description="With `now`, the environment waits for each answer and the expert may take over. With `later`, "
         "the student drives on while the chosen states are answered in the background.",
     )
+    expert_failures: float = Field(
+        0.2,
+        ge=0,
+        le=1,
+        description="The share of queries that may fail before the run stops. A query fails if the expert raises an "
+        "exception, or returns None or NaN. With 0, the first failure stops the run.",
+    )
     expert_actors: int = Field(
         0,
         ge=0,
@@ -243,8 +250,10 @@ class Settings(ExpertChoice):
 
     @property
     def most_queries(self) -> int | None:
-        """Return the limit on queries. Every answer is then a label, so a budget of labels limits them too."""
-        return self.query_budget and min(self.query_budget, self.label_budget or self.query_budget)
+        """Return the limit on queries. Where every answer is a label, a budget of labels limits them too."""
+        if self.query_budget is None:
+            return self.label_budget if self.ask == "later" and self.label_budget_can_bind else None
+        return min(self.query_budget, self.label_budget or self.query_budget)
 
     @property
     def label_budget_can_bind(self) -> bool:

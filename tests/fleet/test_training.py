@@ -148,8 +148,8 @@ def test_a_fault_keeps_the_labels_so_far_and_a_clean_student(tmp_path):
     faulty = {"env": "Guess-v0", "env_kwargs": {"nan_at": 450}, "store": "queries"}
     with pytest.raises(AdapMenError, match="observation with NaN"), trained(tmp_path, guesser(), **faulty):
         pass
-    assert len(read_labels(tmp_path)["action"]) == 400
-    assert pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist() == [200, 400]
+    assert len(read_labels(tmp_path)["action"]) == 450
+    assert pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist() == [200, 400, 450]
     assert load_student(tmp_path)(np.ones(3)) == 1
 
 

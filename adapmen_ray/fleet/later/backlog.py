@@ -75,10 +75,17 @@ class Backlog:
     def _is_idle(self) -> bool:
         return self._error is not None or not (self._credit or self._in_flight)
 
-    def collect(self) -> tuple[list[Rows], int]:
+    def withdraw_credit(self, timeout: float) -> int:
+        """Put no more states to the expert, and wait for those in progress. Return the credit that was left."""
+        with self._changed:
+            unused, self._credit = self._credit, 0
+            self._changed.wait_for(lambda: not self._in_flight, timeout)
+            return unused
+
+    def collect(self, may_raise: bool = True) -> tuple[list[Rows], int]:
         """Return the new labels, and the queries that they took."""
         with self._changed:
-            if self._error and not self._answered:
+            if may_raise and self._error and not self._answered:
                 raise self._error
             collected, self._answered, self._queries = (self._answered, self._queries), [], 0
             return collected

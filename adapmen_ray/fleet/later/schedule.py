@@ -1,5 +1,6 @@
 """When answers come later, the schedule goes on after the last step until the last answer is learnt."""
 
+import math
 from typing import Any
 
 from adapmen_ray.core.messages import Grant
@@ -16,7 +17,15 @@ class LaterSchedule(Schedule):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._reports: dict[RolloutActor, LaterResult] = {}
-        self._unpaid = 0
+        self._unpaid = self._extra_steps = 0
+
+    def make_up_for_lost_states(self) -> None:
+        """Add the steps that the rest of the budget needs, since the backlogs of a run that was cut off are gone."""
+        if self._ledger and self._ledger.left:
+            steps, budget = self._settings.steps, self._settings.most_queries or 1
+            needed = min(math.ceil(self._ledger.left * steps / budget), steps)
+            self._extra_steps = max(self._learned + needed - steps, 0)
+            self._last_step = steps + self._extra_steps
 
     def _has_work(self, actor: RolloutActor) -> bool:
         report, can_pay = self._reports.get(actor), self._ledger is None or self._ledger.left > 0
@@ -24,7 +33,9 @@ class LaterSchedule(Schedule):
 
     @property
     def awaits_answers(self) -> bool:
-        return bool(self._sampling or self._collected or self._learning) or any(map(self._has_work, self._reports))
+        if self._sampling or self._collected or self._learning:
+            return True
+        return self._learned < self._last_step < math.inf or any(map(self._has_work, self._reports))
 
     def _lose(self, future: Future[SampleResult]) -> None:
         super()._lose(future)
@@ -47,9 +58,12 @@ class LaterSchedule(Schedule):
             for actor in list(filter(self._has_work, self._idle)):
                 self._request(actor, 0)
 
+    def _budget_step(self) -> int:
+        return self._issued_steps() - self._extra_steps
+
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
         extra = self._reports[actor].credit_wanted if actor in self._reports else 0
-        return self._ledger.grant(self._issued_steps(), steps, self._unpaid, extra) if self._ledger else None
+        return self._ledger.grant(self._budget_step(), steps, self._unpaid, extra) if self._ledger else None
 
     def _fewest_steps_to_learn(self) -> float:
         return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()

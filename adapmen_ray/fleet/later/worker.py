@@ -17,12 +17,13 @@ from adapmen_ray.core.messages import (
     rows_of,
     select_rows,
 )
+from adapmen_ray.core.threshold import histogram
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.fleet.later.backlog import Backlog
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers.records import Record
-from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
-from adapmen_ray.fleet.workers.runner import Runner, emptied
+from adapmen_ray.fleet.workers.rollout import HandOver, RolloutWorker, SampleResult
+from adapmen_ray.fleet.workers.runner import ALL_TIMED_PARTS, Runner, emptied
 
 _SHORTEST_ROUND_SECONDS = 0.5  # Once the steps are done.
 
@@ -38,6 +39,27 @@ class LaterRunner(Runner):
         self.backlog = Backlog(self._expert, self._notice, threads=2 if settings.expert_actors else 1)
         self._last_batch: SampleBatch | None = None
         self.queries_paid = 0
+
+    def begin_request(self) -> None:
+        """Leave the expert's counts alone, since the backlog is using it."""
+        self._records, self.queries_paid = [], 0
+
+    @property
+    def queries_spent(self) -> int:
+        return self.queries_paid
+
+    def salvage(self, snapshot: PolicySnapshot) -> SampleBatch | None:
+        batch = super().salvage(snapshot)
+        return batch and replace(batch, queries=0)  # The backlog counts them.
+
+    def wind_up(self, version: int) -> tuple[SampleBatch | None, int]:
+        """Wait for the answers in progress. Return all that are uncollected, and the credit that was not used."""
+        unused = self.backlog.withdraw_credit(self._longest_wait)
+        labels, queries = self.backlog.collect(may_raise=False)
+        if not labels:
+            return None, unused
+        seconds, rows = dict.fromkeys(ALL_TIMED_PARTS, 0.0), join_rows(labels)
+        return SampleBatch(version, 0, queries, 0, histogram(np.zeros(0)), rows, [], seconds, self._take_sums()), unused
 
     def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         """Take the steps and collect the answers so far. A request for no steps waits for answers."""
@@ -59,7 +81,7 @@ class LaterRunner(Runner):
         query = rows_of(
             join_batches([record.query(slice(None), self._architecture.head) for record in records]), chosen
         )
-        may_repeat = not self._method.settings.query_budget
+        may_repeat = not self._method.settings.most_queries
         self.backlog.add(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=may_repeat), labels)
         return select_rows(labels, slice(0))
 
@@ -82,9 +104,16 @@ class LaterWorker(RolloutWorker):
         self._opened.append(runner.backlog)
         return runner
 
-    def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> LaterResult:
-        result = replace(super().sample(snapshot, steps, grant), queries_spent=self._runner.queries_paid)
+    def _result_of(self, batch: SampleBatch, started: float) -> LaterResult:
+        result = replace(super()._result_of(batch, started), queries_spent=self._runner.queries_paid)
         backlog = self._runner.backlog
         return LaterResult(
             **vars(result), unpaid=backlog.unpaid, credit_wanted=backlog.credit_wanted, is_busy=backlog.is_busy
         )
+
+    def hand_over(self, last_seen: ObjectHandle[SampleBatch] | None) -> HandOver:
+        batches, spent = super().hand_over(last_seen)
+        if self._snapshot_key is None:  # It has not begun.
+            return HandOver(batches, spent)
+        answers, unused = self._runner.wind_up(self._snapshot.version)
+        return HandOver([*batches, *([self._handle.reply(answers)] if answers else [])], spent - unused)

@@ -4,10 +4,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from adapmen_ray.core.expert import Answer, Expert, Query
-from adapmen_ray.core.messages import length_of
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet.actors import Actor
@@ -23,15 +20,13 @@ class PooledExpert(Expert):
         self._pool, self.members = pool, members
         self.has_q, self.has_shortfalls = pool.call(Dispatcher.connect, env_spaces).result()
 
-    def _answer(self, query: Query) -> Answer:
-        started, count = perf_counter(), length_of(query.observations)
+    def compute(self, query: Query) -> Answer:
+        started = perf_counter()
         sent = query._replace(copies=None, masks=None, may_repeat=True)  # So that it can be joined with any other's.
         try:
             while (answer := self._pool.call(Dispatcher.ask, sent).result()) is None:
                 if not query.may_repeat and query.known_actions is None:
-                    zeros = np.zeros((count, self._head.size), np.float32)
-                    shortfalls = zeros if query.with_shortfalls else None
-                    return Answer(self._head.decode(zeros), np.zeros(count, bool), shortfalls=shortfalls)
+                    return Answer.missing(query, self._head)
                 self._charge(query)
             return answer
         finally:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.core.expert import Answer, Expert, Query
@@ -48,7 +49,7 @@ class PoolMember:
         return Abilities(self._expert.has_q, self._expert.has_shortfalls)
 
     def answer(self, query: Query) -> Answer:
-        return self._expert.ask(query)
+        return self._expert.compute(query)
 
     def close(self) -> None:
         """Do nothing, since the expert ends with the process."""
@@ -124,7 +125,14 @@ class Dispatcher:
         answers = [answer for _, answer in sorted(request.answers.items())]
         if any(answer is None for answer in answers):
             return None
-        return answers[0] if len(answers) == 1 else join_batches(answers)
+        if len(answers) == 1:
+            return answers[0]
+        # A piece that failed as a whole lacks the fields that the others have.
+        joined = Answer(np.concatenate([each.actions for each in answers]), np.zeros(request.rows, bool))
+        pieces = np.repeat(np.arange(len(answers)), [len(each.given) for each in answers])
+        for piece, answer in enumerate(answers):
+            joined = joined.with_rows(pieces == piece, answer)
+        return joined
 
     def close(self) -> None:
         """Do nothing, since the members end with the actor that started them."""

@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-MAX_STEPS = 400
+from adapmen_ray.experts.cost_notice import CLIP_STEPS
+
 _SIDE, _BANNER, _BORDER = 360, 26, 4
 _EXPERT_COLOUR, _STUDENT_COLOUR = "#d55e00", "#0072b2"
 
@@ -44,7 +45,7 @@ class Clip:
         """Encode the frames, which ends the clip."""
         file = io.BytesIO()
         # Where a key frame is allowed, the encoder tries each frame both ways.
-        encoding = {"quality": 50, "method": 0, "kmin": MAX_STEPS, "kmax": MAX_STEPS + 1}
+        encoding = {"quality": 50, "method": 0, "kmin": CLIP_STEPS, "kmax": CLIP_STEPS + 1}
         with self._frames:
             self._frames.flush()
             pixels = np.memmap(self._frames, np.uint8, "r").reshape(self._count, -1)

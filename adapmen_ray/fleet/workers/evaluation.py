@@ -37,7 +37,9 @@ class EvaluationWorker:
     @cached_property
     def _expert(self) -> Expert:
         assert self._job.expert is not None
-        return self._job.expert.load(self._job.task, self._env)
+        expert = self._job.expert.load(self._job.task, self._env)
+        expert.tolerated_failures = self._settings.expert_failures
+        return expert
 
     def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         return self._env.observation_space, self._env.action_space

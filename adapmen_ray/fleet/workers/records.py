@@ -24,6 +24,10 @@ class Record(NamedTuple):
     gated: GatedStep
     outcome: Outcome
 
+    @property
+    def ended(self) -> np.ndarray:
+        return np.logical_or(self.outcome.terminated, self.outcome.truncated) & self.live
+
     def query(self, copies: Any, head: ActionHead) -> Query:
         """Return a query about some copies as they were on this step."""
         step = self.gated.step
@@ -74,8 +78,7 @@ class Hindsight:
         endings = iter(episodes)
         for record in records:
             self._recent.append(record)
-            ended = np.logical_or(record.outcome.terminated, record.outcome.truncated) & record.live
-            for copy in ended.nonzero()[0].tolist():
+            for copy in record.ended.nonzero()[0].tolist():
                 if next(endings).failed:
                     chosen += self._unasked_steps_of(copy)
         if not (chosen := chosen[:most]):

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from adapmen_ray.settings.sources import with_values
 
 logger = logging.getLogger(__name__)
 
+_TRIFLING_SECONDS = 0.25  # Of the expert's time.
+
 
 @dataclass(frozen=True)
 class SampleResult:
@@ -40,6 +42,13 @@ class SampleResult:
     is_empty: bool  # It has no step, query or label, so the learner need not see it.
 
 
+class HandOver(NamedTuple):
+    """This is what an actor still held when its run stopped."""
+
+    batches: list[ObjectHandle[SampleBatch]]
+    queries_spent: int  # Of its open grant. It is negative if credit from earlier grants comes back.
+
+
 class RolloutWorker(EvaluationWorker):
     """This samples gated steps on request. After training it also plays test episodes and records the clip."""
 
@@ -48,14 +57,15 @@ class RolloutWorker(EvaluationWorker):
         self._index, self._next_episode = index, first_episode
         self._generator = np.random.default_rng(job.settings.seed)
         self._snapshot_key: int | None = None
-        self._mid_episode = False
+        self._last_result: SampleResult | None = None
+        self._is_cut_off = self._mid_episode = False
         self._trains_in_own_env = False  # The one that was made first, to learn the spaces.
         self._last_sample_end: float | None = None
 
     def survey(self) -> Survey:
         """Load the expert, and tell the driver what it needs for the recipe."""
         expert = self._expert
-        return Survey(*self.spaces(), expert.has_q, expert.is_stateful, expert.sees_every_step)
+        return Survey(*self.spaces(), expert.has_q, expert.is_stateful, expert.sees_every_step, time_limit(self._env))
 
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
@@ -82,14 +92,18 @@ class RolloutWorker(EvaluationWorker):
 
     def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> SampleResult:
         """Take the steps of one request. Each names its snapshot, so none can be missed, and a new one is fetched."""
-        started = perf_counter()
+        started, self._last_result = perf_counter(), None
         if snapshot.key != self._snapshot_key:
             self._receive(snapshot.open())
-            self._snapshot_key = snapshot.key
+            self._snapshot_key, self._handle = snapshot.key, snapshot
         batch = self._roll_out(steps, grant)
         batch.seconds["transport"] = perf_counter() - started - sum(batch.seconds.values())
         batch.seconds["waiting"] = started - (self._last_sample_end or started)
-        handle = snapshot.reply(batch)
+        self._last_result = self._result_of(batch, started)
+        return self._last_result
+
+    def _result_of(self, batch: SampleBatch, started: float) -> SampleResult:
+        handle = self._handle.reply(batch)
         self._last_sample_end = perf_counter()
         return SampleResult(
             batch=handle,
@@ -101,6 +115,24 @@ class RolloutWorker(EvaluationWorker):
             is_empty=not (batch.steps or batch.queries or len(batch.labels.get("action", ()))),
         )
 
+    def hand_over(self, last_seen: ObjectHandle[SampleBatch] | None) -> HandOver:
+        """Give up every answer that the driver has not had, once a run stops. `last_seen` is its last batch."""
+        result, self._last_result = self._last_result, None
+        if result and not (last_seen and last_seen.key == result.batch.key):
+            return HandOver([] if result.is_empty else [result.batch], result.queries_spent)
+        if not self._is_cut_off:
+            return HandOver([], 0)
+        self._is_cut_off = self._mid_episode = False
+        self._next_episode = self._runner.envs.next_episode
+        batch = self._runner.salvage(self._snapshot)
+        kept = [self._handle.reply(batch)] if batch and self._is_worth_keeping(batch) else []
+        return HandOver(kept, self._runner.queries_spent)
+
+    def _is_worth_keeping(self, batch: SampleBatch) -> bool:
+        """Let a run that fails at once, having paid next to nothing, leave no folder in the way of the next try."""
+        was_costly = bool(self._settings.most_queries) or self._expert.seconds > _TRIFLING_SECONDS
+        return batch.version > 0 or (was_costly and len(batch.labels["step"]) > 0)
+
     def _receive(self, snapshot: PolicySnapshot) -> None:
         self._snapshot = snapshot
         # Seeding by version leaves no random state to checkpoint.
@@ -111,6 +143,8 @@ class RolloutWorker(EvaluationWorker):
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs
+        self._runner.begin_request()
+        self._is_cut_off = True
         if not self._mid_episode:
             envs.next_episode = self._next_episode
             envs.restart()
@@ -118,7 +152,7 @@ class RolloutWorker(EvaluationWorker):
         restarting = perf_counter() - started
         batch = self._runner.sample(self._snapshot, steps, grant)
         batch.seconds["environment"] += restarting
-        self._next_episode = envs.next_episode
+        self._next_episode, self._is_cut_off = envs.next_episode, False
         return batch
 
     def record_clip(self, handle: ObjectHandle[PolicySnapshot], p: float, rate: float) -> tuple[bytes | None, int]:
@@ -140,7 +174,7 @@ class RolloutWorker(EvaluationWorker):
             film.add(np.asarray(env.render()), bool(step.takeovers[0]))
             return step.actions
 
-        evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), act, clip.MAX_STEPS)
+        evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), act, clip.CLIP_STEPS)
         return film.webp(), self._expert.queries - queries_before
 
     def _held_out_env(self, split: Split) -> Any:

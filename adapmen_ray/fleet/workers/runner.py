@@ -5,7 +5,6 @@ from time import perf_counter
 
 import numpy as np
 
-from adapmen_ray.core.expert import MASKED_ANSWERS
 from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import (
     Episode,
@@ -21,14 +20,16 @@ from adapmen_ray.core.messages import (
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
-from adapmen_ray.envs.batch import EnvBatch
+from adapmen_ray.envs.batch import EnvBatch, Outcome
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
+from adapmen_ray.fleet.stopping import StopSign
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.records import Hindsight, Record, as_rows
 from adapmen_ray.spaces.layout import as_next
 
 TIMED_PARTS = ("environment", "student", "expert", "gate")
+ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
 
 
@@ -43,7 +44,7 @@ class Runner:
         self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.is_stateful
         self.position: EpisodePosition | None = None
         self._idle_batch: SampleBatch | None = None
-        self._masked_answers = self._expert.masked_answers  # As of the last batch.
+        self._records: list[Record] = []  # The steps of the present request, until they are summed up.
         self._notice = CostNotice(settings, gated.context.time_limit, is_due=actor == 0)
         self._stops_with_the_budget = ask_rule is not None and ask_rule.spends_budget_at_once
         steps_back = ask_rule.steps_before_a_crash if ask_rule and settings.query_budget else ()
@@ -51,8 +52,17 @@ class Runner:
         looks_back = steps_back and settings.ask == "now" and not self._expert.is_stateful
         self._hindsight = Hindsight(steps_back, self._architecture.head) if looks_back else None
 
+    def begin_request(self) -> None:
+        """Reset the counts, to which test episodes may have added since the last request."""
+        self._expert.queries, self._expert.seconds, self._records = 0, 0.0, []
+        self._expert.take_sums()
+
+    @property
+    def queries_spent(self) -> int:
+        """Return how much of the present request's grant is used."""
+        return self._expert.queries
+
     def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
-        self._expert.queries, self._expert.seconds = 0, 0.0
         self._expert.allowance = grant.allowance if grant else None
         try:
             if grant and self._stops_with_the_budget and grant.allowance < steps:
@@ -61,30 +71,47 @@ class Runner:
         finally:
             self._expert.allowance = None
 
+    def salvage(self, snapshot: PolicySnapshot) -> SampleBatch | None:
+        """Sum up the steps of a request that an exception has cut off, or return None if it took none."""
+        if not (records := self._records):
+            return None
+        # Some copies may have ended an episode within the step that failed.
+        self.envs.finished = self.envs.finished[: sum(np.count_nonzero(record.ended) for record in records)]
+        batch = self._summarise(records, dict.fromkeys(ALL_TIMED_PARTS, 0.0), snapshot, is_whole=False)
+        self.position = None
+        return replace(batch, position=None)
+
     def _spend_what_is_left(self, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
         if left or self._idle_batch is None:  # Even an idle batch needs the shapes of the columns.
             batch = self._summarise(*self._take_steps(max(left, 1), None), snapshot)
             self._idle_batch = emptied(batch)
         else:
             batch = replace(emptied(self._idle_batch), version=snapshot.version)
-        idle = max(steps - batch.steps, 0)
+        idle = 0 if batch.steps < left and batch.queries < left else max(steps - batch.steps, 0)  # It may be cut short.
         return replace(batch, steps=batch.steps + idle, sums=batch.sums | {IDLE_STEPS: idle})
 
     def _take_steps(self, steps: int, grant: Grant | None) -> tuple[list[Record], Sums]:
         """Step the environments, and return a record of each step and the seconds that each part took."""
         envs, expert, architecture = self.envs, self._expert, self._architecture
-        records, steps_left, asked = [], steps, 0
+        records, sees_columns = self._records, architecture.input_layout is architecture.label_layout
+        steps_left, asked, stop_sign = steps, 0, StopSign(on_ray=self._method.settings.actors > 0)
         started, stepping, self.gated.student_seconds = perf_counter(), 0.0, 0.0
-        while steps_left > 0:
+        while steps_left > 0 and not (records and stop_sign.is_up()):
             rate = grant.rate(steps, steps_left, asked) if grant else 1
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
-            inputs, some_live = architecture.inputs_of(columns), None if envs.live_count == envs.count else live
+            inputs = columns if sees_columns else architecture.inputs_of(columns)
+            some_live = None if envs.live_count == envs.count else live
             queries, seconds = expert.queries, expert.seconds
 
             gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, some_live, rate)
             decided = perf_counter()
-            records.append(Record(live, episodes, columns, gated, envs.step(gated.actions)))
+            try:
+                records.append(Record(live, episodes, columns, gated, envs.step(gated.actions)))
+            except BaseException:  # The answer is paid for, whatever became of the step.
+                never = np.zeros_like(live)
+                records.append(Record(live, episodes, columns, gated, Outcome(columns, never * np.nan, never, never)))
+                raise
             stepping += perf_counter() - decided
 
             if grant:
@@ -98,36 +125,38 @@ class Runner:
     def _labels(self, records: list[Record], rows: Rows, storable: np.ndarray, version: int) -> Rows:
         answered = np.concatenate([record.gated.answer.given for record in records])
         stored = (answered if self._method.labels_every_query else rows["takeover"]) & storable
-        return self._signed(join_rows([select_rows(rows, stored), *self._answers_in_hindsight(records)]), version)
+        return self._signed(select_rows(rows, stored), version)
 
     def _signed(self, labels: Rows, version: int) -> Rows:
         count = len(labels["step"])
         return labels | {"actor": np.full(count, self._actor), "version": np.full(count, version)}
 
-    def _answers_in_hindsight(self, records: list[Record]) -> list[Rows]:
-        if self._hindsight is None:
-            return []
+    def _answers_in_hindsight(self, hindsight: Hindsight, records: list[Record]) -> list[Rows]:
         expert = self._expert
         room = None if expert.allowance is None else expert.allowance - expert.queries
-        if not (missed := self._hindsight.before_crashes(records, self.envs.finished, room)):
+        if not (missed := hindsight.before_crashes(records, self.envs.finished, room)):
             return []
         query, rows = missed
         return [expert.ask(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=False)).label(rows)]
 
-    def _summarise(self, records: list[Record], seconds: Sums, snapshot: PolicySnapshot) -> SampleBatch:
+    def _summarise(
+        self, records: list[Record], seconds: Sums, snapshot: PolicySnapshot, is_whole: bool = True
+    ) -> SampleBatch:
         rows, live = as_rows(records), np.concatenate([record.live for record in records])
-        check_finite(rows["reward"][live])
+        if is_whole:
+            check_finite(rows["reward"][live])
         draws = (record.gated.step.storable for record in records)
         storable = np.concatenate([*draws]) if snapshot.label_probability < 1 else live
-        waited = self._expert.seconds
         labels = self._labels(records, rows, storable, snapshot.version)
-        if self._hindsight:
+        if self._hindsight and is_whole:
+            waited, late = self._expert.seconds, self._answers_in_hindsight(self._hindsight, records)
+            labels = join_rows([labels, *(self._signed(each, snapshot.version) for each in late)])
             seconds["expert"] += self._expert.seconds - waited
         if self.tracks_position:
             self.position = positions.advance(self.position, self.envs, rows, _executed(rows))
             if self.position and (state := self.gated.policy.state) is not None:
                 self.position = replace(self.position, memory=state[0].tolist())
-        episodes, self.envs.finished = self.envs.finished, []
+        episodes, self.envs.finished, self._records = self.envs.finished, [], []
         return SampleBatch(
             version=snapshot.version,
             steps=int(live.sum()),
@@ -144,9 +173,8 @@ class Runner:
         )
 
     def _take_sums(self) -> Sums:
-        sums = (self.gated.gate.take_sums() if self.gated.gate else {}) | self.envs.step_counts.take()
-        before, self._masked_answers = self._masked_answers, self._expert.masked_answers
-        return sums | {MASKED_ANSWERS: self._masked_answers - before} if self._masked_answers > before else sums
+        own = self.gated.gate.take_sums() if self.gated.gate else {}
+        return own | self.envs.step_counts.take() | self._expert.take_sums()
 
     def _history(self, rows: Rows, live: np.ndarray) -> Rows:
         steps = steps_of(rows, _executed(rows), self._architecture)

@@ -55,8 +55,11 @@ class PersonRunner(Runner):
         self._person.held = self._pending.last_size
         return self._join(taken, labels, snapshot.version)
 
+    def salvage(self, snapshot: PolicySnapshot) -> None:
+        """Keep nothing of a step that was cut off, since a person's label must first be held for a discard."""
+
     def _step(self, snapshot: PolicySnapshot) -> SampleBatch:
-        self._expert.queries, self._expert.seconds = 0, 0.0
+        self.begin_request()
         records, seconds = self._take_steps(1, None)
         batch = self._summarise(records, seconds, snapshot)
         self._no_labels, self._no_steps = (select_rows(rows, slice(0)) for rows in (batch.labels, batch.every_step))

@@ -1,0 +1,121 @@
+"""A run folder keeps the expert's test episodes, so that `resume` and `evaluate` need not pay for them again."""
+
+import contextlib
+import hashlib
+import importlib.metadata
+import importlib.util
+import io
+import logging
+import pickle
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gymnasium import spaces
+
+from adapmen_ray.core.messages import Episode
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.fleet.job import Job
+from adapmen_ray.recipe import Request
+from adapmen_ray.runs.files import NewerFormatError, check_format, header_of, read_json, write_json
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.settings.schema import OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.sources import with_values
+from adapmen_ray.spaces.description import describe
+
+logger = logging.getLogger(__name__)
+
+_FORMAT = ("adapmen-expert-test", 1)
+Played = dict[str, list[Episode]]
+
+
+class ExpertTest:
+    """This holds the episodes that can be reused, and counts all the queries that tests and clips have taken."""
+
+    def __init__(self, job: Job, folder: RunFolder | None, replay: bool = False) -> None:
+        """Take the fingerprint now, since the user may edit their files while the run trains."""
+        self._folder, self._fingerprint = folder, fingerprint_of(job) if folder and job.settings.eval.expert else None
+        self._stored_fingerprint, self._stored, self.queries = _read(folder) if folder else (None, [], 0)
+        is_current = self._fingerprint is not None and self._fingerprint == self._stored_fingerprint
+        self.reusable = self._stored[: job.settings.eval.episodes] if is_current and not replay else []
+
+    def play(self, play: Callable[[int], Played]) -> Played:
+        """Complete the test. `play` is told how many of the expert's first episodes it may leave out."""
+        if self.reusable:
+            logger.info(
+                "The expert's stored test episodes (%d) are reused, since its files and settings and the environment's "
+                "are unchanged. --replay-expert plays them again.",
+                len(self.reusable),
+            )
+        played = play(len(self.reusable))
+        self.queries += sum(episode.length + episode.idle_queries for episode in played["expert"])
+        if not played["expert"]:
+            return played | {"expert": self.reusable}
+        # Episodes are played in blocks, so some of the stored ones may have been played again.
+        self.reusable = self._stored = (
+            self.reusable[: len(played["student"]) - len(played["expert"])] + played["expert"]
+        )
+        self._stored_fingerprint = self._fingerprint
+        return played | {"expert": self.reusable}
+
+    def save(self) -> None:
+        if self._folder:
+            episodes = [vars(episode) for episode in self._stored]
+            record = {"queries": self.queries, "fingerprint": self._stored_fingerprint, "episodes": episodes}
+            write_json(self._folder.expert_test, header_of(*_FORMAT) | record)
+
+
+def _read(folder: RunFolder) -> tuple[str | None, list[Episode], int]:
+    try:
+        if not folder.expert_test.exists():
+            return None, [], int((folder.read_summary() or {}).get("expert_test_queries", 0))
+        check_format(folder.expert_test, record := read_json(folder.expert_test), *_FORMAT)
+        return record["fingerprint"], [Episode(**each) for each in record["episodes"]], int(record["queries"])
+    except NewerFormatError:
+        raise
+    except (AdapMenError, AttributeError, KeyError, TypeError, ValueError):
+        logger.warning("The record of the expert's test in %s is damaged, so that test is played again.", folder.path)
+        return None, [], 0
+
+
+class _StablePickler(pickle.Pickler):
+    """This turns a loaded model into the same bytes in every process. They are only hashed, and never read back."""
+
+    def reducer_override(self, value: Any) -> Any:
+        return (str, (repr(describe(value)),)) if isinstance(value, spaces.Space) else NotImplemented
+
+
+def fingerprint_of(job: Job) -> str | None:
+    """Hash all that the expert's test episodes are known to depend on, or return None if that cannot be done."""
+    settings = with_values(job.settings, {"method": "adapmen", "student.module": None})
+    if job.expert is None or settings.env.startswith(OBJECT_MARK) or settings.expert.startswith(OBJECT_MARK):
+        return None
+    # Neither the method, nor the student's network, nor a Q for the gate has a part in those episodes.
+    job = Job(Request(settings, frozenset()), job.task, replace(job.expert, q=None))
+    chosen = settings.model_dump(include=ExpertChoice.model_fields.keys() - {"seed", "expert_q"})
+    limits = settings.eval.max_steps, settings.envs_per_actor, getattr(job.task.source, "max_episode_steps", None)
+    pickler = _StablePickler(stream := io.BytesIO())
+    pickler.fast = True  # Otherwise the bytes would depend on which objects happen to be shared.
+    try:
+        code = job.code
+        files = sorted((path.name, content) for path, content in (code.files | code.data).items())
+        installed = [_installed(module) for module in job.modules]
+        pickler.dump((chosen, limits, getattr(job.task.source, "kwargs", None), files, installed))
+        pickler.dump(job.expert)
+    except Exception:  # Whatever cannot be hashed may have changed.
+        return None
+    return hashlib.sha256(stream.getbuffer()).hexdigest()
+
+
+def _installed(module: str) -> tuple[str | None, bytes | None]:
+    """Return the version of a module's package and the module's own source, where they can be found."""
+    package, *inner = module.split(".")
+    version = source = None
+    with contextlib.suppress(ImportError, ValueError):
+        version = importlib.metadata.version(package)
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        if not module.endswith(".py") and (spec := importlib.util.find_spec(package)) and spec.origin:
+            file = Path(spec.origin).parent.joinpath(*inner).with_suffix(".py") if inner else Path(spec.origin)
+            source = file.read_bytes()
+    return version, source

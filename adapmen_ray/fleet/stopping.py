@@ -1,0 +1,66 @@
+"""An interrupt lets the queries in progress finish, so that their answers can be stored."""
+
+import contextlib
+import logging
+import math
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from time import monotonic
+from typing import Any
+
+logger = logging.getLogger(__name__)
+
+GRACE_SECONDS = 1  # A request that ends within this is left whole, so that a quick run resumes to the same bits.
+_interrupted = threading.Event()
+
+
+@contextlib.contextmanager
+def deferring_interrupts() -> Iterator[None]:
+    """Hold the first Ctrl-C back until `raise_if_interrupted`, or until this ends. A second one is raised at once.
+
+    The same goes for SIGTERM where it counts as Ctrl-C, as it does in the command.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    ours = [number for number in numbers if signal.getsignal(number) is signal.default_int_handler]
+
+    def defer(*_: Any) -> None:
+        restore()
+        _interrupted.set()
+        logger.warning("Stopping, once the answers in progress are stored. Interrupt again to stop at once.")
+
+    def restore() -> None:
+        for number in ours:
+            if signal.getsignal(number) is defer:  # The user's code may have set a handler of its own.
+                signal.signal(number, signal.default_int_handler)
+
+    for number in ours:
+        signal.signal(number, defer)
+    try:
+        yield
+        raise_if_interrupted()
+    finally:
+        restore()
+        if ours:
+            _interrupted.clear()
+
+
+def raise_if_interrupted() -> None:
+    if _interrupted.is_set():
+        raise KeyboardInterrupt
+
+
+class StopSign:
+    """This tells a runner when to cut one request short: after an interrupt, or once the driver has cancelled it."""
+
+    def __init__(self, on_ray: bool) -> None:
+        ray = sys.modules["ray"] if on_ray else None
+        self._is_asked = ray.get_runtime_context().is_canceled if ray else _interrupted.is_set
+        self._deadline = math.inf
+
+    def is_up(self) -> bool:
+        if self._deadline == math.inf and self._is_asked():
+            self._deadline = monotonic() + GRACE_SECONDS
+        return monotonic() >= self._deadline
