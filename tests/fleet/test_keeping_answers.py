@@ -75,10 +75,22 @@ def test_an_expert_that_never_works_stops_the_run_with_its_own_error(adapmen, tm
 
 @pytest.mark.parametrize(("share", "message"), [(0.02, "more than expert_failures=0.02"), (0, "did not converge")])
 def test_too_many_failures_stop_the_run_and_the_answers_are_kept(tmp_path, share, message):
-    values = {"expert": "faulty:raises", "store": "queries", "expert_failures": share}
+    values = {"expert": "faulty:raises", "query_budget": 500, "expert_failures": share}
     with pytest.raises(AdapMenError, match=message), trained(tmp_path, **values, **REACH):
         pass
     assert assert_every_answer_is_a_right_label(tmp_path) > 0
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_without_a_budget_a_failed_first_round_is_kept_only_if_it_was_costly(tmp_path, monkeypatch, is_costly):
+    monkeypatch.setattr("adapmen_ray.fleet.workers.rollout._TRIFLING_SECONDS", 0 if is_costly else np.inf)
+    values = {"expert": "faulty:raises", "store": "queries", "expert_failures": 0}
+    with pytest.raises(AdapMenError, match="did not converge"), trained(tmp_path, **values, **REACH):
+        pass
+    if is_costly:
+        assert assert_every_answer_is_a_right_label(tmp_path) > 0
+    else:
+        assert not any(tmp_path.iterdir())
 
 
 def test_a_failure_in_the_experts_test_costs_only_its_scores(adapmen, tmp_path):
