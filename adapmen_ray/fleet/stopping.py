@@ -36,13 +36,15 @@ def deferring_interrupts() -> Iterator[None]:
             if signal.getsignal(number) is defer:  # The user's code may have set a handler of its own.
                 signal.signal(number, signal.default_int_handler)
 
-    for number in ours:
-        signal.signal(number, defer)
     try:
-        yield
-        raise_if_interrupted()
+        try:
+            for number in ours:
+                signal.signal(number, defer)
+            yield
+        finally:
+            restore()
+        raise_if_interrupted()  # Only now, since an interrupt may be deferred up to the moment of `restore`.
     finally:
-        restore()
         if ours:
             _interrupted.clear()
 

@@ -1,6 +1,7 @@
 """No answer that was paid for is lost, whether a query fails or the run is cut off."""
 
 import json
+import signal
 
 import faulty
 import numpy as np
@@ -11,6 +12,7 @@ from toys import read_labels, trained
 from adapmen_ray import AdapMenError
 from adapmen_ray.core.expert import Query
 from adapmen_ray.experts.checked import CheckedExpert
+from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -119,6 +121,19 @@ def test_a_run_that_is_cut_off_stores_every_answer_and_its_resume_spends_the_res
     assert 60 <= kept == json.loads((tmp_path / "run/queries.json").read_text())["spent"] < 500
     assert adapmen("resume", "run")[0] == 0
     assert assert_every_answer_is_a_right_label(tmp_path / "run") == 500
+
+
+def test_an_interrupt_at_the_very_end_of_a_round_is_not_lost(monkeypatch):
+    install = signal.signal
+
+    def interrupt_and_install(number, handler):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        return install(number, handler)
+
+    with pytest.raises(KeyboardInterrupt), deferring_interrupts():
+        monkeypatch.setattr(signal, "signal", interrupt_and_install)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_under_ask_later_a_budget_of_labels_pays_for_no_answer_that_it_drops(tmp_path):
