@@ -25,6 +25,12 @@ def no_calls_yet():
     faulty.prepare()
 
 
+@pytest.fixture(autouse=True)
+def ordinary_ctrl_c():
+    """Tune leaves a handler behind that swallows the next interrupt, and an earlier test may have run Tune."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def assert_every_answer_is_a_right_label(folder):
     labels = read_labels(folder)
     assert len(labels["step"]) == faulty.calls().count("+")
