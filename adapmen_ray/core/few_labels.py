@@ -22,6 +22,9 @@ class Average:
         share = min(max(10 / self._optimizer.updates, _AVERAGING), 1)
         for mean, trained in zip(self._means, self._trained, strict=True):
             mean.lerp_(trained, share)
+
+    def copy_statistics(self) -> None:
+        """Copy what is not trained, such as the scales of the inputs. Once a round is enough."""
         for ours, theirs in self._buffers:
             ours.copy_(theirs)
 

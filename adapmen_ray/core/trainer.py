@@ -3,6 +3,7 @@
 Actors import a method's file for its gate, so torch is imported only where a trainer runs.
 """
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -176,9 +177,11 @@ class Trainer:
         learner, network = self.settings.learner, self.networks[name]
         total, rate = torch.zeros((), device=self.device), self.learning_rate * decay
         shrinkage, targets_of = self._shrinkage(rate), self._target_reader()
+        precision: Any = contextlib.nullcontext()
+        if self._mixed_precision:  # Autocast's cache would keep the weights from before the optimiser's step.
+            precision = torch.autocast(self.device.type, torch.bfloat16, cache_enabled=False)
         for batch in self._batches(generator, updates):
-            # Autocast's cache would keep the weights from before the optimiser's step.
-            with torch.autocast(self.device.type, torch.bfloat16, self._mixed_precision, cache_enabled=False):
+            with precision:
                 outputs, rows = self._outputs_and_rows(name, batch)
                 loss = self.loss(outputs.float(), targets_of(rows))
             self.descend(loss, {name: rate})
@@ -187,6 +190,8 @@ class Trainer:
             if name == TRAINED:
                 self._average.follow()
             total += loss.detach()
+        if name == TRAINED:
+            self._average.copy_statistics()
         return total / updates
 
     def _batches(self, generator: np.random.Generator, updates: int) -> Iterable[Any]:

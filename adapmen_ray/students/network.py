@@ -101,7 +101,7 @@ class StudentNetwork(Network):
     @torch.no_grad()
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
         if self._vector_width:
-            shrink_columns([self.get_parameter("layers.0.weight")[:, : self._vector_width]], amount)
+            shrink_columns([next(self.layers.parameters())[:, : self._vector_width]], amount)
 
 
 class ValueNetwork(StudentNetwork):
