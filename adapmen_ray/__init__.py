@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from adapmen_ray.core.gate import Gate
     from adapmen_ray.core.messages import Decision
     from adapmen_ray.core.method import Method
+    from adapmen_ray.core.plan import Plan
     from adapmen_ray.core.trainer import Trainer
     from adapmen_ray.rllib.algorithm import AdapMen
     from adapmen_ray.rllib.config import AdapMenConfig
@@ -27,6 +28,7 @@ __all__ = [
     "Decision",
     "Gate",
     "Method",
+    "Plan",
     "Trainer",
     "load_student",
     "register",
@@ -39,6 +41,7 @@ _LAZY = {
     "Decision": "core.messages",
     "Gate": "core.gate",
     "Method": "core.method",
+    "Plan": "core.plan",
     "Trainer": "core.trainer",
     "load_student": "runs.student_file",
 }

@@ -130,7 +130,10 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
     if first_student:
         request = replace(request, settings=_with_network_of(first_student, request))
-    settings = _fill(request, {"steps": _steps, "store": store})
+    rules: dict[str, Callable[[Settings], Any]] = {"steps": _steps, "store": store}
+    if request.settings.expert_is_remote and not request.stored:  # A server is often shared, or paid for by the call.
+        rules["eval.expert"] = lambda _: False
+    settings = _fill(request, rules)
     if request.stored and "steps" not in request.given:  # A smaller budget does not cut short a run that has begun.
         settings = with_values(settings, {"steps": max(settings.steps, request.stored.steps)})
     overruled = _for_a_person(request, kind) if has_person else {}

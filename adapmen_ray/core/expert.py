@@ -29,6 +29,7 @@ class Query(NamedTuple):
     with_distribution: bool = False
     with_shortfalls: bool = False
     may_repeat: bool = True  # If the expert dies, another is asked, which costs the queries again.
+    is_present: bool = True  # The rows are the states that their copies are in now, and not past or imagined ones.
 
 
 class Answer(NamedTuple):
@@ -78,6 +79,9 @@ class Expert:
     has_shortfalls = False  # It can say how much worse each other action is, for soft labels.
     is_stateful = False  # It is handed each environment copy at the start of an episode.
     sees_every_step = False  # Its rows stand for the copies, so it takes whole batches only.
+    keeps_state = False  # It has `reset` or `executed`, and must be told of episodes and steps.
+    follows_actions = False  # It has `executed`, so it can answer only about the present.
+    is_batched = True  # It works on the rows of a query together, and not one after another.
     members = 1  # How many queries it can work on at once.
 
     def __init__(self, head: ActionHead) -> None:
@@ -92,6 +96,13 @@ class Expert:
 
     def start_episode(self, index: int, env: Any) -> None:
         """Hand a stateful expert the environment copy whose episode starts."""
+
+    def executed(self, actions: np.ndarray, live: np.ndarray) -> None:
+        """Tell the expert which action each copy has just run. `live` is false for a copy that only reset."""
+
+    @property
+    def follows_episodes(self) -> bool:
+        return self.is_stateful or self.keeps_state
 
     def ask(self, query: Query) -> Answer:
         """Count one query for each row, and return the answer. A failure or a masked action counts as no answer."""

@@ -158,7 +158,7 @@ class StepExpert:
             return every_row
         if not set(ours) >= set(theirs):
             return None
-        if self._expert.is_stateful and len(set(ours)) < len(ours):  # Its answer depends on the copy.
+        if self._expert.follows_episodes and len(set(ours)) < len(ours):  # Its answer depends on the copy.
             _warn_of_equal_observations()
             if ours[: len(theirs)] == theirs:
                 return every_row[: len(theirs)]
@@ -168,7 +168,8 @@ class StepExpert:
 
     def _ask_otherwise(self, observations: Any, wanted: np.ndarray | None, rivals: np.ndarray | None) -> Answer:
         """Ask about observations that the gate has made. A batch of the step's length stands for the step's rows."""
-        count, query = length_of(observations), self._query(observations, rivals)._replace(masks=None)
+        count, query = length_of(observations), self._query(observations, rivals)
+        query = query._replace(masks=None, is_present=False)
         if count == len(self._none):
             rows = self._allowed(wanted, self._none)
         else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
@@ -19,7 +19,14 @@ from adapmen_ray.spaces.masks import BatchMasks, MaskReader, mask_reader
 
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
-StartHook = Callable[[int, Env], None]
+
+
+class Follower(Protocol):
+    """A follower, such as an expert with state, is told when a copy starts an episode and after each step."""
+
+    def start_episode(self, index: int, env: Any) -> None: ...
+
+    def executed(self, actions: np.ndarray, live: np.ndarray) -> None: ...
 
 
 class Outcome(NamedTuple):
@@ -75,9 +82,11 @@ class EnvBatch:
 class SerialBatch(EnvBatch):
     """This steps ordinary environments one after another. A copy that ends is reset in the same step."""
 
-    def __init__(self, envs: list[Env], layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook) -> None:
+    def __init__(
+        self, envs: list[Env], layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None
+    ) -> None:
         super().__init__(len(envs), layout, head, starts)
-        self._envs, self._on_start = envs, on_start
+        self._envs, self._follower = envs, follower
         self._trackers = [EpisodeTracker() for _ in envs]
         self._mask_readers: dict[int, MaskReader] = {}
 
@@ -98,6 +107,8 @@ class SerialBatch(EnvBatch):
                 ended.append(index)
             elif self._mask_readers:
                 self._read_mask(index, info)
+        if self._follower:
+            self._follower.executed(actions, self.live)
         observations, rewards, terminations, truncations, _ = zip(*results, strict=True)
         self._show(self._layout.stack(observations))
         outcome = Outcome(self.columns, rewards, terminations, truncations)
@@ -115,7 +126,8 @@ class SerialBatch(EnvBatch):
             self._mask_readers[index] = reader
             self._read_mask(index, info)
         self._trackers[index] = EpisodeTracker()
-        self._on_start(index, self._envs[index])
+        if self._follower:
+            self._follower.start_episode(index, self._envs[index])
         return observation
 
     def _read_mask(self, index: int, info: Mapping[str, Any]) -> None:
@@ -128,10 +140,10 @@ class NativeBatch(EnvBatch):
     """This steps a vector environment that spends the step after an ending on the reset, and ignores that action."""
 
     def __init__(
-        self, vector: Any, layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook | None = None
+        self, vector: Any, layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None = None
     ) -> None:
         super().__init__(vector.num_envs, layout, head, starts)
-        self._vector, self._on_start, self._masks = vector, on_start, BatchMasks(vector, head)
+        self._vector, self._follower, self._masks = vector, follower, BatchMasks(vector, head)
 
     @staticmethod
     def fits(vector: Any, single: Env, head: ActionHead, start: dict[str, Any]) -> bool:
@@ -158,7 +170,8 @@ class NativeBatch(EnvBatch):
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
         rewards = np.array(rewards)
         self._show(_own(observations))
-        if self._on_start:
+        if self._follower:
+            self._follower.executed(actions, self.live)
             self._announce(~self.live)
         self._tracker.add(rewards, info, self.live)
         self.step_counts.add_batch(info, self.live)
@@ -185,9 +198,9 @@ class NativeBatch(EnvBatch):
             self.masks = np.ones_like(self.masks)
 
     def _announce(self, starting: np.ndarray) -> None:
-        if self._on_start:
+        if self._follower:
             for index in starting.nonzero()[0].tolist():
-                self._on_start(index, self._vector.source)
+                self._follower.start_episode(index, self._vector.source)
 
 
 class SameStepBatch(NativeBatch):
@@ -195,6 +208,8 @@ class SameStepBatch(NativeBatch):
 
     def step(self, actions: np.ndarray) -> Outcome:
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
+        if self._follower:
+            self._follower.executed(actions, self.live)
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
         self._read_masks(info)
@@ -215,10 +230,10 @@ class SameStepBatch(NativeBatch):
 
 
 def batch_of(
-    simulator: Simulator, layout: Layout, head: ActionHead, starts: Starts, on_start: StartHook | None
+    simulator: Simulator, layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None
 ) -> NativeBatch:
     kind = NativeBatch if simulator.spends_a_step_on_resets else SameStepBatch
-    return kind(simulator, layout, head, starts, on_start)
+    return kind(simulator, layout, head, starts, follower)
 
 
 def _own(observations: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import Episode, flags
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.batch import NativeBatch
+from adapmen_ray.envs.batch import Follower, NativeBatch
 from adapmen_ray.envs.episodes import EpisodeTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
@@ -25,8 +25,8 @@ Player = Callable[[Any, np.ndarray | None], np.ndarray]
 BatchPlayer = Callable[[Any, np.ndarray | None, np.ndarray], np.ndarray]
 
 
-def play(env: Env, start: Start, policy: Player, max_steps: int) -> Episode:
-    """Finish the episode whose reset gave `start`."""
+def play(env: Env, start: Start, policy: Player, max_steps: int, follower: Follower | None = None) -> Episode:
+    """Finish the episode whose reset gave `start`. The follower is told of each step."""
     stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
     (observation, info), seconds = start, 0.0
     read_mask = mask_reader(env, info, head)
@@ -37,6 +37,8 @@ def play(env: Env, start: Start, policy: Player, max_steps: int) -> Episode:
         observation, reward, terminated, truncated, info = stepping.step(
             env, head.each(actions)[0], len(tracker.rewards)
         )
+        if follower:
+            follower.executed(actions, flags(1, True))
         tracker.add(reward, info)
         if terminated or truncated or len(tracker.rewards) >= max_steps:
             return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))

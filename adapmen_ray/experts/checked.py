@@ -46,6 +46,7 @@ class CheckedExpert(Expert):
             )
         check_fit("expert", expert, observations.space, head.space)
         self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
+        self.is_batched = self._act is not None
         self.has_shortfalls = self.has_q or self._distribution is not None
         methods = {self._act: expert, self._distribution: expert, self._q: expert if other_q is None else other_q}
         self._told_of_copies = [each for each in (*methods, self._greedy_values) if each and _takes_copies(each)]

@@ -13,7 +13,7 @@ from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, hub, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.formats.limits import ONLY_FOR_FILES, FileOptions
-from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice, is_address
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.user_code import check_reference, import_attribute
@@ -64,6 +64,10 @@ def _find(key: str, name: str, options: FileOptions) -> Any:
             f"{key}=human does not work here. A person teaches in `adapmen train`, or plays in "
             "`adapmen expert record`, whose file `fit-q` takes as data=FILE."
         )
+    if is_address(name):
+        from adapmen_ray.experts.policy_server import PolicyServer
+
+        return PolicyServer(name)
     reference = str(hub.download(name)) if name.startswith(hub.PREFIX) else registry.SHIPPED_EXPERTS.get(name, name)
     if (path := Path(reference).expanduser()).exists() and path.suffix != ".py":
         return formats.read_model(path, options)

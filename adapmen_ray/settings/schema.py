@@ -52,6 +52,11 @@ DEFAULT_LR, DEFAULT_STEPS = 1e-3, 10_000
 NO_EXPERT = "none"
 
 
+def is_address(expert: str) -> bool:
+    """Say whether this name of an expert is the address of a policy server."""
+    return expert.lower().startswith(("ws://", "wss://"))
+
+
 class EnvChoice(Section):
     """Every command that plays episodes needs these settings."""
 
@@ -74,7 +79,7 @@ class ExpertChoice(EnvChoice):
     expert: str = Field(
         min_length=1,
         description="The expert to learn from. Give the name of a shipped expert, a model file or folder, "
-        "`file.py:attr`, `package.module:attr`, or `human`.",
+        "`file.py:attr`, `package.module:attr`, a policy server as `ws://HOST:PORT`, or `human`.",
     )
     expert_q: str | None = Field(
         None,
@@ -112,6 +117,10 @@ class ExpertChoice(EnvChoice):
     @classmethod
     def _keys_as_text(cls, value: Any) -> Any:
         return keys_as_text(value)
+
+    @property
+    def expert_is_remote(self) -> bool:
+        return is_address(self.expert)
 
 
 class Settings(ExpertChoice):

@@ -18,11 +18,12 @@ class PooledExpert(Expert):
     def __init__(self, pool: Actor[Dispatcher], members: int, env_spaces: Spaces) -> None:
         super().__init__(head_for(env_spaces[1]))
         self._pool, self.members = pool, members
-        self.has_q, self.has_shortfalls = pool.call(Dispatcher.connect, env_spaces).result()
+        self.has_q, self.has_shortfalls, self.is_batched = pool.call(Dispatcher.connect, env_spaces).result()
 
     def compute(self, query: Query) -> Answer:
         started = perf_counter()
-        sent = query._replace(copies=None, masks=None, may_repeat=True)  # So that it can be joined with any other's.
+        # In this form it can be joined with the query of any other actor.
+        sent = query._replace(copies=None, masks=None, may_repeat=True, is_present=False)
         try:
             while (answer := self._pool.call(Dispatcher.ask, sent).result()) is None:
                 if not query.may_repeat and query.known_actions is None:

@@ -26,10 +26,11 @@ Spaces = tuple[spaces.Space[Any], spaces.Space[Any]]
 
 
 class Abilities(NamedTuple):
-    """These say what the expert can give beside an action."""
+    """These say what the expert can give beside an action, and whether it takes a batch at once."""
 
     has_q: bool
     has_shortfalls: bool
+    is_batched: bool
 
 
 class PoolMember:
@@ -46,7 +47,7 @@ class PoolMember:
             )
 
     def abilities(self) -> Abilities:
-        return Abilities(self._expert.has_q, self._expert.has_shortfalls)
+        return Abilities(self._expert.has_q, self._expert.has_shortfalls, self._expert.is_batched)
 
     def answer(self, query: Query) -> Answer:
         return self._expert.compute(query)

@@ -74,7 +74,8 @@ class EvaluationWorker:
         """Play one episode with the student, or with the expert if there is no student."""
         env = self._held_out_env(split)
         start = self._start_held_out(env, split, indices[0], with_expert=student is None)
-        return [evaluation.play(env, start, (student or self._expert).act, self._settings.eval.max_steps)]
+        follower = None if student else self._expert
+        return [evaluation.play(env, start, (student or self._expert).act, self._settings.eval.max_steps, follower)]
 
     def _play_together(self, student: Policy | None, split: Split, indices: Sequence[int]) -> list[Episode]:
         """Play one episode in each copy of a batched simulator, with the student or else with the expert."""
@@ -83,7 +84,7 @@ class EvaluationWorker:
             Layout(self._env.observation_space),
             self._head,
             lambda _: self._job.task.held_out_episode(split, indices[0]),
-            None if student else self._expert.start_episode,
+            None if student else self._expert,
         )
         play = partial(evaluation.play_together, envs, count=len(indices), max_steps=self._settings.eval.max_steps)
         if student:

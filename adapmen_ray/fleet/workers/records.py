@@ -33,7 +33,7 @@ class Record(NamedTuple):
         step = self.gated.step
         # An environment may give masks on some steps only, and queries must be alike to be joined.
         masks = np.ones(step.outputs.shape, bool) if step.masks is None and head.takes_masks else step.masks
-        return rows_of(Query(step.observations, masks=masks), copies)
+        return rows_of(Query(step.observations, masks=masks, is_present=False), copies)
 
 
 def as_rows(records: list[Record]) -> Rows:

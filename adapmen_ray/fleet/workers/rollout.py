@@ -174,7 +174,8 @@ class RolloutWorker(EvaluationWorker):
             film.add(np.asarray(env.render()), bool(step.takeovers[0]))
             return step.actions
 
-        evaluation.play(env, self._start_held_out(env, "validation", 0, with_expert=True), act, clip.CLIP_STEPS)
+        start = self._start_held_out(env, "validation", 0, with_expert=True)
+        evaluation.play(env, start, act, clip.CLIP_STEPS, self._expert)
         return film.webp(), self._expert.queries - queries_before
 
     def _held_out_env(self, split: Split) -> Any:
@@ -196,7 +197,7 @@ class RolloutWorker(EvaluationWorker):
 
     def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> Any:
         # Training episodes cannot go on once their simulator, or their expert's memory, has been used for another.
-        if self._job.task.one_per_process or (with_expert and self._expert.is_stateful):
+        if self._job.task.one_per_process or (with_expert and self._expert.follows_episodes):
             self._mid_episode = False
         return super()._start_held_out(env, split, index, with_expert)
 
@@ -209,13 +210,13 @@ class RolloutWorker(EvaluationWorker):
         settings, task, count = self._settings, self._job.task, self._settings.envs_per_actor
         layout, head = self._architecture.label_layout, self._architecture.head
         starts = partial(task.training_episode, settings.seed, self._index, max(settings.actors, 1))
+        # Under ask=later, the expert answers in the background about states that have passed.
+        follower = self._expert if self._expert.follows_episodes and settings.ask == "now" else None
         if isinstance(self._env, Simulator):
             self._trains_in_own_env = True
-            return batch_of(
-                self._env, layout, head, starts, self._expert.start_episode if self._expert.is_stateful else None
-            )
+            return batch_of(self._env, layout, head, starts, follower)
         # A stateful expert is handed each copy, and a native batch has none to hand over.
-        vector = task.make_native_batch(count) if count > 1 and not self._expert.is_stateful else None
+        vector = task.make_native_batch(count) if count > 1 and not follower else None
         if vector is not None:
             self._opened.append(vector)
             if NativeBatch.fits(vector, self._env, head, starts(self._next_episode)):
@@ -223,4 +224,4 @@ class RolloutWorker(EvaluationWorker):
         self._trains_in_own_env = not extra
         copies = [self._env] if self._trains_in_own_env else []
         copies += [self._make_env(**extra) for _ in range(count - len(copies))]
-        return SerialBatch(copies, layout, head, starts, self._expert.start_episode)
+        return SerialBatch(copies, layout, head, starts, follower)

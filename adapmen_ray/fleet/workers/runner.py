@@ -41,15 +41,16 @@ class Runner:
         self._expert, self._method, self._architecture = gated.expert, gated.method, gated.context.architecture
         settings, ask_rule = gated.method.settings, gated.method.ask_rule_in_use
         # Elsewhere, a resumed run could not be exact anyway.
-        self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.is_stateful
+        self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.follows_episodes
         self.position: EpisodePosition | None = None
         self._idle_batch: SampleBatch | None = None
         self._records: list[Record] = []  # The steps of the present request, until they are summed up.
         self._notice = CostNotice(settings, gated.context.time_limit, is_due=actor == 0)
         self._stops_with_the_budget = ask_rule is not None and ask_rule.spends_budget_at_once
         steps_back = ask_rule.steps_before_a_crash if ask_rule and settings.query_budget else ()
-        # The simulator has moved on, so an expert that reads it cannot answer.
-        looks_back = steps_back and settings.ask == "now" and not self._expert.is_stateful
+        # The episode has moved on, so an expert that reads the simulator or follows the actions cannot answer.
+        knows_only_the_present = self._expert.is_stateful or self._expert.follows_actions
+        looks_back = steps_back and settings.ask == "now" and not knows_only_the_present
         self._hindsight = Hindsight(steps_back, self._architecture.head) if looks_back else None
 
     def begin_request(self) -> None:

@@ -78,7 +78,7 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
         recorder = stack.enter_context(contextlib.closing(_Recorder(path, env, settings)))
         person, layout = Person(session.console, 0), Layout(env.observation_space)
         starts = partial(task.training_episode, settings.seed, 0, 1)
-        envs = SerialBatch([env], layout, head_for(env.action_space), starts, person.start_episode)
+        envs = SerialBatch([env], layout, head_for(env.action_space), starts, person)
         envs.restart()
         panels = dict.fromkeys(("has_student", "shows_gap", "has_queue"), False)
         session.open(controls, {"env": settings.env, "method": "record", "episodes": settings.episodes} | panels)
