@@ -57,6 +57,7 @@ class Survey(NamedTuple):
     is_stateful: bool = False
     sees_every_step: bool = False
     time_limit: int | None = None
+    has_shortfalls: bool = False
 
 
 class GateDescription(NamedTuple):
@@ -120,7 +121,7 @@ def _fill(request: Request, rules: Rules, stored_rules: Rules | None = None) -> 
 def plan_settings(request: Request, needs_every_answer: bool, first_student: Architecture | None) -> Request:
     """Fill in the steps, the actors and what is stored. `needs_every_answer` is what the task says of itself."""
     kind = BUILT_IN.get(request.settings.method, Method)
-    has_person = request.settings.expert == HUMAN and not request.settings.data
+    has_person = request.settings.expert == HUMAN and not request.settings.learns_from_data_alone
 
     def store(settings: Settings) -> str:
         # A person gives every answer anyway, and the takeovers alone would single out their slips.
@@ -181,7 +182,7 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
     bare = Architecture(*survey[:2], (), student.keys, student.module, bool(student.flatten), student.memory)
     # A run cannot change its network, so these are only ever filled in where they are unset.
     settings = _fill(replace(request, given=frozenset(RESOLVED_KEYS)), _network_rules(bare))
-    has_gate = settings.ask == "now" and not settings.data
+    has_gate = settings.ask == "now" and not settings.learns_from_data_alone
     uses_surrogate = has_gate and isinstance(method, AdapMen) and (method.gate is SurrogateGate or not survey.has_q)
     used_surrogate = uses_surrogate if request.used_surrogate is None else request.used_surrogate
     rules = (

@@ -15,6 +15,7 @@ SHIPPED_EXPERTS = {
     "metadrive-idm": "adapmen_ray.plugins.metadrive.idm:IDMExpert",
     "metadrive-careful": "adapmen_ray.plugins.metadrive.careful:CarefulDriver",
     "slung-load-mpc": "adapmen_ray.plugins.planner.mpc:SlungLoadPlanner",
+    "slung-load-plans": "adapmen_ray.plugins.planner.mpc:SlungLoadPlans",
     **{name: str(MODELS / f"{name}.safetensors") for name in ("metadrive", *ATARI_NAMES)},
 }
 # Experts that do not live in the rollout actors, and the ExpertService of each.

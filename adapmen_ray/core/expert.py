@@ -2,11 +2,13 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adapmen_ray.core.messages import SHORTFALLS, Rows, Sums, length_of, map_arrays, rows_of, select_rows
+from adapmen_ray.core.plan import no_plans
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import nearest_allowed
@@ -40,6 +42,7 @@ class Answer(NamedTuple):
     gaps: np.ndarray | None = None  # Q(s, expert's action) - Q(s, rival action).
     distribution: Any = None  # In the form that the action head reads. A deterministic expert has none.
     shortfalls: np.ndarray | None = None  # How much worse each discrete action is, in Q or in log probability.
+    plans: np.ndarray | None = None  # A CheckedPlan or None in each row, if any row has one.
     error: AdapMenError | None = None  # Why the rows that are not given failed, if the expert itself did.
 
     @classmethod
@@ -64,7 +67,8 @@ class Answer(NamedTuple):
             # Any valid row will do where there is no answer, so that a gate can compute on the whole batch.
             return map_arrays(filled, rows_of(theirs, np.zeros(len(rows), int)) if ours is None else ours, theirs)
 
-        return Answer(*map(field, self[:-1], other[:-1]))._replace(error=self.error or other.error)
+        ours = self if self.plans is not None or other.plans is None else self._replace(plans=no_plans(len(rows)))
+        return Answer(*map(field, ours[:-1], other[:-1]))._replace(error=self.error or other.error)
 
     def label(self, rows: Rows) -> Rows:
         """Return those of the past steps that got an answer, with the expert's columns added."""
@@ -88,6 +92,7 @@ class Expert:
         self._head = head
         self.queries, self.seconds = 0, 0.0  # The seconds are the caller's wait.
         self.allowance: int | None = None  # The most that `queries` may reach.
+        self.before_query: Callable[[int], None] | None = None  # It is told how many are about to be made.
         self.tolerated_failures: float | None = None  # The share of calls that may fail. With None, none may.
         self._sums: Counter[str] = Counter()
         self._calls, self._failed_calls = 0, 0.0  # A call that fails on some of its rows counts in part.
@@ -128,7 +133,8 @@ class Expert:
                 answer.actions[is_masked][0],
             )
         self._sums[MASKED_ANSWERS] += int(is_masked.sum())
-        return answer._replace(actions=allowed, given=answer.given & ~is_masked)
+        plans = answer.plans if answer.plans is None else np.where(is_masked, no_plans(1), answer.plans)
+        return answer._replace(actions=allowed, given=answer.given & ~is_masked, plans=plans)
 
     def act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
         """Return the actions to execute, for an expert that plays alone."""
@@ -137,6 +143,11 @@ class Expert:
     def affordable(self, wanted: np.ndarray) -> np.ndarray:
         """Return the first of the `wanted` rows, as many as the allowance can still pay for."""
         return wanted if self.allowance is None else wanted & (wanted.cumsum() <= self.allowance - self.queries)
+
+    @property
+    def sums(self) -> Sums:
+        """Return the counts of failed and masked answers since they were last taken."""
+        return dict(+self._sums)
 
     def take_sums(self) -> Sums:
         """Return the counts of failed and masked answers since the last call, and reset them."""
@@ -172,4 +183,6 @@ class Expert:
         count = length_of(query.observations) if query.known_actions is None else 0
         if self.allowance is not None and self.queries + count > self.allowance:
             raise AdapMenError("The gate asked for more than query_budget allows. Ask only about the step's own rows.")
+        if self.before_query:
+            self.before_query(count)
         self.queries += count

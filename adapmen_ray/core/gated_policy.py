@@ -8,8 +8,9 @@ import numpy as np
 from adapmen_ray.core.asking import Novelty
 from adapmen_ray.core.expert import Answer, Expert
 from adapmen_ray.core.gate import GateContext
-from adapmen_ray.core.messages import Decision, PolicySnapshot, Step, where_rows
+from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, Step, where_rows
 from adapmen_ray.core.method import Method
+from adapmen_ray.core.plan_follower import PlanFollower
 from adapmen_ray.core.step_expert import StepExpert
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
@@ -25,6 +26,8 @@ class GatedStep(NamedTuple):
     scores: np.ndarray
     takeovers: np.ndarray
     actions: np.ndarray  # Those to execute.
+    planned: int = 0  # How many of the `asked` rows an earlier plan answered.
+    derived: Rows | None = None  # The labels that follow from this step's new plans.
 
 
 class GatedPolicy:
@@ -47,6 +50,9 @@ class GatedPolicy:
         self.policy, self.ask_rule = Policy(architecture), method.build_ask_rule(context)
         # Under `ask=later` no answer comes in time for a gate.
         self.gate = method.build_gate(context) if settings.ask == "now" else None
+        # A row that never happened has no past, which a student with memory would need.
+        makes_labels = method.trainer.takes_derived_labels and not architecture.memory
+        self.plans = PlanFollower(architecture, settings, generator, makes_labels)
         self.student_seconds = 0.0
 
     def receive(self, snapshot: PolicySnapshot) -> None:
@@ -79,21 +85,33 @@ class GatedPolicy:
         if self._label_probability < 1:  # This is drawn before any query, so that no answer is paid for and dropped.
             drawn = self.context.generator.random(len(elapsed)) < self._label_probability
             storable = drawn if live is None else drawn & live
-        step = self._choose_queries(
-            Step(observations, inputs, outputs, proposed, elapsed, self._p, storable, rate, masks, features)
-        )
-        self._step_expert.begin(step)
+        step = Step(observations, inputs, outputs, proposed, elapsed, self._p, storable, rate, masks, features)
+        planned = self.plans.recall(step)
+        step = self._choose_queries(step, planned)
+        self._step_expert.begin(step, planned)
         gated = self._settle(step, self.gate.decide(step)) if self.gate else self._leave_to_the_student(step)
+        if self.plans.is_following or self._step_expert.plans is not None:
+            gated = self._follow_plans(gated, planned)
         self.policy.executed(gated.actions)
         return gated
 
-    def _choose_queries(self, step: Step) -> Step:
+    def _choose_queries(self, step: Step, planned: Answer | None) -> Step:
         if self.ask_rule is None:
             return step
         wanted = self.ask_rule.choose(step)
+        if planned is not None:
+            wanted = wanted & ~planned.given
         step = step._replace(chosen=self.expert.affordable(wanted if step.storable is None else wanted & step.storable))
         self.ask_rule.note_granted(step)
-        return step
+        return step if planned is None else step._replace(chosen=planned.given | step.chosen)
+
+    def _follow_plans(self, gated: GatedStep, planned: Answer | None) -> GatedStep:
+        step, failed = gated.step, gated.asked & ~gated.answer.given
+        answer, takeovers = self.plans.insist(step, gated.answer, failed, gated.takeovers)
+        actions = where_rows(takeovers, answer.actions, step.student_actions)
+        derived = self.plans.advance(step, self._step_expert.plans, actions)
+        count = 0 if planned is None else int(np.count_nonzero(planned.given & gated.asked))
+        return gated._replace(answer=answer, takeovers=takeovers, actions=actions, planned=count, derived=derived)
 
     def _settle(self, step: Step, decision: Decision) -> GatedStep:
         answer, scores, takeovers = self._step_expert.conclude(decision)

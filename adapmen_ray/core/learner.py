@@ -13,6 +13,7 @@ from adapmen_ray.core.messages import (
     PolicySnapshot,
     Rows,
     SampleBatch,
+    derived_of,
     history_of,
     join_rows,
     prefixed,
@@ -95,6 +96,8 @@ class Learner:
             self.counts["expert_queries"] += batch.queries
             self.counts["takeovers"] += batch.takeovers
         with self._blaming_the_trainer():
+            if derived := derived_of(batches):
+                self.trainer.store_derived(derived)
             return self.trainer.store(self.trainer.link_to_history(labels, history_of(batches)), batches)
 
     def _blaming_the_trainer(self) -> AbstractContextManager[None]:

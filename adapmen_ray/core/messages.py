@@ -14,6 +14,9 @@ Rows = dict[str, np.ndarray]
 Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds them up by name.
 # A column of the labels. For each discrete action, how far it falls short of the expert's, in Q or in log probability.
 SHORTFALLS = "shortfalls"
+TIMED_PARTS = ("environment", "student", "expert", "gate")  # The keys of a batch's seconds.
+ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
+DERIVED_LABELS = "derived_labels"  # In the metrics and the summary.
 
 
 class Step(NamedTuple):
@@ -107,6 +110,8 @@ class SampleBatch:
     every_step: Rows = field(default_factory=dict)  # For a trainer that asks. `action` is the one executed.
     position: EpisodePosition | None = None
     history: Rows = field(default_factory=dict)  # For a student with memory, what it saw on every step.
+    derived: Rows = field(default_factory=dict)  # Labels that follow from plans, about states that never happened.
+    journal: str | None = None  # The name of the journal file that holds the same answers.
 
 
 def add_up(parts: Iterable[Mapping[str, float]]) -> Sums:
@@ -117,13 +122,18 @@ def add_up(parts: Iterable[Mapping[str, float]]) -> Sums:
     return totals
 
 
-def join_rows(parts: list[Rows]) -> Rows:
-    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def join_rows(parts: Iterable[Rows]) -> Rows:
+    """Join tables with the same columns. One with no columns is left out."""
+    first, *rest = tables = [part for part in parts if part] or [{}]
+    return {name: np.concatenate([part[name] for part in tables]) for name in first} if rest else first
 
 
 def history_of(batches: Sequence[SampleBatch]) -> Rows:
-    parts = [batch.history for batch in batches if batch.history]
-    return join_rows(parts) if parts else {}
+    return join_rows(batch.history for batch in batches)
+
+
+def derived_of(batches: Sequence[SampleBatch]) -> Rows:
+    return join_rows(batch.derived for batch in batches)
 
 
 def select_rows(rows: Rows, which: Any) -> Rows:

@@ -8,7 +8,7 @@ from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.core.threshold import EXPERT_DRIVES, Threshold, hold
 from adapmen_ray.core.trainer import Trainer
-from adapmen_ray.settings.schema import Settings
+from adapmen_ray.settings.schema import NO_EXPERT, Settings
 from adapmen_ray.settings.sections import Section
 
 
@@ -55,8 +55,8 @@ class Method:
     @classmethod
     def misfit(cls, settings: Settings) -> str | None:
         """Return why the method cannot run with these settings and what to do about it, or None if it can."""
-        if settings.data:
-            return "Only BC learns from a recording. Set method=bc, or drop data"
+        if settings.data and settings.expert == NO_EXPERT:
+            return "Only BC learns from a recording alone. Set method=bc, or name an expert for a warm start"
         if settings.ask == "later" and cls.ask_rule is None:
             return cannot_ask_later(settings)
         return None

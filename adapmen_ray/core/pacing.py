@@ -9,6 +9,7 @@ from adapmen_ray.settings.schema import Settings
 Counts = Mapping[str, int]
 # After a share x of the steps, x to this power of a budget is spent: a young student needs more help.
 PACE = 0.7
+_WARM_START_ROUNDS = 10  # A recording gets the updates of this many rounds before the first step.
 
 
 def share_due(start: float, end: float) -> float:
@@ -40,7 +41,8 @@ class Pacing:
     def room_for_labels(self, counts: Counts) -> int | None:
         """Return how many more labels may be stored, or None for any number."""
         budget = self._settings.label_budget
-        return None if budget is None else max(budget - counts["labels"], 0)
+        # Where the budget limits the queries, every label is paid for or free, and none is dropped.
+        return None if budget is None or self._settings.most_queries else max(budget - counts["labels"], 0)
 
     def label_rate(self, counts: Counts) -> float | None:
         """Return the share of the next round's steps that may become labels, or None if no budget limits it."""
@@ -50,13 +52,16 @@ class Pacing:
         if budget is None or not (settings.query_budget or settings.label_budget_can_bind or steps > budget):
             return None
         share = share_due(steps / settings.steps, (steps + settings.round_steps) / settings.steps)
-        return min(max(budget - counts["labels"], 0) * share / settings.round_steps, 1)
+        used = counts["expert_queries" if settings.most_queries else "labels"]
+        return min(max(budget - used, 0) * share / settings.round_steps, 1)
 
     def updates_due(self, before: Counts, after: Counts) -> int:
         """Return the gradient steps for the round between these counts. They follow the fleet's steps."""
         learner, round_steps = self._settings.learner, self._settings.round_steps
         if after["env_steps"] < learner.start:
             return 0
+        if not after["env_steps"] and after["labels"] > after["expert_queries"]:  # These come from a recording.
+            return _WARM_START_ROUNDS * learner.updates
         earned_before, earned_after = (each["env_steps"] * learner.updates // round_steps for each in (before, after))
         is_an_opening = self._settings.query_budget and not before["round"]  # It is short, and must teach all the same.
         return max(earned_after - earned_before, learner.updates if is_an_opening else 0)
@@ -76,7 +81,7 @@ class LaterPacing(Pacing):
         return answers * steps // min(self._settings.most_queries or steps, steps)
 
     def steps_used(self, counts: Counts) -> int:
-        return min(counts["env_steps"], self._steps_for(counts["labels"]))
+        return min(counts["env_steps"], self._steps_for(counts["expert_queries"]))
 
     def is_done(self, counts: Counts) -> bool:
         """Say whether the steps are done. The schedule knows whether answers are still to come."""
@@ -85,5 +90,6 @@ class LaterPacing(Pacing):
     def updates_due(self, before: Counts, after: Counts) -> int:
         if not self.is_done(before):
             return super().updates_due(before, after)
-        steps = max(self._steps_for(after["labels"] - before["labels"]), after["env_steps"] - before["env_steps"])
+        answers = after["expert_queries"] - before["expert_queries"]
+        steps = max(self._steps_for(answers), after["env_steps"] - before["env_steps"])
         return math.ceil(steps * self._settings.learner.updates / self._settings.round_steps)

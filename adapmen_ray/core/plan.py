@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -15,3 +17,17 @@ class Plan:
     actions: Any
     observations: Any = None
     gains: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedPlan:
+    """This is a plan whose parts are finite arrays of one length, in the forms that the loop uses."""
+
+    actions: np.ndarray
+    observations: Any = None  # As a batch.
+    gains: np.ndarray | None = None  # By step, number of the action, and number of the flattened observation.
+
+
+def no_plans(count: int) -> np.ndarray:
+    """Return a column of plans in which no row has one yet."""
+    return np.full(count, None)

@@ -24,8 +24,9 @@ class StepExpert:
         self._expert, self._head, self._with_shortfalls = expert, head, with_shortfalls
         self.has_q, self.sees_every_step = expert.has_q, expert.sees_every_step
 
-    def begin(self, step: Step) -> None:
-        """Forget the last step's answer."""
+    def begin(self, step: Step, planned: Answer | None = None) -> None:
+        """Forget the last step's answer. `planned` has the rows that earlier plans answer, which cost no query."""
+        self._planned = planned
         self._step, self._none, self._all = step, flags(len(step.elapsed), False), flags(len(step.elapsed), True)
         self.asked = self._unaffordable = self._none
         self._asked_otherwise = self._none  # The gate asked about these rows in a form of its own.
@@ -41,6 +42,8 @@ class StepExpert:
         return self._ask(wanted, self._step.student_actions if with_gaps else None, with_distribution)
 
     def _ask(self, wanted: np.ndarray | None, rivals: np.ndarray | None, with_distribution: bool = False) -> Answer:
+        if self._planned is not None:
+            self._take_from_plans(self._planned, rivals, with_distribution)
         rows = self._allowed(wanted, self.asked)
         if count := len(rows) if rows is self._all else np.count_nonzero(rows):
             query = self._query(self._step.observations, rivals, with_distribution)
@@ -51,6 +54,19 @@ class StepExpert:
         if rivals is not None and self._answer.gaps is None:
             return self._answer._replace(gaps=np.zeros(len(rows)))
         return self._answer
+
+    def _take_from_plans(self, planned: Answer, rivals: np.ndarray | None, with_distribution: bool) -> None:
+        rows, self._planned = planned.given, None
+        answer = rows_of(planned, rows)
+        if rivals is not None or self._with_shortfalls or (with_distribution and self._expert.has_shortfalls):
+            query = self._query(self._step.observations, rivals, with_distribution)
+            answer = self._expert.ask(_only(query._replace(known_actions=planned.actions), rows))
+        self._answer, self.asked = self._answer.with_rows(rows, answer), self.asked | rows
+
+    @property
+    def plans(self) -> np.ndarray | None:
+        """Return the plans that this step's queries gave."""
+        return self._answer.plans
 
     def _allowed(self, wanted: np.ndarray | None, done: np.ndarray) -> np.ndarray:
         rows = self._all if done is self._none else ~done

@@ -41,6 +41,7 @@ class Trainer:
     """A subclass calls `add_network` and `add_buffer`. What it adds so is saved, restored and moved to the device."""
 
     needs_every_step = False  # Actors then fill `SampleBatch.every_step`.
+    takes_derived_labels = True  # They are states and actions alone, with no step that follows.
 
     def __init__(self, settings: Settings, options: Any, architecture: Architecture, device: "torch.device") -> None:
         from adapmen_ray.students.tracing import graph_of
@@ -114,6 +115,11 @@ class Trainer:
         return {
             name: each for name, each in self.networks.items() if type(each) is type(self.student) and name != left_out
         }
+
+    def store_derived(self, rows: Rows) -> None:
+        """Add the labels that follow from a round's plans. They train the student like any others."""
+        self.labels.add(self.columns(rows))
+        self._normalisation.add(rows)
 
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
         """Add a round's labels to the buffer, and return any entries for the round's metrics."""

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import compress
 from time import perf_counter
 from typing import Any
@@ -13,8 +13,10 @@ from gymnasium import spaces
 
 from adapmen_ray.core.expert import Answer, Expert, Query
 from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
+from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts.failures import FailedCallError, is_failure, rows_of_reply
+from adapmen_ray.experts.plans import read_plan
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
@@ -70,7 +72,8 @@ class CheckedExpert(Expert):
             return self._with_extras(query, self._head.decode(values), values)
         answer = self._actions(query)
         if answer.error is None:
-            return self._with_extras(query, answer.actions, None)
+            extended = self._with_extras(query, answer.actions, None)
+            return extended if answer.plans is None else extended._replace(plans=answer.plans)
         blank = Answer.missing(query, self._head, answer.error)
         if not answer.given.any():
             return blank
@@ -78,7 +81,7 @@ class CheckedExpert(Expert):
         rows = answer.given | self.sees_every_step
         copies = np.arange(len(rows)) if query.copies is None else query.copies
         extras = self._with_extras(rows_of(query._replace(copies=copies), rows), answer.actions[rows], None)
-        return blank.with_rows(rows, extras._replace(given=answer.given[rows]))
+        return blank.with_rows(rows, extras._replace(given=answer.given[rows]))._replace(plans=answer.plans)
 
     def _with_extras(self, query: Query, actions: np.ndarray, values: np.ndarray | None) -> Answer:
         head, rivals, with_shortfalls = self._head, query.rivals, query.with_shortfalls
@@ -97,18 +100,44 @@ class CheckedExpert(Expert):
 
     def _actions(self, query: Query) -> Answer:
         """Call `act`. An exception, None or NaN fails only the rows that it concerns."""
-        count, head = length_of(query.observations), self._head
         try:
             reply = self._without_state(self._call("act", self._act or self._act_singly, query))
         except FailedCallError as error:
-            return Answer.missing(query, head, error)
+            return Answer.missing(query, self._head, error)
+        if isinstance(reply, Plan):
+            reply = [reply]
+        if isinstance(reply, list | tuple) and any(isinstance(row, Plan | CheckedPlan) for row in reply):
+            return self._read_plans(query, reply)
+        return self._read_actions(query, reply, is_by_row=self._act is None)
+
+    def _read_plans(self, query: Query, reply: Sequence[Any]) -> Answer:
+        """Read a reply that has an action, a plan or a failure for each row."""
+        count, rows, plans = length_of(query.observations), list(reply), no_plans(len(reply))
+        try:
+            if len(rows) != count:
+                raise BadAnswerError(
+                    f"gave {len(rows)} plans for {count} observations, and not a list with one for each"
+                )
+            for index, row in enumerate(rows):
+                if isinstance(row, Plan | CheckedPlan):
+                    plans[index] = plan = self._checked(row) if isinstance(row, Plan) else row
+                    rows[index] = plan and self._head.each(plan.actions[:1])[0]
+        except BadAnswerError as problem:
+            raise self._refusal("act", problem) from None
+        return self._read_actions(query, rows, is_by_row=True)._replace(plans=plans)
+
+    def _checked(self, plan: Plan) -> CheckedPlan | None:
+        return read_plan(plan, self._observations.space, self._head)
+
+    def _read_actions(self, query: Query, reply: Any, is_by_row: bool) -> Answer:
+        count, head = length_of(query.observations), self._head
         try:
             return Answer(
-                head.read_actions(reply if self._act else head.join_answers(reply), count), flags(count, True)
+                head.read_actions(head.join_answers(reply) if is_by_row else reply, count), flags(count, True)
             )
         except BadAnswerError as problem:
             is_nested = isinstance(head.space, spaces.Dict | spaces.Tuple)
-            rows = rows_of_reply(reply, count, is_nested) if self._act else reply
+            rows = reply if is_by_row else rows_of_reply(reply, count, is_nested)
             given = np.array([not is_failure(row) for row in rows], bool)
             if given.all():
                 raise self._refusal("act", problem) from None
@@ -169,7 +198,10 @@ class CheckedExpert(Expert):
             except Exception as error:
                 replies.append(self._failure("act", error))
             else:
-                replies.append(None if reply is None else self._head.copy_answer(reply))
+                if isinstance(reply, Plan):
+                    replies.append(self._checked(reply))
+                else:
+                    replies.append(None if reply is None else self._head.copy_answer(reply))
         return replies
 
     def _without_state(self, answer: Any) -> Any:

@@ -9,6 +9,7 @@ from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet import shipping
+from adapmen_ray.fleet.workers.journal_writer import JournalPlace
 from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import with_values
@@ -22,9 +23,10 @@ class Job:
     request: Request
     task: Task
     expert: ExpertSource | None  # None where no program can play as the expert.
-    recording: Transitions | None = None  # It takes the place of rollouts.
+    recording: Transitions | None = None  # It takes the place of rollouts, or gives a warm start.
     first_student: StudentModel | None = None  # From `student.init`.
     method: Method | None = None  # As the driver has loaded it. It stays in this process.
+    journal: JournalPlace | None = None  # Where the actors keep costly answers, if there is a run folder.
 
     @property
     def settings(self) -> Settings:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -10,7 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows, SampleBatch, Sums, add_up, history_of
+from adapmen_ray.core.messages import (
+    ALL_TIMED_PARTS,
+    DERIVED_LABELS,
+    Episode,
+    PolicySnapshot,
+    Rows,
+    SampleBatch,
+    Sums,
+    add_up,
+    derived_of,
+    history_of,
+)
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.devices import DeviceNotes, choose_device, threads_for
@@ -80,12 +91,14 @@ class LearnerActor:
         batch = self._store.call(LearnerStore.read_round, done + 1).result()
         return self._learn([batch], None, perf_counter())
 
-    def learn(self, handles: list[ObjectHandle[SampleBatch]]) -> RoundResult | None:
-        """Learn one round, or return None if every batch was lost with its actor."""
+    def learn(self, handles: list[ObjectHandle[SampleBatch]], orphans: Sequence[str] = ()) -> RoundResult | None:
+        """Learn one round from these batches and journal files, or return None if none of them is left."""
         started, batches = perf_counter(), []
         for handle in handles:
             with contextlib.suppress(ObjectLostError):
                 batches.append(handle.open())
+        if self._store and (names := sorted(set(orphans).difference(batch.journal for batch in batches))):
+            batches = self._store.call(LearnerStore.read_journal, names).result() + batches
         if not batches:
             return None
         return self._learn(batches, partial(self._write_labels, batches) if self._store else None, started)
@@ -101,13 +114,14 @@ class LearnerActor:
             torch.set_num_threads(threads)
         learning = perf_counter() - opened - self._writing_seconds
         snapshot, has_checkpoint = self.snapshot(), write is not None and self._take_checkpoint_if_due()
-        seconds = add_up(batch.seconds for batch in batches)
+        seconds = add_up([dict.fromkeys(ALL_TIMED_PARTS, 0.0), *(batch.seconds for batch in batches)])
+        derived = ({DERIVED_LABELS: len(batch.derived["action"])} for batch in batches if batch.derived)
         seconds |= {"learning": learning, "learner_transport": perf_counter() - started - learning}
         seconds["learner_waiting"] = started - (self._last_round_end or started)
         self._last_round_end = perf_counter()
         return RoundResult(
             metrics=metrics | {f"seconds_{name}": value for name, value in seconds.items()},
-            sums=add_up(batch.sums for batch in batches),
+            sums=add_up([*(batch.sums for batch in batches), *derived]),
             episodes=[episode for batch in batches for episode in batch.episodes],
             gap_counts=self._learner.gap_counts,
             snapshot=snapshot,
@@ -117,8 +131,9 @@ class LearnerActor:
     def _write_labels(self, batches: list[SampleBatch], labels: Rows) -> None:
         assert self._store is not None
         started = perf_counter()
+        number, files = self._learner.counts["round"] + 1, [batch.journal for batch in batches if batch.journal]
         self._store.call(
-            LearnerStore.write_labels, self._learner.counts["round"] + 1, labels, note_on(batches), history_of(batches)
+            LearnerStore.write_labels, number, labels, note_on(batches), history_of(batches), derived_of(batches), files
         ).result()
         self._writing_seconds = perf_counter() - started
 

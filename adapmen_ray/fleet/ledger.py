@@ -9,7 +9,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import check_format, header_of, read_json, write_json
 from adapmen_ray.settings.schema import Settings
 
-_FORMAT = ("adapmen-queries", 1)
+_FORMAT = ("adapmen-queries", 2)
 _OPENING_STEPS = 30
 _ASKING_SHARE = 0.95  # Of the steps. The rest take up what is left over, and let the last answers be learnt.
 
@@ -17,7 +17,7 @@ _ASKING_SHARE = 0.95  # Of the steps. The rest take up what is left over, and le
 class QueryLedger:
     """A grant counts as spent, on disk too, from before it is sent until its actor says what it did not use.
 
-    So the queries of a lost actor, or of a run that is killed, are never granted again.
+    For an actor or a run that was killed, the journal says that. With no journal, the whole grant stays spent.
     """
 
     def __init__(self, settings: Settings, at_once: bool, file: Path | None = None) -> None:
@@ -25,15 +25,24 @@ class QueryLedger:
         self._settings, self._at_once, self._file = settings, at_once, file
         self._budget = settings.most_queries or 0
         self._open_grants, self._likely_returned = 0, 0.0
-        self.spent = self._read()
+        self.spent, lost = self._read()
+        self.lost = lost or 0  # Queries that were made, or may have been, and that no round counts.
+        self._knows_lost = lost is not None
 
-    def _read(self) -> int:
+    def _read(self) -> tuple[int, int | None]:
         if self._file is None or not self._file.exists():
-            return 0
+            return 0, 0
         check_format(self._file, stored := read_json(self._file), *_FORMAT)
-        if not isinstance(stored.get("spent"), int):
+        if not (isinstance(stored.get("spent"), int) and isinstance(stored.get("lost"), int | None)):
             raise AdapMenError(f"{self._file} is damaged. Copy it again, or delete it to count only stored answers.")
-        return stored["spent"]
+        return stored["spent"], stored.get("lost")
+
+    def reconcile(self, stored_queries: int, spent_elsewhere: int = 0) -> None:
+        """Work out what is spent while no grant is open and the journal is empty, from the queries in the rounds."""
+        # Version 1 had no journal, so all that it had granted may have been used.
+        at_least = spent_elsewhere if self._knows_lost else max(self.spent, spent_elsewhere)
+        self.lost, self._knows_lost = max(self.lost, at_least - stored_queries), True
+        self.spent = stored_queries + self.lost
 
     @property
     def left(self) -> int:
@@ -50,9 +59,9 @@ class QueryLedger:
         """Say whether a request that ends at this step must spend what the earlier ones have left over."""
         return not self._at_once and end_step >= _ASKING_SHARE * self._settings.steps
 
-    def grant(self, first_step: int, steps: int, promised: int = 0, extra: int = 0) -> Grant:
+    def grant(self, first_step: int, steps: int, is_first_round: bool, promised: int = 0, extra: int = 0) -> Grant:
         """Grant a request its part. `promised` queries were chosen but not paid for, and `extra` pays for some."""
-        if self._at_once or first_step < (self.opening_steps or 0):
+        if self._at_once or (is_first_round and self.opening_steps):
             quota, limit = float(steps), steps + (self._settings.envs_per_actor - 1 if self._at_once else 0)
         else:
             quota = self._paced_quota(first_step, steps, promised)
@@ -81,7 +90,9 @@ class QueryLedger:
 
     def save(self) -> None:
         if self._file:
-            write_json(self._file, header_of(*_FORMAT) | {"spent": self.spent})
+            write_json(
+                self._file, header_of(*_FORMAT) | {"spent": self.spent, "lost": self.lost if self._knows_lost else None}
+            )
 
 
 def _slack_of(grant: Grant) -> float:

@@ -9,12 +9,13 @@ from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.recording import RecordingService
+from adapmen_ray.fleet.recording import RecordingService, read_recording
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import Request, plan_settings
 from adapmen_ray.runs import trackers
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import anchor_paths, with_values
@@ -24,7 +25,7 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
 def service_for(settings: Settings) -> type[ExpertService]:
-    if settings.data:
+    if settings.learns_from_data_alone:
         return RecordingService
     if settings.expert in registry.EXPERT_SERVICES:
         return registry.load(registry.EXPERT_SERVICES[settings.expert])
@@ -64,7 +65,11 @@ def make_job(
     network = first_student.architecture if first_student else None
     request = plan_settings(replace(request, settings=settings), task.needs_every_answer, network)
     method = method_for(request.settings)
-    return replace(service_for(settings).plan(request, task, expert), first_student=first_student, method=method)
+    job = service_for(settings).plan(request, task, expert)
+    has_begun = resumed and LabelLog(resumed.labels).rounds()  # The recording is then in its labels.
+    if settings.data and not (job.recording or has_begun):
+        job = replace(job, recording=read_recording(settings))
+    return replace(job, first_student=first_student, method=method)
 
 
 def with_absolute_paths(settings: SettingsT) -> SettingsT:

@@ -8,22 +8,37 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, select_rows
+from adapmen_ray.core.messages import TIMED_PARTS, Grant, PolicySnapshot, Rows, SampleBatch, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.minari_data import find_dataset, read_episodes
-from adapmen_ray.experts.fitting.transitions import read_labels
+from adapmen_ray.experts.fitting.transitions import Transitions, read_labels
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
 from adapmen_ray.fleet.services import ExpertService
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
-from adapmen_ray.fleet.workers.runner import TIMED_PARTS
 from adapmen_ray.recipe import Request, Survey
-from adapmen_ray.settings.schema import NO_EXPERT
+from adapmen_ray.settings.schema import NO_EXPERT, Settings
 from adapmen_ray.spaces.description import check_fit
+
+
+def read_recording(settings: Settings) -> Transitions:
+    """Read what `data` names, and check that the learner has room for it."""
+    path = Path(str(settings.data)).expanduser()
+    is_run = path.is_dir() and not find_dataset(str(settings.data))
+    if is_run and settings.student.memory:
+        raise AdapMenError(
+            "A run's labels are scattered steps, and a student with memory needs whole episodes. "
+            "Give data a file from `adapmen expert record`."
+        )
+    recording = read_labels(path) if is_run else read_episodes(str(settings.data))
+    rows = len(recording.rows["step"])
+    if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):
+        raise AdapMenError(f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that.")
+    return recording
 
 
 class ReplayWorker(RolloutWorker):
@@ -65,24 +80,12 @@ class ReplayWorker(RolloutWorker):
 
 
 class RecordingService(ExpertService):
-    """This serves `data=`. An expert that is named beside it only plays the test episodes."""
+    """This serves `data=` under `method=bc`. An expert that is named beside it only plays the test episodes."""
 
     @classmethod
     def plan(cls, request: Request, task: Task, expert: Any) -> Job:
         settings = request.settings
-        path = Path(str(settings.data)).expanduser()
-        is_run = path.is_dir() and not find_dataset(str(settings.data))
-        if is_run and settings.student.memory:
-            raise AdapMenError(
-                "A run's labels are scattered steps, and a student with memory needs whole episodes. "
-                "Give data a file from `adapmen expert record`."
-            )
-        recording = read_labels(path) if is_run else read_episodes(str(settings.data))
-        rows = len(recording.rows["step"])
-        if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):
-            raise AdapMenError(
-                f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that."
-            )
+        recording = read_recording(settings)
         is_absent = settings.expert == NO_EXPERT or settings.expert in registry.EXPERT_SERVICES
         return Job(request, task, None if is_absent else find_expert(settings, expert), recording)
 

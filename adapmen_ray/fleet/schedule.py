@@ -13,6 +13,7 @@ from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.stopping import raise_if_interrupted
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
@@ -28,6 +29,10 @@ def steps_per_round(settings: Settings) -> int:
         return settings.round_steps
     room = settings.steps // (_FEWEST_ROUNDS * settings.round_steps)
     return settings.round_steps * max(min(settings.actors // 2, room), 1)
+
+
+def _files_of(results: list[SampleResult]) -> list[str]:
+    return [result.journal for result in results if result.journal]
 
 
 class _Request(NamedTuple):
@@ -63,9 +68,15 @@ class Schedule:
     """
 
     def __init__(
-        self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor], ledger: QueryLedger | None = None
+        self,
+        settings: Settings,
+        workers: WorkerGroup,
+        learner: Actor[LearnerActor],
+        ledger: QueryLedger | None,
+        recovery: Recovery,
     ) -> None:
-        self._ledger = ledger
+        self._ledger, self._recovery = ledger, recovery
+        self._learning_files: list[str] = []  # The journal files of the round that the learner has.
         self._settings, self._workers, self._learner = settings, workers, learner
         self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
@@ -82,7 +93,9 @@ class Schedule:
 
     def restart(self, keep_samples: bool = False) -> None:
         """Go on from the learner's present state. Steps that it was given and did not store are sampled again."""
+        self._recovery.put_back(self._learning_files)
         if not keep_samples:
+            self._recovery.put_back(_files_of([each.result for each in self._collected]))
             self._keep_collected([])
             for future in list(self._sampling):
                 self._end_request(future, None)
@@ -102,6 +115,11 @@ class Schedule:
     def awaits_answers(self) -> bool:
         """Say whether any answers are still to come, apart from those of steps that have yet to be learnt."""
         return False
+
+    @property
+    def is_sampling(self) -> bool:
+        """Say whether any actor holds answers, or may be getting some, that the learner has not had."""
+        return bool(self._sampling or self._collected)
 
     def next_round(self) -> RoundResult | None:
         """Return when the learner has finished a round, or None if all that was awaited is lost."""
@@ -123,6 +141,15 @@ class Schedule:
     def make_up_for_lost_states(self) -> None:
         """Prepare to go on with a run that was cut off."""
 
+    def recover(self) -> Iterator[RoundResult]:
+        """Learn the answers that only the journal still has. No actor may be working."""
+        self._recovery.adopt()
+        yield from self._learn_now([])
+
+    def start_from(self, batch: SampleBatch) -> Iterator[RoundResult]:
+        """Learn a first round from labels that no actor has sampled."""
+        yield from self._learn_now([ObjectHandle(batch, self._settings.actors > 0)])
+
     def wind_up(self) -> Iterator[RoundResult]:
         """Stop the actors, and learn from every answer that they have paid for. Unspent grants go back."""
         open_requests = {future.actor: future for future in self._sampling if not future.outdated}
@@ -137,11 +164,14 @@ class Schedule:
         yield from self._learn_now(collected)
         batches = []
         for answer in asked:
-            spent = None
+            spent, index = None, self._workers.indices[answer.actor]
             with contextlib.suppress(AdapMenError):  # The actor may be what has failed.
                 if finished([answer], self._settings.actor_timeout):
                     held, spent = answer.result()
                     batches += held
+                    self._recovery.forget_credit(index)
+            if spent is None:
+                spent = self._recovery.adopt(index).queries_spent
             if answer.actor in open_requests:
                 self._end_request(open_requests[answer.actor], spent)
             elif self._ledger and spent:
@@ -151,7 +181,8 @@ class Schedule:
         yield from self._learn_now(batches)
 
     def _learn_now(self, batches: list[ObjectHandle[SampleBatch]]) -> Iterator[RoundResult]:
-        if batches and (result := self._learner.call(LearnerActor.learn, batches).result()):
+        orphans = self._recovery.take_orphans()
+        if (batches or orphans) and (result := self._learner.call(LearnerActor.learn, batches, orphans).result()):
             self._follow(result.snapshot, result.metrics)
             yield result
 
@@ -173,8 +204,13 @@ class Schedule:
         return result
 
     def _lose(self, future: Future[SampleResult]) -> None:
-        self._end_request(future, None)
-        self._keep_collected([each for each in self._collected if each.actor is not future.actor])
+        actor = future.actor
+        remains = self._recovery.adopt(self._workers.indices[actor])
+        self._end_request(future, remains.queries_spent)
+        self._keep_collected([each for each in self._collected if each.actor is not actor])
+        if remains.next_episode > self._workers.next_episodes[actor]:
+            self._workers.next_episodes[actor] = remains.next_episode
+            actor.call(RolloutWorker.skip_to_episode, remains.next_episode)
 
     def _collect(self, future: Future[SampleResult]) -> None:
         try:
@@ -185,6 +221,7 @@ class Schedule:
             return  # That learner has been replaced already.
         self._end_request(future, result.queries_spent)
         self._workers.next_episodes[future.actor] = result.next_episode
+        self._recovery.note(self._workers.indices[future.actor], result)
         self._last_seen[future.actor] = result.batch
         self._accept(future.actor, result)
 
@@ -262,7 +299,7 @@ class Schedule:
             raise
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
-        return self._ledger.grant(self._budget_step(), steps) if self._ledger else None
+        return self._ledger.grant(self._budget_step(), steps, not self.version) if self._ledger else None
 
     def _round_steps(self) -> int:
         if self.version:
@@ -289,7 +326,9 @@ class Schedule:
             taken = [each.result for each in self._collected[:count]]
             self._keep_collected(self._collected[count:])
             self._learning_steps = sum(result.steps for result in taken)
-            self._learning = self._learner.call(LearnerActor.learn, [result.batch for result in taken])
+            orphans = self._recovery.take_orphans()
+            self._learning_files = orphans + _files_of(taken)
+            self._learning = self._learner.call(LearnerActor.learn, [result.batch for result in taken], orphans)
 
     def _batches_for_a_synchronous_round(self) -> int:
         if self._sampling:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,14 +22,18 @@ from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
 from adapmen_ray.fleet.objects import ObjectHandle
-from adapmen_ray.fleet.placement import ActorNeeds, Placement, place
+from adapmen_ray.fleet.placement import ActorNeeds, Placement, place, this_node
 from adapmen_ray.fleet.planning import service_for
+from adapmen_ray.fleet.recovery import Recovery, unused_episode
 from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
+from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
+from adapmen_ray.fleet.workers.journal_writer import JournalPlace
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
+from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.trackers import Tracker
 from adapmen_ray.runs.writer import RunWriter
@@ -57,7 +62,7 @@ class Training:
         self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
         self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
         self._has_begun = self._last_round_failed = False
-        self._tracker = None
+        self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
         try:
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
@@ -65,8 +70,11 @@ class Training:
             self.ledger = self._open_ledger()
             if self.settings.track:
                 self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
-            self._schedule = self._service.schedule(self.settings, self._workers, self._learner.actor, self.ledger)
+            self._schedule = self._service.schedule(
+                self.settings, self._workers, self._learner.actor, self.ledger, Recovery(self._journal, self.ledger)
+            )
             self._set_up_learner()
+            self._learn_what_is_known()
             if self.recipe.changes_gate:
                 self._learner.actor.call(LearnerActor.restart_threshold).result()
                 self._schedule.restart()
@@ -82,11 +90,16 @@ class Training:
 
     def _start_actors(self, placement: Placement) -> None:
         job, writer = self._job, self._writer
+        if not job.settings.learns_from_data_alone:  # Only the learner needs the rows of a warm start.
+            job = replace(job, recording=None)
+        if self._journal:
+            job = replace(job, journal=JournalPlace(self._journal, this_node() if job.settings.actors else None))
         self._service = service_for(job.settings)(job, placement)
         self._actors += self._service.actors
         job = self._service.workers_job
         self.pacing = self._service.pacing_for(job.settings)
         first_episode = LabelLog(writer.folder.labels).unused_episode() if writer else 0
+        first_episode = max(first_episode, unused_episode(self._journal) if self._journal else 0)
         self._workers = WorkerGroup(job, placement, self._service.make_worker, first_episode)
         self._actors += self._workers.actors
         self._learner = LearnerClient(job, placement.learner, self._workers.shared_code)
@@ -99,7 +112,7 @@ class Training:
 
     def _settle_recipe(self) -> None:
         """Make the recipe from what an actor has seen of the environment and the expert, and hand it to all."""
-        survey = self._workers.ask(RolloutWorker.survey)
+        self._survey = survey = self._workers.ask(RolloutWorker.survey)
         job, self._method = self._job, self._job.method or method_for(self._job.settings)
         self.recipe = make_recipe(job.request, survey, self._method, self._service.stand_in_gate(job.settings))
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
@@ -133,9 +146,22 @@ class Training:
             for result in self._learner.catch_up(self._writer.folder):
                 if result.metrics["round"] > self.metrics["round"]:
                     self._record(result)
-        if self.ledger:  # The run may have had no budget so far.
-            self.ledger.spent = max(self.ledger.spent, self.metrics["expert_queries"])
         self._schedule.restart(keep_samples=True)
+
+    def _learn_what_is_known(self) -> None:
+        """Learn the recording of a warm start, and the answers that a killed run has left in its journal."""
+        recording = None if self.settings.learns_from_data_alone or self.metrics["round"] else self._job.recording
+        if recording:
+            batch = batch_of_recording(recording, self.recipe, self._survey.has_shortfalls)
+            for result in self._schedule.start_from(batch):
+                self._record(result)
+        self._recover()
+
+    def _recover(self) -> None:
+        for result in self._schedule.recover():
+            self._record(result)
+        if self.ledger and self._journal:
+            self.ledger.reconcile(self.metrics["expert_queries"])
 
     def _return_to_stored_position(self) -> None:
         if self._writer and self.metrics["round"] and not self.settings.actors:
@@ -193,9 +219,11 @@ class Training:
 
     def keep_answers(self) -> None:
         """Store what the actors have paid for, when a run is cut off. Whatever cut it off matters more than this."""
-        with contextlib.suppress(Exception):
+        try:
             for result in self._schedule.wind_up():
                 self._record(result, validates=False)
+        except Exception as error:
+            logger.warning("The last answers could not be stored as labels. %s", error)
 
     def _record(self, result: RoundResult, validates: bool = True) -> None:
         before = self.metrics
@@ -306,6 +334,8 @@ class Training:
             self._record(result)
         for result in self._schedule.last_rounds():
             self._record(result)
+        if not (self._schedule.is_sampling or self._schedule.awaits_answers):
+            self._recover()
         if self.metrics["round"]:
             self._save_everything()
 
@@ -330,7 +360,7 @@ class Training:
         actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
         self.history = RunMetrics(metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")})
         if self.ledger:
-            self.ledger.spent = max(queries_spent, self.metrics["expert_queries"])
+            self.ledger.reconcile(self.metrics["expert_queries"], queries_spent)
         self._save_everything()
 
     def _save_everything_so_far(self) -> None:
@@ -365,5 +395,7 @@ class Training:
             self._actors = []
             if self._tracker:
                 self._tracker.close(is_finished=self.pacing.is_done(self.metrics))
+            if self._journal:
+                self._journal.remove_if_empty()
             if self._writer:
                 self._writer.close()

@@ -61,7 +61,7 @@ class _Transitions(NamedTuple):
 class ValueDICETrainer(Trainer):
     """ν lowers the objective, and the student raises it."""
 
-    needs_every_step = True
+    needs_every_step, takes_derived_labels = True, False
 
     def __init__(self, *arguments: Any) -> None:
         import torch

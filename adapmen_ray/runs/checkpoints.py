@@ -6,6 +6,7 @@ from adapmen_ray.core.messages import Rows, SampleBatch
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import NewerFormatError, read_arrays, write_arrays
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 
 _FORMAT = ("adapmen-checkpoint", 1)
@@ -49,9 +50,19 @@ class LearnerStore:
 
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._log = folder, LabelLog(folder.labels)
+        self._journal = Journal(folder.journal)
+        self._journal.clear_marks(self._log.rounds())
 
-    def write_labels(self, round_number: int, labels: Rows, note: str, history: Rows) -> None:
-        self._log.write(round_number, labels, note, history)
+    def write_labels(
+        self, round_number: int, labels: Rows, note: str, history: Rows, derived: Rows, journal_files: list[str]
+    ) -> None:
+        self._journal.mark(journal_files, round_number)
+        self._log.write(round_number, labels, note, history, derived)
+        if journal_files:
+            self._journal.clear_marks(round_number)
+
+    def read_journal(self, names: list[str]) -> list[SampleBatch]:
+        return [batch for name in names if (batch := self._journal.batch(name))]
 
     def stored_rounds(self) -> int:
         return self._log.rounds()

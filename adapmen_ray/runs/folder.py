@@ -9,6 +9,7 @@ from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.recipe import GateDescription, Request
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import check_format, read_json
+from adapmen_ray.runs.label_log import DERIVED_FOLDER
 from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED
 from adapmen_ray.settings.sources import fields, from_words
 
@@ -31,6 +32,8 @@ class RunFolder:
         self.queries = path / "queries.json"
         self.expert_test = path / "expert-test.json"
         self.labels = path / "labels"
+        self.derived_labels = path / DERIVED_FOLDER
+        self.journal = path / "answer-journal"
         self.student = path / student_file.FILE_NAME
         self.first_student = path / "first-student.safetensors"
         self.checkpoint = path / "checkpoint.safetensors"

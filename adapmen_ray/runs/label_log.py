@@ -20,6 +20,8 @@ from adapmen_ray.runs.labels import from_column, to_table, write_table
 
 _FORMAT = ("adapmen-labels", 2)
 _HISTORY_FORMAT = ("adapmen-history", 1)
+_DERIVED_FORMAT = ("adapmen-derived-labels", 1)
+DERIVED_FOLDER = "derived-labels"  # Beside the folder of labels.
 _COUNTS = ("steps", "queries", "takeovers")
 
 
@@ -72,11 +74,22 @@ class LabelLog:
         """Return the file of a round's steps. Readers of Parquet ignore a folder whose name begins with `_`."""
         return self._folder / "_history" / self._file(round_number).name
 
-    def write(self, round_number: int, labels: Rows, note: str, history: Rows | None = None) -> None:
+    def _derived_file(self, round_number: int) -> Path:
+        return self._folder.with_name(DERIVED_FOLDER) / self._file(round_number).name
+
+    def write(
+        self, round_number: int, labels: Rows, note: str, history: Rows | None = None, derived: Rows | None = None
+    ) -> None:
         file = self._file(round_number)
         if file.exists():
             raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
-        if history:  # It goes first, since the label file is what makes a round stand.
+        # These go first, since the label file is what makes a round stand.
+        if derived:
+            self._derived_file(round_number).parent.mkdir(exist_ok=True)
+            _write_rows(self._derived_file(round_number), derived, _DERIVED_FORMAT)
+        else:
+            self._derived_file(round_number).unlink(missing_ok=True)
+        if history:
             self._history_file(round_number).parent.mkdir(exist_ok=True)
             _write_rows(self._history_file(round_number), history, _HISTORY_FORMAT)
         before = self.unused_episode() if self._unused_episode is None else self._unused_episode
@@ -86,9 +99,10 @@ class LabelLog:
     def take_over(self, other: "LabelLog", rounds: int) -> None:
         """Take another log's first rounds. A label file never changes, so both logs may share it."""
         for number in range(1, rounds + 1):
-            if other._history_file(number).exists():
-                self._history_file(number).parent.mkdir(exist_ok=True)
-                _link_or_copy(other._history_file(number), self._history_file(number))
+            for file_of in (LabelLog._history_file, LabelLog._derived_file):
+                if file_of(other, number).exists():
+                    file_of(self, number).parent.mkdir(exist_ok=True)
+                    _link_or_copy(file_of(other, number), file_of(self, number))
             _link_or_copy(other._file(number), self._file(number))
 
     def rounds(self) -> int:
@@ -101,7 +115,7 @@ class LabelLog:
     def read(self, round_number: int) -> SampleBatch:
         table = _read_table(self._file(round_number))
         header, note = self._metadata(round_number, table)
-        labels = _rows_in(table, header)
+        labels, derived = _rows_in(table, header), self._derived_file(round_number)
         gap_counts, (bins, counts) = histogram(np.zeros(0)), note["gap_bins"]
         gap_counts[bins] = counts
         return SampleBatch(
@@ -114,13 +128,9 @@ class LabelLog:
             sums=note["sums"],
             # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
             every_step=labels | {"failed": np.zeros(len(table), bool)},
-            history=self._read_history(round_number) if note.get("has_history") else {},
+            history=_read_rows(self._history_file(round_number), _HISTORY_FORMAT) if note.get("has_history") else {},
+            derived=_read_rows(derived, _DERIVED_FORMAT) if derived.exists() else {},
         )
-
-    def _read_history(self, round_number: int) -> Rows:
-        table = _read_table(file := self._history_file(round_number))
-        check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *_HISTORY_FORMAT)
-        return _rows_in(table, header)
 
     def position_after(self, round_number: int) -> EpisodePosition | None:
         _, note = self._metadata(round_number, _read_table(self._file(round_number), []))
@@ -152,6 +162,12 @@ def _link_or_copy(source: Path, target: Path) -> None:
 def _write_rows(file: Path, rows: Rows, file_format: tuple[str, int], **notes: str) -> None:
     header = header_of(*file_format) | {"shapes": {name: values.shape[1:] for name, values in rows.items()}}
     write_table(file, to_table(rows).replace_schema_metadata({"adapmen": json.dumps(header), **notes}))
+
+
+def _read_rows(file: Path, file_format: tuple[str, int]) -> Rows:
+    table = _read_table(file)
+    check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *file_format)
+    return _rows_in(table, header)
 
 
 def _rows_in(table: pa.Table, header: dict[str, Any]) -> Rows:

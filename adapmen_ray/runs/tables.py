@@ -21,6 +21,7 @@ _TOTALS = (
     ("Answers that a mask forbade", "masked_answers", "{:,}"),
     ("Takeovers", "takeovers", "{:,}"),
     ("Labels", "labels", "{:,}"),
+    ("Labels derived from plans", "derived_labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
     ("Of those, ended in a crash", "training_crashes", "{:,}"),
     *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
@@ -29,7 +30,7 @@ _TOTALS = (
     ("An action of the expert", "expert_action_ms", "{:,.3f} ms"),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
-_ONLY_IF_ANY = ("lost_queries", "failed_queries", "expert_test_queries")
+_ONLY_IF_ANY = ("lost_queries", "failed_queries", "derived_labels", "expert_test_queries")
 
 
 def score_rows(columns: list[dict[str, Any]]) -> list[list[str]]:

@@ -19,6 +19,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.files import header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
+from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import write_table
 from adapmen_ray.runs.student_file import write_student
@@ -164,11 +165,14 @@ class RunWriter:
                     self._events.close()
             if self._events and self.rounds:
                 self._write_curves()
-            elif self._is_new and self.folder.labels.is_dir() and not any(self.folder.labels.iterdir()):
+            elif self._is_new and self.folder.labels.is_dir() and not self._has_answers():
                 self._withdraw()
         finally:
             os.close(self._lock)
             self._lock = None
+
+    def _has_answers(self) -> bool:
+        return any(self.folder.labels.iterdir()) or Journal(self.folder.journal).has_answers()
 
     def _withdraw(self) -> None:
         """Remove a run that stored nothing, so that the corrected command can use the same folder."""

@@ -128,8 +128,9 @@ class Settings(ExpertChoice):
 
     data: str | None = Field(
         None,
-        description="Recorded episodes for `method=bc` to learn from, with no expert. Give a file from `adapmen "
-        "expert record`, a run folder for its labels, or a Minari dataset as its folder or as `minari:ID`.",
+        description="Recorded steps, which become labels that cost no query. `method=bc` learns from them alone, and "
+        "the other methods start from them. Give a file from `adapmen expert record`, a run folder for its labels, or "
+        "a Minari dataset as its folder or as `minari:ID`.",
     )
     method: str = "adapmen"
     method_options: dict[str, Any] = Field(
@@ -163,6 +164,12 @@ class Settings(ExpertChoice):
         "now",
         description="With `now`, the environment waits for each answer and the expert may take over. With `later`, "
         "the student drives on while the chosen states are answered in the background.",
+    )
+    plan_steps: int | None = Field(
+        None,
+        ge=1,
+        description="The most steps for which one `Plan` of the expert may drive. The default is the first half of the "
+        "plan, and at most 16 steps if it has no observations.",
     )
     expert_failures: float = Field(
         0.2,
@@ -267,7 +274,12 @@ class Settings(ExpertChoice):
     @property
     def label_budget_can_bind(self) -> bool:
         """Say whether the run could store more labels than its budget. A recording must fit in the budget."""
-        return self.label_budget is not None and self.label_budget < self.steps and not self.data
+        return self.label_budget is not None and self.label_budget < self.steps and not self.learns_from_data_alone
+
+    @property
+    def learns_from_data_alone(self) -> bool:
+        """Say whether a recording takes the place of rollouts, instead of giving them a warm start."""
+        return bool(self.data) and self.method == "bc"
 
     @property
     def chooses_queries(self) -> bool:

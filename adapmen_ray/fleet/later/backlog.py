@@ -7,11 +7,17 @@ from typing import NamedTuple
 
 from adapmen_ray.core.expert import Expert, Query
 from adapmen_ray.core.messages import Rows, join_batches, join_rows, rows_of, select_rows
+from adapmen_ray.core.plan_follower import PlanFollower
 from adapmen_ray.experts.cost_notice import CostNotice
+from adapmen_ray.fleet.workers.journal_writer import JournalWriter
+from adapmen_ray.fleet.workers.records import Answered
+from adapmen_ray.runs.journal import Entry
 
 _CALL_SECONDS = 0.25  # A call takes as many rows as the expert answers in about this time.
+_ROW_BY_ROW_SECONDS = 0.005  # Such an expert gains nothing from a long call, whose answers a kill would lose.
 _MOST_ROWS = 256
-_CALLS_PAID_AHEAD = 16  # Credit is lost with its actor, so it covers only a few seconds.
+_SECONDS_PAID_AHEAD = 4  # With no journal, credit is lost with its actor.
+_FEWEST_CALLS_PAID_AHEAD = 16
 
 
 class _Chosen(NamedTuple):
@@ -21,17 +27,30 @@ class _Chosen(NamedTuple):
     label: Rows
 
 
+class Collected(NamedTuple):
+    """These are the answers since the last batch, the queries that they took, and their journal file."""
+
+    labels: Rows
+    derived: Rows
+    queries: int
+    journal: str | None
+
+
 class Backlog:
     """A state is put to the expert only against credit, which comes from the driver's budget."""
 
-    def __init__(self, expert: Expert, notice: CostNotice, threads: int) -> None:
+    def __init__(
+        self, expert: Expert, notice: CostNotice, plans: PlanFollower, journal: JournalWriter | None, threads: int
+    ) -> None:
         self._expert, self._notice, self._threads = expert, notice, threads
+        self._plans, self._journal = plans, journal
+        self._call_seconds = threads * (_CALL_SECONDS if expert.is_batched else _ROW_BY_ROW_SECONDS)
         self._changed = threading.Condition()
         self._waiting: list[_Chosen] = []
-        self._answered: list[Rows] = []
+        self._answered: list[Answered] = []
         self._credit = 0
         self._in_flight = self._queries = 0
-        self._rows_per_call = expert.members
+        self._rows_per_call, self._rows_per_second = expert.members, 0.0
         self._error: Exception | None = None
         self._is_closed = False
         for _ in range(threads):
@@ -58,7 +77,8 @@ class Backlog:
     @property
     def credit_wanted(self) -> int:
         with self._changed:
-            return min(self.unpaid, max(_CALLS_PAID_AHEAD * self._rows_per_call - self._credit, 0))
+            ahead = max(_FEWEST_CALLS_PAID_AHEAD * self._rows_per_call, _SECONDS_PAID_AHEAD * self._rows_per_second)
+            return min(self.unpaid, max(int(ahead) - self._credit, 0))
 
     @property
     def is_busy(self) -> bool:
@@ -82,13 +102,13 @@ class Backlog:
             self._changed.wait_for(lambda: not self._in_flight, timeout)
             return unused
 
-    def collect(self, may_raise: bool = True) -> tuple[list[Rows], int]:
-        """Return the new labels, and the queries that they took."""
+    def collect(self, may_raise: bool = True) -> Collected:
         with self._changed:
-            if may_raise and self._error and not self._answered:
+            if may_raise and self._error and not any(len(each.labels["step"]) for each in self._answered):
                 raise self._error
-            collected, self._answered, self._queries = (self._answered, self._queries), [], 0
-            return collected
+            answered, queries, self._answered, self._queries = self._answered, self._queries, [], 0
+            labels, derived = join_rows(each.labels for each in answered), join_rows(each.derived for each in answered)
+            return Collected(labels, derived, queries, self._journal.turn_over() if self._journal else None)
 
     def close(self) -> None:
         with self._changed:
@@ -97,13 +117,17 @@ class Backlog:
 
     def _feed(self) -> None:
         while chosen := self._take():
-            started, labels, error = perf_counter(), [], None
+            started, rows, error = perf_counter(), join_rows(each.label for each in chosen), None
+            answered = Answered(select_rows(rows, slice(0)), {})
             try:
+                if self._journal:
+                    self._journal.announce(len(chosen))
                 answer = self._expert.ask(join_batches([each.query for each in chosen]))
-                labels.append(answer.label(join_rows([each.label for each in chosen])))
+                with self._changed:
+                    answered = Answered(answer.label(rows), self._plans.derive(answer.plans, rows))
             except Exception as failure:
                 error = failure
-            self._finish_call(len(chosen), perf_counter() - started, labels, error)
+            self._finish_call(rows, perf_counter() - started, answered, error)
 
     def _take(self) -> list[_Chosen]:
         with self._changed:
@@ -113,13 +137,21 @@ class Backlog:
             # The newest states are those of the best student so far.
             return [self._waiting.pop() for _ in range(count)]
 
-    def _finish_call(self, rows: int, seconds: float, labels: list[Rows], error: Exception | None) -> None:
+    def _finish_call(self, asked: Rows, seconds: float, answered: Answered, error: Exception | None) -> None:
+        rows = len(asked["step"])
         with self._changed:
+            try:
+                if self._journal and self._journal.is_worth_it(seconds):
+                    version, next_episode = int(asked["version"].min()), int(asked["episode"].max()) + 1
+                    self._journal.add(Entry(0, rows, 0, version, next_episode, self._expert.sums, *answered))
+            except Exception as failure:
+                error = error or failure
             self._in_flight, self._queries = self._in_flight - rows, self._queries + rows
-            self._answered += labels
+            self._answered.append(answered)
             self._error = self._error or error
-            if rows == self._rows_per_call or seconds > _CALL_SECONDS * self._threads:
-                fitting = min(math.ceil(rows * _CALL_SECONDS * self._threads / seconds), 2 * rows, _MOST_ROWS)
+            if rows == self._rows_per_call or seconds > self._call_seconds:
+                fitting = min(math.ceil(rows * self._call_seconds / seconds), 2 * rows, _MOST_ROWS)
                 self._rows_per_call = max(fitting, self._expert.members)
+            self._rows_per_second = rows * self._threads / seconds
             self._notice.add(rows, seconds / self._threads)
             self._changed.notify_all()

@@ -63,7 +63,7 @@ class LaterSchedule(Schedule):
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
         extra = self._reports[actor].credit_wanted if actor in self._reports else 0
-        return self._ledger.grant(self._budget_step(), steps, self._unpaid, extra) if self._ledger else None
+        return self._ledger.grant(self._budget_step(), steps, False, self._unpaid, extra) if self._ledger else None
 
     def _fewest_steps_to_learn(self) -> float:
         return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()

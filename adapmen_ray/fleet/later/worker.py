@@ -19,11 +19,12 @@ from adapmen_ray.core.messages import (
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.envs.batch import EnvBatch
-from adapmen_ray.fleet.later.backlog import Backlog
+from adapmen_ray.fleet.later.backlog import Backlog, Collected
 from adapmen_ray.fleet.objects import ObjectHandle
+from adapmen_ray.fleet.workers.journal_writer import JournalWriter
 from adapmen_ray.fleet.workers.records import Record
 from adapmen_ray.fleet.workers.rollout import HandOver, RolloutWorker, SampleResult
-from adapmen_ray.fleet.workers.runner import ALL_TIMED_PARTS, Runner, emptied
+from adapmen_ray.fleet.workers.runner import Runner, emptied
 
 _SHORTEST_ROUND_SECONDS = 0.5  # Once the steps are done.
 
@@ -31,12 +32,14 @@ _SHORTEST_ROUND_SECONDS = 0.5  # Once the steps are done.
 class LaterRunner(Runner):
     """The rows that would be labels go to the backlog, and a batch brings those that have been answered since."""
 
-    def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int) -> None:
+    def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int, journal: JournalWriter | None) -> None:
         super().__init__(envs, gated, actor)
         settings = self._method.settings
         self._longest_wait, self.tracks_position = settings.actor_timeout / 2, False
         # A second thread keeps a pool busy while the first one's answers travel.
-        self.backlog = Backlog(self._expert, self._notice, threads=2 if settings.expert_actors else 1)
+        self.backlog = Backlog(
+            self._expert, self._notice, gated.plans, journal, threads=2 if settings.expert_actors else 1
+        )
         self._last_batch: SampleBatch | None = None
         self.queries_paid = 0
 
@@ -55,11 +58,9 @@ class LaterRunner(Runner):
     def wind_up(self, version: int) -> tuple[SampleBatch | None, int]:
         """Wait for the answers in progress. Return all that are uncollected, and the credit that was not used."""
         unused = self.backlog.withdraw_credit(self._longest_wait)
-        labels, queries = self.backlog.collect(may_raise=False)
-        if not labels:
+        if not (collected := self.backlog.collect(may_raise=False)).queries:
             return None, unused
-        seconds, rows = dict.fromkeys(ALL_TIMED_PARTS, 0.0), join_rows(labels)
-        return SampleBatch(version, 0, queries, 0, histogram(np.zeros(0)), rows, [], seconds, self._take_sums()), unused
+        return self._with_answers(SampleBatch(version, 0, 0, 0, histogram(np.zeros(0)), {}, [], {}), collected), unused
 
     def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
         """Take the steps and collect the answers so far. A request for no steps waits for answers."""
@@ -71,11 +72,13 @@ class LaterRunner(Runner):
             assert self._last_batch is not None
             self.backlog.wait(_SHORTEST_ROUND_SECONDS, self._longest_wait)
             batch = replace(emptied(self._last_batch), version=snapshot.version)
-        labels, queries = self.backlog.collect()
-        sums = add_up([batch.sums, self._take_sums()])
-        return replace(batch, labels=join_rows([batch.labels, *labels]), queries=queries, sums=sums)
+        return self._with_answers(batch, self.backlog.collect())
 
-    def _labels(self, records: list[Record], rows: Rows, storable: np.ndarray, version: int) -> Rows:
+    def _with_answers(self, batch: SampleBatch, collected: Collected) -> SampleBatch:
+        labels, sums = join_rows([batch.labels, collected.labels]), add_up([batch.sums, self._take_sums()])
+        return replace(batch, **collected._replace(labels=labels)._asdict(), sums=sums)
+
+    def _labels(self, records: list[Record], rows: Rows, version: int) -> Rows:
         chosen = np.concatenate([record.gated.asked for record in records])
         labels = self._signed(select_rows(rows, chosen), version)
         query = rows_of(
@@ -100,7 +103,9 @@ class LaterWorker(RolloutWorker):
 
     @cached_property
     def _runner(self) -> LaterRunner:
-        runner = LaterRunner(self._make_batch(), self._gated_policy(self._recipe.method()), self._index)
+        runner = LaterRunner(
+            self._make_batch(), self._gated_policy(self._recipe.method()), self._index, self._open_journal()
+        )
         self._opened.append(runner.backlog)
         return runner
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,12 @@ class Record(NamedTuple):
     gated: GatedStep
     outcome: Outcome
 
+    @classmethod
+    def unfinished(cls, live: np.ndarray, episodes: np.ndarray, columns: Inputs, gated: GatedStep) -> "Record":
+        """Return the record of a step whose outcome is not known, which a reward of NaN marks."""
+        never = np.zeros_like(live)
+        return cls(live, episodes, columns, gated, Outcome(columns, never * np.nan, never, never))
+
     @property
     def ended(self) -> np.ndarray:
         return np.logical_or(self.outcome.terminated, self.outcome.truncated) & self.live
@@ -34,6 +40,13 @@ class Record(NamedTuple):
         # An environment may give masks on some steps only, and queries must be alike to be joined.
         masks = np.ones(step.outputs.shape, bool) if step.masks is None and head.takes_masks else step.masks
         return rows_of(Query(step.observations, masks=masks, is_present=False), copies)
+
+
+class Answered(NamedTuple):
+    """These are the rows that some answers gave."""
+
+    labels: Rows
+    derived: Rows
 
 
 def as_rows(records: list[Record]) -> Rows:
@@ -71,7 +84,7 @@ class Hindsight:
         self._recent: deque[Record] = deque(maxlen=max(steps_back) + 1)
 
     def before_crashes(
-        self, records: list[Record], episodes: list[Episode], most: int | None
+        self, records: list[Record], episodes: list[Episode], most: int | None, most_each: int | None = None
     ) -> tuple[Query, Rows] | None:
         """Return a query about such steps, and their rows. `episodes` are those that ended in these records."""
         chosen: list[tuple[Record, int]] = []
@@ -80,7 +93,7 @@ class Hindsight:
             self._recent.append(record)
             for copy in record.ended.nonzero()[0].tolist():
                 if next(endings).failed:
-                    chosen += self._unasked_steps_of(copy)
+                    chosen += islice(self._unasked_steps_of(copy), most_each)
         if not (chosen := chosen[:most]):
             return None
         rows = join_rows([select_rows(as_rows([record]), [copy]) for record, copy in chosen])

@@ -20,6 +20,7 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.fleet.workers.journal_writer import JournalWriter
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.recipe import Recipe, Survey
 from adapmen_ray.settings.sources import with_values
@@ -39,6 +40,8 @@ class SampleResult:
     busy_seconds: float
     next_episode: int
     queries_spent: int  # Of its grant.
+    queries: int  # Those in the batch.
+    journal: str | None
     is_empty: bool  # It has no step, query or label, so the learner need not see it.
 
 
@@ -65,7 +68,8 @@ class RolloutWorker(EvaluationWorker):
     def survey(self) -> Survey:
         """Load the expert, and tell the driver what it needs for the recipe."""
         expert = self._expert
-        return Survey(*self.spaces(), expert.has_q, expert.is_stateful, expert.sees_every_step, time_limit(self._env))
+        abilities = expert.has_q, expert.is_stateful, expert.sees_every_step
+        return Survey(*self.spaces(), *abilities, time_limit(self._env), expert.has_shortfalls)
 
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
@@ -76,7 +80,11 @@ class RolloutWorker(EvaluationWorker):
 
     @cached_property
     def _runner(self) -> Runner:
-        return Runner(self._make_batch(), self._gated_policy(self._recipe.method()), self._index)
+        return Runner(self._make_batch(), self._gated_policy(self._recipe.method()), self._index, self._open_journal())
+
+    def _open_journal(self) -> JournalWriter | None:
+        place = self._job.journal
+        return JournalWriter(place, self._index, bool(self._settings.most_queries)) if place else None
 
     def skip_to_episode(self, episode: int) -> None:
         """Go on from this episode after a restore, so that no episode is played twice."""
@@ -112,6 +120,8 @@ class RolloutWorker(EvaluationWorker):
             busy_seconds=self._last_sample_end - started,
             next_episode=self._next_episode,
             queries_spent=batch.queries,
+            queries=batch.queries,
+            journal=batch.journal,
             is_empty=not (batch.steps or batch.queries or len(batch.labels.get("action", ()))),
         )
 
@@ -130,7 +140,7 @@ class RolloutWorker(EvaluationWorker):
 
     def _is_worth_keeping(self, batch: SampleBatch) -> bool:
         """Let a run that fails at once, having paid next to nothing, leave no folder in the way of the next try."""
-        was_costly = bool(self._settings.most_queries) or self._expert.seconds > _TRIFLING_SECONDS
+        was_costly = bool(self._settings.most_queries or batch.journal) or self._expert.seconds > _TRIFLING_SECONDS
         return batch.version > 0 or (was_costly and len(batch.labels["step"]) > 0)
 
     def _receive(self, snapshot: PolicySnapshot) -> None:

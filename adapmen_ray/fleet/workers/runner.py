@@ -1,5 +1,6 @@
 """This is the sampling half of Algorithm 1: step the environments under the gate, and sum the steps up as a batch."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import (
+    ALL_TIMED_PARTS,
+    TIMED_PARTS,
     Episode,
     EpisodePosition,
     Grant,
@@ -15,29 +18,30 @@ from adapmen_ray.core.messages import (
     SampleBatch,
     Sums,
     join_rows,
+    rows_of,
     select_rows,
     where_rows,
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
-from adapmen_ray.envs.batch import EnvBatch, Outcome
+from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
 from adapmen_ray.fleet.stopping import StopSign
 from adapmen_ray.fleet.workers import positions
-from adapmen_ray.fleet.workers.records import Hindsight, Record, as_rows
+from adapmen_ray.fleet.workers.journal_writer import JournalWriter
+from adapmen_ray.fleet.workers.records import Answered, Hindsight, Record, as_rows
+from adapmen_ray.runs.journal import Entry
 from adapmen_ray.spaces.layout import as_next
 
-TIMED_PARTS = ("environment", "student", "expert", "gate")
-ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
 
 
 class Runner:
     """A runner takes the steps of one request, and turns them into labels and counts."""
 
-    def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int) -> None:
-        self.envs, self.gated, self._actor = envs, gated, actor
+    def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int, journal: JournalWriter | None = None) -> None:
+        self.envs, self.gated, self._actor, self._journal = envs, gated, actor, journal
         self._expert, self._method, self._architecture = gated.expert, gated.method, gated.context.architecture
         settings, ask_rule = gated.method.settings, gated.method.ask_rule_in_use
         # Elsewhere, a resumed run could not be exact anyway.
@@ -45,6 +49,8 @@ class Runner:
         self.position: EpisodePosition | None = None
         self._idle_batch: SampleBatch | None = None
         self._records: list[Record] = []  # The steps of the present request, until they are summed up.
+        self._late: list[Answered] = []  # Its answers about steps before a crash.
+        self._noted_steps = self._noted_queries = self._version = 0  # The first two are those in the journal.
         self._notice = CostNotice(settings, gated.context.time_limit, is_due=actor == 0)
         self._stops_with_the_budget = ask_rule is not None and ask_rule.spends_budget_at_once
         steps_back = ask_rule.steps_before_a_crash if ask_rule and settings.query_budget else ()
@@ -56,6 +62,7 @@ class Runner:
     def begin_request(self) -> None:
         """Reset the counts, to which test episodes may have added since the last request."""
         self._expert.queries, self._expert.seconds, self._records = 0, 0.0, []
+        self._late, self._noted_steps, self._noted_queries = [], 0, 0
         self._expert.take_sums()
 
     @property
@@ -64,13 +71,22 @@ class Runner:
         return self._expert.queries
 
     def sample(self, snapshot: PolicySnapshot, steps: int, grant: Grant | None = None) -> SampleBatch:
-        self._expert.allowance = grant.allowance if grant else None
+        expert, self._version = self._expert, snapshot.version
+        if grant:
+            expert.allowance, expert.before_query = grant.allowance, self._journal.announce if self._journal else None
         try:
             if grant and self._stops_with_the_budget and grant.allowance < steps:
-                return self._spend_what_is_left(snapshot, steps, grant.allowance)
-            return self._summarise(*self._take_steps(steps, grant), snapshot)
+                return self._signed_off(self._spend_what_is_left(snapshot, steps, grant.allowance))
+            return self._signed_off(self._summarise(*self._take_steps(steps, grant), snapshot))
         finally:
-            self._expert.allowance = None
+            expert.allowance = expert.before_query = None
+
+    def _signed_off(self, batch: SampleBatch) -> SampleBatch:
+        """Give a finished batch the name of its journal file."""
+        if self._journal is None:
+            return batch
+        self._journal.forget_pending()
+        return replace(batch, journal=self._journal.turn_over())
 
     def salvage(self, snapshot: PolicySnapshot) -> SampleBatch | None:
         """Sum up the steps of a request that an exception has cut off, or return None if it took none."""
@@ -80,24 +96,29 @@ class Runner:
         self.envs.finished = self.envs.finished[: sum(np.count_nonzero(record.ended) for record in records)]
         batch = self._summarise(records, dict.fromkeys(ALL_TIMED_PARTS, 0.0), snapshot, is_whole=False)
         self.position = None
-        return replace(batch, position=None)
+        return self._signed_off(replace(batch, position=None))
 
     def _spend_what_is_left(self, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
-        if left or self._idle_batch is None:  # Even an idle batch needs the shapes of the columns.
-            batch = self._summarise(*self._take_steps(max(left, 1), None), snapshot)
+        def is_spent() -> bool:
+            return self._expert.queries >= left and not self.gated.plans.is_following
+
+        if not is_spent() or self._idle_batch is None:  # Even an idle batch needs the shapes of the columns.
+            batch = self._summarise(*self._take_steps(steps, None, is_spent), snapshot)
             self._idle_batch = emptied(batch)
         else:
             batch = replace(emptied(self._idle_batch), version=snapshot.version)
-        idle = 0 if batch.steps < left and batch.queries < left else max(steps - batch.steps, 0)  # It may be cut short.
+        idle = max(steps - batch.steps, 0) if is_spent() else 0  # It may have been cut short.
         return replace(batch, steps=batch.steps + idle, sums=batch.sums | {IDLE_STEPS: idle})
 
-    def _take_steps(self, steps: int, grant: Grant | None) -> tuple[list[Record], Sums]:
+    def _take_steps(
+        self, steps: int, grant: Grant | None, is_done: Callable[[], bool] = bool
+    ) -> tuple[list[Record], Sums]:
         """Step the environments, and return a record of each step and the seconds that each part took."""
-        envs, expert, architecture = self.envs, self._expert, self._architecture
+        envs, expert, architecture, journal = self.envs, self._expert, self._architecture, self._journal
         records, sees_columns = self._records, architecture.input_layout is architecture.label_layout
         steps_left, asked, stop_sign = steps, 0, StopSign(on_ray=self._method.settings.actors > 0)
         started, stepping, self.gated.student_seconds = perf_counter(), 0.0, 0.0
-        while steps_left > 0 and not (records and stop_sign.is_up()):
+        while steps_left > 0 and not (records and (stop_sign.is_up() or is_done())):
             rate = grant.rate(steps, steps_left, asked) if grant else 1
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
@@ -106,39 +127,63 @@ class Runner:
             queries, seconds = expert.queries, expert.seconds
 
             gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, some_live, rate)
-            decided = perf_counter()
             try:
+                is_paid = expert.queries > queries or gated.planned
+                if is_paid and journal and journal.is_worth_it(expert.seconds - seconds):
+                    self._write_to_journal(journal, Record.unfinished(live, episodes, columns, gated))
+                decided = perf_counter()
                 records.append(Record(live, episodes, columns, gated, envs.step(gated.actions)))
             except BaseException:  # The answer is paid for, whatever became of the step.
-                never = np.zeros_like(live)
-                records.append(Record(live, episodes, columns, gated, Outcome(columns, never * np.nan, never, never)))
+                records.append(Record.unfinished(live, episodes, columns, gated))
                 raise
             stepping += perf_counter() - decided
 
             if grant:
-                asked += int(np.count_nonzero(gated.asked))
+                asked += int(np.count_nonzero(gated.asked)) - gated.planned
             if self._notice.is_due and self.gated.gate:
                 self._notice.add(expert.queries - queries, expert.seconds - seconds)
         student, waited = self.gated.student_seconds, expert.seconds if self.gated.gate else 0.0
         gate = perf_counter() - started - stepping - student - waited
         return records, {"environment": stepping, "student": student, "expert": waited, "gate": gate}
 
-    def _labels(self, records: list[Record], rows: Rows, storable: np.ndarray, version: int) -> Rows:
-        answered = np.concatenate([record.gated.answer.given for record in records])
-        stored = (answered if self._method.labels_every_query else rows["takeover"]) & storable
+    def _write_to_journal(self, journal: JournalWriter, present: Record) -> None:
+        """Write the steps since the last entry. This comes before the present one is taken, which may never end."""
+        records, self._noted_steps = [*self._records[self._noted_steps :], present], len(self._records) + 1
+        rows, live = as_rows(records), np.concatenate([record.live for record in records])
+        answered = Answered(self._labels(records, rows, self._version), _derived_in(records))
+        history = self._history(rows, live) if self._architecture.memory else {}
+        journal.add(self._entry_of(answered)._replace(takeovers=int((rows["takeover"] & live).sum()), history=history))
+
+    def _entry_of(self, answered: Answered) -> Entry:
+        queries, self._noted_queries = self._expert.queries - self._noted_queries, self._expert.queries
+        return Entry(0, queries, 0, self._version, self.envs.next_episode, self._expert.sums, *answered)
+
+    def _labels(self, records: list[Record], rows: Rows, version: int) -> Rows:
+        stored = np.concatenate([record.gated.answer.given for record in records])
+        if not self._method.labels_every_query:
+            stored &= rows["takeover"]
+        stored &= np.concatenate(
+            [each.live if each.gated.step.storable is None else each.gated.step.storable for each in records]
+        )
         return self._signed(select_rows(rows, stored), version)
 
     def _signed(self, labels: Rows, version: int) -> Rows:
         count = len(labels["step"])
         return labels | {"actor": np.full(count, self._actor), "version": np.full(count, version)}
 
-    def _answers_in_hindsight(self, hindsight: Hindsight, records: list[Record]) -> list[Rows]:
-        expert = self._expert
+    def _ask_in_hindsight(self, hindsight: Hindsight, records: list[Record]) -> None:
+        expert, plans = self._expert, self.gated.plans
         room = None if expert.allowance is None else expert.allowance - expert.queries
-        if not (missed := hindsight.before_crashes(records, self.envs.finished, room)):
-            return []
-        query, rows = missed
-        return [expert.ask(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=False)).label(rows)]
+        if not (missed := hindsight.before_crashes(records, self.envs.finished, room, plans.queries_for_a_crash)):
+            return
+        # An expert that works row by row is asked so too, in order that each answer is safe before the next is begun.
+        parts = [slice(None)] if expert.is_batched else [slice(row, row + 1) for row in range(len(missed[1]["step"]))]
+        for query, rows in (rows_of(missed, part) for part in parts):
+            answer = expert.ask(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=False))
+            labels = self._signed(answer.label(rows), self._version)
+            self._late.append(Answered(labels, plans.derive(answer.plans, rows)))
+            if self._journal:
+                self._journal.add(self._entry_of(self._late[-1]))
 
     def _summarise(
         self, records: list[Record], seconds: Sums, snapshot: PolicySnapshot, is_whole: bool = True
@@ -146,13 +191,11 @@ class Runner:
         rows, live = as_rows(records), np.concatenate([record.live for record in records])
         if is_whole:
             check_finite(rows["reward"][live])
-        draws = (record.gated.step.storable for record in records)
-        storable = np.concatenate([*draws]) if snapshot.label_probability < 1 else live
-        labels = self._labels(records, rows, storable, snapshot.version)
         if self._hindsight and is_whole:
-            waited, late = self._expert.seconds, self._answers_in_hindsight(self._hindsight, records)
-            labels = join_rows([labels, *(self._signed(each, snapshot.version) for each in late)])
+            waited = self._expert.seconds
+            self._ask_in_hindsight(self._hindsight, records)
             seconds["expert"] += self._expert.seconds - waited
+        answered = [Answered(self._labels(records, rows, snapshot.version), _derived_in(records)), *self._late]
         if self.tracks_position:
             self.position = positions.advance(self.position, self.envs, rows, _executed(rows))
             if self.position and (state := self.gated.policy.state) is not None:
@@ -164,7 +207,8 @@ class Runner:
             queries=self._expert.queries,
             takeovers=int((rows["takeover"] & live).sum()),
             gap_counts=histogram(rows["gap"][live]),
-            labels=labels,
+            labels=join_rows(each.labels for each in answered),
+            derived=join_rows(each.derived for each in answered),
             episodes=episodes,
             seconds=seconds,
             sums=self._take_sums(),
@@ -186,6 +230,10 @@ class Runner:
         failed[failed] = [episode.failed for episode in episodes]
         names = (*self.envs.columns, *as_next(self.envs.columns), "takeover", "terminated")
         return select_rows({name: rows[name] for name in names} | {"action": _executed(rows), "failed": failed}, live)
+
+
+def _derived_in(records: list[Record]) -> Rows:
+    return join_rows(record.gated.derived for record in records if record.gated.derived)
 
 
 def _executed(rows: Rows) -> np.ndarray:

@@ -78,7 +78,7 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
         recorder = stack.enter_context(contextlib.closing(_Recorder(path, env, settings)))
         person, layout = Person(session.console, 0), Layout(env.observation_space)
         starts = partial(task.training_episode, settings.seed, 0, 1)
-        envs = SerialBatch([env], layout, head_for(env.action_space), starts, person)
+        envs = SerialBatch([env], layout, head_for(env.action_space), starts, _Follower(person))
         envs.restart()
         panels = dict.fromkeys(("has_student", "shows_gap", "has_queue"), False)
         session.open(controls, {"env": settings.env, "method": "record", "episodes": settings.episodes} | panels)
@@ -92,6 +92,19 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
             recorder.save_if_due()
         session.finish()
     return [point["return"] for point in curve], person.seconds / 60
+
+
+class _Follower:
+    """This tells a person of each new episode. `_step` shows them the actions."""
+
+    def __init__(self, person: Person) -> None:
+        self._person = person
+
+    def start_episode(self, index: int, env: Env) -> None:
+        self._person.start_episode(index, env)
+
+    def executed(self, actions: np.ndarray, live: np.ndarray) -> None:
+        pass
 
 
 def _step(envs: SerialBatch, person: Person, max_steps: int) -> Rows:

@@ -7,6 +7,7 @@ import numpy as np
 
 from adapmen_ray.core.gated_policy import GatedPolicy, GatedStep
 from adapmen_ray.core.messages import (
+    TIMED_PARTS,
     Grant,
     PolicySnapshot,
     Rows,
@@ -18,7 +19,7 @@ from adapmen_ray.core.messages import (
 )
 from adapmen_ray.core.threshold import EXPERT_DRIVES, histogram
 from adapmen_ray.envs.batch import EnvBatch
-from adapmen_ray.fleet.workers.runner import TIMED_PARTS, Runner
+from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.pending import PendingLabels
 from adapmen_ray.plugins.human.person import NoAnswerYet, Person

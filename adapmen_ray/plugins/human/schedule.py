@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.ledger import QueryLedger
+from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import SampleResult
@@ -16,9 +17,14 @@ class PersonSchedule(Schedule):
     """A PersonSchedule lets the actor that has the person's attention run any number of rounds ahead."""
 
     def __init__(
-        self, settings: Settings, workers: WorkerGroup, learner: Actor[LearnerActor], ledger: QueryLedger | None
+        self,
+        settings: Settings,
+        workers: WorkerGroup,
+        learner: Actor[LearnerActor],
+        ledger: QueryLedger | None,
+        recovery: Recovery,
     ) -> None:
-        super().__init__(settings, workers, learner, ledger)
+        super().__init__(settings, workers, learner, ledger, recovery)
         self._is_engaged = dict.fromkeys(workers.actors, True)
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:

@@ -23,32 +23,31 @@ _THROW = np.array([2.0, 1.8, 1.0, 1.0, 1.5, 1.5, 2.0, 2.0])  # Each part of a fi
 _PIXELS = 360
 
 
-def _rates(state: Any, action: Any, maths: Any) -> list[Any]:
+def _rates(state: Any, action: Any, maths: Any, mass_factor: float) -> list[Any]:
     tilt, swing, swing_rate = state[2], state[3], state[7]
     left, right = _HOVER_THRUST * (1 + action[0]), _HOVER_THRUST * (1 + action[1])
     thrust = left + right
-    tension = (
-        _LOAD_MASS * (thrust * maths.cos(swing - tilt) + _DRONE_MASS * ROD * swing_rate**2) / (_DRONE_MASS + _LOAD_MASS)
-    )
+    drone, load = mass_factor * _DRONE_MASS, mass_factor * _LOAD_MASS
+    tension = load * (thrust * maths.cos(swing - tilt) + drone * ROD * swing_rate**2) / (drone + load)
     return [
         *(state[index] for index in range(4, STATE_SIZE)),
-        (tension * maths.sin(swing) - thrust * maths.sin(tilt)) / _DRONE_MASS,
-        (thrust * maths.cos(tilt) - tension * maths.cos(swing)) / _DRONE_MASS - _GRAVITY,
+        (tension * maths.sin(swing) - thrust * maths.sin(tilt)) / drone,
+        (thrust * maths.cos(tilt) - tension * maths.cos(swing)) / drone - _GRAVITY,
         ARM * (right - left) / _INERTIA,
-        thrust * maths.sin(tilt - swing) / (_DRONE_MASS * ROD),
+        thrust * maths.sin(tilt - swing) / (drone * ROD),
     ]
 
 
-def advance(state: Any, action: Any, maths: Any) -> list[Any]:
+def advance(state: Any, action: Any, maths: Any, mass_factor: float = 1) -> list[Any]:
     """Return the state after one Runge-Kutta step. `maths` gives `sin` and `cos`, for numbers or CasADi's symbols."""
 
     def moved(rates: list[Any], share: float) -> list[Any]:
         return [state[index] + share * STEP_SECONDS * rate for index, rate in enumerate(rates)]
 
-    first = _rates(state, action, maths)
-    second = _rates(moved(first, 0.5), action, maths)
-    third = _rates(moved(second, 0.5), action, maths)
-    fourth = _rates(moved(third, 1), action, maths)
+    first = _rates(state, action, maths, mass_factor)
+    second = _rates(moved(first, 0.5), action, maths, mass_factor)
+    third = _rates(moved(second, 0.5), action, maths, mass_factor)
+    fourth = _rates(moved(third, 1), action, maths, mass_factor)
     return moved([(a + 2 * b + 2 * c + d) / 6 for a, b, c, d in zip(first, second, third, fourth, strict=True)], 1)
 
 
