@@ -131,10 +131,7 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
     if first_student:
         request = replace(request, settings=_with_network_of(first_student, request))
-    rules: dict[str, Callable[[Settings], Any]] = {"steps": _steps, "store": store}
-    if request.settings.expert_is_remote and not request.stored:  # A server is often shared, or paid for by the call.
-        rules["eval.expert"] = lambda _: False
-    settings = _fill(request, rules)
+    settings = _fill(request, {"steps": _steps, "store": store, "eval.expert": _expert_plays_tests})
     if request.stored and "steps" not in request.given:  # A smaller budget does not cut short a run that has begun.
         settings = with_values(settings, {"steps": max(settings.steps, request.stored.steps)})
     overruled = _for_a_person(request, kind) if has_person else {}
@@ -145,6 +142,10 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
 def _steps(settings: Settings) -> int:
     return max(DEFAULT_STEPS, _STEPS_PER_QUERY * (settings.query_budget or 0))
+
+
+def _expert_plays_tests(settings: Settings) -> bool:
+    return not settings.expert_is_remote  # A server is often shared, or paid for by the call.
 
 
 def _for_a_person(request: Request, kind: type[Method]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, Step, wher
 from adapmen_ray.core.method import Method
 from adapmen_ray.core.plan_follower import PlanFollower
 from adapmen_ray.core.step_expert import StepExpert
+from adapmen_ray.core.threshold import EXPERT_DRIVES
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.policy import Policy
@@ -86,8 +87,7 @@ class GatedPolicy:
             drawn = self.context.generator.random(len(elapsed)) < self._label_probability
             storable = drawn if live is None else drawn & live
         step = Step(observations, inputs, outputs, proposed, elapsed, self._p, storable, rate, masks, features)
-        planned = self.plans.recall(step)
-        step = self._choose_queries(step, planned)
+        step, planned = self._choose_queries(step, self.plans.recall(step))
         self._step_expert.begin(step, planned)
         gated = self._settle(step, self.gate.decide(step)) if self.gate else self._leave_to_the_student(step)
         if self.plans.is_following or self._step_expert.plans is not None:
@@ -95,15 +95,18 @@ class GatedPolicy:
         self.policy.executed(gated.actions)
         return gated
 
-    def _choose_queries(self, step: Step, planned: Answer | None) -> Step:
+    def _choose_queries(self, step: Step, planned: Answer | None) -> tuple[Step, Answer | None]:
+        """Return the step with its chosen rows, and what is left for the plans to answer."""
         if self.ask_rule is None:
-            return step
+            return step, planned
         wanted = self.ask_rule.choose(step)
-        if planned is not None:
+        if planned is not None and step.p == EXPERT_DRIVES:  # Otherwise a fresh answer takes a plan's place.
             wanted = wanted & ~planned.given
         step = step._replace(chosen=self.expert.affordable(wanted if step.storable is None else wanted & step.storable))
         self.ask_rule.note_granted(step)
-        return step if planned is None else step._replace(chosen=planned.given | step.chosen)
+        if planned is None or step.chosen is None or not (left := planned.given & ~step.chosen).any():
+            return step, None
+        return step._replace(chosen=step.chosen | left), planned._replace(given=left)
 
     def _follow_plans(self, gated: GatedStep, planned: Answer | None) -> GatedStep:
         step, failed = gated.step, gated.asked & ~gated.answer.given

@@ -15,7 +15,7 @@ from adapmen_ray.spaces.layout import follow, leaves_of, nest
 
 
 def read_plan(plan: Plan, space: spaces.Space[Any], head: ActionHead) -> CheckedPlan | None:
-    """Return a copy of the plan, up to its first NaN. A plan with no valid first action is a failure, and gives None."""
+    """Return a copy of the plan, up to its first NaN. With no valid first action it has failed, and gives None."""
     steps = _steps_of(plan.actions, "actions")
     length = next((index for index, action in enumerate(steps) if is_failure(action)), len(steps))
     if not length:

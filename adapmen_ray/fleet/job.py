@@ -9,7 +9,7 @@ from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.fleet import shipping
-from adapmen_ray.fleet.workers.journal_writer import JournalPlace
+from adapmen_ray.fleet.journal_writer import JournalPlace
 from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import with_values

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+from adapmen_ray.fleet.journal_writer import prefix_of
 from adapmen_ray.fleet.ledger import QueryLedger
-from adapmen_ray.fleet.workers.journal_writer import prefix_of
 from adapmen_ray.fleet.workers.rollout import SampleResult
 from adapmen_ray.runs.journal import Journal
 

@@ -17,6 +17,7 @@ from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
 from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.journal_writer import JournalPlace
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
 from adapmen_ray.fleet.ledger import QueryLedger
@@ -29,7 +30,6 @@ from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
-from adapmen_ray.fleet.workers.journal_writer import JournalPlace
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe

@@ -124,8 +124,9 @@ class RunWriter:
     def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
         self._write_settings()
         self.rounds.append(metrics)
-        self._gap_counts.setdefault("first", gap_counts)
-        self._gap_counts["last"] = gap_counts
+        if gap_counts.any():  # A round may have labels and no steps.
+            self._gap_counts.setdefault("first", gap_counts)
+            self._gap_counts["last"] = gap_counts
         self._log("train", metrics)
 
     def save_curves(self, points: list[dict[str, Any]]) -> None:

@@ -165,7 +165,7 @@ def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, 
     while issued < steps or waiting:
         if issued < steps and (not waiting or random.random() < 0.6):
             count = int(min(random.integers(1, 200), steps - issued))
-            waiting.append(ledger.grant(issued, count))
+            waiting.append(ledger.grant(issued, count, is_first_round=not issued))
             issued += count
         else:
             grant = waiting.pop(random.integers(len(waiting)))

@@ -38,6 +38,9 @@ class Reach(gymnasium.Env):
 
     observation_space, action_space = spaces.Box(-2, 2, (2,)), spaces.Box(-1, 1, (2,))
 
+    def __init__(self, step_seconds=0):
+        self._step_seconds = step_seconds
+
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self._position, self._step = self.np_random.uniform(-1, 1, 2), 0
@@ -46,6 +49,9 @@ class Reach(gymnasium.Env):
     def step(self, action):
         if _is_due("environment"):
             raise RuntimeError("the motor burnt out")
+        if _is_due("segfault"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(self._step_seconds)
         self._position, self._step = (self._position + 0.1 * action).clip(-2, 2), self._step + 1
         return np.float32(self._position), -float(np.linalg.norm(self._position)), False, self._step == 25, {}
 
@@ -59,7 +65,14 @@ def _note(mark):
         log.write(mark)
 
 
+def gives_right(observation):
+    _note("+")
+    return right(observation)
+
+
 def slow(observation):
+    if _is_due("SIGKILL"):
+        os.kill(os.getpid(), signal.SIGKILL)
     for name in ("SIGINT", "SIGTERM"):
         if done := _is_due(name):
             os.kill(int(done.read_text().split()[2]), getattr(signal, name))

@@ -19,9 +19,9 @@ from adapmen_ray.core.messages import (
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.envs.batch import EnvBatch
+from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.later.backlog import Backlog, Collected
 from adapmen_ray.fleet.objects import ObjectHandle
-from adapmen_ray.fleet.workers.journal_writer import JournalWriter
 from adapmen_ray.fleet.workers.records import Record
 from adapmen_ray.fleet.workers.rollout import HandOver, RolloutWorker, SampleResult
 from adapmen_ray.fleet.workers.runner import Runner, emptied

@@ -17,10 +17,10 @@ from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
-from adapmen_ray.fleet.workers.journal_writer import JournalWriter
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.recipe import Recipe, Survey
 from adapmen_ray.settings.sources import with_values

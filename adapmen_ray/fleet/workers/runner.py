@@ -27,9 +27,9 @@ from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
+from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.stopping import StopSign
 from adapmen_ray.fleet.workers import positions
-from adapmen_ray.fleet.workers.journal_writer import JournalWriter
 from adapmen_ray.fleet.workers.records import Answered, Hindsight, Record, as_rows
 from adapmen_ray.runs.journal import Entry
 from adapmen_ray.spaces.layout import as_next
