@@ -38,9 +38,11 @@ bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEE
 	rm -rf build .venv-wheels/adapmen_ray-*
 	touch $@
 
+# The tests use openpi's own client. It asks for NumPy 1 but runs on 2, so it comes without its dependencies.
 $(READY): setup.cfg constraints.txt
 	@test -x $(BIN)/pip || { python=$$(scripts/find-python) && "$$python" -m venv .venv; }
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps openpi-client
 	touch $@
 
 system-libraries: $(READY)
