@@ -5,11 +5,16 @@ import json
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_replay_switch, settings_help
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.registry import EXPERT_SERVICES
+from adapmen_ray.settings.sources import with_values
+
+if TYPE_CHECKING:
+    from adapmen_ray.methods.lookup import RunSettings
+    from adapmen_ray.runs.folder import RunFolder
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +41,6 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.recipe import Request
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
-    from adapmen_ray.settings.sources import with_values
     from adapmen_ray.spaces.description import check_fit
 
     folder = RunFolder.open(arguments.folder)
@@ -46,6 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     # The stored student has its network inside, so the user's module and method are left out.
     settings = with_absolute_paths(with_values(settings, {"student.module": None, "method": "adapmen"}))
+    settings = _with_expert_test_for(settings, folder, arguments.words)
     task, expert = make_task(settings), None
     try:
         expert = find_expert(settings) if settings.eval.expert else None
@@ -65,3 +70,11 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(scores))
     else:
         display.print_scores(scores)
+
+
+def _with_expert_test_for(settings: "RunSettings", folder: "RunFolder", words: list[str]) -> "RunSettings":
+    """Derive `eval.expert` again if a server takes the place of a local expert, or the other way round."""
+    if settings.expert_is_remote == folder.read_settings().expert_is_remote:
+        return settings
+    is_given = "eval.expert" in folder.request_to_resume("data=null", "ask=now", *words).given
+    return settings if is_given else with_values(settings, {"eval.expert": not settings.expert_is_remote})

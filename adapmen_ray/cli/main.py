@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from adapmen_ray import __version__
-from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, train
+from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of, full_traceback
@@ -20,7 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     add_traceback_switch(parser, default=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (train, resume, evaluate, report, export, compare):
+    for command in (train, resume, evaluate, report, export, serve, compare):
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -91,6 +91,8 @@ def fingerprint_of(job: Job) -> str | None:
     settings = with_values(job.settings, {"method": "adapmen", "student.module": None})
     if job.expert is None or settings.env.startswith(OBJECT_MARK) or settings.expert.startswith(OBJECT_MARK):
         return None
+    if settings.expert_is_remote:  # The server may have other weights by now.
+        return None
     # Neither the method, nor the student's network, nor a Q for the gate has a part in those episodes.
     job = Job(Request(settings, frozenset()), job.task, replace(job.expert, q=None))
     chosen = settings.model_dump(include=ExpertChoice.model_fields.keys() - {"seed", "expert_q"})

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.registry import EXPERT_SERVICES, SHIPPED_EXPERTS
 from adapmen_ray.settings import yaml_text
-from adapmen_ray.settings.schema import NO_EXPERT, RESOLVED_KEYS, ExpertChoice, Settings
+from adapmen_ray.settings.schema import NO_EXPERT, RESOLVED_KEYS, ExpertChoice, Settings, is_address
 from adapmen_ray.settings.sections import Section, keys_as_text
 
 SectionT = TypeVar("SectionT", bound=Section)
@@ -106,6 +106,8 @@ def anchor_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 def _anchor(reference: str, folder: Path) -> str:
     if reference in SHIPPED_EXPERTS or reference in EXPERT_SERVICES:  # These win over a file of the same name.
+        return reference
+    if is_address(reference):
         return reference
     file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
     path = folder / Path(file).expanduser()

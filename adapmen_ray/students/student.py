@@ -1,5 +1,6 @@
 """This is the student that `load_student` returns. It checks what the user passes, and hands that to a Policy."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -43,6 +44,13 @@ class Student:
         """Call this at the start of each episode. In a batch, `rows` is a mask or the indices of those that start."""
         if rows is None or len(rows := np.atleast_1d(rows)):
             self._policy.reset(rows)
+
+    def _with_own_memory(self) -> "Student":
+        """Return a student that shares this one's loaded network, and starts with an empty memory."""
+        other = object.__new__(Student)
+        vars(other).update(vars(self), _policy=copy.copy(self._policy))
+        other.reset()
+        return other
 
     def to_torch(self, module: str | None = None) -> "StudentPolicy":
         """Return a copy to train further. A student made with `student.module` needs that `file.py:attr` again."""

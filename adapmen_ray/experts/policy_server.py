@@ -1,0 +1,119 @@
+"""Make an expert of a server that speaks openpi's protocol."""
+
+import logging
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.core.plan import Plan
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.server_connection import ServerConnection, ServerFailure, checked_address
+from adapmen_ray.spaces import wire
+from adapmen_ray.spaces.description import brief
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.layout import OBSERVATION, parts_of
+
+logger = logging.getLogger(__name__)
+
+
+class PolicyServer:
+    """A PolicyServer travels to the actors, so it holds only the address. Each of them connects in `bind`."""
+
+    def __init__(self, address: str) -> None:
+        self.address = checked_address(address)
+
+    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> "RemoteExpert":
+        connection = ServerConnection(self.address)
+        connection.open()
+        has_memory = connection.metadata.get(wire.MEMORY) is True
+        if has_memory and wire.RESET in dict(parts_of(observation_space)):
+            raise AdapMenError(
+                f"The observation has the key '{wire.RESET}', which clears the memory of the server at "
+                f"{self.address}. Rename that key."
+            )
+        kind = RemoteExpertWithMemory if has_memory else RemoteExpert
+        return kind(connection, observation_space, head_for(action_space))
+
+
+class RemoteExpert:
+    """A RemoteExpert sends one observation, and returns the server's action, or its chunk of actions as a Plan."""
+
+    def __init__(self, connection: ServerConnection, space: spaces.Space[Any], head: ActionHead) -> None:
+        self._connection, self._space, self._head = connection, space, head
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "RemoteExpert":
+        """Return an expert with a connection of its own, which opens at its first query."""
+        return type(self)(ServerConnection(self._connection.address), self._space, self._head)
+
+    def __call__(self, observation: Any) -> Any:
+        actions = self._chunk_in(self._ask(self._message_of(observation)))
+        return actions[0] if len(actions) == 1 else Plan(actions)
+
+    def _ask(self, message: dict[str, Any]) -> dict[Any, Any]:
+        return self._connection.exchange(message)
+
+    def _message_of(self, observation: Any) -> dict[str, Any]:
+        value = _sendable(observation, self._space)
+        return value if isinstance(self._space, spaces.Dict) else {OBSERVATION: value}
+
+    def _chunk_in(self, reply: dict[Any, Any]) -> Any:
+        """Return the reply's actions, one for each step, up to the first that is not finite."""
+        address, head, width = self._connection.address, self._head, math.prod(self._head.shape)
+        if wire.ACTIONS not in reply:
+            raise AdapMenError(f"The reply from {address} has no key '{wire.ACTIONS}'. Make the server send it.")
+        chunk = _as_array(reply[wire.ACTIONS])
+        if chunk.dtype.kind not in "biuf":
+            raise AdapMenError(f"The actions from {address} are not an array of numbers. Make the server send one.")
+        shapes = (width,), head.shape
+        if not chunk.size or not (chunk.shape in shapes or chunk.shape[1:] in shapes):
+            raise AdapMenError(
+                f"The policy server at {address} gave actions of shape {chunk.shape}, but the environment's "
+                f"{brief(head.space)} needs (steps, {width}). Check that the server's model was made for this "
+                "environment. If it pads its actions, cut them on the server."
+            )
+        steps = int(np.isfinite(chunk).reshape(-1, width).all(1).cumprod().sum())
+        if not steps:
+            raise ServerFailure(f"{address} gave an action with NaN or infinity.")
+        return head.each(chunk.reshape(-1, *head.shape)[:steps].copy())
+
+
+class RemoteExpertWithMemory(RemoteExpert):
+    """This expert's server remembers an episode for each connection, so it is told when one starts."""
+
+    _starts_episode = True
+
+    def reset(self) -> None:
+        self._starts_episode = True
+
+    def _ask(self, message: dict[str, Any]) -> dict[Any, Any]:
+        openings = self._connection.openings
+        reply = super()._ask(message | {wire.RESET: True} if self._starts_episode else message)
+        if self._connection.openings > openings and not self._starts_episode:
+            _warn_once_of_lost_memory(self._connection.address)
+        self._starts_episode = False
+        return reply
+
+
+@cache
+def _warn_once_of_lost_memory(address: str) -> None:
+    logger.warning("The connection to %s was lost, and with it the server's memory of the episode so far.", address)
+
+
+def _sendable(value: Any, space: spaces.Space[Any]) -> Any:
+    """Return an observation as maps with text keys, lists, and arrays or scalars of the space's dtypes."""
+    if isinstance(space, spaces.Dict):
+        return {str(key): _sendable(value[key], part) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return [_sendable(each, part) for each, part in zip(value, space, strict=True)]
+    return np.asarray(value, space.dtype)[()]
+
+
+def _as_array(value: Any) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except ValueError:  # Its rows differ in length.
+        return np.array(None)
