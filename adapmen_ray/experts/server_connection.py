@@ -183,6 +183,8 @@ class ServerConnection:
                 f"The certificate of {self.address} is not trusted: {error.verify_message}. Check the host's name. "
                 "For a private certificate, name its file in the environment variable SSL_CERT_FILE."
             )
+        if isinstance(error, ssl.SSLError):
+            return _Unreachable("TLS failed, so it may need ws:// in place of wss://")
         if isinstance(error, TimeoutError):
             return _Unreachable(f"it sent no metadata in {OPEN_SECONDS:g} s")
         return _Unreachable(_quoted(getattr(error, "strerror", None) or str(error)))

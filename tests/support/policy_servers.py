@@ -28,7 +28,7 @@ class OpenpiServer:
         self.policy, self.metadata, self.key = policy, metadata or {}, key
         self.host, self.port, self._ssl, self._restart_at = host, port, ssl, set(restart_at)
         self.messages, self.answers, self.restarts, self.connections = [], 0, 0, []
-        self._lock = threading.Lock()
+        self._lock, self._is_going_down = threading.Lock(), False
 
     @property
     def address(self):
@@ -58,10 +58,12 @@ class OpenpiServer:
     def _restart(self):
         self.__exit__()
         threading.Event().wait(0.3)
-        self.restarts += 1
+        self.restarts, self._is_going_down = self.restarts + 1, False
         self.__enter__()
 
     def _admit(self, connection, request):
+        if self._is_going_down:
+            return connection.respond(503, "Restarting")
         given = request.headers.get("Authorization")
         return connection.respond(401, f"Not {given}") if self.key and given != f"Api-Key {self.key}" else None
 
@@ -73,6 +75,7 @@ class OpenpiServer:
                 with self._lock:
                     if self.answers in self._restart_at:  # It goes down with this query in its hands.
                         self._restart_at.remove(self.answers)
+                        self._is_going_down = True
                         self._cut_connections()
                         return threading.Thread(target=self._restart).start()
                     self.messages.append(msgpack_numpy.unpackb(frame))
