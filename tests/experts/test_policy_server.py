@@ -17,14 +17,16 @@ import pytest
 from gymnasium import spaces
 from openpi_client import msgpack_numpy
 from policy_servers import HANG_UP, SILENCE, OpenpiServer, balance, closed_port, served
-from toys import OBSERVATION_SPACES, draws_from, read_labels, settings_of
+from toys import ACTION_SPACES, OBSERVATION_SPACES, Spaces, draws_from, read_labels, settings_of
 
 from adapmen_ray import AdapMenError, Plan, load_student
+from adapmen_ray.core.expert import Query
 from adapmen_ray.errors import full_traceback
 from adapmen_ray.experts import server_connection
+from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.experts.policy_server import PolicyServer
 from adapmen_ray.experts.server_connection import KEY_VARIABLE, ServerFailure
-from adapmen_ray.fleet.planning import make_job
+from adapmen_ray.fleet.planning import make_job, make_task
 from adapmen_ray.students import server as student_server
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -295,6 +297,14 @@ def test_a_student_learns_from_a_server_that_now_and_then_fails(adapmen):
         summary, printed = train(adapmen, server, "steps=1000", "learner.updates=40", "eval.max_steps=200")
     assert summary["student"]["return"] >= 150 and "says: The solver diverged" in printed
     assert (summary["expert_queries"], summary["failed_queries"]) == (server.answers, server.answers // 50)
+
+
+@pytest.mark.parametrize(("actions", "action"), [("discrete", [1]), ("dict", [1, 3, 5]), ("unbounded", [2, 2])])
+def test_a_chunk_of_any_kind_of_action_reaches_the_loop_as_a_plan(actions, action):
+    with OpenpiServer(lambda _: {"actions": np.float32([action] * 8)}) as server:
+        env, settings = Spaces(SEEN, ACTION_SPACES[actions]()), settings_of(expert=server.address)
+        (plan,) = find_expert(settings).load(make_task(settings), env).ask(Query(STATE[None])).plans
+    assert plan.actions.reshape(8, -1).tolist() == [action] * 8
 
 
 @pytest.mark.slow
