@@ -17,7 +17,7 @@ import pytest
 from gymnasium import spaces
 from openpi_client import msgpack_numpy
 from policy_servers import HANG_UP, SILENCE, OpenpiServer, balance, closed_port, served
-from toys import ACTION_SPACES, OBSERVATION_SPACES, Spaces, draws_from, read_labels, settings_of
+from toys import ACTION_SPACES, OBSERVATION_SPACES, Spaces, draws_from, read_labels, settings_of, trained
 
 from adapmen_ray import AdapMenError, Plan, load_student
 from adapmen_ray.core.expert import Query
@@ -324,3 +324,13 @@ def test_a_server_plays_test_episodes_only_if_asked_and_they_are_never_reused(ad
         assert queries_of("evaluate", "run") == 40
         local = [STORED / "run-2-expert-test", f"expert={server.address}", "eval.episodes=1", "eval.max_steps=5"]
         assert (queries_of("evaluate", *local), queries_of("evaluate", *local, "eval.expert=true")) == (0, 5)
+
+
+def test_training_gives_each_environment_copy_a_connection_and_resets_it_with_each_episode():
+    task = {"env": "toys:Guess-v0", "envs_per_actor": 2, "steps": 200, "learner.updates": 1}
+    server = OpenpiServer(lambda _: {"actions": np.ones((1, 1))}, metadata={"memory": True})
+    with server, trained(expert=server.address, **task):
+        assert len(server.connections) >= 2
+        assert [index for index, each in enumerate(server.messages) if "reset" in each] == [
+            first + copy for first in range(0, 200, 20) for copy in (0, 1)
+        ]
