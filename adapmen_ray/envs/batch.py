@@ -199,8 +199,9 @@ class NativeBatch(EnvBatch):
 
     def _announce(self, starting: np.ndarray) -> None:
         if self._follower:
+            source = self._vector.source if isinstance(self._vector, Simulator) else self._vector
             for index in starting.nonzero()[0].tolist():
-                self._follower.start_episode(index, self._vector.source)
+                self._follower.start_episode(index, source)
 
 
 class SameStepBatch(NativeBatch):

@@ -1,6 +1,5 @@
 """Join keys of a Dict observation into the one vector that an expert takes, directly or through layers for each key."""
 
-import functools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.experts.layers import Layers, run
 from adapmen_ray.experts.model import Intake, Model
 from adapmen_ray.experts.recurrent import RecurrentModel
+from adapmen_ray.experts.state.hooks import forward_hooks
 from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.observations import Observations
 
@@ -68,21 +68,29 @@ def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str
 
 def behind(joiner: Joiner, expert: Any) -> Any:
     """Wrap an expert that takes the joined vector, so that it takes the whole observation."""
-    if callable(expert) and not hasattr(expert, "act"):
-        return lambda observation: expert(joiner.one(observation))
-    return _Joined(joiner, expert)
+    is_a_function = callable(expert) and not hasattr(expert, "act")
+    wrapper = _JoinedCall(joiner.one, expert) if is_a_function else _Joined(joiner, expert)
+    forward_hooks(expert, wrapper)
+    return wrapper
+
+
+class _JoinedCall:
+    """This joins the keys before it calls a function. Unlike a closure, it can be copied along with its expert."""
+
+    def __init__(self, join: Callable[[Any], np.ndarray], function: Callable[..., Any]) -> None:
+        self._join, self.__wrapped__ = join, function  # The second name gives it the function's signature.
+
+    def __call__(self, seen: Any, *more: Any, **named: Any) -> Any:
+        return self.__wrapped__(self._join(seen), *more, **named)
 
 
 class _Joined:
     """This wrapper has the same methods as its expert, and joins the keys before each call."""
 
     def __init__(self, joiner: Joiner, expert: Any) -> None:
-        def joined(method: Callable[..., Any]) -> Callable[..., Any]:
-            return functools.wraps(method)(lambda seen, *more, **named: method(joiner(seen), *more, **named))
-
         for name in ("act", "q", "distribution", "greedy_values"):
             if callable(method := getattr(expert, name, None)):
-                setattr(self, name, joined(method))
+                setattr(self, name, _JoinedCall(joiner, method))
         self.start_episode = getattr(expert, "start_episode", None)
         self.action_space = getattr(expert, "action_space", None)
 

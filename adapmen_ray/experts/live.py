@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.state.hooks import EXECUTED, RESET, forward_hooks, hook_of
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -35,8 +36,20 @@ def adapt(expert: Any) -> Any:
 
         return torch_module.RslRlPolicy(expert) if "rsl_rl.MLPModel" in families else torch_module.TorchPolicy(expert)
     if callable(getattr(expert, "predict", None)) and not (callable(expert) or hasattr(expert, "act")):
-        return expert.predict
+        return _ByPredict(expert) if hook_of(expert, RESET) or hook_of(expert, EXECUTED) else expert.predict
     return expert
+
+
+class _ByPredict:
+    """This expert is an object's `predict`, together with its `reset` and `executed`."""
+
+    def __init__(self, expert: Any) -> None:
+        self._expert = expert
+        self.__module__ = type(expert).__module__  # This tells a job which file to send to the actors.
+        forward_hooks(expert, self)
+
+    def __call__(self, observation: Any) -> Any:
+        return self._expert.predict(observation)
 
 
 def _predictor(policy: Any, normalizer: Any) -> Any:

@@ -1,6 +1,7 @@
 """Turn what the user wrote after `expert=` into an expert that can be asked."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from adapmen_ray.errors import AdapMenError, account_of, suggestion
 from adapmen_ray.experts import formats, hub, keys, live
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.formats.limits import ONLY_FOR_FILES, FileOptions
+from adapmen_ray.experts.state.expert import ExpertWithState
+from adapmen_ray.experts.state.hooks import Hooks
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice, is_address
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
@@ -30,8 +33,13 @@ class ExpertSource:
     def load(self, task: Task, env: Any) -> Expert:
         """Load the expert for `env`, which is one of the task's environments or anything else with its spaces."""
         spaces = env.observation_space, env.action_space
-        expert, q = _load(self.expert, task, *spaces, self.keys), _load(self.q, task, *spaces)
-        return CheckedExpert(expert, Observations(env.observation_space), head_for(env.action_space), q)
+        make = partial(_load, self.expert, task, *spaces, self.keys)
+        expert, q = make(), _load(self.q, task, *spaces)
+        observations, head = Observations(env.observation_space), head_for(env.action_space)
+        if not (hooks := Hooks(expert)):
+            return CheckedExpert(expert, observations, head, q)
+        is_a_class = isinstance(_imported(self.expert), type)
+        return ExpertWithState(expert, hooks, observations, head, q, make if is_a_class else None)
 
 
 def find_q(settings: ExpertChoice) -> ExpertSource:
@@ -94,7 +102,7 @@ def _load(
     chosen_keys: tuple[str, ...] | None = None,
 ) -> Any:
     try:
-        expert = import_attribute(source) if isinstance(source, str) else source
+        expert = _imported(source)
         expert = live.adapt(expert() if isinstance(expert, type) else expert)
     except AdapMenError:
         raise
@@ -108,6 +116,10 @@ def _load(
         return _bind(expert, task, observation_space, action_space)
     joiner = keys.Joiner(observation_space, chosen_keys)
     return keys.behind(joiner, _bind(expert, task, joiner.space, action_space))
+
+
+def _imported(source: Any) -> Any:
+    return import_attribute(source) if isinstance(source, str) else source
 
 
 def _is_model(expert: Any) -> bool:

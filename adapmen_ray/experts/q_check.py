@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.core.expert import Expert, Query
+from adapmen_ray.core.messages import flags
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
@@ -43,7 +44,8 @@ def probe_episode(env: Env, expert: Expert, start: Callable[[], Any], seed: Sequ
                 gaps = expert.ask(Query(batch, rivals=action, known_actions=own)).gaps
                 assert gaps is not None
                 gap += gaps[0]
-            observation, reward, terminated, truncated, _ = stepping.step(env, head.each(action)[0], step)
+            observation, reward, terminated, truncated, _ = stepping.step(env, head.each(action.copy())[0], step)
+            expert.executed(action, flags(1, True))
             rewards.append(reward)
             if terminated or truncated:
                 break

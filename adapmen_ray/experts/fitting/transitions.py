@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from gymnasium.spaces import Space
 
 from adapmen_ray.core.expert import Expert
-from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.core.messages import Rows, flags, join_rows
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
@@ -85,6 +85,7 @@ def play_episodes(
             observation, reward, terminated, truncated, _ = stepping.step(
                 env, head.each(executed.copy())[0], len(steps)
             )
+            expert.executed(executed, flags(1, True))
             batch, truncated = layout.stack([observation]), truncated or len(steps) + 1 >= max_steps
             row |= {"reward": np.array([reward]), **as_next(layout.encode(batch))}
             steps.append(row | {"terminated": np.array([terminated], bool), "truncated": np.array([truncated], bool)})
