@@ -22,7 +22,7 @@ Path = tuple[Any, ...]
 _MOST_PARTS, _MOST_ITEMS, _LONGEST_SEQUENCE, _MOST_NUMBERS = 400, 64, 256, 16_384
 _PLAIN = frozenset({int, bool, str, bytes, type(None)})
 _SEQUENCES = (list, deque, tuple)
-_ITERATORS = (type(iter([])), type(iter(())), type(iter(deque())), type(reversed([])))
+_ITERATORS: tuple[type, ...] = (type(iter([])), type(iter(())), type(iter(deque())), type(reversed([])))
 _IRRELEVANT = (type, ModuleType, logging.Logger, gymnasium.Space, gymnasium.Env, ActionHead, Observations)
 
 
