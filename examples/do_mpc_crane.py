@@ -22,7 +22,7 @@ START = np.array([2.5, 0.6, 0.6, 1.0, 0.3, 1.0])  # Each part of a first state i
 
 
 def rates(state, action):
-    """A trolley carries a load on a rope. The state is its place, the rope's extra length and angle, and their rates."""
+    """The state is the trolley's place, the extra length and the angle of its rope, and the rates of all three."""
     length, angle, push = 1.5 + state[1], state[2], 2 * action[0]
     swing = -(9.81 * casadi.sin(angle) + push * casadi.cos(angle) + 2 * state[4] * state[5]) / length
     return casadi.vertcat(state[3:], push - 0.1 * state[3], action[1] - state[4] - 0.5 * state[1], swing)

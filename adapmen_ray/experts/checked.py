@@ -15,7 +15,7 @@ from adapmen_ray.core.expert import Answer, Expert, Query
 from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
 from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
 from adapmen_ray.errors import AdapMenError, account_of
-from adapmen_ray.experts.failures import FailedCallError, is_failure, rows_of_reply
+from adapmen_ray.experts.failures import ExplainedFailure, FailedCallError, is_failure, rows_of_reply
 from adapmen_ray.experts.plans import read_plan
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
@@ -193,8 +193,11 @@ class CheckedExpert(Expert):
         for one in self._observations.unstack(observations):
             try:
                 reply = self._without_state(self._function(one))
-            except AdapMenError:
-                raise
+            except AdapMenError as error:
+                if not replies:
+                    raise
+                self._fatal = error  # It waits for the next query, so that the earlier rows keep their answers.
+                return replies + [FailedCallError(str(error))] * (length_of(observations) - len(replies))
             except Exception as error:
                 replies.append(self._failure("act", error))
             else:
@@ -231,6 +234,8 @@ class CheckedExpert(Expert):
             self.seconds += perf_counter() - started
 
     def _failure(self, name: str, cause: Exception) -> FailedCallError:
+        if isinstance(cause, ExplainedFailure):
+            return FailedCallError(str(cause))
         error = FailedCallError(
             f"The expert's {name} failed. Check that it takes observations of {brief(self._observations.space)}. "
             f"{account_of(cause)}"

@@ -12,6 +12,10 @@ class FailedCallError(AdapMenError):
     """The expert's own code raised an exception."""
 
 
+class ExplainedFailure(Exception):
+    """One of our own experts has failed on a query, and its message says all there is to say."""
+
+
 def is_failure(reply: Any) -> bool:
     """Say whether the reply about one state is an error, None, or holds NaN or infinity."""
     for part in tree.flatten(reply):

@@ -72,7 +72,11 @@ def _find(key: str, name: str, options: FileOptions) -> Any:
             f"{key}=human does not work here. A person teaches in `adapmen train`, or plays in "
             "`adapmen expert record`, whose file `fit-q` takes as data=FILE."
         )
+    if name.lower().startswith(("http://", "https://")):
+        raise AdapMenError(f"{key} is a web address. Write a policy server as ws://HOST:PORT, or download the model.")
     if is_address(name):
+        if options != FileOptions():
+            raise AdapMenError(f"{key} is a policy server, and {ONLY_FOR_FILES}")
         from adapmen_ray.experts.policy_server import PolicyServer
 
         return PolicyServer(name)

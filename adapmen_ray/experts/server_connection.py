@@ -17,6 +17,7 @@ from websockets.frames import CloseCode
 from websockets.sync.client import ClientConnection, connect
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.failures import ExplainedFailure
 from adapmen_ray.spaces import wire
 
 logger = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ _MOST_QUOTED_CHARACTERS = 1000
 _SILENT = logging.Logger("websockets", logging.CRITICAL + 1)  # The library's own log would show the key.
 
 
-class ServerFailure(Exception):
+class ServerFailure(ExplainedFailure):
     """The server has failed on one query, and may well answer the next."""
 
 

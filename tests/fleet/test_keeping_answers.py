@@ -75,6 +75,19 @@ def test_one_bad_row_of_a_batch_leaves_the_others(space, reply):
     assert answer.given.tolist() == [True, False, True] and (answer.actions[answer.given] == 1).all()
 
 
+def test_a_fatal_error_in_mid_batch_keeps_the_earlier_rows_and_stops_the_next_query():
+    def source(observation):
+        if observation[0]:
+            raise AdapMenError("The server is gone.")
+        return 1
+
+    expert = CheckedExpert(source, Observations(spaces.Box(0, 1, (1,))), head_for(spaces.Discrete(2)))
+    expert.tolerated_failures = 1
+    assert expert.ask(Query(np.array([[0], [1], [0]]))).given.tolist() == [True, False, False]
+    with pytest.raises(AdapMenError, match="gone"):
+        expert.ask(Query(np.zeros((1, 1))))
+
+
 def test_an_expert_that_never_works_stops_the_run_with_its_own_error(adapmen, tmp_path):
     code, _, errors = adapmen("train", *WORDS, "expert=faulty:never", "--out", "run")
     assert (code, faulty.calls(), (tmp_path / "run").exists()) == (1, "-----", False)

@@ -57,7 +57,9 @@ class Mixed:
     """Its rows are plans and plain actions in turn, and it has a Q."""
 
     def act(self, observations):
-        return [with_gains(each) if row % 2 == 0 else with_gains(each).actions[0] for row, each in enumerate(observations)]
+        return [
+            with_gains(each) if row % 2 == 0 else with_gains(each).actions[0] for row, each in enumerate(observations)
+        ]
 
     def q(self, observations, actions):
         return -np.square(actions - right(observations)).sum(1)

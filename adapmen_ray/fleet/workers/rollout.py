@@ -68,7 +68,7 @@ class RolloutWorker(EvaluationWorker):
     def survey(self) -> Survey:
         """Load the expert, and tell the driver what it needs for the recipe."""
         expert = self._expert
-        abilities = expert.has_q, expert.is_stateful, expert.sees_every_step
+        abilities = expert.has_q, expert.is_stateful, expert.is_stateful and expert.sees_every_step
         return Survey(*self.spaces(), *abilities, time_limit(self._env), expert.has_shortfalls)
 
     def follow_recipe(self, recipe: Recipe) -> None:
@@ -226,11 +226,11 @@ class RolloutWorker(EvaluationWorker):
             self._trains_in_own_env = True
             return batch_of(self._env, layout, head, starts, follower)
         # A stateful expert is handed each copy, and a native batch has none to hand over.
-        vector = task.make_native_batch(count) if count > 1 and not follower else None
+        vector = task.make_native_batch(count) if count > 1 and not self._expert.is_stateful else None
         if vector is not None:
             self._opened.append(vector)
             if NativeBatch.fits(vector, self._env, head, starts(self._next_episode)):
-                return NativeBatch(vector, layout, head, starts)
+                return NativeBatch(vector, layout, head, starts, follower)
         self._trains_in_own_env = not extra
         copies = [self._env] if self._trains_in_own_env else []
         copies += [self._make_env(**extra) for _ in range(count - len(copies))]
