@@ -75,6 +75,11 @@ class Controller:
         mpc.set_rterm(action=0)
         mpc.bounds["lower", "_u", "action"], mpc.bounds["upper", "_u", "action"] = -1, 1
         mpc.setup()
+        state, action = casadi.SX.sym("state", 6), casadi.SX.sym("action", 2)
+        halfway = state + STEP_SECONDS / 2 * rates(state, action)
+        following = state + STEP_SECONDS * rates(halfway, action)
+        slopes = [casadi.jacobian(following, each) for each in (state, action)]
+        self.linearise = casadi.Function("linearise", [state, action], slopes)
         self.reset()
 
     def reset(self):
@@ -87,4 +92,14 @@ class Controller:
         if not self.mpc.solver_stats["success"]:
             return None
         solution = self.mpc.opt_x_num_unscaled
-        return Plan(actions=solution["_u", :, 0], observations=solution["_x", :, 0, -1])
+        actions, states = solution["_u", :, 0], solution["_x", :, 0, -1]
+        return Plan(actions, states, self.gains(states, actions))
+
+    def gains(self, states, actions):
+        """Return d action / d state at each step, from one backward Riccati pass along the plan."""
+        value, gains = np.diag(STATE_COSTS), []
+        for step in reversed(range(HORIZON)):
+            a, b = (each.full() for each in self.linearise(states[step], actions[step]))
+            gains.append(-np.linalg.solve(ACTION_COST * np.eye(2) + b.T @ value @ b, b.T @ value @ a))
+            value = np.diag(STATE_COSTS) + a.T @ value @ (a + b @ gains[-1])
+        return gains[::-1]

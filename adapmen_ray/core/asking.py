@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from adapmen_ray.core.trainer import Trainer
 
 _RIDGE = 0.01  # λ, as a share of the labels' mean ‖φ‖².
+_SMALL_BUDGET = 200  # Below it, the share of queries that novelty and crashes draw to hopeless states can ruin a run.
 _RANK_WINDOW, _RANK_POWER = 300, 2
 
 
@@ -60,7 +61,8 @@ class AskAtRandom(AskRule):
 class AskWhenNovel(AskAtRandom):
     """This asks with a chance that grows with the state's rank in novelty.
 
-    Asking only about the most novel states would spend the budget on falls that are past saving.
+    Asking only about the most novel states would spend the budget on falls that are past saving. Under a small
+    budget it asks at random and does not look back from a crash, unless plans or a recording bring more labels.
     """
 
     steps_before_a_crash = (8, 16, 4, 32, 64)  # The most telling come first, since a grant may not pay for all.
@@ -72,7 +74,8 @@ class AskWhenNovel(AskAtRandom):
 
     @staticmethod
     def snapshot_extras(trainer: "Trainer") -> Rows:
-        return Novelty.fitted_to(trainer)
+        expected_labels = max(trainer.settings.most_queries or _SMALL_BUDGET, len(trainer.labels))
+        return Novelty.fitted_to(trainer) if expected_labels >= _SMALL_BUDGET else {}
 
     def receive(self, snapshot: PolicySnapshot) -> None:
         self._novelty = Novelty.of(snapshot)

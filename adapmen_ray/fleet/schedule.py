@@ -84,7 +84,7 @@ class Schedule:
         self._ready: list[RolloutActor] = []
         self._idle = OrderedDict[RolloutActor, None]()  # The actor that has waited longest is first.
         self._share_of: dict[RolloutActor, float] = {}
-        self._sampling_steps = self._collected_steps = 0
+        self._learned = self._sampling_steps = self._collected_steps = 0
         self._sampling: dict[Future[SampleResult], _Request] = {}
         self._collected: list[_Collected] = []
         self._learning: Future[RoundResult | None] | None = None

@@ -6,6 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
+from adapmen_ray.core.asking import Novelty
 from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import (
     ALL_TIMED_PARTS,
@@ -191,7 +192,7 @@ class Runner:
         rows, live = as_rows(records), np.concatenate([record.live for record in records])
         if is_whole:
             check_finite(rows["reward"][live])
-        if self._hindsight and is_whole:
+        if self._hindsight and is_whole and Novelty.is_in(snapshot):
             waited = self._expert.seconds
             self._ask_in_hindsight(self._hindsight, records)
             seconds["expert"] += self._expert.seconds - waited
