@@ -60,9 +60,11 @@ class StopSign:
     def __init__(self, on_ray: bool) -> None:
         ray = sys.modules["ray"] if on_ray else None
         self._is_asked = ray.get_runtime_context().is_canceled if ray else _interrupted.is_set
-        self._deadline = math.inf
+        self._deadline, self._next_look = math.inf, 0.0
 
     def is_up(self) -> bool:
-        if self._deadline == math.inf and self._is_asked():
-            self._deadline = monotonic() + GRACE_SECONDS
-        return monotonic() >= self._deadline
+        if (now := monotonic()) >= self._next_look:  # Asking Ray on every step would slow a quick simulator.
+            self._next_look = now + GRACE_SECONDS / 10
+            if self._is_asked():
+                self._deadline, self._next_look = now + GRACE_SECONDS, math.inf
+        return now >= self._deadline
