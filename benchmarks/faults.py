@@ -1,4 +1,7 @@
-"""Inject 200 seeded faults into three runs on four nodes. No label may be lost or doubled, and no budget exceeded."""
+"""Inject 200 seeded faults into three runs on four nodes. No label may be lost or doubled, and no budget exceeded.
+
+Where the expert keeps its own count of answers, only those that were in progress may fail to become labels.
+"""
 
 import contextlib
 import json
@@ -41,6 +44,7 @@ RUNS = {
 SETTLED_SECONDS = 15  # A younger actor is spared: three losses with no work in between end a run, by design.
 PARTITION_SECONDS = 90
 MEMORY_MARGIN = 6e9
+_QUERIES_AT_RISK = {"driver": 4, "node": 4, "learner": 0}  # Any other fault risks one.
 
 
 def counted_balance(observation: np.ndarray) -> int:
@@ -162,7 +166,7 @@ class FaultyRun:
         self.kill_driver()
         self._note_new_files()
         steps = sum(json.loads(pq.read_schema(file).metadata[b"round"])["steps"] for file in self.stored) + 4000
-        ledger = self.folder / "queries.json"
+        ledger = self.folder / "queries.json"  # It counts the open grants too, so the limit is never already passed.
         used = (
             json.loads(ledger.read_text())["spent"]
             if ledger.exists()
@@ -192,8 +196,12 @@ def survive(name: str) -> None:
             assert len(keys.drop_duplicates()) == len(keys) == summary["labels"] <= limit
             calls = os.path.getsize(queries.name)
             assert calls <= limit
+            if calls:
+                in_progress = sum(count * _QUERIES_AT_RISK.get(fault, 1) for fault, count in faults.items())
+                assert 0 <= calls - len(keys) <= in_progress + _QUERIES_AT_RISK["driver"], (calls, len(keys))
+                assert calls <= summary["expert_queries"] + summary["lost_queries"] <= limit
             assert ("low on memory" in run.log) >= ("memory" in faults)
-    counted = f", from {calls:,} calls of the expert" if calls else ""
+    counted = f", from {calls:,} answers by the expert's own count" if calls else ""
     print(
         f"{name}: {faults.total()} faults in {summary['env_steps']:,} steps. {len(keys):,} labels, each once{counted}, "
         f"within {budget}={limit:,}. Return {summary['student']['return']:.0f}.",

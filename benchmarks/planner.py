@@ -1,4 +1,4 @@
-"""Time the `planner` preset against the same job with a query on every step.
+"""Time the `planner` task with 500 first actions against the same job with a query on every step.
 
 Start-up and the test are off the clock.
 """
@@ -14,7 +14,7 @@ SEEDS, EPISODES = range(5), 10
 
 def seconds_of(words: str) -> tuple[float, float, float]:
     """Return the seconds for training, for one query in it, and for one action of the student."""
-    with training_of(f"planner eval.expert=false eval.episodes={EPISODES} {words}") as training:
+    with training_of(f"planner expert=slung-load-mpc eval.expert=false eval.episodes={EPISODES} {words}") as training:
         started = perf_counter()
         while not training.done:
             training.run_round()
@@ -24,9 +24,9 @@ def seconds_of(words: str) -> tuple[float, float, float]:
 
 
 if __name__ == "__main__":
-    budgeted, query, action = np.transpose([seconds_of(f"seed={seed}") for seed in SEEDS])
+    budgeted, query, action = np.transpose([seconds_of(f"seed={seed} query_budget=500") for seed in SEEDS])
     every_step, _, _ = np.transpose([seconds_of(f"seed={seed} query_budget=null") for seed in SEEDS])
-    show("the preset, training time", budgeted, ".1f", " s")
+    show("500 queries, training time", budgeted, ".1f", " s")
     show("asking on every step, training time", every_step, ".1f", " s")
     show("sooner", every_step / budgeted, ".1f", "×")
     show("a query", 1000 * query, ".1f", " ms")

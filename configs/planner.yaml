@@ -1,6 +1,7 @@
-# A slow expert: a nonlinear MPC flies a drone with a slung load. It needs pip install 'adapmen-ray[planner]'.
+# A slow expert: a nonlinear MPC flies a drone with a slung load, and returns its whole plan with feedback gains.
+# It needs pip install 'adapmen-ray[planner]'.
 env: AdapMen/SlungLoad-v0
-expert: slung-load-mpc
-query_budget: 500
+expert: slung-load-plans
+query_budget: 10
 eval:
   episodes: 10

@@ -1,7 +1,8 @@
 """Learn from a do-mpc controller that returns its whole plan. It needs `pip install do-mpc`.
 
-adapmen train env=examples/do_mpc_crane.py:Crane expert=examples/do_mpc_crane.py:Controller query_budget=20 \
-    eval.episodes=5
+Run this in the folder of the examples:
+
+adapmen train env=do_mpc_crane.py:Crane expert=do_mpc_crane.py:Controller query_budget=5 eval.episodes=5
 """
 
 import warnings

@@ -282,7 +282,10 @@ class Training:
         if self._writer:
             self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
         episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
+        counted = self._expert_test.queries
         played = self._expert_test.play(partial(self._play_test, episodes, progress, with_expert))
+        # The actors also know of a test that failed, and of earlier evaluations.
+        self._expert_test.queries = max(self._expert_test.queries, counted + self._workers.take_test_queries())
         self._expert_test.save()
         scores = {"student": score(played["student"]), "expert": expert_scores or score(played["expert"])}
         self.validation.wait()

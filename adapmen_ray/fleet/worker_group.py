@@ -1,5 +1,6 @@
 """The rollout actors form a group that takes in late ones, replaces lost ones and shares out episodes."""
 
+import contextlib
 import logging
 import math
 import time
@@ -192,6 +193,14 @@ class WorkerGroup:
             student, split, episodes, progress, with_expert=student is None or self._job.settings.eval.expert
         )
         return {name: score(each) for name, each in played.items()}
+
+    def take_test_queries(self) -> int:
+        """Return the queries that the expert's episodes have taken in the actors that are still there."""
+        queries = 0
+        for answer in [actor.call(RolloutWorker.take_test_queries) for actor in self.ready]:
+            with contextlib.suppress(ActorLostError):
+                queries += answer.result()
+        return queries
 
     def probe_q(self, probes: int, progress: Progress) -> list[Probe]:
         """Test the expert's Q on this many mistakes, or return nothing if it has no Q."""

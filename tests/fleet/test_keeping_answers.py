@@ -119,6 +119,7 @@ def test_a_failure_in_the_experts_test_costs_only_its_scores(adapmen, tmp_path):
     code, _, errors = adapmen("train", *WORDS, *words, "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (code, summary["student"]["episodes"], summary["expert"]["episodes"]) == (0, 2, 0)
+    assert summary["expert_queries"] + summary["expert_test_queries"] == len(faulty.calls()) > 40
     assert "The expert has no test scores" in errors and (tmp_path / "run/report.html").exists()
 
 

@@ -17,6 +17,7 @@ from adapmen_ray.experts import cost_notice
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
+from adapmen_ray.plugins.planner.mpc import SlungLoadPlans
 from adapmen_ray.settings.sources import from_words
 
 QUICK = ["steps=1000", "learner.updates=5", "eval.points=0", "eval.episodes=0", "eval.clip=false"]
@@ -193,13 +194,27 @@ def test_later_answers_are_all_learnt_and_never_executed(tmp_path, counters, bud
 
 @pytest.mark.slow
 def test_the_planner_preset_flies_and_teaches(adapmen, tmp_path):
-    assert (
-        adapmen("train", "planner", *QUICK, "query_budget=20", "eval.episodes=1", "eval.clip=true", "--out", "run")[0]
-        == 0
-    )
+    assert adapmen("train", "planner", *QUICK, "eval.episodes=1", "eval.clip=true", "--out", "run")[0] == 0
     summary = json.loads((tmp_path / "run/summary.json").read_text())
-    assert (summary["expert"]["success"], summary["labels"]) == (1, 20)
-    assert (tmp_path / "run/clip.webp").exists()
+    assert (summary["expert"]["success"], summary["expert_queries"]) == (1, 10)
+    assert summary["derived_labels"] > 5000 and (tmp_path / "run/clip.webp").exists()
+
+
+def test_the_planners_gains_predict_its_answer_about_a_nearby_state():
+    planner, state = SlungLoadPlans(), np.array([0.5, -0.4, 0.1, 0.2, 0.1, 0, 0.2, -0.1])
+    offset = np.random.default_rng(0).normal(0, 0.03, 8)
+    plan, nearby = planner(state), planner(state + offset).actions[0]
+    change = nearby - plan.actions[0]
+    assert np.linalg.norm(plan.gains[0] @ offset - change) < 0.15 * np.linalg.norm(change)
+
+
+@pytest.mark.parametrize(("budget", "is_novel"), [(100, False), (200, True)])
+def test_a_small_budget_is_spent_at_random_and_not_on_the_steps_before_crashes(tmp_path, counters, budget, is_novel):
+    values = {"query_budget": budget, "steps": 2000, "learner": {"updates": 1, "lr": 1e-9}}
+    with trained(tmp_path, expert="counters:Counting", **values):
+        labels = read_labels(tmp_path)
+    keys = list(zip(labels["episode"].tolist(), labels["step"].tolist(), strict=True))
+    assert (len(keys), keys != sorted(keys)) == (budget, is_novel)
 
 
 @pytest.mark.slow

@@ -50,6 +50,27 @@ def test_an_example_learns_and_exports_with_its_file_gone(adapmen, tmp_path, mon
         assert json.loads(adapmen("evaluate", "run", "--json")[1])["student"] == summary["student"]
 
 
+def test_a_do_mpc_controller_teaches_from_five_plans(adapmen, tmp_path):
+    source = Path(shutil.copy(EXAMPLES / "do_mpc_crane.py", tmp_path)).read_text()
+    command = shlex.split(ast.get_docstring(ast.parse(source)).splitlines()[-1])[1:]
+    code, _, errors = adapmen(*command, "steps=1500", "eval.episodes=1", "eval.points=0", "--out", "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (code, summary["expert_queries"]) == (0, 5), errors
+    assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
+
+
+def test_the_page_on_slow_experts_wraps_a_working_mpc(adapmen, tmp_path):
+    text = (EXAMPLES.parent / "docs/slow-experts.md").read_text().partition("## Wrapping an MPC")[2]
+    source, command = re.findall(r"(?s)```\w+\n(.*?)```", text)[:2]
+    (tmp_path / "cart.py").write_text(source)
+    code, _, errors = adapmen(
+        *shlex.split(command)[1:], "steps=1500", "eval.episodes=2", "eval.points=0", "--out", "run"
+    )
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert code == 0 and summary["derived_labels"] > 0, errors
+    assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
+
+
 def test_algorithm_1_teaches_cartpole_from_few_labels(capsys):
     result = runpy.run_path(EXAMPLES / "algorithm_1.py")
     assert result["returns"].mean() >= 475

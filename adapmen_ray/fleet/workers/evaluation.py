@@ -33,6 +33,7 @@ class EvaluationWorker:
         self._env: Any = job.task.open(job.settings.envs_per_actor)
         self._opened.append(self._env)
         self._head = head_for(self._env.action_space)
+        self._test_queries = 0
 
     @cached_property
     def _expert(self) -> Expert:
@@ -67,8 +68,17 @@ class EvaluationWorker:
             for name, policy in players.items():
                 if policy:
                     policy.reset()
-                played[name] += play(policy, split, indices[first : first + size])
+                before = 0 if policy else self._expert.queries
+                try:
+                    played[name] += play(policy, split, indices[first : first + size])
+                finally:
+                    self._test_queries += 0 if policy else self._expert.queries - before
         return played
+
+    def take_test_queries(self) -> int:
+        """Return the queries of the expert's episodes since the last call, even of those that failed."""
+        queries, self._test_queries = self._test_queries, 0
+        return queries
 
     def _play_singly(self, student: Policy | None, split: Split, indices: Sequence[int]) -> list[Episode]:
         """Play one episode with the student, or with the expert if there is no student."""
