@@ -76,7 +76,7 @@ def measure(expert: str, rows: list[tuple[str, str | None]], pool: ProcessPoolEx
             returns.append(scores)
             print(
                 f"{words.rpartition(':')[2]:<44}{scores.mean():6.1f} ({scores.min():.1f} to {scores.max():.1f}), "
-                f"{scores.mean() / full.result():.3f} of it, {crashes.mean():.1f} crashes (at most {crashes.max():.0f})",
+                f"{scores.mean() / full.result():.3f} of it, {crashes.mean():.1f} crashes (up to {crashes.max():.0f})",
                 flush=True,
             )
         if len(returns) == 2:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+_ZERO = np.zeros((), np.float32)  # NumPy would convert a Python number anew on every call.
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -37,6 +39,19 @@ def run(layers: Layers, values: np.ndarray) -> np.ndarray:
     for each in layers:
         values = OPERATIONS[each.kind](values, *each.arrays)
     return values
+
+
+def are_equal(ours: Layers, theirs: Layers) -> bool:
+    return len(ours) == len(theirs) and all(
+        one.kind == other.kind and all(map(np.array_equal, one.arrays, other.arrays))
+        for one, other in zip(ours, theirs, strict=True)
+    )
+
+
+def _dense(values: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    sums = values.dot(weight)
+    sums += bias
+    return sums
 
 
 def _convolve(values: np.ndarray, weight: np.ndarray, bias: np.ndarray, stride: np.ndarray) -> np.ndarray:
@@ -76,7 +91,7 @@ def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) ->
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    "dense": lambda values, weight, bias: values.dot(weight) + bias,
+    "dense": _dense,
     "convolution": _convolve,
     "standardize": lambda values, mean, scale: (values - mean) / scale,
     "normalize": _normalize,
@@ -86,7 +101,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "flatten": lambda values: values.reshape(len(values), -1),
     "channels_first": lambda values: values.transpose(0, 3, 1, 2),
     "tanh_where": lambda values, mask: np.where(mask, np.tanh(values), values),
-    "relu": lambda values: np.maximum(values, 0),
+    "relu": lambda values: np.maximum(values, _ZERO),
     "tanh": np.tanh,
     "sigmoid": _sigmoid,
     "leakyrelu": lambda values: np.maximum(values, 0.01 * values),

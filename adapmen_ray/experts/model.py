@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs
-from adapmen_ray.experts.layers import Layers, layer, run
+from adapmen_ray.experts.layers import Layers, are_equal, layer, run
 from adapmen_ray.experts.per_copy import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
@@ -90,6 +91,10 @@ class ModelExpert:
         self._model, self._head = model, head_for(action_space)
         self._inputs = Intake(model.observation_space, observation_space)
         check_fit(f"model {model.name}", model, self._inputs.space, action_space)
+        self._critics_share_inputs = all(
+            are_equal(one.features, other.features) and are_equal(one.action, other.action)
+            for one, other in pairwise(model.critics)
+        )
         if model.policy is not None or model.greedy:
             self.act: Callable[..., Any] = self._act
         if model.critics:
@@ -124,10 +129,13 @@ class ModelExpert:
         if self._head.has_q_table:
             return self.values(observations)[np.arange(len(actions)), self._head.targets(actions)]
         inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
-        return sum(
-            run(critic.head, np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1))[:, 0]
-            for critic in self._model.critics
-        )
+        total: Any = 0
+        joined = None
+        for critic in self._model.critics:
+            if joined is None or not self._critics_share_inputs:
+                joined = np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1)
+            total = total + run(critic.head, joined)[:, 0]
+        return total
 
     def _try_once(self) -> None:
         space, actions, batch = self._inputs.observations.space, self._head, self._inputs.example()
