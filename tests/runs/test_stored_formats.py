@@ -5,6 +5,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import faulty
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -15,7 +16,9 @@ from hypothesis.extra import numpy as arrays
 from toys import draws_from, read_labels
 
 from adapmen_ray import load_student
+from adapmen_ray.core.messages import join_rows
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import from_column, to_table
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -66,6 +69,20 @@ def test_a_pickled_torch_module_acts_as_its_student_does():
     )
     observations = student._layout.stack(draws_from(student.observation_space))
     np.testing.assert_allclose(policy(observations)[0].detach(), student.act(observations), atol=1e-5)
+
+
+def test_the_journal_of_a_run_that_was_killed_in_its_first_round_still_gives_its_answers(adapmen, tmp_path):
+    faulty.prepare()
+    assert adapmen("resume", shutil.copytree(STORED / "killed-run-1", tmp_path / "run"))[0] == 0
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (summary["labels"], summary["lost_queries"], len(faulty.calls())) == (19, 1, 16)
+
+
+def test_stored_derived_labels_come_back_with_their_rounds():
+    log = LabelLog(STORED / "run-2-plans/labels")
+    derived = join_rows(batch.derived for batch in log.read_after(0))
+    assert len(derived["ahead"]) == 3 * 89
+    np.testing.assert_allclose(derived["action"], -0.4 * derived["observation"], atol=1e-5)
 
 
 def test_a_stored_q_still_gates(adapmen, tmp_path):
