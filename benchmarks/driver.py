@@ -19,6 +19,7 @@ import ray
 
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.placement import Placement
+from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.fleet.worker_group import WorkerGroup
@@ -57,7 +58,7 @@ class SimulatedFleet:
         if method == "sample":
             self.requests += 1
             version, steps, _ = arguments
-            self.calls.append((future, SampleResult(steps, version, steps, 1.0, 0, 0, False)))
+            self.calls.append((future, SampleResult(steps, version, steps, 1.0, 0, 0, 0, None, False)))
         elif method == "learn":
             self.counts = {"round": self.counts["round"] + 1, "env_steps": self.counts["env_steps"] + sum(arguments[0])}
             future.set_result(SimpleNamespace(snapshot=self.counts["round"], metrics=self.counts))
@@ -75,7 +76,7 @@ def simulated_seconds(count: int) -> float:
     fleet, job = SimulatedFleet(), job_of(f"cartpole actors={count} steps=1000000000")
     with mock.patch.object(actors, "_actor_class", lambda _: fleet):
         workers = WorkerGroup(job, Placement(rollout={}, placeable=count))
-        schedule = Schedule(job.settings, workers, actors.Actor("The learner", "", {}))
+        schedule = Schedule(job.settings, workers, actors.Actor("The learner", "", {}), None, Recovery(None, None))
     workers.wait_until_ready()
     wait = workers.wait
     workers.wait = lambda *futures: fleet.end_a_call() or wait(*futures)

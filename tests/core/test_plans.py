@@ -44,8 +44,8 @@ def errors_of(rows):
 
 @pytest.mark.parametrize("values", [{}, {"envs_per_actor": 3}, {"method": "bc"}, {"student.memory": 2}], ids=str)
 def test_actions_alone_drive_and_label_the_states_that_they_meet(tmp_path, values):
-    summary, labels = run(tmp_path, "actions_alone", **values)
-    assert summary["expert_queries"] == 12 and 40 < summary["labels"] <= 12 * planning.LENGTH / 2
+    summary, labels = run(tmp_path, "actions_alone", threshold={"rule": "fixed", "p": 0}, **values)
+    assert summary["expert_queries"] == 12 and 60 < summary["labels"] <= 12 * planning.LENGTH / 2
     assert errors_of(labels).max() < 1e-5
     assert summary["derived_labels"] == 0 and not (tmp_path / "derived-labels").exists()
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toys import settings_of
 
+from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.workers.rollout import SampleResult
 
@@ -29,7 +30,9 @@ class Sampler:
 
     def call(self, method, version, steps, grant):
         seconds, batch = steps * self.step_seconds, SimpleNamespace(actor=self.index, version=version, steps=steps)
-        return Pending(self, SampleResult(batch, version, steps, seconds, 0, 0, False), self.fleet.now + seconds)
+        return Pending(
+            self, SampleResult(batch, version, steps, seconds, 0, 0, 0, None, False), self.fleet.now + seconds
+        )
 
 
 class Fleet:
@@ -40,7 +43,7 @@ class Fleet:
     def __init__(self, step_seconds, learn_seconds=1, lose_at=None):
         self.ready = self.actors = [Sampler(self, *each) for each in enumerate(step_seconds)]
         self.indices = {actor: actor.index for actor in self.actors}
-        self.now, self.next_episodes, self.rounds = 0, {}, []
+        self.now, self.next_episodes, self.rounds = 0, dict.fromkeys(self.actors, 0), []
         self._learn_seconds, self._lose_at = learn_seconds, lose_at
 
     def counts(self):
@@ -65,7 +68,7 @@ class Fleet:
 
 def run(fleet, **values):
     settings = settings_of(actors=len(fleet.actors), **values)
-    schedule = Schedule(settings, fleet, fleet)
+    schedule = Schedule(settings, fleet, fleet, None, Recovery(None, None))
     schedule.restart()
     while schedule.next_round().metrics["env_steps"] < settings.steps:
         pass
