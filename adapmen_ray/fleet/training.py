@@ -74,7 +74,7 @@ class Training:
                 self.settings, self._workers, self._learner.actor, self.ledger, Recovery(self._journal, self.ledger)
             )
             self._set_up_learner()
-            self._learn_what_is_known()
+            self._recover()
             if self.recipe.changes_gate:
                 self._learner.actor.call(LearnerActor.restart_threshold).result()
                 self._schedule.restart()
@@ -148,16 +148,15 @@ class Training:
                     self._record(result)
         self._schedule.restart(keep_samples=True)
 
-    def _learn_what_is_known(self) -> None:
-        """Learn the recording of a warm start, and the answers that a killed run has left in its journal."""
-        recording = None if self.settings.learns_from_data_alone or self.metrics["round"] else self._job.recording
-        if recording:
+    def _warm_start(self) -> None:
+        recording = self._job.recording
+        if recording and not (self.settings.learns_from_data_alone or self.metrics["round"]):
             batch = batch_of_recording(recording, self.recipe, self._survey.has_shortfalls)
             for result in self._schedule.start_from(batch):
                 self._record(result)
-        self._recover()
 
     def _recover(self) -> None:
+        """Learn the answers that only the journal has, as after a kill, and work out what the budget has left."""
         for result in self._schedule.recover():
             self._record(result)
         if self.ledger and self._journal:
@@ -201,6 +200,7 @@ class Training:
         def advance() -> None:
             if self._learner.could_move_to_gpu():
                 self._move_learner()
+            self._warm_start()
             # A learner that restarts may find the round on disk.
             if self.metrics["round"] < wanted and (result := self._schedule.next_round()):
                 self._record(result)

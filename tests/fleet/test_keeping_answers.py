@@ -139,6 +139,7 @@ def test_a_run_that_is_cut_off_stores_every_answer_and_its_resume_spends_the_res
     assert (code, "adapmen resume run" in errors) == (1 if fault == "environment" else 130, True), errors
     kept = assert_every_answer_is_a_right_label(tmp_path / "run")
     assert 60 <= kept == json.loads((tmp_path / "run/queries.json").read_text())["spent"] < 500
+    assert not (tmp_path / "run/answer-journal").exists()
     assert adapmen("resume", "run")[0] == 0
     assert assert_every_answer_is_a_right_label(tmp_path / "run") == 500
 

@@ -55,6 +55,10 @@ class LaterRunner(Runner):
         batch = super().salvage(snapshot)
         return batch and replace(batch, queries=0)  # The backlog counts them.
 
+    def _signed_off(self, batch: SampleBatch) -> SampleBatch:
+        """Leave the journal alone, since its files go with the backlog's answers."""
+        return batch
+
     def wind_up(self, version: int) -> tuple[SampleBatch | None, int]:
         """Wait for the answers in progress. Return all that are uncollected, and the credit that was not used."""
         unused = self.backlog.withdraw_credit(self._longest_wait)
