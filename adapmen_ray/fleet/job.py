@@ -48,6 +48,12 @@ class Job:
         # The code travels by itself, and each process imports the method from it.
         return {name: value for name, value in vars(self).items() if name not in ("code", "method")}
 
+    def changed(self, **values: Any) -> "Job":
+        """Return a job with other values and the same code, which is not gathered again."""
+        job = replace(self, **values)
+        vars(job).update({name: value for name, value in vars(self).items() if name == "code"})
+        return job
+
     def with_seed(self, seed: int) -> "Job":
         request = Request(with_values(self.settings, {"seed": seed}), self.request.given | {"seed"})
         return replace(self, request=request)

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -91,9 +90,9 @@ class Training:
     def _start_actors(self, placement: Placement) -> None:
         job, writer = self._job, self._writer
         if not job.settings.learns_from_data_alone:  # Only the learner needs the rows of a warm start.
-            job = replace(job, recording=None)
+            job = job.changed(recording=None)
         if self._journal:
-            job = replace(job, journal=JournalPlace(self._journal, this_node() if job.settings.actors else None))
+            job = job.changed(journal=JournalPlace(self._journal, this_node() if job.settings.actors else None))
         self._service = service_for(job.settings)(job, placement)
         self._actors += self._service.actors
         job = self._service.workers_job

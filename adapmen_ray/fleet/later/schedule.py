@@ -1,6 +1,7 @@
 """When answers come later, the schedule goes on after the last step until the last answer is learnt."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from adapmen_ray.core.messages import Grant
@@ -18,6 +19,7 @@ class LaterSchedule(Schedule):
         super().__init__(*arguments)
         self._reports: dict[RolloutActor, LaterResult] = {}
         self._unpaid = self._extra_steps = 0
+        self._is_making_up = False
 
     def make_up_for_lost_states(self) -> None:
         """Add the steps that the rest of the budget needs, since the backlogs of a run that was cut off are gone."""
@@ -25,7 +27,7 @@ class LaterSchedule(Schedule):
             steps, budget = self._settings.steps, self._settings.most_queries or 1
             needed = min(math.ceil(self._ledger.left * steps / budget), steps)
             self._extra_steps = max(self._learned + needed - steps, 0)
-            self._last_step = steps + self._extra_steps
+            self._last_step, self._is_making_up = steps + self._extra_steps, True
 
     def _has_work(self, actor: RolloutActor) -> bool:
         report, can_pay = self._reports.get(actor), self._ledger is None or self._ledger.left > 0
@@ -63,7 +65,11 @@ class LaterSchedule(Schedule):
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
         extra = self._reports[actor].credit_wanted if actor in self._reports else 0
-        return self._ledger.grant(self._budget_step(), steps, False, self._unpaid, extra) if self._ledger else None
+        if self._ledger is None:
+            return None
+        # A resumed run has just enough steps, so no request may leave its quota to the later ones.
+        grant = self._ledger.grant(self._budget_step(), steps, False, self._unpaid, extra)
+        return replace(grant, is_firm=self._is_making_up)
 
     def _fewest_steps_to_learn(self) -> float:
         return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()
