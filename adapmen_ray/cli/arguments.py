@@ -20,6 +20,7 @@ from adapmen_ray.settings.sources import fields
 EVALUATION_KEYS = (
     "env",
     "env_kwargs",
+    "checks",
     "expert",
     "expert_vecnormalize",
     "actors",

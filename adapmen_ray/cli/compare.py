@@ -45,6 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
         header, *rows = results.write_results(finished, out)
         display.print_table(header, rows)
         print(f"Report: {out / 'report.html'}")
+        display.print_findings(results.findings_of(finished))
     if len(finished) < len(trials):
         left = (
             f"{len(trials) - len(finished)} of {len(trials)} runs did not finish. The same command goes on with them."

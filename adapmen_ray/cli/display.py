@@ -2,14 +2,16 @@
 
 import contextlib
 import math
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from adapmen_ray.findings import Finding
 from adapmen_ray.runs import tables
 
 _LOG_SECONDS = 10
@@ -60,6 +62,14 @@ def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Calla
 
 def number(value: float | None, style: str) -> str:
     return format(value, style) if value is not None and math.isfinite(value) else "-"
+
+
+def print_findings(found: Iterable[Finding]) -> None:
+    """Repeat the findings after the results, since the lines that first showed them may have scrolled away."""
+    if lines := [f"  [{finding.code}] {finding.message}" for finding in found]:
+        sys.stdout.flush()
+        count = f"{len(lines)} warnings" if len(lines) > 1 else "1 warning"
+        print(f"{count}, which docs/checks.md explains:", *lines, sep="\n", file=sys.stderr)
 
 
 def print_scores(scores: dict[str, dict[str, Any]]) -> None:

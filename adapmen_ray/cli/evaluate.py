@@ -2,21 +2,20 @@
 
 import argparse
 import json
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_replay_switch, settings_help
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.findings import Findings, warn
 from adapmen_ray.registry import EXPERT_SERVICES
 from adapmen_ray.settings.sources import with_values
 
 if TYPE_CHECKING:
     from adapmen_ray.methods.lookup import RunSettings
     from adapmen_ray.runs.folder import RunFolder
-
-logger = logging.getLogger(__name__)
+    from adapmen_ray.students.architecture import StudentModel
 
 
 def add_to(commands: Any) -> None:
@@ -32,25 +31,39 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from adapmen_ray.cli import display, scoring
-    from adapmen_ray.experts.lookup import find_expert
-    from adapmen_ray.fleet.expert_test import ExpertTest
-    from adapmen_ray.fleet.job import Job
-    from adapmen_ray.fleet.planning import make_task, with_absolute_paths
-    from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
-    from adapmen_ray.recipe import Request
+    from adapmen_ray.cli import display
+    from adapmen_ray.fleet.planning import with_absolute_paths
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
-    from adapmen_ray.spaces.description import check_fit
 
     folder = RunFolder.open(arguments.folder)
-    student, settings = (
-        read_student(folder.path),
-        folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words),
-    )
+    student = read_student(folder.path)
+    settings = folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words)
     # The stored student has its network inside, so the user's module and method are left out.
     settings = with_absolute_paths(with_values(settings, {"student.module": None, "method": "adapmen"}))
     settings = _with_expert_test_for(settings, folder, arguments.words)
+    with Findings(settings.checks).collecting() as findings:
+        scores = _score(student, settings, folder, arguments)
+    if arguments.json:
+        print(json.dumps(scores | ({"warnings": findings.records()} if findings.found else {})))
+    else:
+        display.print_scores(scores)
+    display.print_findings(findings.found)
+    findings.stop_if_asked()
+
+
+def _score(
+    student: "StudentModel", settings: "RunSettings", folder: "RunFolder", arguments: argparse.Namespace
+) -> dict[str, Any]:
+    from adapmen_ray.cli import scoring
+    from adapmen_ray.experts.lookup import find_expert
+    from adapmen_ray.fleet.expert_test import ExpertTest
+    from adapmen_ray.fleet.job import Job
+    from adapmen_ray.fleet.planning import make_task
+    from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+    from adapmen_ray.recipe import Request
+    from adapmen_ray.spaces.description import check_fit
+
     task, expert = make_task(settings), None
     try:
         expert = find_expert(settings) if settings.eval.expert else None
@@ -58,18 +71,14 @@ def run(arguments: argparse.Namespace) -> None:
         if any(word.startswith("expert=") for word in arguments.words):
             raise
         if settings.expert not in EXPERT_SERVICES:
-            logger.warning("The student plays alone. %s", error)
+            warn("expert-test-failed", f"The student plays alone. {error}")
     job = Job(Request.of(settings), task, expert)
     with scoring.workers_for(job) as workers:
         observation_space, action_space = workers.ask(EvaluationWorker.spaces)
         present = replace(student.architecture, env_observation_space=observation_space, action_space=action_space)
         check_fit("student", student.architecture, present.observation_space, present.action_space)
         workers.brief(EvaluationWorker.expect_student, present)
-        scores = scoring.score_on_test(workers, settings, student, ExpertTest(job, folder, arguments.replay_expert))
-    if arguments.json:
-        print(json.dumps(scores))
-    else:
-        display.print_scores(scores)
+        return scoring.score_on_test(workers, settings, student, ExpertTest(job, folder, arguments.replay_expert))
 
 
 def _with_expert_test_for(settings: "RunSettings", folder: "RunFolder", words: list[str]) -> "RunSettings":

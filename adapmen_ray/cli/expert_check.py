@@ -9,6 +9,7 @@ from pydantic import Field
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_settings_words, settings_help
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.findings import Findings
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words
 
@@ -39,16 +40,19 @@ def run(arguments: argparse.Namespace) -> None:
 
     if service_for(settings).needs_attendance:
         raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
-    with scoring.workers_for(make_job(settings)) as workers:
+    job = make_job(settings)
+    with Findings(settings.checks, job.findings).collecting() as findings, scoring.workers_for(job) as workers:
         metrics = scoring.score_on_test(workers, settings, None)["expert"]
         with display.progress_bar("Probing the Q", settings.probes) as update:
             probes = workers.probe_q(settings.probes, update)
     q_metrics, verdict = q_check.judge(probes)
     metrics |= q_metrics
     if arguments.json:
-        print(json.dumps(metrics))
+        print(json.dumps(metrics | ({"warnings": findings.records()} if findings.found else {})))
     else:
         for name, value in metrics.items():
             print(f"{name:<20}{'-' if value is None else round(value, 3) if isinstance(value, float) else value}")
     if settings.probes:
         print(verdict, file=sys.stderr, flush=True)
+    display.print_findings(findings.found)
+    findings.stop_if_asked()

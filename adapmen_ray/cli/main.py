@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from adapmen_ray import __version__
+from adapmen_ray import __version__, findings
 from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     sys.path.append(os.getcwd())  # For env=module:Id and expert=module:attr.
     try:
-        with sigterm_as_interrupt():
+        with sigterm_as_interrupt(), findings.Findings().collecting():
             arguments.run(arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

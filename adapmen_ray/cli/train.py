@@ -76,8 +76,12 @@ def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool 
                 training.keep_answers()
             if training.metrics["round"]:
                 print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
+            if training.settings.checks != "stop":  # Its error repeats the finding.
+                display.print_findings(training.findings.found)
             raise
     _print_results(summary, out)
+    display.print_findings(training.findings.found)
+    training.findings.stop_if_asked()
 
 
 def _start_ray(running: contextlib.ExitStack) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from adapmen_ray import registry
 from adapmen_ray.comparison.plan import Trial
 from adapmen_ray.envs.evaluation import Scores
+from adapmen_ray.findings import Finding
 from adapmen_ray.runs import plots
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.report import image_url, write_page
@@ -81,12 +82,25 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
         "comparison",
         out / "report.html",
         settings=trials[0].job.settings,
+        warnings=[(_in_brief(entries), each.code, each.message) for each, entries in findings_of(trials).items()],
         table=table,
         curves=curves,
         by_budget=by_budget,
         **named,
     )
     return table
+
+
+def findings_of(trials: list[Trial]) -> dict[Finding, list[str]]:
+    """Map each finding of the finished runs to the entries that had it."""
+    first: dict[tuple[str, str], Finding] = {}
+    entries: dict[Finding, list[str]] = {}
+    for trial in trials:
+        for record in (trial.folder.read_summary() or {}).get("warnings", ()):
+            finding = Finding(record["code"], record["message"])
+            arms = entries.setdefault(first.setdefault(finding.identity, finding), [])
+            arms += [] if trial.arm in arms else [trial.arm]
+    return entries
 
 
 def _expert_groups(arms: dict[str, list[Trial]], scores: dict[str, Scores]) -> dict[str, list[str]]:

@@ -1,21 +1,18 @@
 """A plan's predicted observations are labels, and so are points around them if it has gains. None of them happened."""
 
-import logging
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import Rows, join_rows, rows_of
 from adapmen_ray.core.plan import CheckedPlan
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.normalizer import Normalizer
-
-logger = logging.getLogger(__name__)
 
 _RELIABLE_SHARE = 0.5
 # Distances are in standard deviations of the observations.
@@ -127,9 +124,9 @@ class Tube:
         }
 
 
-@cache
 def _warn_of_a_wrong_start() -> None:
-    logger.warning(
+    findings.warn(
+        "plan-starts-elsewhere",
         "A plan's first observation is far from the one that the expert was asked about, so only its actions are used. "
-        "Give Plan.observations in the environment's own units and order, starting with the present one."
+        "Give Plan.observations in the environment's own units and order, starting with the present one.",
     )

@@ -1,19 +1,17 @@
 """An expert turns a query into an answer. This module counts the queries, wherever the expert runs."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import SHORTFALLS, Rows, Sums, length_of, map_arrays, rows_of, select_rows
 from adapmen_ray.core.plan import no_plans
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import nearest_allowed
-
-logger = logging.getLogger(__name__)
 
 MASKED_ANSWERS, FAILED_QUERIES = "masked_answers", "failed_queries"  # In the metrics and the summary.
 _FIRST_CALLS = 5  # If these all fail, the expert is broken or wrongly wired.
@@ -126,11 +124,11 @@ class Expert:
         is_masked = answer.given & (allowed != answer.actions).reshape(len(allowed), -1).any(1)
         if is_masked.any() and not self._has_warned_of_masks:
             self._has_warned_of_masks = True
-            logger.warning(
-                "The expert chose the action %s, which the environment's mask forbids. Such an answer is neither "
-                "executed nor stored, and where the expert plays alone the first allowed action runs instead. "
-                "Make the expert keep to the masks.",
-                answer.actions[is_masked][0],
+            findings.warn(
+                "actions-masked",
+                f"The expert chose the action {answer.actions[is_masked][0]}, which the environment's mask forbids. "
+                "Such an answer is neither executed nor stored, and where the expert plays alone the first allowed "
+                "action runs instead. Make the expert keep to the masks.",
             )
         self._sums[MASKED_ANSWERS] += int(is_masked.sum())
         plans = answer.plans if answer.plans is None else np.where(is_masked, no_plans(1), answer.plans)
@@ -165,7 +163,7 @@ class Expert:
         if self.tolerated_failures is None:
             raise answer.error
         if self.tolerated_failures and not self._failed_calls:
-            logger.warning("A query failed, and the run goes on without its answer. %s", answer.error)
+            findings.warn("query-failed", f"A query failed, and the run goes on without its answer. {answer.error}")
         failed = int(np.count_nonzero(~answer.given))
         self._sums[FAILED_QUERIES] += failed
         self._failed_calls += failed / len(answer.given)

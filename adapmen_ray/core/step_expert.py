@@ -1,17 +1,14 @@
 """A gate's `self.expert` keeps the answer about the present step, so that no state is paid for twice."""
 
-import logging
-from functools import cache
 from typing import Any
 
 import numpy as np
 import tree
 
+from adapmen_ray import findings
 from adapmen_ray.core.expert import Answer, Expert, Query
 from adapmen_ray.core.messages import Decision, Step, flags, length_of, rows_of, values_of_rows, where_rows
 from adapmen_ray.spaces.heads.base import ActionHead
-
-logger = logging.getLogger(__name__)
 
 
 class StepExpert:
@@ -203,11 +200,11 @@ def _as_arrays(batch: Any) -> Any:
     return tree.traverse(lambda part: None if isinstance(part, dict | tuple) else np.asarray(part), batch)
 
 
-@cache
 def _warn_of_equal_observations() -> None:
-    logger.warning(
+    findings.warn(
+        "ambiguous-rows",
         "The gate passed some rows of a step to an expert that reads the simulator, and several copies look the same, "
-        "so an answer may be another copy's. Call self.expert.act_where with the whole batch instead."
+        "so an answer may be another copy's. Call self.expert.act_where with the whole batch instead.",
     )
 
 

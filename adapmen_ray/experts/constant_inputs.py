@@ -1,12 +1,9 @@
 """Handle inputs that were constant in a model's training. Its normalisation blows up any change in them."""
 
-import logging
-
 import numpy as np
 
+from adapmen_ray import findings
 from adapmen_ray.experts.layers import Layers, layer
-
-logger = logging.getLogger(__name__)
 
 _LARGEST_DEVIATION = 1.5e-4  # VecNormalize's epsilon alone gives 1e-4.
 _MOVED = 100  # In deviations.
@@ -30,10 +27,11 @@ class ConstantInputs:
         moves = np.abs(inputs.reshape(len(inputs), -1)[:, self._places] - self._values).max(0)
         if len(moved := self._places[moves > _MOVED * _LARGEST_DEVIATION]):
             self._has_warned = True
-            logger.warning(
-                "The inputs %s were constant when %s was trained, and move here, so it may act badly. "
-                "expert_hold_constants=true shows it the values that it knows, and =false ends this warning.",
-                *(np.array2string(moved, threshold=6), name),
+            findings.warn(
+                "constant-inputs-move",
+                f"The inputs {np.array2string(moved, threshold=6)} were constant when {name} was trained, and move "
+                "here, so it may act badly. expert_hold_constants=true shows it the values that it knows, and =false "
+                "ends this warning.",
             )
 
 

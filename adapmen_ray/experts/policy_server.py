@@ -1,13 +1,12 @@
 """Make an expert of a server that speaks openpi's protocol."""
 
-import logging
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray import findings
 from adapmen_ray.core.plan import Plan
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.server_connection import ServerConnection, ServerFailure, checked_address
@@ -16,8 +15,6 @@ from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import OBSERVATION, parts_of
-
-logger = logging.getLogger(__name__)
 
 
 class PolicyServer:
@@ -93,14 +90,17 @@ class RemoteExpertWithMemory(RemoteExpert):
         openings = self._connection.openings
         reply = super()._ask(message | {wire.RESET: True} if self._starts_episode else message)
         if self._connection.openings > openings and not self._starts_episode:
-            _warn_once_of_lost_memory(self._connection.address)
+            _warn_of_lost_memory(self._connection.address)
         self._starts_episode = False
         return reply
 
 
-@cache
-def _warn_once_of_lost_memory(address: str) -> None:
-    logger.warning("The connection to %s was lost, and with it the server's memory of the episode so far.", address)
+def _warn_of_lost_memory(address: str) -> None:
+    findings.warn(
+        "server-memory-lost",
+        f"The connection to {address} was lost, and with it the server's memory of the episode so far. If its policy "
+        "has a memory, the rest of that episode may have wrong labels. Keep the server up for the whole run.",
+    )
 
 
 def _sendable(value: Any, space: spaces.Space[Any]) -> Any:

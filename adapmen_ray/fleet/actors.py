@@ -12,6 +12,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
+from adapmen_ray import findings
 from adapmen_ray.collector import making_lasting_objects
 from adapmen_ray.errors import AdapMenError, RemoteTracebackError, account_of, full_traceback
 from adapmen_ray.fleet.objects import ObjectLostError
@@ -39,29 +40,48 @@ class _Failure:
     traceback: str = ""
 
 
+@dataclass(frozen=True)
+class _WithFindings:
+    """This is a reply with all that the actor has found so far. Each has them all, since some are never read."""
+
+    value: Any
+    found: tuple[findings.Finding, ...]
+
+
+def _bare(value: Any) -> Any:
+    return value.value if isinstance(value, _WithFindings) else value
+
+
 class _Shell:
     """This Ray actor returns errors, since Ray would log a traceback for each one that is raised and never read."""
 
     _failed_start: _Failure | None = None
 
+    def __init__(self) -> None:
+        self._outbox = findings.open_outbox()
+
+    def _reply(self, value: Any) -> Any:
+        return _WithFindings(value, found) if (found := self._outbox.found) else value
+
     def install(self, code: UserCode) -> None:
         code.install()
 
-    def create(self, factory: Callable[..., Any], *args: Any, **kwargs: Any) -> _Failure | None:
+    def create(self, factory: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         try:
             with making_lasting_objects():
                 self._resident = factory(*args, **kwargs)
         except Exception as error:
             self._failed_start = _failure_of(error)
-        return self._failed_start
+        return self._reply(self._failed_start)
 
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
         if self._failed_start:
             return self._failed_start
         try:
-            return getattr(self._resident, method)(*args, **kwargs)
+            # An argument may be another call's reply.
+            return self._reply(getattr(self._resident, method)(*map(_bare, args), **kwargs))
         except Exception as error:
-            return _failure_of(error)
+            return self._reply(_failure_of(error))
 
 
 def _failure_of(error: Exception) -> _Failure:
@@ -150,6 +170,10 @@ class Future(Generic[R]):
                 return _Failure(f"{self.actor.name} was lost with its node.", NodeLostError, str(error))
             cause = re.sub(r".*Worker exit detail: |Some common causes.*", "", str(error).strip().splitlines()[-1])
             return _Failure(f"{self.actor.name} died. {cause[:300].strip()}", ActorLostError, str(error))
+        if isinstance(value, _WithFindings):
+            for finding in value.found:
+                findings.report(finding)
+            value = value.value
         if isinstance(value, _Failure):
             return _Failure(f"{self.actor.name}: {value.account}", value.kind, value.traceback)
         return value

@@ -1,11 +1,11 @@
 """Ask an actor for the report's clip. A fault here costs the clip, and never the run."""
 
 import contextlib
-import logging
 import math
 import statistics
 from typing import Any
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import PolicySnapshot
 from adapmen_ray.errors import account_of
 from adapmen_ray.fleet.actors import ActorLostError, finished
@@ -13,8 +13,6 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
-
-logger = logging.getLogger(__name__)
 
 
 class ClipRequest:
@@ -45,5 +43,5 @@ class ClipRequest:
                     return recording.result()
             return self._workers.ask(RolloutWorker.record_clip, *self._arguments)
         except Exception as error:
-            logger.warning("The report has no clip, because rendering failed. %s", account_of(error))
+            findings.warn("no-clip", f"The report has no clip, because rendering failed. {account_of(error)}")
             return None, 0

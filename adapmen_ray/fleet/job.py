@@ -8,6 +8,7 @@ from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.lookup import ExpertSource
+from adapmen_ray.findings import Finding
 from adapmen_ray.fleet import shipping
 from adapmen_ray.fleet.journal_writer import JournalPlace
 from adapmen_ray.recipe import Request
@@ -27,6 +28,7 @@ class Job:
     first_student: StudentModel | None = None  # From `student.init`.
     method: Method | None = None  # As the driver has loaded it. It stays in this process.
     journal: JournalPlace | None = None  # Where the actors keep costly answers, if there is a run folder.
+    findings: tuple[Finding, ...] = ()  # Those of reading its files.
 
     @property
     def settings(self) -> Settings:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.errors import AdapMenError
@@ -73,7 +74,7 @@ class LearnerClient:
         notes = self.actor.call(LearnerActor.build, recipe, pacing, self._first_weights).result()
         logger.info("The learner runs on the %s.", notes.name)
         if notes.warning:
-            logger.warning("%s", notes.warning)
+            findings.warn("gpu-unused", notes.warning)
         return notes.name
 
     def _await_place(self) -> None:

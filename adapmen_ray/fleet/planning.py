@@ -8,6 +8,7 @@ from adapmen_ray import registry
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.findings import Findings
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.recording import RecordingService, read_recording
 from adapmen_ray.fleet.services import ExpertService, PoolService
@@ -51,6 +52,14 @@ def make_job(
 ) -> Job:
     """Find all that the settings name. `creator` and `expert` are objects that stand in for those named."""
     request = asked if isinstance(asked, Request) else Request.of(asked)
+    with Findings(request.settings.checks).collecting() as found:
+        job = _make_job(request, creator, expert, resumed, found)
+    return replace(job, findings=found.found)
+
+
+def _make_job(
+    request: Request, creator: EnvCreator | None, expert: Any, resumed: RunFolder | None, found: Findings
+) -> Job:
     settings, first_student = with_absolute_paths(request.settings), None
     task = make_task(settings, creator)
     if settings.track:
@@ -68,7 +77,8 @@ def make_job(
     job = service_for(settings).plan(request, task, expert)
     has_begun = resumed and LabelLog(resumed.labels).rounds()  # The recording is then in its labels.
     if settings.data and not (job.recording or has_begun):
-        job = replace(job, recording=read_recording(settings))
+        with found.collecting(lasting=True):
+            job = replace(job, recording=read_recording(settings))
     return replace(job, first_student=first_student, method=method)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.cost_notice import notice_of_test_calls
+from adapmen_ray.findings import Finding, Findings, warn
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
 from adapmen_ray.fleet.expert_test import ExpertTest
@@ -35,6 +36,7 @@ from adapmen_ray.recipe import make_recipe
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.trackers import Tracker
+from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
 from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
@@ -56,6 +58,13 @@ class Training:
         resume: bool = False,
         replay_expert: bool = False,
     ) -> None:
+        self.findings = Findings(job.settings.checks, job.findings)
+        self.findings.stop_if_asked()
+        self._saved_findings: tuple[Finding, ...] | None = None
+        with self.findings.collecting():
+            self._start(job, out, needs, resume, replay_expert)
+
+    def _start(self, job: Job, out: Path | None, needs: ActorNeeds | None, resume: bool, replay_expert: bool) -> None:
         self._job, self._actors = job, list[actors.Actor[Any]]()
         self._writer = writer = RunWriter(out, resume) if out else None
         self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
@@ -63,9 +72,11 @@ class Training:
         self._has_begun = self._last_round_failed = False
         self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
         try:
+            self.keep_findings(read_warnings(writer.folder) if writer else ())
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
             self._settle_recipe()
+            self.findings.stop_if_asked()
             self.ledger = self._open_ledger()
             if self.settings.track:
                 self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
@@ -86,6 +97,17 @@ class Training:
         except BaseException:
             self.close()
             raise
+
+    def keep_findings(self, earlier: Iterable[Finding]) -> None:
+        """Take on those findings of an earlier part of the run that are about its labels, and so still hold."""
+        for finding in earlier:
+            if finding.lasting:
+                self.findings.add(finding)
+
+    def _save_findings(self) -> None:
+        if self._writer and self.settings.checks != "off" and (found := self.findings.found) != self._saved_findings:
+            write_warnings(self._writer.folder, found)
+            self._saved_findings = found
 
     def _start_actors(self, placement: Placement) -> None:
         job, writer = self._job, self._writer
@@ -116,7 +138,7 @@ class Training:
         self.recipe = make_recipe(job.request, survey, self._method, self._service.stand_in_gate(job.settings))
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
         for notice in self.recipe.notices:
-            logger.warning("%s", notice)
+            logger.info("%s", notice)
         if job.expert and (
             text := notice_of_test_calls(self.settings, survey.time_limit, len(self._expert_test.reusable))
         ):
@@ -178,7 +200,8 @@ class Training:
         self._set_up_learner(state)
 
     def _despite_faults(self, work: Callable[[], T]) -> T:
-        return despite_losses(work, self._restart_learner if self._writer else None)
+        with self.findings.collecting():
+            return despite_losses(work, self._restart_learner if self._writer else None)
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -194,6 +217,7 @@ class Training:
         return self.settings.steps if self.done else self.pacing.steps_used(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
+        self.findings.stop_if_asked()
         wanted = self.metrics["round"] + 1
 
         def advance() -> None:
@@ -208,8 +232,9 @@ class Training:
             self._despite_faults(self._schedule.restart)
         self._has_begun = self._last_round_failed = True
         try:
-            with deferring_interrupts():
+            with deferring_interrupts(), self.findings.collecting(lasting=True):
                 self._despite_faults(advance)
+            self.findings.stop_if_asked()
         except BaseException:
             self.keep_answers()
             raise
@@ -219,8 +244,9 @@ class Training:
     def keep_answers(self) -> None:
         """Store what the actors have paid for, when a run is cut off. Whatever cut it off matters more than this."""
         try:
-            for result in self._schedule.wind_up():
-                self._record(result, validates=False)
+            with self.findings.collecting(lasting=True):
+                for result in self._schedule.wind_up():
+                    self._record(result, validates=False)
         except Exception as error:
             logger.warning("The last answers could not be stored as labels. %s", error)
 
@@ -230,6 +256,7 @@ class Training:
         self._unsaved = result.snapshot
         if self._writer:
             self._writer.add_round(self.metrics, result.gap_counts)
+            self._save_findings()
         if validates:
             self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
         if self._tracker:
@@ -271,11 +298,17 @@ class Training:
         summary = self.test(progress, expert_scores)
         self.save_clip(summary)
         self.save_report()
+        self.findings.stop_if_asked()
         return summary
 
     def test(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
         self._service.finish()
-        self._despite_faults(self._store_last_rounds)
+        with self.findings.collecting(lasting=True):
+            self._despite_faults(self._store_last_rounds)
+        with self.findings.collecting():
+            return self._test(progress, expert_scores)
+
+    def _test(self, progress: Progress | None, expert_scores: Scores | None) -> dict[str, Any]:
         about: dict[str, Any] = {key: getattr(self.recipe.gate, key) for key in ("gate", "gate_name", "gate_class")}
         about |= {"device": self.device, "training_seconds": self.history.wall_seconds}
         if self._writer:
@@ -292,13 +325,19 @@ class Training:
         summary["expert_test_queries"] = self._expert_test.queries
         if self.ledger:
             summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
-        if self._writer:
-            self._writer.save_curves(self.validation.points)
-            self._writer.save_summary(summary)
         if self._tracker:
             self._tracker.add_points(self.validation.points)
             self._tracker.add_summary(summary)
+        if self._writer:
+            self._writer.save_curves(self.validation.points)
+        self._save_summary(summary)
         return summary
+
+    def _save_summary(self, summary: dict[str, Any]) -> None:
+        summary["warnings"] = self.findings.records()
+        if self._writer:
+            self._save_findings()
+            self._writer.save_summary(summary)
 
     def _play_test(
         self, episodes: int, progress: Progress | None, with_expert: bool, expert_has: int
@@ -314,16 +353,17 @@ class Training:
             if not (with_expert and self._job.expert):
                 raise
             played = play(with_expert=False)  # If this fails too, the fault was not the expert's.
-            logger.warning("The expert has no test scores, because its test failed. %s", error)
+            warn("expert-test-failed", f"The expert has no test scores, because its test failed. {error}")
             return played
 
     def save_clip(self, summary: dict[str, Any]) -> None:
         """Save the clip after `test`, and add its queries to the summary."""
         if self._writer:
-            clip, queries = self._clip.result()
+            with self.findings.collecting():
+                clip, queries = self._clip.result()
             summary["expert_test_queries"] = self._expert_test.queries = self._expert_test.queries + queries
             self._expert_test.save()
-            self._writer.save_summary(summary)
+            self._save_summary(summary)
             self._writer.save_clip(clip)
 
     def save_report(self) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from typing import Any
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.evaluation import Scores, score
@@ -71,7 +72,11 @@ class Validation:
     def wait(self) -> None:
         while self._running:
             if not (done := finished(self._running, self._job.settings.actor_timeout)):
-                logger.warning("A validation gave no answer, so the curve lacks its last points.")
+                findings.warn(
+                    "validation-hung",
+                    "A validation gave no answer, so the curve lacks its last points. Raise actor_timeout, or lower "
+                    "eval.max_steps.",
+                )
                 self._running = {}
             self._collect(done)
 

@@ -18,6 +18,7 @@ from ray.tune import PlacementGroupFactory
 
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet.placement import trial_bundles
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.rllib.config import AdapMenConfig
@@ -56,7 +57,6 @@ class AdapMen(Algorithm):
         self.env_runner_group = None
         self.callbacks = [callbacks() for callbacks in force_list(self.config.callbacks_class)]
         self._set_up_metrics()
-        self.config._warn_of_ignored()
         self._start_training(self.config.run_folder_path)
         self._evaluation: dict[str, Any] | None = None
         self._call_back("on_algorithm_init")
@@ -66,7 +66,9 @@ class AdapMen(Algorithm):
         return self._storage is not None  # RLlib drops Tune's `trial_info`.
 
     def _start_training(self, out: str | None) -> None:
-        job, needs = self.config._job(), self.config._actor_needs()
+        with Findings(self.config._settings().checks).collecting():
+            self.config._warn_of_ignored()
+            job, needs = self.config._job(), self.config._actor_needs()
         self._config_as_dict, self._reported_points, self._needs_finishing = self.config.to_dict(), 0, False
         if not (out and self._is_trial):
             self._training = Training(job, Path(out) if out else None, needs)
@@ -85,7 +87,8 @@ class AdapMen(Algorithm):
         # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
         done = training.done and "steps" in self.config.adapmen
         if done:
-            training.validation.wait()
+            with training.findings.collecting():
+                training.validation.wait()
         if len(training.validation.points) > self._reported_points:
             self._reported_points = len(training.validation.points)
             self._evaluation = {"env_runners": _episode_metrics(training.validation.points[-1])}
@@ -103,6 +106,7 @@ class AdapMen(Algorithm):
             "env_runners": env_runners | {"num_episodes_lifetime": metrics["episodes"]},
             "evaluation": self._evaluation,
             "adapmen": metrics | {"device": training.device, "run_folder": training.folder and str(training.folder)},
+            "warnings": training.findings.records(),
             "done": done,
         }
 
@@ -136,6 +140,7 @@ class AdapMen(Algorithm):
             "metrics": self._training.metrics,
             "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
             "settings": self._settings_to_keep(),
+            "warnings": [tuple(finding) for finding in self._training.findings.found],
             "training_iteration": self.iteration,
             "run_folder": self._training.folder and str(self._training.folder),
         }
@@ -164,6 +169,7 @@ class AdapMen(Algorithm):
             self._training.close()
             self._start_training(None)
             self._training.restore(*stored)
+        self._training.keep_findings(Finding(*each) for each in state.get("warnings", ()))
         self._reported_points = len(self._training.validation.points)
         self._iteration, self._evaluation = state["training_iteration"], None
 

@@ -1,7 +1,6 @@
 """These are AdapMen's settings, spelt as an RLlib config."""
 
 import inspect
-import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from ray.rllib.env.env_context import EnvContext
 from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.tune.search.sample import Domain
 
-from adapmen_ray import registry
+from adapmen_ray import findings, registry
 from adapmen_ray.envs.tasks import EnvCreator
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.fleet.job import Job, object_name
@@ -21,8 +20,6 @@ from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.schema import DEFAULT_LR, Settings
 from adapmen_ray.settings.sources import anchor_paths, fields, merge, preset_names, read_source, validate
-
-logger = logging.getLogger(__name__)
 
 _ALGORITHM = "adapmen_ray.rllib.algorithm:AdapMen"  # Named as RLlib's own registry does, since it imports this module.
 # Settings for which RLlib has a name of its own. Their values live under that name, and nowhere else.
@@ -174,4 +171,5 @@ class AdapMenConfig(AlgorithmConfig):
             and getattr(self, name) != default
         ]
         if ignored:
-            logger.warning("AdapMen does not use these RLlib settings: %s.", ", ".join(ignored))
+            names = ", ".join(ignored)
+            findings.warn("unused-settings", f"AdapMen does not use these RLlib settings: {names}. Drop them.")

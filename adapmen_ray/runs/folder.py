@@ -26,6 +26,7 @@ class RunFolder:
         self.config = path / "config.yaml"
         self.recipe = path / "recipe.json"
         self.summary = path / "summary.json"
+        self.warnings = path / "warnings.json"
         self.metrics = path / "metrics.parquet"
         self.validation = path / "validation.parquet"
         self.gaps = path / "gaps.parquet"

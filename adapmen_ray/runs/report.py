@@ -12,6 +12,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs import plots, tables
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.warnings_file import read_warnings
 from adapmen_ray.settings import yaml_text
 from adapmen_ray.settings.sources import fields
 
@@ -27,6 +28,11 @@ def write_report(folders: list[RunFolder], path: Path) -> None:
         "report",
         path,
         runs=runs,
+        warnings=[
+            (run["name"] if len(runs) > 1 else None, each["code"], each["message"])
+            for run in runs
+            for each in run["warnings"]
+        ],
         curves=curves,
         scores=tables.score_rows([run["summary"].get(who, {}) for run in runs for who in ("student", "expert")]),
         totals=tables.total_rows([run["summary"] for run in runs]),
@@ -53,6 +59,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "name": name,
         "finished": summary is not None,
         "summary": summary or {key: values[-1] for key, values in metrics.items()},
+        "warnings": summary.get("warnings", []) if summary else [each._asdict() for each in read_warnings(folder)],
         "settings": settings,
         "gate": gate,
         "given": [f"{key}={json.dumps(value).strip(chr(34))}" for key, value in given_values.items()],

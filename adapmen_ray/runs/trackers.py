@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import importlib.util
-import logging
 import math
 import os
 import time
@@ -13,11 +12,10 @@ from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
+from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import Settings
-
-logger = logging.getLogger(__name__)
 
 _PROJECT = "adapmen"
 
@@ -141,7 +139,7 @@ class Tracker:
         try:
             yield
         except Exception as error:
-            logger.warning("The run goes on without %s. %s", self._name, account_of(error))
+            findings.warn("tracker-failed", f"The run goes on without {self._name}. {account_of(error)}")
             self._service = None
 
 

@@ -178,6 +178,11 @@ class Settings(ExpertChoice):
         description="The share of queries that may fail before the run stops. A query fails if the expert raises an "
         "exception, or returns None or NaN. With 0, the first failure stops the run.",
     )
+    checks: Literal["warn", "stop", "off"] = Field(
+        "warn",
+        description="What to do when an assumption about the environment, the expert or the data does not hold: "
+        "`warn` and go on, or `stop` the run. With `off`, nothing is checked or reported.",
+    )
     expert_actors: int = Field(
         0,
         ge=0,

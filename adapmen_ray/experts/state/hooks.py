@@ -2,16 +2,14 @@
 
 import dis
 import inspect
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from adapmen_ray import findings
 from adapmen_ray.errors import account_of
 from adapmen_ray.students.student import Student
-
-logger = logging.getLogger(__name__)
 
 RESET, EXECUTED = "reset", "executed"
 _ARGUMENTS = {RESET: (), EXECUTED: ("actions",)}
@@ -95,4 +93,4 @@ class Hooks:
     def warn_once(self, text: str) -> None:
         if text not in self._warnings:
             self._warnings.add(text)
-            logger.warning("%s", text)
+            findings.warn("expert-state", text)

@@ -1,5 +1,6 @@
 """A backlog holds one actor's chosen states, and has threads that put them to the expert."""
 
+import contextvars
 import math
 import threading
 from time import perf_counter
@@ -54,7 +55,8 @@ class Backlog:
         self._error: Exception | None = None
         self._is_closed = False
         for _ in range(threads):
-            threading.Thread(target=self._feed, name="backlog", daemon=True).start()
+            context = contextvars.copy_context()  # So that the expert's findings reach this run.
+            threading.Thread(target=context.run, args=(self._feed,), name="backlog", daemon=True).start()
 
     def add(self, query: Query, labels: Rows) -> None:
         rows = (slice(index, index + 1) for index in range(len(labels["action"])))
