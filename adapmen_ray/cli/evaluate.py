@@ -64,7 +64,7 @@ def _score(
     from adapmen_ray.recipe import Request
     from adapmen_ray.spaces.description import check_fit
 
-    task, expert = make_task(settings), None
+    task, expert = make_task(settings).for_student(student.architecture.action_space), None
     try:
         expert = find_expert(settings) if settings.eval.expert else None
     except AdapMenError as error:

@@ -8,7 +8,9 @@ from typing import Any
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from adapmen_ray.envs.simulators import is_batched
+from adapmen_ray.envs.gymnasium_simulator import GymnasiumSimulator
+from adapmen_ray.envs.rsl_rl_simulator import PlaygroundSimulator, RslRlSimulator
+from adapmen_ray.envs.simulators import Simulator, is_batched, is_rsl_rls
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.user_code import import_attribute
 
@@ -31,6 +33,12 @@ class Factory:
         return env
 
 
+def as_simulator(env: Any, has_bounds: bool) -> Simulator:
+    if not is_rsl_rls(env):
+        return GymnasiumSimulator(env)
+    return (PlaygroundSimulator if PlaygroundSimulator.fits(env) else RslRlSimulator)(env, has_bounds)
+
+
 class _BatchMade(Exception):
     """This exception carries a simulator out of `gymnasium.make`, which would refuse it after making it."""
 
@@ -43,8 +51,13 @@ def from_spec(spec: EnvSpec, copies: int, kwargs: dict[str, Any]) -> Any:
     if isinstance(creator, type) and issubclass(creator, gymnasium.Env) and not _takes_copies(creator):
         return gymnasium.make(spec, **{"disable_env_checker": True, **kwargs})
 
+    # ManiSkill's entry point takes any keyword, so only its wrapper shows that `num_envs` is one of them.
+    if any(wrapper.name == "MSTimeLimit" for wrapper in spec.additional_wrappers):
+        kwargs = {_COPIES: copies} | kwargs if copies > 1 else kwargs
+
     def create(**given: Any) -> Any:
-        if is_batched(env := _call(creator, copies, given)):
+        env = _call(creator, copies, given)
+        if is_batched(env) and (is_rsl_rls(env) or not isinstance(env, gymnasium.Env)):
             raise _BatchMade(env)
         return env
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 import gymnasium
@@ -11,7 +11,8 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray.envs import making
-from adapmen_ray.envs.simulators import Simulator, as_simulator, is_batched, without_inherited_modes
+from adapmen_ray.envs.gymnasium_simulator import without_inherited_modes
+from adapmen_ray.envs.simulators import Simulator, is_batched
 from adapmen_ray.errors import AdapMenError, account_of
 
 Env = gymnasium.Env[Any, Any]
@@ -30,6 +31,7 @@ class Task:
     name: str
     source: EnvSpec | EnvCreator | making.Factory
     kwargs: dict[str, Any]
+    clip_sets_bounds: bool = field(default=True, kw_only=True)  # Of a simulator that clips its actions.
 
     one_per_process: ClassVar[bool] = False
     needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
@@ -46,6 +48,11 @@ class Task:
         """Return advice on what to write instead, if the id is an old name for a task of this kind."""
         return None
 
+    def for_student(self, action_space: spaces.Space[Any]) -> "Task":
+        """Return the task for a stored student. Earlier releases gave unbounded actions to a simulator that clips."""
+        is_unbounded = isinstance(action_space, spaces.Box) and np.isinf(action_space.high).all()
+        return replace(self, clip_sets_bounds=False) if is_unbounded else self
+
     def make(self, **extra: Any) -> Env:
         """Make a single environment, for the commands that need one. A simulator that is only a batch is refused."""
         env = self.open(1, **extra)
@@ -59,14 +66,14 @@ class Task:
 
     def open(self, copies: int, **extra: Any) -> Env | Simulator:
         """Make an environment or a simulator. `copies` sizes a simulator that exists only as a batch, if it can."""
-        key = repr((self.name, self.kwargs, copies))
+        key = repr((self.name, self.kwargs, copies, self.clip_sets_bounds))
         if key in _kept_simulators:
             return _kept_simulators[key]
         with without_inherited_modes():
             env = self._make_any(copies, {**self.kwargs, **extra})
             if not is_batched(env):
                 return env
-            simulator = as_simulator(env)
+            simulator = making.as_simulator(env, self.clip_sets_bounds)
         if Task._keeps_simulators:
             _kept_simulators[key] = simulator
         return simulator

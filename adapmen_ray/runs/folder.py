@@ -12,6 +12,7 @@ from adapmen_ray.runs.files import check_format, read_json
 from adapmen_ray.runs.label_log import DERIVED_FOLDER
 from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED
 from adapmen_ray.settings.sources import fields, from_words
+from adapmen_ray.students.architecture import StudentModel
 
 FORMAT = ("adapmen-run", 1)
 RECIPE_FORMAT = ("adapmen-recipe", 1)
@@ -77,6 +78,12 @@ class RunFolder:
         given |= {key for key, value in values.items() if key in named or value != attrgetter(key)(stored)}
         given -= {key for key in RESOLVED_KEYS if values[key] is None}
         return Request(settings, given, stored, gate and gate.gate == "surrogate")
+
+    def read_student_if_whole(self) -> StudentModel | None:
+        try:
+            return student_file.read_student(self.student)
+        except AdapMenError:
+            return None
 
     def read_summary(self) -> dict[str, Any] | None:
         """Return the summary, or None until the run has finished."""
