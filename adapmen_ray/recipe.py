@@ -22,8 +22,9 @@ from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
 from adapmen_ray.registry import HUMAN
 from adapmen_ray.settings.schema import DEFAULT_LR, DEFAULT_STEPS, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import given_keys, with_values
-from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE
+from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE, width_of
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture
+from adapmen_ray.students.lineage import lined_up
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Request:
     given: frozenset[str]
     stored: Settings | None = None  # Under `resume`, the settings with which the run has gone so far.
     used_surrogate: bool | None = None  # Under `resume`, if the run has recorded its gate.
+    earlier: Architecture | None = None  # Of the student that the run goes on from, by `resume` or `student.init`.
 
     @classmethod
     def of(cls, settings: Settings) -> "Request":
@@ -181,6 +183,7 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
     _check_expert(method, survey)
     student = request.settings.student
     bare = Architecture(*survey[:2], (), student.keys, student.module, bool(student.flatten), student.memory)
+    bare = lined_up(bare, request.earlier, is_resumed=request.stored is not None)
     # A run cannot change its network, so these are only ever filled in where they are unset.
     settings = _fill(replace(request, given=frozenset(RESOLVED_KEYS)), _network_rules(bare))
     has_gate = settings.ask == "now" and not settings.learns_from_data_alone
@@ -233,7 +236,7 @@ def _network_rules(bare: Architecture) -> Rules:
     def hidden(settings: Settings) -> tuple[int, ...]:
         if has_images:
             return 256, 256
-        if spaces.flatdim(bare.observation_space) <= _FEW_INPUTS:
+        if width_of(bare.observation_space) <= _FEW_INPUTS:
             return 64, 64, 64
         return (128, 128, 128) if settings.learner.few_labels else (128, 128)
 
@@ -266,7 +269,7 @@ def _learning_rules(bare: Architecture, uses_surrogate: bool, steps: int) -> Rul
         # A few inputs are all needed, and the lasso only blurs the student. Among hundreds, most serve to memorise.
         if bare.input_layout.images:
             return 0.0
-        inputs = spaces.flatdim(bare.observation_space)
+        inputs = width_of(bare.observation_space)
         if not settings.learner.few_labels:
             return float(inputs > _MANY_INPUTS)
         budgets = (settings.query_budget, settings.label_budget if settings.label_budget_can_bind else None)
@@ -337,9 +340,7 @@ def _notices_of_changes(request: Request, settings: Settings) -> list[str]:
 
 def _notices_of_images(architecture: Architecture) -> list[str]:
     layout, notices = architecture.input_layout, []
-    cause = (
-        "That is student.flatten=true." if architecture.flatten else "Convolutions need three axes of uint8 or floats."
-    )
+    cause = "That is student.flatten=true." if architecture.flatten else "Convolutions need three axes."
     for path, leaf in layout.leaves.items():
         shape = leaf.space.shape or ()
         looks_like_one = len(shape) > 1 and sorted(shape)[-2] >= MIN_IMAGE_SIDE

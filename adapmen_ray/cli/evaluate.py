@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,7 +63,8 @@ def _score(
     from adapmen_ray.recipe import Request
     from adapmen_ray.spaces.description import check_fit
 
-    task, expert = make_task(settings).for_student(student.architecture.action_space), None
+    architecture = student.architecture
+    task, expert = make_task(settings).for_student(architecture.action_space), None
     try:
         expert = find_expert(settings) if settings.eval.expert else None
     except AdapMenError as error:
@@ -75,9 +75,8 @@ def _score(
     job = Job(Request.of(settings), task, expert)
     with scoring.workers_for(job) as workers:
         observation_space, action_space = workers.ask(EvaluationWorker.spaces)
-        present = replace(student.architecture, env_observation_space=observation_space, action_space=action_space)
-        check_fit("student", student.architecture, present.observation_space, present.action_space)
-        workers.brief(EvaluationWorker.expect_student, present)
+        check_fit("student", architecture, architecture.part_of(observation_space), action_space)
+        workers.brief(EvaluationWorker.expect_student, architecture)
         return scoring.score_on_test(workers, settings, student, ExpertTest(job, folder, arguments.replay_expert))
 
 

@@ -11,6 +11,7 @@ from adapmen_ray.core.messages import Rows, join_rows, rows_of
 from adapmen_ray.core.plan import CheckedPlan
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import Inputs
+from adapmen_ray.spaces.text import as_numbers
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.normalizer import Normalizer
 
@@ -43,7 +44,7 @@ class Tube:
         self, architecture: Architecture, settings: Settings, generator: np.random.Generator, makes_labels: bool
     ) -> None:
         self._layout, self._head, self._generator = architecture.label_layout, architecture.head, generator
-        bounds = spaces.flatten_space(self._layout.space)
+        bounds = spaces.flatten_space(as_numbers(self._layout.space))
         assert isinstance(bounds, spaces.Box)
         self._low, self._high = bounds.low, bounds.high
         self._spread = Normalizer(bounds.high.astype(np.float64) - bounds.low)

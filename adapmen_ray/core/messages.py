@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray.spaces.layout import Inputs
+from adapmen_ray.spaces.text import codes_of
 from adapmen_ray.students.graph import Graph, Weights
 
 Rows = dict[str, np.ndarray]
@@ -174,7 +175,8 @@ def length_of(batch: Any) -> int:
 
 def values_of_rows(batch: Any) -> list[bytes]:
     """Return a key for each row, which is the same for equal numbers of any type."""
-    return [b"".join(part.astype(np.float64).tobytes() for part in row) for row in zip(*_arrays_in(batch), strict=True)]
+    columns = [codes_of(each) if each.dtype.kind in "OU" else each for each in _arrays_in(batch)]
+    return [b"".join(part.astype(np.float64).tobytes() for part in row) for row in zip(*columns, strict=True)]
 
 
 @lru_cache(256)

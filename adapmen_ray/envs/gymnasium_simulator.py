@@ -141,7 +141,7 @@ class GymnasiumSimulator(Simulator):
 
         def part(path: tuple[Any, ...]) -> np.ndarray:
             values = follow(observations, path).copy()
-            values[ended] = [own_array(follow(given[index], path)) for index in ended.nonzero()[0]]
+            values[ended] = [own_array(follow(given[index], path))[()] for index in ended.nonzero()[0]]
             return values
 
         return nest(self.observation_space, part)

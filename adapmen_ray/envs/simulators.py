@@ -15,6 +15,7 @@ from adapmen_ray import findings
 from adapmen_ray.envs.episodes import info_keys
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
+from adapmen_ray.spaces.text import is_text
 
 FINAL_OBSERVATIONS = "final_obs"
 Stepped = tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
@@ -116,7 +117,7 @@ class Simulator:
             value, space = follow(given, path), leaves[path]
             if _is_tensor(value):
                 self._device = value.device
-            array = own_array(value, space.dtype)
+            array = own_array(value, object if is_text(space) else space.dtype)
             if array.shape != (shape := (self.num_envs, *(space.shape or ()))):
                 raise AdapMenError(
                     f"The simulator gave observations of shape {array.shape}, and its {self.num_envs} copies and its "

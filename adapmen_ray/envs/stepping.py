@@ -12,6 +12,7 @@ from gymnasium import Env, spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of
+from adapmen_ray.spaces.text import is_text
 
 logger = logging.getLogger(__name__)
 
@@ -80,6 +81,10 @@ def check_observation(observation: Any, space: spaces.Space[Any]) -> None:
             raise AdapMenError(
                 f"The environment's {what} is missing, or is not an array. Make it fit observation_space."
             ) from None
+        if is_text(leaf):
+            if not isinstance(text := values.tolist(), str):
+                raise AdapMenError(f"The environment's {what} is {text!r:.60}, but its space is Text. Give a string.")
+            continue
         is_numeric, shape = values.dtype.kind in "biuf", leaf.shape or ()
         if not is_numeric or values.size != math.prod(shape):
             given = f"has the shape {values.shape}" if is_numeric else f"is {values.tolist()!r:.60}"

@@ -14,6 +14,7 @@ from adapmen_ray.envs import making
 from adapmen_ray.envs.gymnasium_simulator import without_inherited_modes
 from adapmen_ray.envs.simulators import Simulator, is_batched
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.spaces.nesting import in_order_of, leaves_of
 
 Env = gymnasium.Env[Any, Any]
 Split = Literal["validation", "test"]
@@ -32,6 +33,7 @@ class Task:
     source: EnvSpec | EnvCreator | making.Factory
     kwargs: dict[str, Any]
     clip_sets_bounds: bool = field(default=True, kw_only=True)  # Of a simulator that clips its actions.
+    action_order: spaces.Space[Any] | None = field(default=None, kw_only=True)  # Its keys set the order of actions.
 
     one_per_process: ClassVar[bool] = False
     needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
@@ -51,7 +53,7 @@ class Task:
     def for_student(self, action_space: spaces.Space[Any]) -> "Task":
         """Return the task for a stored student. Earlier releases gave unbounded actions to a simulator that clips."""
         is_unbounded = isinstance(action_space, spaces.Box) and np.isinf(action_space.high).all()
-        return replace(self, clip_sets_bounds=False) if is_unbounded else self
+        return replace(self, clip_sets_bounds=not is_unbounded, action_order=action_space)
 
     def make(self, **extra: Any) -> Env:
         """Make a single environment, for the commands that need one. A simulator that is only a batch is refused."""
@@ -66,6 +68,14 @@ class Task:
 
     def open(self, copies: int, **extra: Any) -> Env | Simulator:
         """Make an environment or a simulator. `copies` sizes a simulator that exists only as a batch, if it can."""
+        env = self._open(copies, **extra)
+        ordered = in_order_of(env.action_space, self.action_order)
+        if list(dict(leaves_of(ordered))) != list(dict(leaves_of(env.action_space))):
+            env = env if isinstance(env, Simulator) else gymnasium.Wrapper(env)
+            env.action_space = ordered
+        return env
+
+    def _open(self, copies: int, **extra: Any) -> Env | Simulator:
         key = repr((self.name, self.kwargs, copies, self.clip_sets_bounds))
         if key in _kept_simulators:
             return _kept_simulators[key]

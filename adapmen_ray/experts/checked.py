@@ -1,6 +1,5 @@
 """This is the one place that calls an expert. It batches plain functions, checks each answer and keeps the time."""
 
-import copy
 import inspect
 import threading
 from collections.abc import Callable, Sequence
@@ -218,7 +217,7 @@ class CheckedExpert(Expert):
         started, observations = perf_counter(), query.observations
         try:
             # An expert that edits its input in place must not change the labels.
-            own = observations.copy() if isinstance(observations, np.ndarray) else copy.deepcopy(observations)
+            own = self._observations.copy(observations)
             with self._lock:
                 if method not in self._told_of_copies:
                     return method(own, *more)

@@ -1,23 +1,22 @@
 """Join keys of a Dict observation into the one vector that an expert takes, directly or through layers for each key."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.experts.layers import Layers, run
 from adapmen_ray.experts.model import Intake, Model
 from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.experts.state.hooks import forward_hooks
 from adapmen_ray.spaces.description import brief
-from adapmen_ray.spaces.observations import Observations
-
-logger = logging.getLogger(__name__)
+from adapmen_ray.spaces.observations import Observations, width_of
+from adapmen_ray.spaces.text import has_text
 
 _USUAL_KEYS = ("teacher", "actor", "policy")  # rsl_rl falls back on these.
 _MOST_KEYS_TRIED = 12
@@ -37,7 +36,7 @@ class Joiner:
                 )
         self._parts = {key: Observations(space[key]) for key in keys}
         self._whole = Observations(space)
-        self.space = spaces.Box(-np.inf, np.inf, (sum(spaces.flatdim(space[key]) for key in keys),))
+        self.space = spaces.Box(-np.inf, np.inf, (sum(width_of(space[key]) for key in keys),))
 
     def __call__(self, batch: Any) -> np.ndarray:
         parts = [part.encode(batch[key]) for key, part in self._parts.items()]
@@ -48,20 +47,22 @@ class Joiner:
 
 
 def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str, ...] | None:
-    """Return keys whose widths add up to a model's input, or None if the whole observation fits or no keys do."""
-    if not isinstance(space, spaces.Dict) or width in (None, spaces.flatdim(space)):
+    """Return keys whose widths add up to a model's input, or None if no keys do. A guess is reported."""
+    if not isinstance(space, spaces.Dict) or width is None:
         return None
-    widths = {key: spaces.flatdim(part) for key, part in islice(space.items(), _MOST_KEYS_TRIED)}
-    subsets = (keys for count in range(1, len(widths) + 1) for keys in combinations(widths, count))
-    found = [keys for keys in subsets if sum(map(widths.__getitem__, keys)) == width]
+    widths = {key: width_of(part) for key, part in space.items() if not has_text(part)}
+    tried = list(widths)[:_MOST_KEYS_TRIED]
+    subsets = (keys for count in range(1, len(tried) + 1) for keys in combinations(tried, count))
+    candidates = [tuple(widths)] if sum(widths.values()) == width else subsets
+    found = [keys for keys in candidates if sum(map(widths.__getitem__, keys)) == width]
     if not found:
         return None
     chosen = next(((key,) for key in _USUAL_KEYS if (key,) in found), found[0])
     if len(found) > 1 or len(chosen) > 1:
-        logger.warning(
-            "%s takes %d numbers, so it is given %s. Other keys or another order would fit too: set expert_keys=[%s] "
-            "if that is right.",
-            *(name, width, " and then ".join(chosen), ",".join(chosen)),
+        findings.warn(
+            "guessed-keys",
+            f"{name or 'The expert'} takes {width} numbers, so it is given {' and then '.join(chosen)}. Other keys or "
+            f"another order would fit too: set expert_keys=[{','.join(chosen)}] if that is right.",
         )
     return chosen
 

@@ -15,6 +15,7 @@ from adapmen_ray.experts.per_copy import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.masks import masked
+from adapmen_ray.spaces.nesting import in_order_of
 from adapmen_ray.spaces.observations import Observations
 
 
@@ -62,6 +63,7 @@ class Intake:
     """An Intake converts the environment's observations into the input of a model's first layer."""
 
     def __init__(self, declared: spaces.Space[Any] | None, actual: spaces.Space[Any]) -> None:
+        actual = in_order_of(actual, declared, only=True)
         self.observations, self.space = Observations(actual), actual  # `space` is what the model will be given.
         self.layers: Layers = ()
         shape = actual.shape or ()

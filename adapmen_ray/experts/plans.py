@@ -12,6 +12,8 @@ from adapmen_ray.experts.failures import is_failure
 from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
+from adapmen_ray.spaces.observations import width_of
+from adapmen_ray.spaces.text import is_text
 
 
 def read_plan(plan: Plan, space: spaces.Space[Any], head: ActionHead) -> CheckedPlan | None:
@@ -32,11 +34,15 @@ def read_plan(plan: Plan, space: spaces.Space[Any], head: ActionHead) -> Checked
         return CheckedPlan(actions.copy())
     observations = _read_observations(plan.observations, space, len(steps))
     gains = None if plan.gains is None else _read_gains(plan.gains, space, head, len(steps))
-    parts = (each.reshape(len(steps), -1) for each in tree.flatten((observations, gains)) if each is not None)
-    is_finite = np.logical_and.reduce([np.isfinite(part).all(1) for part in parts])
+    parts = (each.reshape(len(steps), -1) for each in tree.flatten((observations, gains)) if _has_numbers(each))
+    is_finite = np.logical_and.reduce([np.ones(len(steps), bool), *(np.isfinite(part).all(1) for part in parts)])
     if not (length := min(length, int(is_finite.cumprod().sum()))):
         return CheckedPlan(actions.copy())
     return CheckedPlan(*rows_of((actions.copy(), observations, gains), slice(length)))
+
+
+def _has_numbers(values: np.ndarray | None) -> bool:
+    return values is not None and values.dtype != object
 
 
 def _steps_of(values: Any, name: str) -> list[Any]:
@@ -69,6 +75,8 @@ def _read_observations(given: Any, space: spaces.Space[Any], length: int) -> Any
     leaves = dict(leaves_of(space))
 
     def column(path: tuple[Any, ...]) -> np.ndarray:
+        if is_text(leaves[path]):
+            return np.array([str(follow(step, path)) for step in steps[:length]], object)
         values = np.array([_as_array(follow(step, path)) for step in steps[:length]], float)
         values = values.reshape(length, *(leaves[path].shape or ()))
         dtype = np.dtype(leaves[path].dtype)
@@ -86,7 +94,8 @@ def _read_gains(given: Any, space: spaces.Space[Any], head: ActionHead, length: 
     """Return a matrix for each step. A single one, as from a fixed LQR, serves for all."""
     if not isinstance(head.space, spaces.Box):
         raise BadAnswerError("gave a Plan with gains, which only Box actions can have")
-    shape = (head.size, spaces.flatdim(space))
+    is_number = np.concatenate([np.full(width_of(leaf), not is_text(leaf)) for _, leaf in leaves_of(space)])
+    shape = (head.size, int(is_number.sum()))
     try:
         gains = np.array([_as_array(step) for step in _steps_of(given, "gains")], np.float32)
     except (TypeError, ValueError):
@@ -97,4 +106,8 @@ def _read_gains(given: Any, space: spaces.Space[Any], head: ActionHead, length: 
         raise BadAnswerError(
             f"gave a Plan whose gains have the shape {gains.shape}, where {(length, *shape)} is needed"
         )
-    return np.broadcast_to(gains, (length, *shape))
+    if is_number.all():
+        return np.broadcast_to(gains, (length, *shape))
+    widened = np.zeros((length, head.size, len(is_number)), np.float32)  # A text has no gain.
+    widened[..., is_number] = gains
+    return widened

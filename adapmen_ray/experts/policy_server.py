@@ -15,6 +15,7 @@ from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import OBSERVATION, parts_of
+from adapmen_ray.spaces.text import is_text
 
 
 class PolicyServer:
@@ -109,7 +110,7 @@ def _sendable(value: Any, space: spaces.Space[Any]) -> Any:
         return {str(key): _sendable(value[key], part) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):
         return [_sendable(each, part) for each, part in zip(value, space, strict=True)]
-    return np.asarray(value, space.dtype)[()]
+    return str(value) if is_text(space) else np.asarray(value, space.dtype)[()]
 
 
 def _as_array(value: Any) -> np.ndarray:

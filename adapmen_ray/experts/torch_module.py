@@ -24,7 +24,9 @@ from adapmen_ray.spaces.observations import Observations
 def _tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
     weight = next(module.parameters(), torch.zeros(()))
 
-    def tensor(array: np.ndarray) -> torch.Tensor:
+    def tensor(array: np.ndarray) -> Any:
+        if array.dtype == object:  # These are texts.
+            return array
         return torch.tensor(array, dtype=weight.dtype if array.dtype.kind == "f" else None, device=weight.device)
 
     return tree.map_structure(tensor, arrays)

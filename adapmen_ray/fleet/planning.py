@@ -72,8 +72,11 @@ def _make_job(
             resumed.first_student if resumed and has_a_copy else Path(settings.student.init).expanduser()
         )
     network = first_student.architecture if first_student else None
-    if earlier := first_student or (resumed and resumed.read_student_if_whole()):
-        task = task.for_student(earlier.architecture.action_space)
+    if earlier := (resumed and resumed.read_student_if_whole()) or first_student:
+        task, request = (
+            task.for_student(earlier.architecture.action_space),
+            replace(request, earlier=earlier.architecture),
+        )
     request = plan_settings(replace(request, settings=settings), task.needs_every_answer, network)
     method = method_for(request.settings)
     job = service_for(settings).plan(request, task, expert)

@@ -22,7 +22,7 @@ class StudentModule(TorchRLModule):
         module = cls(
             observation_space=architecture.env_observation_space,
             action_space=architecture.action_space,
-            model_config={name: getattr(architecture, name) for name in (*NETWORK_KEYS, "module")},
+            model_config={name: getattr(architecture, name) for name in (*NETWORK_KEYS, "module", "integer_images")},
         )
         module.policy.network.set_weights(student.weights)
         return module

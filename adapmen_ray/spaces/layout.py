@@ -1,48 +1,20 @@
 """Lay out the columns that hold an observation in labels, in the buffer and at a network's input."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.spaces.nesting import KeyPath, follow, leaves_of, parts_of
+from adapmen_ray.spaces.nesting import nest as nest
 from adapmen_ray.spaces.observations import Observations
 
 OBSERVATION = "observation"
 STATE, NEXT_STATE = "state", "next_state"  # Of a student with memory, before a step and after it.
 Inputs = dict[str, np.ndarray]  # A batch, by column.
-KeyPath = tuple[Any, ...]  # The keys and indices that lead to one part of a nested space.
-
-
-def parts_of(space: spaces.Space[Any]) -> list[tuple[Any, spaces.Space[Any]]]:
-    """Return the keys or indices of a Dict or Tuple, each with its space. Any other space has none."""
-    if isinstance(space, spaces.Dict):
-        return list(space.items())
-    return list(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else []
-
-
-def leaves_of(space: spaces.Space[Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, spaces.Space[Any]]]:
-    """Yield the path and the space of each leaf, in the order in which Gymnasium flattens them."""
-    if not parts_of(space):
-        yield path, space
-    for key, part in parts_of(space):
-        yield from leaves_of(part, (*path, key))
-
-
-def nest(space: spaces.Space[Any], leaf: Callable[[KeyPath], Any], path: KeyPath = ()) -> Any:
-    """Build dicts and tuples in the shape of the space, with `leaf(path)` at each leaf."""
-    parts = {key: nest(part, leaf, (*path, key)) for key, part in parts_of(space)}
-    if not parts:
-        return leaf(path)
-    return tuple(parts.values()) if isinstance(space, spaces.Tuple) else parts
-
-
-def follow(value: Any, path: KeyPath) -> Any:
-    for key in path:
-        value = value[key]
-    return value
 
 
 def name_of(prefix: str, path: KeyPath) -> str:
@@ -73,11 +45,11 @@ class Layout:
     A Dict or Tuple with an image has a column for each part. Any other observation has one column.
     """
 
-    def __init__(self, space: spaces.Space[Any], flatten: bool = False, float_images: bool = False) -> None:
+    def __init__(self, space: spaces.Space[Any], flatten: bool = False, image_kinds: str = "") -> None:
         """Lay out the space. `flatten` gives one column even where there are images."""
-        self.space, self._whole = space, Observations(space, float_images)
+        self.space, self._whole = space, Observations(space, image_kinds)
         self.stack = self._whole.stack
-        self.leaves = {path: Observations(leaf, float_images) for path, leaf in leaves_of(space)}
+        self.leaves = {path: Observations(leaf, image_kinds) for path, leaf in leaves_of(space)}
         has_images = any(leaf.is_image for leaf in self.leaves.values())
         self.is_split = has_images and not flatten and not self._whole.is_box
         self.columns = {OBSERVATION: self._whole}
@@ -110,6 +82,15 @@ class Layout:
             end = start + math.prod(leaf.shape)
             parts[path], start = inputs[OBSERVATION][:, start:end], end
         return parts
+
+    def join(self, parts: Mapping[KeyPath, np.ndarray], rows: int) -> Inputs:
+        """Join the encoded values of some leaves into columns. The other leaves are NaN, or 0 if they are bytes."""
+        blanks = {
+            path: np.full((rows, *leaf.shape), 0 if leaf.dtype == np.uint8 else np.nan, leaf.dtype)
+            for path, leaf in self.leaves.items()
+            if path not in parts
+        }
+        return self._join({**parts, **blanks})
 
     def _join(self, parts: Mapping[KeyPath, np.ndarray]) -> Inputs:
         if self.is_split or self._whole.is_box:

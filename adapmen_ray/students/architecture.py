@@ -10,6 +10,8 @@ from gymnasium import spaces
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Layout, select_keys
+from adapmen_ray.spaces.nesting import in_order_of
+from adapmen_ray.spaces.observations import ANY_NUMBERS, FLOATS
 from adapmen_ray.students.graph import Graph, Weights
 
 # The `student` settings that a stored student keeps.
@@ -37,11 +39,16 @@ class Architecture:
     scale_actions: bool = False
     whiten_channels: bool = False
     batch_norm: bool = False
+    integer_images: bool = False  # Students of format version 2 flattened images of integers other than bytes.
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:
         """Return the part of the observation space that the student sees."""
         return select_keys(self.env_observation_space, self.keys)
+
+    def part_of(self, space: spaces.Space[Any]) -> spaces.Space[Any]:
+        """Return the part of another environment's observation space that the student would see, in its own order."""
+        return in_order_of(select_keys(space, self.keys), self.observation_space, only=True)
 
     @cached_property
     def label_layout(self) -> Layout:
@@ -50,7 +57,8 @@ class Architecture:
 
     @cached_property
     def input_layout(self) -> Layout:
-        layout = Layout(self.observation_space, self.flatten, float_images=not (self.flatten or self.module))
+        kinds = "" if self.flatten or self.module else ANY_NUMBERS if self.integer_images else FLOATS
+        layout = Layout(self.observation_space, self.flatten, kinds)
         return self.label_layout if self.keys is None and layout.images == self.label_layout.images else layout
 
     @cached_property

@@ -10,7 +10,7 @@ from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
 from adapmen_ray.students.graph import TO_FLOAT, Graph, Link, Weights, convolution, linear
 
-VERSION = 2
+VERSION = 3
 UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 
@@ -20,6 +20,7 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
         "observation_space": describe(architecture.env_observation_space),
         "action_space": describe(architecture.action_space),
         **{name: getattr(architecture, name) for name in NETWORK_KEYS},
+        "integer_images": architecture.integer_images,
         "has_module": architecture.module is not None,
         "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
     }
@@ -31,6 +32,7 @@ def student_from(version: int, header: dict[str, Any], weights: Weights) -> Stud
         return from_version_1(*both, hidden, weights)
     network = {name: header[name] for name in NETWORK_KEYS if name in header}
     network |= {"hidden": hidden, "keys": header["keys"] and tuple(header["keys"])}
+    network["integer_images"] = header.get("integer_images", False)
     architecture = Architecture(*both, module=UNNAMED_MODULE if header.get("has_module") else None, **network)
     return StudentModel(architecture, _graph(header["graph"]), weights)
 

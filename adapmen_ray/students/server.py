@@ -22,6 +22,7 @@ from adapmen_ray.spaces.description import brief, describe
 from adapmen_ray.spaces.heads.base import BadAnswerError
 from adapmen_ray.spaces.layout import OBSERVATION, KeyPath, leaves_of, nest, parts_of
 from adapmen_ray.spaces.masks import INFO_KEY as MASK
+from adapmen_ray.spaces.text import is_text
 from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.student import Student
 
@@ -135,6 +136,10 @@ def _part_at(path: KeyPath, message: dict[Any, Any], space: spaces.Space[Any]) -
             f"The student needs '{name}', and the message lacks it. Send it as {brief(space)}."
         ) from None
     values = np.asarray(value)
+    if is_text(space):
+        if values.dtype.kind not in "SU" or values.size != 1:
+            raise AdapMenError(f"'{name}' is {value!r:.80}. Send a string.")
+        return values.reshape(())
     if values.dtype.kind not in "biuf" or np.isnan(values).any():
         raise AdapMenError(f"'{name}' holds NaN or something other than numbers. Send it as {brief(space)}.")
     if isinstance(space, spaces.Box):

@@ -1,6 +1,7 @@
 """This is the student that `load_student` returns. It checks what the user passes, and hands that to a Policy."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -81,7 +82,7 @@ class Student:
             except (KeyError, IndexError, TypeError):
                 raise ValueError(f"The student needs {list(path)} in its observation, and this one lacks it.") from None
             batch, space = values if is_batch else values[None], self._layout.leaves[path].space
-            fits = batch.shape[1:] == space.shape or (path and batch.size == len(batch) * spaces.flatdim(space))
+            fits = batch.shape[1:] == space.shape or (path and batch.size == len(batch) * math.prod(space.shape or ()))
             if isinstance(space, spaces.Box) and not fits:
                 raise ValueError(
                     f"The student takes observations of shape {space.shape}, not {batch.shape[1:]}. "

@@ -3,10 +3,9 @@
 from typing import Any
 
 import torch
-import tree
 from torch import nn
 
-from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow
+from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow, nest
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.memory_network import MemoryNetwork
@@ -71,7 +70,11 @@ class StudentPolicy(nn.Module):
             if layout.is_split:
                 return dict(zip(layout.columns, parts, strict=True))
             return {OBSERVATION: torch.cat([part.reshape(len(part), -1).float() for part in parts], 1)}
-        return layout.encode(tree.map_structure(lambda part: torch.as_tensor(part).cpu().numpy(), observations))
+        return layout.encode(nest(layout.space, lambda path: _on_host(follow(observations, path))))
+
+
+def _on_host(values: Any) -> Any:
+    return values.cpu().numpy() if isinstance(values, torch.Tensor) else values
 
 
 def _drop_version_1_buffers(policy: StudentPolicy, state: dict[str, Any], prefix: str, *_: Any) -> None:

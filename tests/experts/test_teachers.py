@@ -143,7 +143,7 @@ def test_keys_that_are_a_guess_or_wrong_are_named(monkeypatch):
     from adapmen_ray.experts import keys
 
     warnings = []
-    monkeypatch.setattr(keys.logger, "warning", lambda text, *values: warnings.append(text % values))
+    monkeypatch.setattr(keys.findings, "warn", lambda _, text: warnings.append(text))
     alike = spaces.Dict({key: spaces.Box(-1, 1, (3,)) for key in ("critic", "policy", "teacher")})
     assert (keys.fitting("model", GROUPS, 4), warnings) == (("privileged",), [])
     assert keys.fitting("model", alike, 3) == ("teacher",)

@@ -62,6 +62,13 @@ def test_a_pickled_student_acts_as_it_did(stored):
     np.testing.assert_allclose([student(each) for each in draws_from(student.observation_space, 8)], wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize(("version", "wanted"), [(2, [0.3194001, 0.2189283]), (3, [0.4104485, 0.4760742])])
+def test_a_student_with_an_image_of_integers_acts_as_it_did(version, wanted):
+    observation = {"depth": np.arange(400).reshape(20, 20, 1) % 10, "order": "go", "speed": [0.5]}
+    student = load_student(STORED / f"depth-student-{version}.safetensors")  # Version 2 flattened such an image.
+    np.testing.assert_allclose(student(observation), wanted, atol=1e-5)
+
+
 def test_a_pickled_torch_module_acts_as_its_student_does():
     policy, student = (
         pickle.loads((STORED / "torch-module-2.pickle").read_bytes()),

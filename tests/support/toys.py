@@ -71,7 +71,7 @@ OBSERVATION_SPACES = {
         {"angle": spaces.Box(-1, 1, (2,)), "camera": spaces.Box(0, 255, (20, 20, 1), np.uint8)}
     ),
     "pair": lambda: spaces.Tuple((spaces.Box(-1, 1, (2,)), spaces.Box(0, 255, (1, 20, 20), np.uint8))),
-    "text": lambda: spaces.Text(5),
+    "sequence": lambda: spaces.Sequence(spaces.Discrete(5)),
 }
 ACTION_SPACES = {
     "discrete": lambda: spaces.Discrete(3, start=-1),
@@ -81,7 +81,7 @@ ACTION_SPACES = {
     "binary": lambda: spaces.MultiBinary(3),
     "dict": lambda: spaces.Dict({"gear": spaces.Discrete(3, start=-1), "wheel": spaces.Box(2, 6, (2,))}),
     "tuple": lambda: spaces.Tuple((spaces.MultiBinary(3), spaces.Box(2, 6, (2,)))),
-    "integers": lambda: spaces.Box(0, 3, (2,), int),
+    "text": lambda: spaces.Text(5),
 }
 gymnasium.register("Guess-v0", Guess)
 

@@ -13,7 +13,6 @@ from adapmen_ray.experts.per_copy import RememberingExpert
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.heads.discrete import DiscreteHead
-from adapmen_ray.spaces.layout import select_keys
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Chain, Weights
 from adapmen_ray.students.memory import StateSizes
@@ -31,7 +30,7 @@ class StudentExpert:
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         architecture = self.model.architecture
-        check_fit(f"model {self.name}", architecture, select_keys(observation_space, architecture.keys), action_space)
+        check_fit(f"model {self.name}", architecture, architecture.part_of(observation_space), action_space)
         policy, head = Policy.of(self.model), architecture.head
         if not architecture.memory:  # The student's spaces are left behind, as they may be part of the environment's.
             return SimpleNamespace(act=lambda observations: head.unpack(policy.act(observations)))

@@ -32,7 +32,7 @@ class BoxHead(ActionHead):
         self.space, self.shape, self.dtype = space, space.shape, np.dtype(space.dtype)
         self.size = math.prod(space.shape)
         self.low, self.high = space.low.ravel(), space.high.ravel()
-        self.bounded = (np.abs(self.low) < 1e30) & (np.abs(self.high) < 1e30) & (self.low < self.high)
+        self.bounded = (np.abs([self.low, self.high], dtype=np.float64) < 1e30).all(0) & (self.low < self.high)
         low, high = np.where(self.bounded, self.low, -1), np.where(self.bounded, self.high, 1)
         self.centre = ((high + low) / 2).astype(np.float32)
         self.half_range = ((high - low) / 2).astype(np.float32)
@@ -141,3 +141,26 @@ class BoxHead(ActionHead):
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
         offsets = outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator)
         return self.predict(outputs + offsets * outputs.new_tensor(self._units))
+
+
+class IntegerBoxHead(BoxHead):
+    """This head treats a Box of integers as continuous, and rounds. Only the environment gets the integer type."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        bounds = np.array([space.low, space.high], np.float64)
+        # Gymnasium turns an infinite bound into the type's limit.
+        low, high = np.where(np.abs(bounds) < np.iinfo(np.int32).max, bounds, np.copysign(np.inf, bounds))
+        super().__init__(spaces.Box(np.asarray(low), np.asarray(high), dtype=np.float64))
+        self.space = space
+
+    def clip(self, actions: np.ndarray) -> np.ndarray:
+        return np.rint(super().clip(actions))
+
+    def unpack(self, actions: np.ndarray) -> Any:
+        return actions.astype(self.space.dtype)
+
+    def each(self, actions: np.ndarray) -> Any:
+        return self.unpack(actions)
+
+    def to_actions(self, targets: "Tensor") -> Any:
+        return super().to_actions(targets).round().long()

@@ -191,7 +191,7 @@ class NestedHead(_ProductHead):
                 raise BadAnswerError(f"gave {answer!r:.80}, which has no {list(path)}") from None
 
     def unpack(self, actions: np.ndarray) -> Any:
-        return self._nest(self._actions(actions))
+        return self._nest(part.unpack(own) for part, own in zip(self._parts, self._actions(actions), strict=True))
 
     def each(self, actions: np.ndarray) -> Any:
         parts = (part.each(own) for part, own in zip(self._parts, self._actions(actions), strict=True))
