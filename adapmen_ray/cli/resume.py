@@ -16,6 +16,7 @@ _FIXED_KEYS = (
     "env",
     "method",
     "data",
+    "data_columns",
     "learner.buffer_size",
     "learner.few_labels",
     "learner.soft_labels",

@@ -6,7 +6,7 @@ from typing import Any
 
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs.tasks import Task
-from adapmen_ray.experts.fitting.transitions import Transitions
+from adapmen_ray.experts.fitting.sources import Recording
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.findings import Finding
 from adapmen_ray.fleet import shipping
@@ -24,7 +24,7 @@ class Job:
     request: Request
     task: Task
     expert: ExpertSource | None  # None where no program can play as the expert.
-    recording: Transitions | None = None  # It takes the place of rollouts, or gives a warm start.
+    recording: Recording | None = None  # It takes the place of rollouts, or gives a warm start.
     first_student: StudentModel | None = None  # From `student.init`.
     method: Method | None = None  # As the driver has loaded it. It stays in this process.
     journal: JournalPlace | None = None  # Where the actors keep costly answers, if there is a run folder.
@@ -57,7 +57,9 @@ class Job:
         return job
 
     def with_seed(self, seed: int) -> "Job":
-        request = Request(with_values(self.settings, {"seed": seed}), self.request.given | {"seed"})
+        request = replace(
+            self.request, settings=with_values(self.settings, {"seed": seed}), given=self.request.given | {"seed"}
+        )
         return replace(self, request=request)
 
 

@@ -13,8 +13,9 @@ from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.minari_data import find_dataset, read_episodes
-from adapmen_ray.experts.fitting.transitions import Transitions, read_labels
+from adapmen_ray.experts.fitting import far_values
+from adapmen_ray.experts.fitting.sources import Recording, is_a_run, read_episodes
+from adapmen_ray.experts.fitting.transitions import read_labels
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
@@ -22,23 +23,33 @@ from adapmen_ray.fleet.services import ExpertService
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.recipe import Request, Survey
 from adapmen_ray.settings.schema import NO_EXPERT, Settings
-from adapmen_ray.spaces.description import check_fit
+from adapmen_ray.spaces.layout import Inputs
+from adapmen_ray.students.architecture import Architecture
 
 
-def read_recording(settings: Settings) -> Transitions:
-    """Read what `data` names, and check that the learner has room for it."""
-    path = Path(str(settings.data)).expanduser()
-    is_run = path.is_dir() and not find_dataset(str(settings.data))
-    if is_run and settings.student.memory:
+def read_recording(settings: Settings) -> Recording:
+    """Read what `data` names."""
+    name = str(settings.data)
+    if not is_a_run(name):
+        return read_episodes(name, settings.data_columns)
+    if settings.student.memory:
         raise AdapMenError(
             "A run's labels are scattered steps, and a student with memory needs whole episodes. "
             "Give data a file from `adapmen expert record`."
         )
-    recording = read_labels(path) if is_run else read_episodes(str(settings.data))
-    rows = len(recording.rows["step"])
-    if rows > min(settings.learner.buffer_size, settings.label_budget or math.inf):
-        raise AdapMenError(f"{settings.data} has {rows:,} steps. Raise learner.buffer_size and label_budget to that.")
-    return recording
+    return read_labels(Path(name).expanduser())
+
+
+def rows_for(recording: Recording, settings: Settings, architecture: Architecture, starts: Inputs) -> Rows:
+    """Return the recording's steps as labels, and report any doubts. `starts` are the environment's, if any."""
+    steps = recording.in_spaces(architecture.env_observation_space, architecture.action_space, architecture.keys)
+    count = len(steps.rows["step"])
+    if count > min(settings.learner.buffer_size, settings.label_budget or math.inf):
+        raise AdapMenError(f"{settings.data} has {count:,} steps. Raise learner.buffer_size and label_budget to that.")
+    steps.report(architecture.input_layout.leaves, needs_episodes=bool(architecture.memory))
+    if starts:
+        far_values.compare(steps, starts, architecture.label_layout, architecture.input_layout.leaves)
+    return steps.in_layout(architecture.flatten).rows
 
 
 class ReplayWorker(RolloutWorker):
@@ -47,7 +58,6 @@ class ReplayWorker(RolloutWorker):
     def __init__(self, job: Job, index: int, first_episode: int) -> None:
         super().__init__(job, index, first_episode)
         assert job.recording is not None
-        check_fit("recording", job.recording, self._env.observation_space, self._env.action_space)
         self._recording, self._brings_rows = job.recording, index == 0
 
     def survey(self) -> Survey:
@@ -55,7 +65,7 @@ class ReplayWorker(RolloutWorker):
 
     @cached_property
     def _rows(self) -> Rows:
-        return self._recording.in_layout(self._architecture.flatten).rows
+        return rows_for(self._recording, self._settings, self._architecture, self.first_observations())
 
     def _receive(self, snapshot: PolicySnapshot) -> None:
         self._snapshot = snapshot

@@ -172,7 +172,8 @@ class Training:
     def _warm_start(self) -> None:
         recording = self._job.recording
         if recording and not (self.settings.learns_from_data_alone or self.metrics["round"]):
-            batch = batch_of_recording(recording, self.recipe, self._survey.has_shortfalls)
+            starts = self._workers.ask(RolloutWorker.first_observations)
+            batch = batch_of_recording(recording, self.recipe, self._survey.has_shortfalls, starts)
             for result in self._schedule.start_from(batch):
                 self._record(result)
 

@@ -6,18 +6,18 @@ from adapmen_ray.core.messages import SHORTFALLS, SampleBatch
 from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
-from adapmen_ray.experts.fitting.transitions import Transitions
+from adapmen_ray.experts.fitting.sources import Recording
+from adapmen_ray.fleet.recording import rows_for
 from adapmen_ray.recipe import Recipe
-from adapmen_ray.spaces.description import check_fit
+from adapmen_ray.spaces.layout import Inputs
 
 _NO_ACTOR = -1
 
 
-def batch_of_recording(recording: Transitions, recipe: Recipe, has_shortfalls: bool) -> SampleBatch:
+def batch_of_recording(recording: Recording, recipe: Recipe, has_shortfalls: bool, starts: Inputs) -> SampleBatch:
     """Return the recording as a batch whose labels have the same columns as those of later rounds."""
     architecture, head = recipe.architecture, recipe.architecture.head
-    check_fit("recording", recording, architecture.env_observation_space, architecture.action_space)
-    rows = recording.in_layout(architecture.flatten).rows
+    rows = rows_for(recording, recipe.settings, architecture, starts)
     count, actions = len(rows["step"]), rows["action"].astype(head.dtype)
     labels = rows | {
         "episode": rows["episode"].astype(np.int64),

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
+from adapmen_ray.settings.data_columns import DATA_COLUMNS_HELP, DataColumns
 from adapmen_ray.settings.schema import EnvChoice, ExpertChoice
 from adapmen_ray.settings.sections import HumanSettings
 
@@ -19,11 +20,12 @@ class RecordSettings(ExpertChoice):
 class FitSettings(ExpertChoice):
     """These are the settings of `adapmen expert fit-q`."""
 
-    env: str = Field("", description="A Gymnasium id, for fitting on perturbed rollouts.")
+    env: str = Field("", description="A Gymnasium id, for perturbed rollouts or for the spaces of a log.")
     expert: str = Field("", description="The expert whose Q is fitted on perturbed rollouts.")
     data: str | None = Field(
-        None, description="A file from `adapmen expert record` or a Minari dataset, for fitting by CQL instead."
+        None, description="A file from `adapmen expert record`, a Minari dataset or a log, for fitting by CQL instead."
     )
+    data_columns: DataColumns = Field({}, description=DATA_COLUMNS_HELP)
     steps: int = Field(100_000, ge=100, description="Perturbed rollouts: environment steps.")
     updates: int = Field(10_000, ge=100, description="Gradient steps for each network.")
     discount: float = Field(0.97, gt=0, lt=1, description="γ.")

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from adapmen_ray.settings.data_columns import DATA_COLUMNS_HELP, DataColumns
 from adapmen_ray.settings.sections import (
     EvalSettings,
     HumanSettings,
@@ -129,9 +130,10 @@ class Settings(ExpertChoice):
     data: str | None = Field(
         None,
         description="Recorded steps, which become labels that cost no query. `method=bc` learns from them alone, and "
-        "the other methods start from them. Give a file from `adapmen expert record`, a run folder for its labels, or "
-        "a Minari dataset as its folder or as `minari:ID`.",
+        "the other methods start from them. Give a file from `adapmen expert record`, a run folder for its labels, "
+        "a Minari dataset as its folder or as `minari:ID`, or a log in NPZ, CSV, Parquet or HDF5.",
     )
+    data_columns: DataColumns = Field({}, description=DATA_COLUMNS_HELP)
     method: str = "adapmen"
     method_options: dict[str, Any] = Field(
         {}, description="The options of your own method, as in `method_options.name=1`."

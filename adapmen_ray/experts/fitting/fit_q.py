@@ -13,14 +13,15 @@ from adapmen_ray.core.messages import join_rows
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting import cql, policy_evaluation
-from adapmen_ray.experts.fitting.minari_data import read_episodes
 from adapmen_ray.experts.fitting.q_network import check_actions
+from adapmen_ray.experts.fitting.sources import read_episodes
 from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.settings.expert_schema import FitSettings
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead, Mistake
+from adapmen_ray.spaces.nesting import in_order_of, parts_of
 
 # Takes a title and a total, and returns a context that yields update(completed).
 ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
@@ -38,8 +39,14 @@ def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -
         assert source is not None
         data, fit, networks = collect(settings, source, progress_bar), policy_evaluation.fit, 2
     else:
-        data, fit, networks = read_episodes(settings.data), cql.fit, 1
+        data, fit, networks = recorded(settings), cql.fit, 1
     check_actions(data.action_space)
+    if with_policy:  # The Q and the policy share one space, so its keys must be in the policy's order.
+        assert isinstance(expert, Model)
+        if expert.observation_space and parts_of(data.observation_space):
+            data = data.in_spaces(
+                in_order_of(data.observation_space, expert.observation_space, True), data.action_space
+            )
     data = data.in_layout(flatten=True)  # An expert file's layers take one array.
     with torch.random.fork_rng(devices=[]), progress_bar("Fitting", networks * settings.updates) as update:
         torch.manual_seed(settings.seed)
@@ -48,6 +55,20 @@ def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -
         assert isinstance(expert, Model)
         model = replace(model, policy=expert.bind(data.observation_space, data.action_space).policy_layers())
     return model
+
+
+def recorded(settings: FitSettings) -> Transitions:
+    """Read `data`. A log that states no spaces takes those of the environment."""
+    data = read_episodes(str(settings.data), settings.data_columns)
+    if not isinstance(data, Transitions):
+        if not settings.env:
+            raise AdapMenError(f"{settings.data} does not state its spaces. Name its environment with env=.")
+        with contextlib.closing(find_task(settings.env, settings.env_kwargs).open(1)) as env:
+            data = data.in_spaces(env.observation_space, env.action_space)
+    if not np.isfinite(data.rows["reward"]).all():
+        raise AdapMenError(f"A Q needs a reward for each step of {data.name}. Name them with data_columns.reward=.")
+    data.report(data.layout.leaves, needs_episodes=True)
+    return data
 
 
 def collect(settings: FitSettings, source: ExpertSource, progress_bar: ProgressBar) -> Transitions:

@@ -12,10 +12,13 @@ from gymnasium import spaces
 
 from adapmen_ray.core.messages import Rows, join_rows, select_rows
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import Transitions, check_finite, most_rows, read_transitions
+from adapmen_ray.experts.fitting.doubts import Doubts
+from adapmen_ray.experts.fitting.transitions import Transitions, check_finite, most_rows
 from adapmen_ray.spaces.heads import head_for
-from adapmen_ray.spaces.heads.base import BadAnswerError
-from adapmen_ray.spaces.layout import KeyPath, Layout, as_next, nest
+from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError
+from adapmen_ray.spaces.layout import KeyPath, Layout, as_next, name_of
+from adapmen_ray.spaces.nesting import follow, leaves_of, nest
+from adapmen_ray.spaces.text import has_text
 
 _PREFIX = "minari:"
 _METADATA = "metadata.json"
@@ -41,13 +44,7 @@ def find_dataset(name: str) -> Path | None:
     return found
 
 
-def read_episodes(name: str) -> Transitions:
-    """Read the Minari dataset of that name, or else a recording of ours."""
-    folder = find_dataset(name)
-    return _read_dataset(folder) if folder else read_transitions(Path(name).expanduser())
-
-
-def _read_dataset(folder: Path) -> Transitions:
+def read_dataset(folder: Path) -> Transitions:
     try:
         # Without them, Minari would import and run the environment that the file names.
         if not {"observation_space", "action_space"} <= json.loads((folder / _METADATA).read_bytes()).keys():
@@ -56,25 +53,51 @@ def _read_dataset(folder: Path) -> Transitions:
         layout, head = Layout(dataset.observation_space), head_for(dataset.action_space)
         if not 1 < dataset.total_steps <= most_rows(layout):
             raise AdapMenError(f"{folder} must hold from 2 to {most_rows(layout):,} steps. Give a part of it.")
-        episodes = []
-        for number, episode in enumerate(dataset.iterate_episodes()):
-            steps, seen = len(episode.rewards), layout.encode(episode.observations)
-            rows = {"episode": np.full(steps, number), "step": np.arange(steps), "reward": episode.rewards}
-            rows |= select_rows(seen, slice(-1)) | as_next(select_rows(seen, slice(1, None)))
-            rows |= {"terminated": episode.terminations.astype(bool), "truncated": episode.truncations.astype(bool)}
-            episodes.append(rows | {"action": head.read_actions(episode.actions, steps)})
+        doubts = Doubts()
+        for path, leaf in leaves_of(layout.space) if getattr(dataset.storage, "jpeg_encoding", True) else ():
+            if _minari().dataset.minari_storage.is_image_space(leaf):
+                doubts.add_lossy(str(folder), path)
+        episodes = [_rows_of(each, str(folder), layout, head, doubts) for each in dataset.iterate_episodes()]
     except AdapMenError:
         raise
     except ImportError as error:
         raise AdapMenError(f"Cannot read {folder}: {error} {_INSTALL}") from None
     except (OSError, AssertionError, AttributeError, KeyError, TypeError, ValueError, BadAnswerError) as error:
         raise AdapMenError(f"Cannot read the Minari dataset in {folder}: {error!r}. Copy it again.") from None
-    return Transitions(layout.space, dataset.action_space, check_finite(join_rows(episodes), str(folder)))
+    if not any(episodes):
+        raise AdapMenError(f"{folder} has no whole step. Record it again.")
+    return Transitions(layout.space, head.space, check_finite(join_rows(episodes), str(folder)), str(folder), doubts)
+
+
+def _rows_of(episode: Any, source: str, layout: Layout, head: ActionHead, doubts: Doubts) -> Rows:
+    """Return an episode's steps. It should have one observation more than it has of anything else."""
+    shown = {name_of("observations", path): len(follow(episode.observations, path)) for path in layout.leaves}
+    others = {name_of("actions", path): len(follow(episode.actions, path)) for path, _ in leaves_of(head.space)}
+    others |= {name: len(getattr(episode, name)) for name in ("rewards", "terminations", "truncations")}
+    steps, *longer = sorted({*others.values(), *(length - 1 for length in shown.values())})
+    if longer:
+        doubts.add_uneven(f"episode {episode.id} of {source}", shown | others)
+    if steps < 1:
+        return {}
+    seen = layout.encode(nest(layout.space, lambda path: follow(episode.observations, path)[: steps + 1]))
+    actions = nest(head.space, lambda path: follow(episode.actions, path)[:steps])
+    return {
+        "episode": np.full(steps, episode.id),
+        "step": np.arange(steps),
+        "reward": episode.rewards[:steps],
+        **select_rows(seen, slice(-1)),
+        **as_next(select_rows(seen, slice(1, None))),
+        "terminated": episode.terminations[:steps].astype(bool),
+        "truncated": episode.truncations[:steps].astype(bool),
+        "action": doubts.read_actions(source, actions, steps, head),
+    }
 
 
 def write_dataset(data: Transitions, dataset_id: str) -> Path:
     """Write the episodes into Minari's own folder of datasets, and return the path. Images are stored losslessly."""
     minari = _minari()
+    if has_text(data.observation_space):
+        raise AdapMenError("A recording keeps only a code for each text, so Minari cannot take it. Use it as it is.")
     starts = np.flatnonzero(data.rows["step"] == 0)
     parts = map(slice, starts, [*starts[1:], None])
     buffers = [_buffer_of(replace(data, rows=select_rows(data.rows, part))) for part in parts]

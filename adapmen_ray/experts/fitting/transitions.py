@@ -2,34 +2,38 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from gymnasium.spaces import Space
+from gymnasium.spaces import Box, Space
 
+from adapmen_ray import findings
 from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Rows, flags, join_rows
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.doubts import Doubts, in_units_of
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 from adapmen_ray.runs.student_file import read_student
-from adapmen_ray.spaces.description import describe, rebuild
+from adapmen_ray.spaces.description import check_fit, describe, rebuild
 from adapmen_ray.spaces.heads import head_for
-from adapmen_ray.spaces.layout import OBSERVATION, Layout, as_next
+from adapmen_ray.spaces.layout import OBSERVATION, Layout, as_next, select_keys
+from adapmen_ray.spaces.nesting import KeyPath, leaves_of
 
 _FORMAT = ("adapmen-episodes", 2)
-_MAX_UNPACKED_BYTES = 8 * MAX_BYTES
+MAX_UNPACKED_BYTES = 8 * MAX_BYTES
 _OTHER_COLUMNS = ("episode", "step", "action", "reward", "terminated", "truncated")
 
 # Takes the expert's action, as a batch of one, and returns the action that is executed.
@@ -43,6 +47,9 @@ class Transitions:
     observation_space: Space[Any]
     action_space: Space[Any]
     rows: Rows
+    name: str = "The recording"
+    doubts: Doubts = field(default_factory=Doubts)
+    has_episode_ends: bool = True  # A log need not mark them.
 
     @property
     def layout(self) -> Layout:
@@ -55,6 +62,59 @@ class Transitions:
         others = {name: values for name, values in self.rows.items() if name not in _observation_columns(source)}
         observations = wanted.convert(self.rows, source) | as_next(wanted.convert(self.rows, source, "next_"))
         return replace(self, rows=others | observations)
+
+    def in_spaces(
+        self, observation_space: Space[Any], action_space: Space[Any], keys: Sequence[str] | None = None
+    ) -> "Transitions":
+        """Return the steps in these spaces, with keys matched by name. Of the observation, only `keys` are needed."""
+        source, wanted, count = self.layout, Layout(observation_space), len(self.rows["step"])
+        origins = self._origins(wanted, [path for path, _ in leaves_of(select_keys(observation_space, keys))])
+        check_fit("recording", SimpleNamespace(action_space=self.action_space), observation_space, action_space)
+        rows = {name: values for name, values in self.rows.items() if name not in _observation_columns(source)}
+        rows["action"] = head_for(action_space).read_actions(head_for(self.action_space).unpack(rows["action"]), count)
+        for prefix in ("", "next_"):
+            own = source.split({name: self.rows[prefix + name] for name in source.columns})
+            parts = {}
+            for path, origin in origins.items():
+                leaf, values = wanted.leaves[path], np.asarray(own[origin], source.leaves[origin].dtype)
+                parts[path] = leaf.encode(in_units_of(values, leaf.space)) if leaf.is_box else values
+            rows |= {prefix + name: values for name, values in wanted.join(parts, count).items()}
+        return replace(self, observation_space=observation_space, action_space=action_space, rows=rows)
+
+    def report(self, seen: Collection[KeyPath], needs_episodes: bool) -> None:
+        """Report what is doubtful for a learner that sees these leaves of the observation."""
+        self.doubts.report(seen)
+        if needs_episodes and not self.has_episode_ends:
+            findings.warn(
+                "no-episode-ends",
+                f"{self.name} does not say where its episodes end, so it is taken as one episode. Add a column `done` "
+                "or `episode`, or name it with data_columns.",
+            )
+
+    def _origins(self, wanted: Layout, needed: list[KeyPath]) -> dict[KeyPath, KeyPath]:
+        """Return the recording's own path for each of the wanted leaves that it has."""
+        source, origins = self.layout, {}
+        recorded = source.split(self.rows)
+        for path, leaf in wanted.leaves.items():
+            origin = () if needed == [path] and () in recorded else path  # A single key may be recorded on its own.
+            try:
+                if origin not in recorded or not np.isfinite(recorded[origin]).all():
+                    raise AdapMenError(
+                        f"The recording lacks {_key_name(path)}, which the student sees. It has the observation space "
+                        f"{self.observation_space}. Check env and student.keys."
+                    )
+                own = source.leaves[origin].space
+                if not (isinstance(own, Box) and leaf.is_box and own.shape == leaf.space.shape):
+                    check_fit("recording", SimpleNamespace(observation_space=own), leaf.space, self.action_space)
+                origins[path] = origin
+            except AdapMenError:
+                if path in needed:
+                    raise
+        return origins
+
+
+def _key_name(path: KeyPath) -> str:
+    return f"the key '{'/'.join(map(str, path))}'" if path else "an observation of one array"
 
 
 def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:
@@ -101,7 +161,7 @@ def write_transitions(path: Path, data: Transitions, about: dict[str, Any]) -> N
 
 def most_rows(layout: Layout) -> int:
     row_bytes = sum(2 * math.prod(column.shape) * column.dtype.itemsize for column in layout.columns.values())
-    return int(_MAX_UNPACKED_BYTES // (row_bytes + 64))
+    return int(MAX_UNPACKED_BYTES // (row_bytes + 64))
 
 
 def read_labels(path: Path) -> Transitions:
@@ -115,10 +175,10 @@ def read_labels(path: Path) -> Transitions:
         parts.append({name: batch.labels[name] for name in (*_OTHER_COLUMNS, *_observation_columns(layout))})
         count += len(batch.labels["step"])
         if count > most_rows(layout):
-            raise AdapMenError(f"{path} has more than {_MAX_UNPACKED_BYTES >> 30} GiB of labels. Resume it instead.")
+            raise AdapMenError(f"{path} has more than {MAX_UNPACKED_BYTES >> 30} GiB of labels. Resume it instead.")
     if not count:
         raise AdapMenError(f"{path} has no labels yet. Go on with `adapmen resume`.")
-    return Transitions(layout.space, architecture.action_space, join_rows(parts))
+    return Transitions(layout.space, architecture.action_space, join_rows(parts), str(path))
 
 
 def read_transitions(path: Path) -> Transitions:
@@ -129,7 +189,7 @@ def read_transitions(path: Path) -> Transitions:
         observation_space, action_space = (rebuild(header[key]) for key in ("observation_space", "action_space"))
         layout = Layout(observation_space, flatten=header["version"] == 1)
         if not 1 < file.metadata.num_rows <= most_rows(layout):
-            raise AdapMenError(f"{path} must hold from 2 steps to {_MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
+            raise AdapMenError(f"{path} must hold from 2 steps to {MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
         shapes = (
             dict.fromkeys(_OTHER_COLUMNS, ()) | _observation_columns(layout) | {"action": head_for(action_space).shape}
         )
@@ -139,7 +199,7 @@ def read_transitions(path: Path) -> Transitions:
         raise
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
         raise AdapMenError(f"Cannot read {path}: {error}. Give a file from `adapmen expert record`.") from None
-    return Transitions(observation_space, action_space, check_finite(rows, str(path)))
+    return Transitions(observation_space, action_space, check_finite(rows, str(path)), str(path))
 
 
 def check_finite(rows: Rows, source: str) -> Rows:

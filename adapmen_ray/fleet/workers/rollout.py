@@ -3,19 +3,21 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import takewhile
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adapmen_ray.core.gated_policy import GatedPolicy
-from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch
+from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch, join_rows
 from adapmen_ray.core.method import Method
-from adapmen_ray.envs import evaluation
+from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.far_values import WANTED_STARTS
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle
@@ -24,9 +26,11 @@ from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.recipe import Recipe, Survey
 from adapmen_ray.settings.sources import with_values
+from adapmen_ray.spaces.layout import Inputs
 
 logger = logging.getLogger(__name__)
 
+_RESETTING_SECONDS = 1
 _TRIFLING_SECONDS = 0.25  # Of the expert's time.
 
 
@@ -74,6 +78,23 @@ class RolloutWorker(EvaluationWorker):
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
         self.expect_student(recipe.architecture)
+
+    def first_observations(self) -> Inputs:
+        """Return the starts of some training episodes, with which a recording is compared. No step is taken."""
+        if self._settings.checks == "off":
+            return {}
+        self._mid_episode, deadline, layout = (
+            False,
+            perf_counter() + _RESETTING_SECONDS,
+            self._architecture.label_layout,
+        )
+        start = partial(self._job.task.training_episode, self._settings.seed, 0, 1)
+        if isinstance(self._env, Simulator):
+            return layout.encode(self._env.reset(**start(0))[0])
+        episodes = takewhile(lambda episode: not episode or perf_counter() < deadline, range(WANTED_STARTS))
+        return join_rows(
+            layout.encode(layout.stack([stepping.reset(self._env, **start(each))[0]])) for each in episodes
+        )
 
     def _gated_policy(self, method: Method) -> GatedPolicy:
         return GatedPolicy(method, self._architecture, self._expert, time_limit(self._env), self._generator)

@@ -1,0 +1,196 @@
+"""Turn the tables of a log into transitions, once the environment's spaces are known."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.experts.fitting.doubts import Doubts
+from adapmen_ray.experts.fitting.logs import episodes
+from adapmen_ray.experts.fitting.logs.columns import USUAL_NAMES, Columns, plain
+from adapmen_ray.experts.fitting.logs.matching import Leaves, Matcher
+from adapmen_ray.experts.fitting.logs.table import Table
+from adapmen_ray.experts.fitting.transitions import Transitions
+from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.layout import Layout, as_next, name_of, select_keys
+from adapmen_ray.spaces.nesting import KeyPath, leaves_of, nest
+from adapmen_ray.spaces.text import is_text
+
+
+@dataclass(frozen=True)
+class Log:
+    """A Log is a recording that states no spaces. `stated` is the setting `data_columns`."""
+
+    name: str
+    tables: Sequence[Table]
+    stated: Mapping[str, Sequence[str]]
+
+    def in_spaces(
+        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], keys: Sequence[str] | None = None
+    ) -> Transitions:
+        """Return the steps in these spaces. Of the observation, only the `keys` must be in the log."""
+        reader = _Reader(observation_space, action_space, keys)
+        self._check_roles(reader)
+        rows = join_rows(reader.rows_of(Columns(table, self.stated)) for table in self.tables)
+        if len(rows.get("start", ())) < 2:
+            raise AdapMenError(f"{self.name} has fewer than 2 steps. Give a longer log.")
+        starts, done = rows.pop("start"), rows.pop("done")
+        episode = starts.cumsum() - 1
+        step, is_last = np.arange(len(starts)) - starts.nonzero()[0][episode], np.roll(starts, -1)
+        # A plain `done` does not say why. The longest episodes are taken to have met a time limit.
+        terminated = is_last & (rows["terminated"] | (done & (step < step.max())))
+        rows |= {"episode": episode, "step": step, "terminated": terminated, "truncated": is_last & ~terminated}
+        has_ends = len(self.tables) > 1 or reader.has_marks
+        return Transitions(observation_space, action_space, rows, self.name, reader.doubts, has_ends)
+
+    def _check_roles(self, reader: "_Reader") -> None:
+        known = [*USUAL_NAMES, *(name_of("action", path) for path in reader.actions)]
+        known += [name_of(role, path) for role in ("observation", "next_observation") for path in reader.layout.leaves]
+        for role in self.stated.keys() - known:
+            shown, choices = role.replace("/", "."), [each.replace("/", ".") for each in dict.fromkeys(known)]
+            raise AdapMenError(
+                f"data_columns.{shown} stands for nothing in this environment.{suggestion(shown, choices)} "
+                f"Choose from {', '.join(choices)}."
+            )
+
+
+class _Reader:
+    """This reads one table after another for the same spaces."""
+
+    def __init__(
+        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], keys: Sequence[str] | None
+    ) -> None:
+        self.layout, self._head = Layout(observation_space), head_for(action_space)
+        self.actions = dict(leaves_of(action_space))
+        self._seen = [path for path, _ in leaves_of(select_keys(observation_space, keys))]
+        self._shared = self.actions.keys() & self.layout.leaves.keys()
+        self._keys = [plain(str(path[0])) for path in (*self.actions, *self.layout.leaves) if path]
+        self.doubts, self.has_marks = Doubts(), False
+
+    def rows_of(self, columns: Columns) -> Rows:
+        table = columns.table
+        actions = Matcher(columns, "action", self.doubts, self._shared).find(self._head.space, self.actions)
+        seen = Matcher(columns, "observation", self.doubts, self._shared).find(self.layout.space, self._seen)
+        marks = self._marks_in(columns, min(map(len, actions.values())))
+        if not (count := self._count(table, actions, seen, marks)):
+            return {}
+        order = episodes.order_of({name: values[:count] for name, values in marks.items()}, count)
+        marks = {name: values[order] for name, values in marks.items()}
+        starts = episodes.starts_of({} if table.is_one_episode else marks, count)
+        self.has_marks |= table.is_one_episode or bool(marks.keys() & episodes.MARKS)
+
+        # A row without an action may close an episode, to give its last observation.
+        is_idle = np.logical_and.reduce([_is_empty(values[order]) for values in actions.values()])
+        closes = is_idle & (np.roll(starts, -1) | (starts & ("episode" not in marks) & (np.arange(count) > 0)))
+        starts = (starts & ~closes) | np.roll(closes, 1)
+        starts[0], kept = True, ~closes
+        self._check(table, "action", actions, self.actions, order[kept])
+        chosen = nest(self._head.space, lambda path: actions[path][order[kept]])
+        rows = {"action": self.doubts.read_actions(table.name, chosen, int(kept.sum()), self._head)}
+
+        places = {path: _places(len(values), order, starts) for path, values in seen.items()}
+        now, after = ({path: seen[path][pair[which][kept]] for path, pair in places.items()} for which in (0, 1))
+        for path in self._seen:
+            leaf = {path: self.layout.leaves[path].space}
+            self._check(table, "observation", seen, leaf, np.union1d(*(each[kept] for each in places[path])))
+        after |= {path: values[order[kept]] for path, values in self._next_in(columns, count).items() if path in now}
+        rows |= self._encode(now, len(rows["action"])) | as_next(self._encode(after, len(rows["action"])))
+        rows |= {name: episodes.is_set(marks, name, count)[kept] for name in ("done", "terminated")}
+        rows["done"] &= ~episodes.is_set(marks, "truncated", count)[kept] & ("terminated" not in marks)
+        reward = marks["reward"].astype(np.float64) if "reward" in marks else np.full(count, np.nan)
+        return rows | {"start": starts[kept], "reward": reward[kept]}
+
+    def _marks_in(self, columns: Columns, count: int) -> Rows:
+        """Return the rewards, and whatever tells episodes apart, with one value for each row."""
+        marks = {}
+        for role in ("reward", *episodes.MARKS):
+            if name := columns.one_for(role, self._keys):
+                values = columns.raw(name) if role == "episode" else columns.numbers([name])
+                if values.size != len(values):
+                    raise AdapMenError(
+                        f"In {columns.table.name}, '{name}' has the shape {values.shape}. Give one value for each step."
+                    )
+                marks[role] = values.ravel()
+        if (listed := episodes.listed_starts(columns, count)) is not None:
+            ends = np.append(listed[1:], count) - 1
+            for role in marks.keys() & {"done", "terminated", "truncated"}:
+                if len(marks[role]) == len(ends):
+                    marks[role] = np.isin(np.arange(count), ends[marks[role] != 0])
+            marks["start"] = np.isin(np.arange(count), listed)
+        return marks
+
+    def _count(self, table: Table, actions: Leaves, seen: Leaves, marks: Rows) -> int:
+        """Return the number of rows to use. Observations may also have the last one of the log, or of each episode."""
+        steps = {name_of("action", path): len(values) for path, values in actions.items()}
+        steps |= {name: len(values) for name, values in marks.items()}
+        shown = {name_of("observation", path): len(seen[path]) for path in self._seen}
+        count = min(*steps.values(), *shown.values())
+        cut = {} if table.is_one_episode else {name: values[:count] for name, values in marks.items()}
+        lengths = (count, count + 1, count + (int(episodes.starts_of(cut, count).sum()) if count else 0))
+        for path in [path for path in seen if path not in self._seen and len(seen[path]) not in lengths]:
+            del seen[path]
+        if set(steps.values()) != {count} or not set(shown.values()) <= set(lengths):
+            if not table.is_one_episode and max(*steps.values(), *shown.values()) > count + 1:
+                listing = ", ".join(f"{name} has {length}" for name, length in (shown | steps).items())
+                raise AdapMenError(
+                    f"The columns of {table.name} differ in length: {listing}. Give a row for each step."
+                )
+            self.doubts.add_uneven(table.name, shown | steps)
+        return count
+
+    def _next_in(self, columns: Columns, count: int) -> Leaves:
+        try:
+            found = Matcher(columns, "next_observation", Doubts(), self._shared).find(self.layout.space, self._seen)
+        except AdapMenError:
+            if columns.stated("next_observation"):
+                raise
+            return {}
+        return {
+            path: values
+            for path, values in found.items()
+            if len(values) >= count and _is_valid(values, self.layout.leaves[path].space).all()
+        }
+
+    def _check(
+        self, table: Table, role: str, found: Leaves, leaves: Mapping[KeyPath, spaces.Space[Any]], rows: np.ndarray
+    ) -> None:
+        for path, leaf in leaves.items():
+            if len(wrong := rows[~_is_valid(found[path], leaf)[rows]]):
+                value = np.array2string(found[path][wrong[0]], threshold=8)
+                problem = "has an empty cell, NaN or infinity" if "n" in value else f"is not in {leaf}"
+                raise AdapMenError(
+                    f"{table.place_of(int(wrong[0]))}: the {name_of(role, path)} {value} {problem}. Correct or remove "
+                    "that row. Each row holds an observation and the action that was then taken."
+                )
+
+    def _encode(self, found: Leaves, count: int) -> Rows:
+        leaves = self.layout.leaves
+        valid = {path: values for path, values in found.items() if _is_valid(values, leaves[path].space).all()}
+        return self.layout.join({path: leaves[path].encode(values) for path, values in valid.items()}, count)
+
+
+def _places(length: int, order: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where a column of this length has the observation before each step, and the one after it."""
+    if length == len(order) + starts.sum():
+        return (before := order + starts.cumsum() - 1), before + 1
+    return order, np.where(np.roll(starts, -1), order, np.roll(order, -1))
+
+
+def _is_empty(values: np.ndarray) -> np.ndarray:
+    return np.isnan(values.reshape(len(values), -1).astype(float)).all(1)
+
+
+def _is_valid(values: np.ndarray, leaf: spaces.Space[Any]) -> np.ndarray:
+    """Return a flag for each row, which is true if its values are finite and any choices among them exist."""
+    if is_text(leaf) or (isinstance(leaf, spaces.Box) and values.dtype.kind != "f"):
+        return np.ones(len(values), bool)
+    valid = np.isfinite(values)
+    if not isinstance(leaf, spaces.Box):
+        index = values.astype(float) - getattr(leaf, "start", 0)
+        choices = 2 if isinstance(leaf, spaces.MultiBinary) else getattr(leaf, "nvec", getattr(leaf, "n", 0))
+        valid &= (index >= 0) & (index < choices) & (index == np.rint(index))
+    return valid.all(tuple(range(1, valid.ndim)))
