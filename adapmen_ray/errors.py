@@ -2,11 +2,20 @@
 
 import contextlib
 import difflib
+import errno
 import traceback
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_STANDARD_LIBRARY = str(Path(traceback.__file__).parent)
+_NO_PERMISSION, _NO_SPACE = "Change the permissions, or use another folder.", "Make room, or use another folder."
+_REMEDIES = {
+    **dict.fromkeys((errno.EACCES, errno.EPERM), _NO_PERMISSION),
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), _NO_SPACE),
+    errno.EROFS: "Use a folder that can be written.",
+    errno.ENAMETOOLONG: "Use a shorter name.",
+}
 
 
 class AdapMenError(ValueError):
@@ -22,6 +31,10 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
+def remedy_for(error: OSError) -> str:
+    return _REMEDIES.get(error.errno or 0, "Check the path.")
+
+
 def account_of(error: BaseException) -> str:
     """Describe the error and the few lines that raised it, preferring the user's own code to ours."""
     if isinstance(error, AdapMenError):
@@ -29,8 +42,14 @@ def account_of(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     outside = [frame for frame in frames if not frame.filename.startswith((_PACKAGE, "<frozen"))]
     users = [frame for frame in outside if "site-packages" not in frame.filename]
+    if isinstance(error, OSError) and error.filename and error.strerror and not _has_own_code(users):
+        return f"Cannot use {error.filename!s:.300}: {error.strerror}. {remedy_for(error)}"
     places = [f"\n  at {frame.filename}:{frame.lineno}: {frame.line}" for frame in (users or outside or frames)[-3:]]
     return f"{type(error).__name__}: {error}{''.join(places)}"
+
+
+def _has_own_code(frames: list[traceback.FrameSummary]) -> bool:
+    return any(not frame.filename.startswith(_STANDARD_LIBRARY) for frame in frames)
 
 
 def full_traceback(error: BaseException) -> str:

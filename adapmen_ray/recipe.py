@@ -5,7 +5,7 @@ and the expert, `make_recipe` fills in the rest. Each default is a rule from the
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from adapmen_ray.methods.lookup import BUILT_IN, method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
 from adapmen_ray.registry import HUMAN
 from adapmen_ray.settings.schema import DEFAULT_LR, DEFAULT_STEPS, RESOLVED_KEYS, Settings
-from adapmen_ray.settings.sources import given_keys, with_values
+from adapmen_ray.settings.sources import given_keys, leaves_labels_to_a_preset, with_values
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE, width_of
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture
 from adapmen_ray.students.lineage import lined_up
@@ -46,8 +46,9 @@ class Request:
     earlier: Architecture | None = None  # Of the student that the run goes on from, by `resume` or `student.init`.
 
     @classmethod
-    def of(cls, settings: Settings) -> "Request":
-        return cls(settings, given_keys(settings))
+    def of(cls, settings: Settings, words: Sequence[str] = ()) -> "Request":
+        """Return the request for settings that were read from these words, if any. A preset's budget is not given."""
+        return cls(settings, given_keys(settings) - ({"label_budget"} if leaves_labels_to_a_preset(words) else set()))
 
 
 class Survey(NamedTuple):
@@ -333,9 +334,15 @@ def _notices_of_gate(gate: type[Gate], request: Request, settings: Settings, arc
 
 
 def _notices_of_changes(request: Request, settings: Settings) -> list[str]:
-    keys = [key for key in ("steps", "store", *RESOLVED_KEYS) if request.stored and key not in request.given]
+    keys = [
+        key for key in ("steps", "store", "label_budget", *RESOLVED_KEYS) if request.stored and key not in request.given
+    ]
     pairs = ((key, *map(attrgetter(key), (request.stored, settings))) for key in keys)
-    return [f"{key} follows the new settings, from {old} to {new}." for key, old, new in pairs if old != new]
+    notices = [f"{key} follows the new settings, from {old} to {new}." for key, old, new in pairs if old != new]
+    is_new_budget = request.stored and settings.query_budget not in (None, request.stored.query_budget)
+    if is_new_budget and settings.most_queries != settings.query_budget:
+        notices.append(f"label_budget={settings.label_budget} limits the queries too. label_budget=null lifts it.")
+    return notices
 
 
 def _notices_of_images(architecture: Architecture) -> list[str]:

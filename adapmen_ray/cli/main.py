@@ -3,14 +3,19 @@
 import argparse
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from adapmen_ray import __version__, findings
 from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of, full_traceback
+from adapmen_ray.settings.sources import path_of
+
+_ENDLESS_WORD = re.compile(r"(\S{200})\S{200,}(\S{100})")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -36,6 +41,13 @@ class _Notices(logging.Handler):
         print(record.getMessage(), file=sys.stderr)  # Looked up each time, because a progress bar redirects it.
 
 
+def _expand_paths(arguments: argparse.Namespace) -> None:
+    """Expand each `~` that the shell has left, as in `--out=~/run`."""
+    for name, value in list(vars(arguments).items()):
+        if isinstance(value, Path):
+            setattr(arguments, name, path_of(str(value)))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     arguments, rest = parser.parse_known_args(argv)
@@ -50,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     sys.path.append(os.getcwd())  # For env=module:Id and expert=module:attr.
     try:
         with sigterm_as_interrupt(), findings.Findings().collecting():
+            _expand_paths(arguments)
             arguments.run(arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -57,6 +70,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.traceback:
             print(full_traceback(error), file=sys.stderr)
-        print(f"Error: {account_of(error)}", file=sys.stderr)
+        print("Error:", _ENDLESS_WORD.sub(r"\1[...]\2", account_of(error)), file=sys.stderr)
         return 1
     return 0

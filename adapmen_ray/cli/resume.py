@@ -1,6 +1,7 @@
 """`adapmen resume` goes on with a run that was cut off, or extends one."""
 
 import argparse
+import os
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,6 @@ _FIXED_KEYS = (
     "method",
     "data",
     "data_columns",
-    "learner.buffer_size",
     "learner.few_labels",
     "learner.soft_labels",
     *(f"student.{key}" for key in StudentSettings.model_fields),
@@ -34,9 +34,11 @@ def add_to(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.fleet.planning import make_job, service_for
-    from adapmen_ray.runs.folder import RunFolder
+    from adapmen_ray.fleet.repair import repaired
 
-    folder = RunFolder.open(arguments.folder.expanduser())
+    folder = repaired(arguments.folder.expanduser())
+    if not folder.config.exists() and any(folder.labels.glob("*.parquet")):
+        raise AdapMenError(f"{folder.config} is missing. Copy it again, or reuse the labels in a new run with data=.")
     if not folder.config.exists():
         raise AdapMenError(f"{folder.path} has not begun to train. If its run has ended, delete it and train again.")
     request = folder.request_to_resume(*arguments.words)
@@ -49,7 +51,11 @@ def run(arguments: argparse.Namespace) -> None:
     settings = job.settings if job else request.settings
     counts = {name: values[-1] for name, values in folder.read_columns(folder.metrics).items()}
     pacing = service_for(settings).pacing_for(settings)
-    if folder.summary.exists() and counts and pacing.is_done(counts):
+    if folder.summary.exists() and folder.student.exists() and counts and pacing.is_done(counts):
+        if not folder.report.exists() and os.access(folder.path, os.W_OK):
+            from adapmen_ray.runs.report import write_report
+
+            write_report([folder], folder.report)
         print(folder.path, pacing.why_done(counts))
         return
     train_into(

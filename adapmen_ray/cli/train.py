@@ -42,9 +42,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     with display.working("Reading"):
         from adapmen_ray.fleet.planning import make_job
+        from adapmen_ray.recipe import Request
         from adapmen_ray.runs.writer import check_vacant
 
-        job = make_job(settings)
+        job = make_job(Request.of(settings, arguments.words))
     first = arguments.words[0]
     out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
     check_vacant(out)

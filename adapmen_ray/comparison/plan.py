@@ -9,8 +9,10 @@ from adapmen_ray.comparison.schema import CompareSettings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.planning import make_job, service_for
+from adapmen_ray.fleet.repair import repaired
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.recipe import Request
+from adapmen_ray.runs.damage import damaged_results
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import RESOLVED_KEYS, ExpertChoice, Settings
@@ -70,6 +72,9 @@ def claim(out: Path, trials: list[Trial]) -> None:
     elif out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise AdapMenError(f"{out} holds something other than a comparison. Choose another --out.")
     for trial in trials:
+        folder = trial.folder
+        if folder.marker.exists() and (not trial.finished or any(damaged_results(folder))):
+            repaired(folder.path)
         if trial.finished and (change := _first_change(trial.folder.read_settings(), trial.job.request)):
             raise AdapMenError(
                 f"{trial.folder.path} was run with {change}. Set that to go on, or choose another --out."

@@ -5,6 +5,7 @@ import numpy as np
 import torch
 
 from adapmen_ray.core.messages import Rows, prefixed, section
+from adapmen_ray.errors import AdapMenError
 
 
 class _Numbers:
@@ -52,7 +53,8 @@ class _Frames:
         return prefixed(name, {"lz4": joined, "ends": ends, "shape": np.array(self._shape)})
 
     def restore(self, slots: np.ndarray, state: Rows) -> None:
-        for slot, packed in zip(slots, np.split(state["lz4"], state["ends"])[:-1], strict=True):
+        frames = np.split(state["lz4"], state["ends"])[:-1]
+        for slot, packed in zip(slots, frames[len(frames) - len(slots) :], strict=True):
             self._packed[slot] = packed.tobytes()
 
 
@@ -103,11 +105,17 @@ class Buffer:
         return {key: values for state in states for key, values in state.items()}
 
     def restore(self, rows: Rows, added: int) -> None:
+        """Take back what `rows` gave. If that buffer was larger than this one, its oldest rows are dropped."""
         self.added = added
         frames = [key.removesuffix("/lz4") for key in rows if key.endswith("/lz4")]
         compressed = tuple(f"{name}/" for name in frames)
-        self._put_newest({name: values for name, values in rows.items() if not name.startswith(compressed)})
+        numbers = {name: values for name, values in rows.items() if not name.startswith(compressed)}
+        if any(len(values) < len(self) for values in (*numbers.values(), *(rows[f"{name}/ends"] for name in frames))):
+            raise AdapMenError(
+                "The run has already dropped its oldest rows, so learner.buffer_size cannot grow. Keep it or lower it."
+            )
+        self._put_newest(numbers)
         for name in frames:
             state = section(rows, name)
             self._columns[name] = column = _Frames(self._capacity, tuple(state["shape"].tolist()), self._device)
-            column.restore(self._newest_slots(len(state["ends"])), state)
+            column.restore(self._newest_slots(len(self)), state)

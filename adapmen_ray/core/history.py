@@ -182,8 +182,8 @@ class History:
         return own | prefixed("steps", self._steps.rows()) | prefixed("recalled", recalled)
 
     def restore(self, state: Rows) -> None:
-        self._timeline.restore(state["timeline"], int(state["added"]))
         self._steps.restore(section(state, "steps"), int(state["added"]))
+        self._timeline.restore(state["timeline"], int(state["added"]))
         self._changes = state["changes"].copy()
         for name, values in section(state, "recalled").items():
-            self._ring_of(name, values.shape[1])[self._timeline.slots()] = values
+            self._ring_of(name, values.shape[1])[self._timeline.slots()] = values[-self._timeline.capacity :]

@@ -90,6 +90,6 @@ class Timeline:
         return self._table[:, self.slots()]
 
     def restore(self, state: np.ndarray, added: int) -> None:
-        self.added = added
+        self.added, state = added, state[:, -self.capacity :]  # The ring may have been larger.
         self._table[:, self.slots()] = state
         self._places = dict(zip(state[0].tolist(), range(self.oldest, added), strict=True))

@@ -25,10 +25,12 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
     if module.endswith(".py"):
         check_reference("env", name)
         return Task(name, Factory(name), kwargs)
+    if module.startswith("."):
+        raise AdapMenError(f"env={name} is no module. Write package.module:Id, or file.py:attr.")
     if module:
         try:
             imported = importlib.import_module(module)
-        except ImportError as error:
+        except (ImportError, RecursionError) as error:
             raise AdapMenError(f"env={name}: {error}. Install it, or run from the folder that holds it.") from None
     versions = [spec for spec in gymnasium.registry.values() if spec.id.rpartition("-v")[0] == env_id]
     spec = gymnasium.registry.get(env_id) or max(versions, key=lambda spec: spec.version or 0, default=None)

@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import io
 import logging
+import os
 import pickle
 from collections.abc import Callable
 from dataclasses import replace
@@ -60,7 +61,7 @@ class ExpertTest:
         return played | {"expert": self.reusable}
 
     def save(self) -> None:
-        if self._folder:
+        if self._folder and os.access(self._folder.path, os.W_OK):  # `evaluate` may be given a read-only run.
             episodes = [vars(episode) for episode in self._stored]
             record = {"queries": self.queries, "fingerprint": self._stored_fingerprint, "episodes": episodes}
             write_json(self._folder.expert_test, header_of(*_FORMAT) | record)

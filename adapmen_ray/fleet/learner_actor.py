@@ -30,7 +30,7 @@ from adapmen_ray.fleet.placement import on_node, this_node
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.checkpoints import LearnerStore
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.runs.label_log import note_on
+from adapmen_ray.runs.label_log import LOST_LABELS, note_on
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.graph import Weights
 
@@ -62,10 +62,15 @@ class LearnerActor:
         self._device = choose_device(settings.learner.device, self._on_ray)
 
     def build(self, recipe: Recipe, pacing: Pacing, first_weights: Weights | None) -> DeviceNotes:
+        from adapmen_ray.core.footprint import check_fits
         from adapmen_ray.core.learner import Learner
 
         settings = recipe.settings
+        check_fits(settings, recipe.architecture, self._device.device)
         self._learner = Learner(recipe.method(), recipe.architecture, self._device.device, pacing)
+        # Only now are the user's module and the method's own networks known.
+        weights = (weight for network in self._learner.trainer.networks.values() for weight in network.parameters())
+        check_fits(settings, recipe.architecture, self._device.device, sum(weight.numel() for weight in weights))
         if first_weights:
             self._learner.trainer.network_set.start_from(first_weights, settings.student.init)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())
@@ -85,11 +90,21 @@ class LearnerActor:
 
     def repeat_stored_round(self) -> RoundResult | None:
         """Learn the next round that is on disk and in no checkpoint, or return None if there is none."""
-        done = self._learner.counts["round"]
-        if self._store is None or done >= self._stored_rounds:
-            return None
-        batch = self._store.call(LearnerStore.read_round, done + 1).result()
-        return self._learn([batch], None, perf_counter())
+        counts = self._learner.counts
+        while self._store and counts["round"] < self._stored_rounds:
+            batch = self._store.call(LearnerStore.read_round, counts["round"] + 1).result()
+            counts["labels"] += int(batch.sums.get(LOST_LABELS, 0))  # They were paid for.
+            if batch.labels:
+                return self._learn([batch], None, perf_counter())
+            # Every label file is lost, so there is nothing to learn from, and only the counts go on.
+            added = {
+                "round": 1,
+                "env_steps": batch.steps,
+                "expert_queries": batch.queries,
+                "takeovers": batch.takeovers,
+            }
+            counts |= {name: counts[name] + count for name, count in added.items()}
+        return None
 
     def learn(self, handles: list[ObjectHandle[SampleBatch]], orphans: Sequence[str] = ()) -> RoundResult | None:
         """Learn one round from these batches and journal files, or return None if none of them is left."""

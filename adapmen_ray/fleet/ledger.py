@@ -6,7 +6,7 @@ from pathlib import Path
 from adapmen_ray.core.messages import Grant
 from adapmen_ray.core.pacing import share_due
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import check_format, header_of, read_json, write_json
+from adapmen_ray.runs.files import REPAIR, check_format, header_of, read_json, write_json
 from adapmen_ray.settings.schema import Settings
 
 _FORMAT = ("adapmen-queries", 2)
@@ -34,7 +34,7 @@ class QueryLedger:
             return 0, 0
         check_format(self._file, stored := read_json(self._file), *_FORMAT)
         if not (isinstance(stored.get("spent"), int) and isinstance(stored.get("lost"), int | None)):
-            raise AdapMenError(f"{self._file} is damaged. Copy it again, or delete it to count only stored answers.")
+            raise AdapMenError(f"{self._file} is damaged. {REPAIR}")
         return stored["spent"], stored.get("lost")
 
     def reconcile(self, stored_queries: int, spent_elsewhere: int = 0) -> None:
@@ -43,6 +43,11 @@ class QueryLedger:
         at_least = spent_elsewhere if self._knows_lost else max(self.spent, spent_elsewhere)
         self.lost, self._knows_lost = max(self.lost, at_least - stored_queries), True
         self.spent = stored_queries + self.lost
+
+    def keep_all_spent(self) -> None:
+        """Note that all that was granted may have been used, since a record of the queries is lost."""
+        self._knows_lost = False
+        self.save()
 
     @property
     def left(self) -> int:

@@ -1,10 +1,10 @@
 """The learner keeps its state on disk in the newest checkpoint, the one before it, and the label log."""
 
-import zlib
+from pathlib import Path
 
-from adapmen_ray.core.messages import Rows, SampleBatch
+from adapmen_ray.core.messages import Rows, SampleBatch, section
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import NewerFormatError, read_arrays, write_arrays
+from adapmen_ray.runs.files import NewerFormatError, checksum_of, read_arrays, write_arrays
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
@@ -15,31 +15,34 @@ _FORMAT = ("adapmen-checkpoint", 1)
 def write(folder: RunFolder, state: Rows) -> None:
     if folder.checkpoint.exists():
         folder.checkpoint.replace(folder.previous_checkpoint)
-    write_arrays(folder.checkpoint, state, *_FORMAT, checksum=_checksum(state))
+    write_arrays(folder.checkpoint, state, *_FORMAT, checksum=checksum_of(state))
+
+
+def read(path: Path) -> Rows:
+    state, header = read_arrays(path, *_FORMAT)
+    if header.get("checksum") != checksum_of(state):
+        raise AdapMenError(f"{path} is damaged.")
+    return state
 
 
 def read_newest(folder: RunFolder) -> tuple[Rows | None, list[str]]:
-    """Return the newest whole state and any warnings. With none, the labels are learnt again from the start."""
-    warnings: list[str] = []
-    for path in (folder.checkpoint, folder.previous_checkpoint):
-        if path.exists():
-            try:
-                state, header = read_arrays(path, *_FORMAT)
-                if header.get("checksum") == _checksum(state):
-                    return state, warnings
-            except NewerFormatError:
-                raise
-            except AdapMenError:
-                pass
-            warnings.append(f"{path} is damaged, so the learner goes back further and repeats the rounds since.")
-    return None, warnings
+    """Return the newest whole state and any notices. With none, the labels are learnt again from the start."""
+    notices: list[str] = []
+    for path in filter(Path.exists, (folder.checkpoint, folder.previous_checkpoint)):
+        try:
+            return read(path), notices
+        except NewerFormatError:
+            raise
+        except AdapMenError:
+            notices.append(f"{path} is damaged, so the learner goes back further and repeats the rounds since.")
+    return None, notices
 
 
-def _checksum(state: Rows) -> int:
-    checksum = 0
-    for name in sorted(state):
-        checksum = zlib.crc32(state[name].tobytes(), zlib.crc32(name.encode(), checksum))
-    return checksum
+def counts_in(folder: RunFolder) -> list[dict[str, int]]:
+    """Return the run's counts as each checkpoint has them."""
+    paths = filter(Path.exists, (folder.previous_checkpoint, folder.checkpoint))
+    states = (read_arrays(path, *_FORMAT, prefix="counts/")[0] for path in paths)
+    return [{name: int(value) for name, value in section(state, "counts").items()} for state in states]
 
 
 class LearnerStore:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, remedy_for
+
+REPAIR = "Copy it again, or let `adapmen resume` repair its run folder."
 
 
 class NewerFormatError(AdapMenError):
@@ -21,7 +24,7 @@ class NewerFormatError(AdapMenError):
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
     # Dataset readers skip names that begin with a dot.
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    draft = path.with_name(f".{path.name[:50]}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
             file.write(data)
@@ -29,10 +32,17 @@ def write_atomically(path: Path, data: bytes | memoryview) -> None:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        raise AdapMenError(f"Cannot write {path}: {error.strerror}. Check the folder and the free space.") from None
+        raise AdapMenError(f"Cannot write {path}: {error.strerror}. {remedy_for(error)}") from None
     finally:
-        if draft.exists():
+        with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def check_writable(*folders: Path) -> None:
+    """Find out before any work is paid for that it could not be stored."""
+    for folder in folders:
+        if folder.exists() and not os.access(folder, os.W_OK | os.X_OK):
+            raise AdapMenError(f"{folder} is read-only. Make it writable, or copy the run to a place that is.")
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -42,7 +52,7 @@ def write_json(path: Path, value: Any) -> None:
 def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None
 
 
@@ -71,7 +81,7 @@ def _open_arrays(path: Path) -> Iterator[tuple[Any, Any]]:
     try:
         with safetensors.safe_open(path, "np") as file:
             yield file, json.loads((file.metadata() or {}).get("adapmen", "{}"))
-    except (OSError, safetensors.SafetensorError, json.JSONDecodeError, TypeError) as error:
+    except (OSError, safetensors.SafetensorError, json.JSONDecodeError, TypeError, UnicodeError) as error:
         raise AdapMenError(f"Cannot read {path}: {error}. It may be cut short. Copy it again.") from None
 
 
@@ -80,10 +90,17 @@ def format_of(path: Path) -> str | None:
         return dict(header).get("format")
 
 
-def read_arrays(path: Path, kind: str, newest: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def read_arrays(path: Path, kind: str, newest: int, prefix: str = "") -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     with _open_arrays(path) as (file, header):
         check_format(path, header, kind, newest)
-        return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+        return {name: file.get_tensor(name) for name in file.keys() if name.startswith(prefix)}, header  # noqa: SIM118
+
+
+def checksum_of(arrays: dict[str, np.ndarray]) -> int:
+    checksum = 0
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].tobytes(), zlib.crc32(name.encode(), checksum))
+    return checksum
 
 
 def file_name_for(name: str) -> str:

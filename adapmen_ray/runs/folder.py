@@ -1,5 +1,6 @@
 """This module knows the layout of a run folder, and reads one."""
 
+import contextlib
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,15 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.recipe import GateDescription, Request
 from adapmen_ray.runs import student_file
-from adapmen_ray.runs.files import check_format, read_json
+from adapmen_ray.runs.files import REPAIR, check_format, read_json
 from adapmen_ray.runs.label_log import DERIVED_FOLDER
 from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED
-from adapmen_ray.settings.sources import fields, from_words
+from adapmen_ray.settings.sources import fields, from_words, with_values
 from adapmen_ray.students.architecture import StudentModel
 
 FORMAT = ("adapmen-run", 1)
 RECIPE_FORMAT = ("adapmen-recipe", 1)
+_SUMMARY_TYPES = {"env_steps": int, "expert_queries": int, "labels": int, "student": dict, "expert": dict}
 
 
 class RunFolder:
@@ -25,6 +27,7 @@ class RunFolder:
         self.path = path
         self.marker = path / "format.json"
         self.config = path / "config.yaml"
+        self.config_copy = path / "config-copy.yaml"
         self.recipe = path / "recipe.json"
         self.summary = path / "summary.json"
         self.warnings = path / "warnings.json"
@@ -43,6 +46,7 @@ class RunFolder:
         self.tensorboard = path / "tensorboard"
         self.clip = path / "clip.webp"
         self.report = path / "report.html"
+        self.damaged = path / "damaged"
 
     @classmethod
     def open(cls, path: Path) -> "RunFolder":
@@ -55,8 +59,18 @@ class RunFolder:
     def entries(self) -> list[Path]:
         return [entry for entry in vars(self).values() if entry != self.path]
 
-    def read_settings(self, *changes: str) -> RunSettings:
-        return from_words([str(self.config), *changes], RunSettings, defaults=VALUES_BEFORE_THEY_EXISTED)
+    @property
+    def config_is_cut_short(self) -> bool:
+        """Say whether `config.yaml` is only the start of its copy. It would load, with defaults for the rest."""
+        if not (self.config.is_file() and self.config_copy.is_file()):
+            return False
+        own, copied = (path.read_bytes().rstrip() for path in (self.config, self.config_copy))
+        return own != copied and copied.startswith(own)
+
+    def read_settings(self, *changes: str, source: Path | None = None) -> RunSettings:
+        if source is None and self.config_is_cut_short:
+            raise AdapMenError(f"{self.config} is cut short. {REPAIR}")
+        return from_words([str(source or self.config), *changes], RunSettings, defaults=VALUES_BEFORE_THEY_EXISTED)
 
     def read_recipe(self) -> tuple[frozenset[str], GateDescription | None]:
         """Return the names of the settings that the user gave, and the gate if the run has recorded it."""
@@ -68,7 +82,7 @@ class RunFolder:
         try:
             return frozenset(map(str, record["given"])), GateDescription(*map(record.get, GateDescription._fields))
         except (KeyError, TypeError):
-            raise AdapMenError(f"{self.recipe} is damaged. Copy it again, or delete it to go by config.yaml.") from None
+            raise AdapMenError(f"{self.recipe} is damaged. {REPAIR}") from None
 
     def request_to_resume(self, *changes: str) -> Request:
         """Return the run's settings with these changes, which then count as given."""
@@ -77,6 +91,8 @@ class RunFolder:
         values = {key: attrgetter(key)(settings) for key, _ in fields(RunSettings)}
         given |= {key for key, value in values.items() if key in named or value != attrgetter(key)(stored)}
         given -= {key for key in RESOLVED_KEYS if values[key] is None}
+        if settings.query_budget and "query_budget" in named and "label_budget" not in given:  # It is a preset's.
+            settings = with_values(settings, {"label_budget": None})
         return Request(settings, given, stored, gate and gate.gate == "surrogate")
 
     def read_student_if_whole(self) -> StudentModel | None:
@@ -87,13 +103,23 @@ class RunFolder:
 
     def read_summary(self) -> dict[str, Any] | None:
         """Return the summary, or None until the run has finished."""
-        return read_json(self.summary) if self.summary.exists() else None
+        if not self.summary.exists():
+            return None
+        with contextlib.suppress(AdapMenError, TypeError, KeyError):
+            summary = read_json(self.summary)
+            if all(isinstance(summary[key], kind) for key, kind in _SUMMARY_TYPES.items()):
+                return summary
+        raise AdapMenError(f"{self.summary} is damaged. {REPAIR}")
+
+    def read_rows(self, file: Path) -> list[dict[str, Any]]:
+        columns = self.read_columns(file)
+        return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
     def read_columns(self, file: Path) -> dict[str, list[Any]]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
         try:
-            return pq.read_table(file).to_pydict() if file.exists() else {}
-        except (OSError, pa.ArrowException) as error:
-            raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
+            return pq.read_table(file, page_checksum_verification=True).to_pydict() if file.exists() else {}
+        except (OSError, ValueError, pa.ArrowException) as error:
+            raise AdapMenError(f"Cannot read {file}: {error}. {REPAIR}") from None

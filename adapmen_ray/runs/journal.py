@@ -16,7 +16,7 @@ import safetensors.numpy
 
 from adapmen_ray.core.messages import Rows, SampleBatch, Sums, join_rows, prefixed, section
 from adapmen_ray.core.threshold import histogram
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, remedy_for
 from adapmen_ray.runs.files import check_format, header_of
 
 _FORMAT = ("adapmen-journal", 1)
@@ -65,7 +65,7 @@ class Journal:
                     file.flush()
                     os.fsync(file.fileno())
         except OSError as error:
-            raise AdapMenError(f"Cannot write in {self._folder}: {error.strerror}. Check the free space.") from None
+            raise AdapMenError(f"Cannot write in {self._folder}: {error.strerror}. {remedy_for(error)}") from None
 
     def names(self, prefix: str = "") -> list[str]:
         return sorted(file.stem for file in self._folder.glob(f"{prefix}*{_SUFFIX}"))
@@ -89,6 +89,11 @@ class Journal:
             entries.append(_entry_of(values, safetensors.numpy.load(content[text_size:])))
             end = start + len(content)
         return entries, end
+
+    def damaged_files(self) -> dict[Path, bytes]:
+        """Return each file that does not end with a whole entry, with the part of it that is whole."""
+        ends = {self._file(name): self._read(name)[1] for name in self.names()}
+        return {file: file.read_bytes()[:end] for file, end in ends.items() if not end or end < file.stat().st_size}
 
     def close_abandoned(self, name: str) -> None:
         """Note that none of the file's queries is in progress any more, or remove it if it has no answer."""

@@ -1,10 +1,13 @@
 """Each label file holds one round with its counts, so the learner can repeat what no checkpoint has."""
 
+import contextlib
 import json
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +15,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from adapmen_ray.core.messages import Episode, EpisodePosition, Rows, SampleBatch, add_up
+from adapmen_ray import findings
+from adapmen_ray.core.messages import Episode, EpisodePosition, Rows, SampleBatch, add_up, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import check_format, header_of
+from adapmen_ray.runs.files import REPAIR, NewerFormatError, check_format, header_of, read_json, write_json
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 
 _FORMAT = ("adapmen-labels", 2)
 _HISTORY_FORMAT = ("adapmen-history", 1)
 _DERIVED_FORMAT = ("adapmen-derived-labels", 1)
+_LOST_FORMAT = ("adapmen-lost-rounds", 1)
+LOST_LABELS = "lost_labels"  # In the sums of a round whose file was lost.
 DERIVED_FOLDER = "derived-labels"  # Beside the folder of labels.
 _COUNTS = ("steps", "queries", "takeovers")
+_LOST_COUNTS = ("env_steps", "expert_queries", "takeovers", "labels")
 
 
 def note_on(batches: Sequence[SampleBatch]) -> str:
@@ -61,26 +68,30 @@ def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
 
 
 class LabelLog:
-    """The log is the folder of label files. It only ever grows, by one round at a time."""
+    """The log is the folder of label files. It only ever grows, by one round at a time.
+
+    A round whose file was lost keeps its place and its counts, and has no labels.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self.lost_rounds_file = folder / "_lost-rounds.json"
         self._unused_episode: int | None = None
 
-    def _file(self, round_number: int) -> Path:
+    def file(self, round_number: int) -> Path:
         return self._folder / f"round-{round_number:07d}.parquet"
 
     def _history_file(self, round_number: int) -> Path:
         """Return the file of a round's steps. Readers of Parquet ignore a folder whose name begins with `_`."""
-        return self._folder / "_history" / self._file(round_number).name
+        return self._folder / "_history" / self.file(round_number).name
 
     def _derived_file(self, round_number: int) -> Path:
-        return self._folder.with_name(DERIVED_FOLDER) / self._file(round_number).name
+        return self._folder.with_name(DERIVED_FOLDER) / self.file(round_number).name
 
     def write(
         self, round_number: int, labels: Rows, note: str, history: Rows | None = None, derived: Rows | None = None
     ) -> None:
-        file = self._file(round_number)
+        file = self.file(round_number)
         if file.exists():
             raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
         # These go first, since the label file is what makes a round stand.
@@ -98,49 +109,134 @@ class LabelLog:
 
     def take_over(self, other: "LabelLog", rounds: int) -> None:
         """Take another log's first rounds. A label file never changes, so both logs may share it."""
+        lost = {number: counts for number, counts in other.lost_rounds().items() if number <= rounds}
         for number in range(1, rounds + 1):
             for file_of in (LabelLog._history_file, LabelLog._derived_file):
                 if file_of(other, number).exists():
                     file_of(self, number).parent.mkdir(exist_ok=True)
                     _link_or_copy(file_of(other, number), file_of(self, number))
-            _link_or_copy(other._file(number), self._file(number))
+            if number not in lost:
+                _link_or_copy(other.file(number), self.file(number))
+        self.note_lost_rounds(lost)
+
+    def _numbers_of_files(self) -> list[int]:
+        names = (re.fullmatch(r"round-(\d+)\.parquet", name) for name in os.listdir(self._folder))
+        return [int(name[1]) for name in names if name]
 
     def rounds(self) -> int:
-        names = (re.fullmatch(r"round-(\d+)\.parquet", name) for name in os.listdir(self._folder))
-        return max((int(name[1]) for name in names if name), default=0)
+        return max([0, *self._numbers_of_files(), *self.lost_rounds()])
+
+    def lost_rounds(self) -> dict[int, dict[str, int]]:
+        """Return the counts of each round that is noted as lost, unless its file has been put back."""
+        if not self.lost_rounds_file.exists():
+            return {}
+        with _reading(self.lost_rounds_file):
+            check_format(self.lost_rounds_file, record := read_json(self.lost_rounds_file), *_LOST_FORMAT)
+            noted = {
+                int(key): {name: int(each[name]) for name in _LOST_COUNTS} for key, each in record["rounds"].items()
+            }
+        return {number: counts for number, counts in noted.items() if not self.file(number).exists()}
+
+    def note_lost_rounds(self, counts: dict[int, dict[str, int]]) -> None:
+        if counts:
+            write_json(self.lost_rounds_file, header_of(*_LOST_FORMAT) | {"rounds": self.lost_rounds() | counts})
 
     def read_after(self, round_number: int) -> Iterator[SampleBatch]:
-        return map(self.read, range(round_number + 1, self.rounds() + 1))
+        """Yield each later round. One whose labels cannot be read is named and left out."""
+        for number in range(round_number + 1, self.rounds() + 1):
+            try:
+                batch, has_history = self._read_labels(number)
+            except NewerFormatError:
+                raise
+            except AdapMenError:
+                message = f"{self.file(number)} is damaged or missing, so its labels are left out. Copy it again."
+                findings.warn("labels-lost", message, lasting=True)
+                continue
+            with contextlib.suppress(AdapMenError):  # The labels are of use without the rest.
+                batch = self._with_side_files(batch, number, has_history)
+            yield batch
 
-    def read(self, round_number: int) -> SampleBatch:
-        table = _read_table(self._file(round_number))
-        header, note = self._metadata(round_number, table)
-        labels, derived = _rows_in(table, header), self._derived_file(round_number)
-        gap_counts, (bins, counts) = histogram(np.zeros(0)), note["gap_bins"]
-        gap_counts[bins] = counts
-        return SampleBatch(
-            version=note["oldest_version"],
-            **{name: note[name] for name in _COUNTS},
-            gap_counts=gap_counts,
-            labels=labels,
-            episodes=[Episode(**values) for values in note["episodes"]],
-            seconds=note["seconds"],
-            sums=note["sums"],
-            # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
-            every_step=labels | {"failed": np.zeros(len(table), bool)},
-            history=_read_rows(self._history_file(round_number), _HISTORY_FORMAT) if note.get("has_history") else {},
+    def read(self, round_number: int, whole: bool = True) -> SampleBatch:
+        """Return a round. Unless it is to be `whole`, its history and derived labels are not read."""
+        if not self.file(round_number).exists() and (counts := self.lost_rounds().get(round_number)):
+            batch, has_history = self._stand_in(round_number, counts), self._history_file(round_number).exists()
+        else:
+            batch, has_history = self._read_labels(round_number)
+        return self._with_side_files(batch, round_number, has_history) if whole else batch
+
+    def _with_side_files(self, batch: SampleBatch, round_number: int, has_history: bool) -> SampleBatch:
+        history, derived = self._history_file(round_number), self._derived_file(round_number)
+        return replace(
+            batch,
+            history=_read_rows(history, _HISTORY_FORMAT) if has_history else {},
             derived=_read_rows(derived, _DERIVED_FORMAT) if derived.exists() else {},
         )
 
+    def _read_labels(self, round_number: int) -> tuple[SampleBatch, bool]:
+        """Return what the round's label file holds, and whether the round also has a file of history."""
+        with _reading(self.file(round_number)):
+            table = _read_table(self.file(round_number))
+            header, note = self._metadata(round_number, table)
+            labels = _rows_in(table, header)
+            gap_counts, (bins, counts) = histogram(np.zeros(0)), note["gap_bins"]
+            gap_counts[bins] = counts
+            batch = SampleBatch(
+                version=note["oldest_version"],
+                **{name: note[name] for name in _COUNTS},
+                gap_counts=gap_counts,
+                labels=labels,
+                episodes=[Episode(**values) for values in note["episodes"]],
+                seconds=note["seconds"],
+                sums=note["sums"],
+                # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
+                every_step=labels | {"failed": np.zeros(len(table), bool)},
+            )
+            return batch, bool(note.get("has_history"))
+
+    def _stand_in(self, round_number: int, counts: dict[str, int]) -> SampleBatch:
+        """Return a lost round. Its columns are empty, and it has none if there is no other round to take them from."""
+        labels, every_step = {}, {}
+        for number in self._numbers_of_files():
+            with contextlib.suppress(AdapMenError):
+                other = self._read_labels(number)[0]
+                labels, every_step = (select_rows(rows, slice(0)) for rows in (other.labels, other.every_step))
+                break
+        steps, queries, takeovers, lost = (counts[name] for name in _LOST_COUNTS)
+        gaps, sums = histogram(np.zeros(0)), {LOST_LABELS: float(lost)}
+        return SampleBatch(round_number - 1, steps, queries, takeovers, gaps, labels, [], {}, sums, every_step)
+
+    def check(self, round_number: int) -> None:
+        """Raise an error if the round's label file is damaged."""
+        self._read_labels(round_number)
+
+    def side_files(self, round_number: int, has_memory: bool) -> Iterator[tuple[Path, Callable[[], Rows]]]:
+        """Yield the files of history and of derived labels that the round has or should have, each with its reader."""
+        history, derived = self._history_file(round_number), self._derived_file(round_number)
+        has_labels = self.file(round_number).exists()
+        if history.exists() or (has_memory and has_labels and self._read_labels(round_number)[1]):
+            yield history, partial(_read_rows, history, _HISTORY_FORMAT)
+        if derived.exists():
+            yield derived, partial(_read_rows, derived, _DERIVED_FORMAT)
+
+    def do_without(self, side_file: Path) -> None:
+        """Put an empty file in place of a lost one of history. A round need have no file of derived labels."""
+        if side_file.parent.name != DERIVED_FOLDER:
+            side_file.parent.mkdir(exist_ok=True)
+            _write_rows(side_file, {}, _HISTORY_FORMAT)
+
     def position_after(self, round_number: int) -> EpisodePosition | None:
-        _, note = self._metadata(round_number, _read_table(self._file(round_number), []))
+        if not self.file(round_number).exists():
+            return None
+        _, note = self._metadata(round_number, _read_table(self.file(round_number), []))
         return note["position"] and EpisodePosition(**note["position"])
 
     def unused_episode(self) -> int:
         """Return a number above that of every episode with a label. Each file notes it, except in version 1."""
-        unused = 0
+        unused, lost = 0, self.lost_rounds()
         for number in range(self.rounds(), 0, -1):
-            table = _read_table(self._file(number), ["episode"])
+            if number in lost:
+                continue
+            table = _read_table(self.file(number), ["episode"])
             if noted := (table.schema.metadata or {}).get(b"unused_episode"):
                 return max(unused, int(noted))
             unused = max(unused, int(table["episode"].to_numpy().max(initial=-1)) + 1)
@@ -148,7 +244,7 @@ class LabelLog:
 
     def _metadata(self, round_number: int, table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
         header, note = (json.loads((table.schema.metadata or {}).get(key, "{}")) for key in (b"adapmen", b"round"))
-        check_format(self._file(round_number), header, *_FORMAT)
+        check_format(self.file(round_number), header, *_FORMAT)
         return header, _from_version_1(note) if header["version"] == 1 else note
 
 
@@ -165,9 +261,10 @@ def _write_rows(file: Path, rows: Rows, file_format: tuple[str, int], **notes: s
 
 
 def _read_rows(file: Path, file_format: tuple[str, int]) -> Rows:
-    table = _read_table(file)
-    check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *file_format)
-    return _rows_in(table, header)
+    with _reading(file):
+        table = _read_table(file)
+        check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *file_format)
+        return _rows_in(table, header)
 
 
 def _rows_in(table: pa.Table, header: dict[str, Any]) -> Rows:
@@ -175,8 +272,16 @@ def _rows_in(table: pa.Table, header: dict[str, Any]) -> Rows:
 
 
 def _read_table(file: Path, columns: list[str] | None = None) -> pa.Table:
+    with _reading(file), pq.ParquetFile(file, page_checksum_verification=True) as opened:
+        return opened.read(columns, use_threads=False)
+
+
+@contextlib.contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    """Name the file in any error that its content causes. Parquet has no checksum for its metadata."""
     try:
-        with pq.ParquetFile(file, page_checksum_verification=True) as opened:
-            return opened.read(columns)
-    except (OSError, pa.ArrowException) as error:
-        raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
+        yield
+    except (AdapMenError, MemoryError):
+        raise
+    except (OSError, pa.ArrowException, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise AdapMenError(f"Cannot read {file}: {error}. {REPAIR}") from None

@@ -176,7 +176,7 @@ def time_spent(metrics: Columns) -> str:
     )
     for axes, title, parts in panels:
         bars = axes.barh(list(parts), list(parts.values()), color=COLOURS[0], height=0.6)
-        axes.bar_label(bars, [f"{value / sum(parts.values()):.0%}" for value in parts.values()], padding=3)
+        axes.bar_label(bars, [f"{value / (sum(parts.values()) or 1):.0%}" for value in parts.values()], padding=3)
         axes.set(title=title, xlabel="seconds", ylim=(len(_ACTOR_PARTS) - 0.5, -0.5))
         axes.margins(x=0.12)
         axes.grid(False, axis="y")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import read_arrays, write_arrays
+from adapmen_ray.runs.files import REPAIR, checksum_of, read_arrays, write_arrays
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.header import VERSION, header_of_student, student_from
 from adapmen_ray.students.inference import forward_pass
@@ -18,7 +18,7 @@ FORMAT = ("adapmen-student", VERSION)
 
 
 def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:
-    write_arrays(folder / name, model.weights, *FORMAT, **header_of_student(model))
+    write_arrays(folder / name, model.weights, *FORMAT, checksum=checksum_of(model.weights), **header_of_student(model))
 
 
 def read_student(path: Path) -> StudentModel:
@@ -27,12 +27,14 @@ def read_student(path: Path) -> StudentModel:
         raise AdapMenError(f"There is no student at {path}. Give a run folder, a checkpoint or a {FILE_NAME}.")
     weights, header = read_arrays(file, *FORMAT)
     try:
+        if header.get("checksum") not in (None, checksum_of(weights)):  # Earlier releases wrote none.
+            raise ValueError("its weights do not match their checksum")
         model = student_from(header["version"], header, weights)
         outputs = forward_pass(model.graph, weights)(example_inputs(model.architecture, 1))
         if outputs.shape != (1, model.architecture.head.size) or not np.isfinite(outputs).all():
             raise ValueError("its weights give no valid action")
     except Exception as error:  # The errors of protobuf and ONNX Runtime share no other base.
-        raise AdapMenError(f"{file} is damaged ({error!r:.300}). Copy it again.") from None
+        raise AdapMenError(f"{file} is damaged ({error!r:.300}). {REPAIR}") from None
     return model
 
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 from adapmen_ray.core.threshold import EDGES
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.recipe import Recipe
-from adapmen_ray.runs.files import header_of, write_atomically, write_json
+from adapmen_ray.runs.files import check_writable, header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
@@ -62,6 +62,8 @@ class RunWriter:
         self._is_new, self._made_folder = not resume, not self.folder.path.exists()
         if not resume:
             self._create(path)
+        folders = (self.folder.labels, self.folder.derived_labels, self.folder.journal, self.folder.tensorboard)
+        check_writable(self.folder.path, *folders)
         self._lock: int | None = _lock(self.folder.path)
         if resume:
             self._read_curves(self.folder)
@@ -93,9 +95,7 @@ class RunWriter:
         )
 
     def _read_curves(self, folder: RunFolder) -> None:
-        self.rounds, self.points = (
-            pa.table(folder.read_columns(file)).to_pylist() for file in (folder.metrics, folder.validation)
-        )
+        self.rounds, self.points = folder.read_rows(folder.metrics), folder.read_rows(folder.validation)
         counts = folder.read_columns(folder.gaps)
         self._gap_counts = {name: np.array(counts[name]) for name in ("first", "last") if counts}
 
@@ -118,7 +118,8 @@ class RunWriter:
             record = {"given": sorted(recipe.given), **recipe.gate._asdict()}
             write_json(self.folder.recipe, header_of(*RECIPE_FORMAT) | record)
             values = recipe.settings.model_dump(mode="json", fallback=repr)
-            write_atomically(self.folder.config, yaml_text.dump(values).encode())
+            for file in (self.folder.config, self.folder.config_copy):
+                write_atomically(file, yaml_text.dump(values).encode())
             self._unwritten_recipe = None
 
     def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
@@ -189,11 +190,9 @@ class RunWriter:
     def _write_curves(self) -> None:
         for path, rows in ((self.folder.metrics, self.rounds), (self.folder.validation, self.points)):
             if rows:
-                names = dict.fromkeys(name for row in rows for name in row)  # A sum may first come in a late round.
-                write_table(path, pa.table({name: [row.get(name) for row in rows] for name in names}))
+                write_rows(path, rows)
         if self._gap_counts:
-            bins = {"above": np.append(-np.inf, EDGES), "up_to": np.append(EDGES, np.inf)}
-            write_table(self.folder.gaps, pa.table(bins | self._gap_counts))
+            write_gaps(self.folder.gaps, self._gap_counts)
 
     def _log(self, group: str, metrics: dict[str, Any]) -> None:
         from tensorboard.compat.proto.event_pb2 import Event
@@ -203,6 +202,24 @@ class RunWriter:
             if value is not None and math.isfinite(value):
                 event.summary.value.add(tag=f"{group}/{name}", simple_value=value)
         self._events.add_event(event)
+
+
+def write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
+    names = dict.fromkeys(name for row in rows for name in row)  # A sum may first come in a late round.
+    write_table(path, pa.table({name: [row.get(name) for row in rows] for name in names}))
+
+
+def write_gaps(path: Path, histograms: dict[str, np.ndarray]) -> None:
+    write_table(path, pa.table({"above": np.append(-np.inf, EDGES), "up_to": np.append(EDGES, np.inf)} | histograms))
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    descriptor = _lock(folder)
+    try:
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _lock(folder: Path) -> int:

@@ -24,6 +24,8 @@ class Section(BaseModel):
         # Pydantic would read `actors: yes` as one actor.
         if isinstance(value, bool) and cls.model_fields[info.field_name].annotation not in (bool, bool | None):
             raise ValueError("true and false are not values of this setting")
+        if isinstance(value, int) and abs(value) >= 2**63:
+            raise ValueError("that number is too large")
         return value
 
 

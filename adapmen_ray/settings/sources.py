@@ -1,5 +1,6 @@
 """Read presets, files and `key=value` words into checked settings."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -58,25 +59,39 @@ def with_values(settings: SectionT, values: Mapping[str, Any]) -> SectionT:
     return settings
 
 
-def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any], depth: int = 1) -> dict[str, Any]:
     """Lay `changes` over `base`. Their keys may be nested, dotted or both."""
     merged = dict(base)
     for key, value in changes.items():
         head, _, rest = str(key).partition(".")
+        if depth + rest.count(".") + bool(rest) > yaml_text.MAX_DEPTH:
+            raise AdapMenError(
+                f"The key '{key}' is nested more than {yaml_text.MAX_DEPTH} deep. Check its dots, or flatten it."
+            )
         if rest:
             value = {rest: value}
         if isinstance(value, Mapping):
             below = merged.get(head)
             below = below if isinstance(below, Mapping) else {}
-            value = {**below, **value} if head in _FREE_FORM and not rest else merge(below, value)
+            value = {**below, **value} if head in _FREE_FORM and not rest else merge(below, value, depth + 1)
         merged[head] = value
     return merged
 
 
+def path_of(name: str) -> Path:
+    """Return the path that the user wrote, with any `~` expanded."""
+    if "\0" in name:
+        raise AdapMenError(f"The path {name!r} holds a NUL character. Take it out.")
+    try:
+        return Path(name).expanduser()
+    except RuntimeError:
+        raise AdapMenError(f"{name} starts in the home folder of an unknown user. Give the whole path.") from None
+
+
 def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
     """Return the values of a preset or a file, and where each key was written."""
-    path = PRESETS / f"{name}.yaml" if name in preset_names() else Path(name).expanduser()
-    if not path.exists() and not path.suffix:
+    path = PRESETS / f"{name}.yaml" if name in preset_names() else path_of(name)
+    if not os.path.exists(path) and not path.suffix:
         presets = preset_names()
         raise AdapMenError(
             f"'{name}' is neither a preset nor a file.{suggestion(name, presets)} Presets: {', '.join(presets)}."
@@ -110,8 +125,8 @@ def _anchor(reference: str, folder: Path) -> str:
     if is_address(reference):
         return reference
     file, colon, attribute = reference.rpartition(":") if ".py:" in reference else (reference, "", "")
-    path = folder / Path(file).expanduser()
-    return f"{path.resolve()}{colon}{attribute}" if path.exists() else reference
+    path = folder / path_of(file)
+    return f"{path.resolve()}{colon}{attribute}" if os.path.exists(path) else reference
 
 
 def from_words(
@@ -121,13 +136,11 @@ def from_words(
 ) -> SectionT:
     """Read `[PRESET | FILE] [key=value ...]`. Later words win."""
     values, places = dict[str, Any](), dict[str, str]()
-    presets_labels = False  # `label_budget` is a preset's, and not the user's.
     text_keys = {name for name, field in fields(model) if field.annotation in (str, str | None)}
     for position, word in enumerate(words):
         key, equals, text = word.partition("=")
-        if position == 0 and (not equals or Path(word).is_file()):
+        if position == 0 and (not equals or os.path.isfile(word)):
             values, places = read_source(word)
-            presets_labels = word in preset_names()
             # A training preset or file also tells other commands which environment and expert to use.
             if not issubclass(model, Settings):
                 shared = model.model_fields.keys() & ExpertChoice.model_fields.keys()
@@ -139,10 +152,18 @@ def from_words(
             value = text if key in text_keys and text != "null" else yaml_text.parse(text, f"'{word}'")[0]
             values = merge(values, {key: value})
             places.pop(key, None)
-            presets_labels &= key != "label_budget"
-    if presets_labels and values.get("query_budget"):
+    if leaves_labels_to_a_preset(words) and values.get("query_budget"):
         values.pop("label_budget", None)
-    return validate(merge(merge({}, defaults or {}), values), model, places)
+    settings = validate(merge(merge({}, defaults or {}), values), model, places)
+    if isinstance(settings, Settings) and (settings.env_kwargs or settings.method_options or settings.files):
+        # Otherwise the run could not read its own config.yaml.
+        yaml_text.check_fits_a_file(settings.model_dump(mode="json", fallback=repr))
+    return settings
+
+
+def leaves_labels_to_a_preset(words: Sequence[str]) -> bool:
+    """Say whether any `label_budget` is a preset's and not the user's, so that a `query_budget` lifts it."""
+    return bool(words) and words[0] in preset_names() and not any(word.startswith("label_budget=") for word in words)
 
 
 def validate(values: Mapping[str, Any], model: type[SectionT], places: Mapping[str, str] | None = None) -> SectionT:

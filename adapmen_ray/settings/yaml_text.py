@@ -40,6 +40,7 @@ _Loader.add_implicit_resolver(
     list("-+.0123456789"),
 )
 _Loader.add_constructor(_INT, lambda loader, node: int(node.value))
+del _Loader.yaml_constructors["tag:yaml.org,2002:binary"]  # A run could not store such a value.
 
 
 class _Dumper(yaml.SafeDumper):
@@ -51,6 +52,20 @@ _Dumper.add_implicit_resolver(_FLOAT, re.compile(r"^[-+]?[0-9._][0-9._eE+-]*$"),
 
 def dump(values: dict[str, Any]) -> str:
     return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
+
+
+def check_fits_a_file(values: dict[str, Any]) -> None:
+    """Refuse settings that were gathered from many words, and together pass the limits of a file."""
+    text = dump(values)
+    try:
+        _check_size(text, "")
+    except AdapMenError:
+        text = ""
+    if not 0 < len(text.encode(errors="replace")) <= MAX_BYTES:
+        raise AdapMenError(
+            f"Settings may hold {MAX_VALUES:,} values in {MAX_BYTES:,} bytes, nested {MAX_DEPTH} deep. Put larger data "
+            "in a file of its own, and give its path."
+        )
 
 
 def read_text(path: Path) -> str:

@@ -133,17 +133,11 @@ def test_the_label_log_gives_back_shapes_types_and_empty_rounds(tmp_path, observ
 
 
 @pytest.mark.slow
-def test_a_resume_opens_only_the_newest_label_files(adapmen, tmp_path, monkeypatch):
-    def noting(file, *arguments):
-        opened.add(file.name)
-        return read_table(file, *arguments)
-
+def test_a_resume_hands_the_learner_no_round_that_its_checkpoint_has(adapmen, tmp_path, monkeypatch):
     words = "cartpole steps=400 round_steps=20 learner.updates=1 eval.episodes=0 eval.points=0 eval.clip=false"
     assert adapmen("train", *words.split(), "--out", "run")[0] == 0
-    opened, read_table = set(), label_log._read_table
-    monkeypatch.setattr(label_log, "_read_table", noting)
+    monkeypatch.delattr(LabelLog, "read")
     assert adapmen("resume", "run", "steps=420")[0] == 0
-    assert opened == {"round-0000020.parquet"}
     assert (
         label_log.LabelLog(tmp_path / "run/labels").unused_episode()
         == read_labels(tmp_path / "run")["episode"].max() + 1
