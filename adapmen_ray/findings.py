@@ -8,7 +8,7 @@ import contextlib
 import logging
 import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Literal, NamedTuple
 
@@ -46,6 +46,8 @@ class Findings:
         """Start with the findings that were `shown` already, and with those of the command that makes this run."""
         self._mode, self._lock = mode, threading.Lock()
         self._are_lasting = False
+        self._held: dict[str, Finding | None] = {}
+        self._dismissed: set[str] = set()
         around = _collecting.get()
         earlier = () if mode == "off" else (*(around.found if around else ()), *shown)
         self._found = {finding.identity: finding for finding in earlier}
@@ -60,15 +62,30 @@ class Findings:
         return [{"code": finding.code, "message": finding.message} for finding in self.found]
 
     def add(self, finding: Finding) -> None:
-        if self._mode == "off":
+        if self._mode == "off" or finding.code in self._dismissed:
             return
-        identity = finding.identity
+        finding, identity = finding._replace(lasting=finding.lasting or self._are_lasting), finding.identity
+        if finding.code in self._held:
+            self._held[finding.code] = self._held[finding.code] or finding
+            return
         with self._lock:
             if identity in self._found or sum(code == finding.code for code, _ in self._found) >= _MOST_OF_A_CODE:
                 return
-            self._found[identity] = finding._replace(lasting=finding.lasting or self._are_lasting)
+            self._found[identity] = finding
         if self is not _outbox:
             _show(finding)
+
+    def hold(self, code: str) -> None:
+        """Keep findings with this code back until `settle`, because the part that reports them cannot be sure."""
+        self._held[code] = None
+
+    def settle(self, code: str, is_true: Callable[[], bool]) -> None:
+        """Show or dismiss a finding that is held, and all later ones with its code. With none held, do nothing."""
+        if finding := self._held.get(code):
+            if not is_true():
+                self._dismissed.add(code)
+            del self._held[code]
+            self.add(finding)
 
     @contextlib.contextmanager
     def collecting(self, lasting: bool = False) -> Iterator["Findings"]:

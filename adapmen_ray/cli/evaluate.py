@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = with_absolute_paths(with_values(settings, {"student.module": None, "method": "adapmen"}))
     settings = _with_expert_test_for(settings, folder, arguments.words)
     with Findings(settings.checks).collecting() as findings:
-        scores = _score(student, settings, folder, arguments)
+        scores = _score(student, settings, folder, findings, arguments)
     if arguments.json:
         print(json.dumps(scores | ({"warnings": findings.records()} if findings.found else {})))
     else:
@@ -52,7 +52,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _score(
-    student: "StudentModel", settings: "RunSettings", folder: "RunFolder", arguments: argparse.Namespace
+    student: "StudentModel",
+    settings: "RunSettings",
+    folder: "RunFolder",
+    findings: Findings,
+    arguments: argparse.Namespace,
 ) -> dict[str, Any]:
     from adapmen_ray.cli import scoring
     from adapmen_ray.experts.lookup import find_expert
@@ -77,7 +81,7 @@ def _score(
         observation_space, action_space = workers.ask(EvaluationWorker.spaces)
         check_fit("student", architecture, architecture.part_of(observation_space), action_space)
         workers.brief(EvaluationWorker.expect_student, architecture)
-        return scoring.score_on_test(workers, settings, student, ExpertTest(job, folder, arguments.replay_expert))
+        return scoring.score_on_test(job, workers, findings, student, ExpertTest(job, folder, arguments.replay_expert))
 
 
 def _with_expert_test_for(settings: "RunSettings", folder: "RunFolder", words: list[str]) -> "RunSettings":

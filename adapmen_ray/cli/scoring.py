@@ -9,14 +9,15 @@ from adapmen_ray.cli.cluster import ray_for
 from adapmen_ray.core.messages import PolicySnapshot
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.findings import Findings
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, place
+from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
-from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import StudentModel
 
 
@@ -35,8 +36,10 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
 
 
 def score_on_test(
-    workers: WorkerGroup, settings: Settings, model: StudentModel | None, stored: ExpertTest | None = None
+    job: Job, workers: WorkerGroup, findings: Findings, model: StudentModel | None, stored: ExpertTest | None = None
 ) -> dict[str, Scores]:
+    settings, checks = job.settings, RunChecks(job, workers, findings)
+    findings.stop_if_asked()
     student = (
         None if model is None else ObjectHandle(PolicySnapshot(0, 0.0, model.graph, model.weights), settings.actors > 0)
     )
@@ -45,4 +48,5 @@ def score_on_test(
             workers.play, student, "test", settings.eval.episodes, update, model is None or settings.eval.expert
         )
         played = stored.play(play) if stored else play()
+    checks.after_test(played)
     return {name: score(episodes) for name, episodes in played.items()}

@@ -32,7 +32,7 @@ class RslRlSimulator(Simulator):
         self.observation_space, self._clip = _space_of(groups), self._action_clip()
         bound = self._clip if has_bounds and self._clip <= _WIDEST_RANGE else np.inf
         self.action_space = spaces.Box(-bound, bound, (int(source.num_actions),))
-        self._clips_unseen = self._clip < bound
+        self._clips_unseen, self.clips_actions = self._clip < bound, self._clip == bound
         self._observations(groups)
 
     def _action_clip(self) -> float:

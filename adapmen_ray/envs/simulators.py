@@ -73,6 +73,7 @@ class Simulator:
     observation_space: spaces.Space[Any]
     action_space: spaces.Space[Any]
     spends_a_step_on_resets = False
+    clips_actions = False  # It is known to clip them to the action space.
 
     def __init__(self, source: Any) -> None:
         self.source, self.num_envs = source, int(source.num_envs)

@@ -37,6 +37,7 @@ class Task:
 
     one_per_process: ClassVar[bool] = False
     needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
+    is_trusted: ClassVar[bool] = False  # It is a simulation that keeps to its seeds, ends, and clips its actions.
     held_out_episodes: ClassVar[int] = 100_000
     _keeps_simulators: ClassVar[bool] = False
 

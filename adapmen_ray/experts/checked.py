@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray.checks.clipping import ClippingWatch
 from adapmen_ray.core.expert import Answer, Expert, Query
 from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
 from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
@@ -54,6 +55,7 @@ class CheckedExpert(Expert):
         of_stateful = [method for method, owner in methods.items() if method and _method(owner, "start_episode")]
         is_a_stateful_function = self._act is None and _method(expert, "start_episode") is not None
         self.sees_every_step = is_a_stateful_function or any(each not in self._told_of_copies for each in of_stateful)
+        self._clipping = ClippingWatch(head.space)
         self._lock = threading.Lock()  # Under ask=later it also answers in the background.
 
     def start_episode(self, index: int, env: Any) -> None:
@@ -126,13 +128,18 @@ class CheckedExpert(Expert):
         return self._read_actions(query, rows, is_by_row=True)._replace(plans=plans)
 
     def _checked(self, plan: Plan) -> CheckedPlan | None:
-        return read_plan(plan, self._observations.space, self._head)
+        return read_plan(plan, self._observations.space, self._head, self._read_and_watch)
+
+    def _read_and_watch(self, reply: Any, count: int) -> np.ndarray:
+        actions = self._head.read_actions(reply, count)
+        self._clipping.add(reply)
+        return actions
 
     def _read_actions(self, query: Query, reply: Any, is_by_row: bool) -> Answer:
         count, head = length_of(query.observations), self._head
         try:
             return Answer(
-                head.read_actions(head.join_answers(reply) if is_by_row else reply, count), flags(count, True)
+                self._read_and_watch(head.join_answers(reply) if is_by_row else reply, count), flags(count, True)
             )
         except BadAnswerError as problem:
             is_nested = isinstance(head.space, spaces.Dict | spaces.Tuple)

@@ -1,5 +1,6 @@
 """Check the plans that an expert returns, and turn them into arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ from adapmen_ray.spaces.observations import width_of
 from adapmen_ray.spaces.text import is_text
 
 
-def read_plan(plan: Plan, space: spaces.Space[Any], head: ActionHead) -> CheckedPlan | None:
+def read_plan(
+    plan: Plan, space: spaces.Space[Any], head: ActionHead, read_actions: Callable[[Any, int], np.ndarray]
+) -> CheckedPlan | None:
     """Return a copy of the plan, up to its first NaN. With no valid first action it has failed, and gives None."""
     steps = _steps_of(plan.actions, "actions")
     length = next((index for index, action in enumerate(steps) if is_failure(action)), len(steps))
     if not length:
         return None
     try:
-        actions = head.read_actions(head.join_answers([head.copy_answer(each) for each in steps[:length]]), length)
+        actions = read_actions(head.join_answers([head.copy_answer(each) for each in steps[:length]]), length)
     except BadAnswerError as problem:
         raise BadAnswerError(
             f"gave a Plan whose actions, with one row for each step, are wrong: it {problem}"

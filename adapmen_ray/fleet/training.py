@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from adapmen_ray.checks.labels import LabelWatch
 from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
@@ -26,6 +27,7 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place, this_node
 from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.recovery import Recovery, unused_episode
+from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.warm_start import batch_of_recording
@@ -75,6 +77,7 @@ class Training:
             self.keep_findings(read_warnings(writer.folder) if writer else ())
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
+            self._checks = RunChecks(job, self._workers, self.findings)
             self._settle_recipe()
             self.findings.stop_if_asked()
             self.ledger = self._open_ledger()
@@ -174,6 +177,8 @@ class Training:
         if recording and not (self.settings.learns_from_data_alone or self.metrics["round"]):
             starts = self._workers.ask(RolloutWorker.first_observations)
             batch = batch_of_recording(recording, self.recipe, self._survey.has_shortfalls, starts)
+            if self.settings.checks != "off":
+                LabelWatch(self.architecture).check(batch.labels)
             for result in self._schedule.start_from(batch):
                 self._record(result)
 
@@ -235,6 +240,8 @@ class Training:
         try:
             with deferring_interrupts(), self.findings.collecting(lasting=True):
                 self._despite_faults(advance)
+                self._checks.after_round(self.metrics, self.validation.points)
+                self._save_findings()
             self.findings.stop_if_asked()
         except BaseException:
             self.keep_answers()
@@ -322,6 +329,7 @@ class Training:
         self._expert_test.save()
         scores = {"student": score(played["student"]), "expert": expert_scores or score(played["expert"])}
         self.validation.wait()
+        self._checks.after_test(played)
         summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
         summary["expert_test_queries"] = self._expert_test.queries
         if self.ledger:

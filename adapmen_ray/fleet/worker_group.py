@@ -89,7 +89,7 @@ class WorkerGroup:
                 f"Only {len(self.ready)} of min_actors={self._job.settings.min_actors} have started in "
                 f"{self._timeout:g} s. Check `ray status`, then raise actor_timeout or lower min_actors."
             )
-        self._episodes_at_once = self.ask(RolloutWorker.episodes_at_once)  # Later, the actor asked may be busy.
+        self.episodes_at_once = self.ask(RolloutWorker.episodes_at_once)  # Later, the actor asked may be busy.
 
     def wait(
         self, ours: Collection[Future[Any]], others: Collection[Future[Any]] = ()
@@ -196,11 +196,15 @@ class WorkerGroup:
 
     def take_test_queries(self) -> int:
         """Return the queries that the expert's episodes have taken in the actors that are still there."""
-        queries = 0
-        for answer in [actor.call(RolloutWorker.take_test_queries) for actor in self.ready]:
+        return sum(self.ask_all(RolloutWorker.take_test_queries))
+
+    def ask_all(self, method: Callable[[RolloutWorker], R]) -> list[R]:
+        """Call a worker's method on every actor, and return the results of those that are still there."""
+        results = []
+        for answer in [actor.call(method) for actor in self.ready]:
             with contextlib.suppress(ActorLostError):
-                queries += answer.result()
-        return queries
+                results.append(answer.result())
+        return results
 
     def probe_q(self, probes: int, progress: Progress) -> list[Probe]:
         """Test the expert's Q on this many mistakes, or return nothing if it has no Q."""
@@ -220,7 +224,7 @@ class WorkerGroup:
     ) -> list[R]:
         """Make the request for blocks of episode numbers. The results come back in the episodes' order."""
         size = min(max(1, math.ceil(episodes / (25 * len(self.actors)))), _LARGEST_BLOCK)
-        size = max(size, self._episodes_at_once)
+        size = max(size, self.episodes_at_once)
         blocks = [range(start, min(start + size, episodes)) for start in range(0, episodes, size)]
         return self._map(request, blocks, progress and (lambda count: progress(min(count * size, episodes))))
 

@@ -36,7 +36,7 @@ def test_an_example_learns_and_exports_with_its_file_gone(adapmen, tmp_path, mon
     assert code == 0, errors
     file.write_text("raise SystemExit('imported')")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
-    assert summary["student"]["return"] >= least_return
+    assert summary["student"]["return"] >= least_return and summary["warnings"] == []
     space = (
         gymnasium.make("Fetch-v0").observation_space
         if name == "privileged_camera"
@@ -55,7 +55,7 @@ def test_a_do_mpc_controller_teaches_from_five_plans(adapmen, tmp_path):
     command = shlex.split(ast.get_docstring(ast.parse(source)).splitlines()[-1])[1:]
     code, _, errors = adapmen(*command, "steps=1500", "eval.episodes=1", "eval.points=0", "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
-    assert (code, summary["expert_queries"]) == (0, 5), errors
+    assert (code, summary["expert_queries"], summary["warnings"]) == (0, 5, []), errors
     assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
 
 
@@ -67,7 +67,7 @@ def test_the_page_on_slow_experts_wraps_a_working_mpc(adapmen, tmp_path):
         *shlex.split(command)[1:], "steps=1500", "eval.episodes=2", "eval.points=0", "--out", "run"
     )
     summary = json.loads((tmp_path / "run/summary.json").read_text())
-    assert code == 0 and summary["derived_labels"] > 0, errors
+    assert code == 0 and summary["derived_labels"] > 0 and summary["warnings"] == [], errors
     assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
 
 
@@ -85,6 +85,7 @@ def test_a_privileged_teacher_gives_a_student_that_runs_in_the_onnx_loop(adapmen
         for name in ("privileged_teacher.py", "onnx_loop.py")
     )
     assert adapmen(*train, "eval.points=0", "eval.episodes=1", "learner.updates=40", "--out", "runs/mine")[0] == 0
+    assert json.loads((tmp_path / "runs/mine/summary.json").read_text())["warnings"] == []
     assert adapmen("export", "runs/mine")[0] == 0
     assert subprocess.check_output([sys.executable, *loop], text=True).split() == ["1.00"] * 3
 
@@ -98,6 +99,6 @@ def test_the_tutorial_works_word_for_word(tmp_path):
         else:
             output = subprocess.check_output(content, shell=True, cwd=tmp_path, env=environment, text=True)
     summary = json.loads((tmp_path / "runs/parking/summary.json").read_text())
-    assert summary["expert_queries"] <= 400
+    assert summary["expert_queries"] <= 400 and summary["warnings"] == []
     assert summary["student"]["return"] >= 0.98 * summary["expert"]["return"]
     assert float(output.split()[1]) < 0.1

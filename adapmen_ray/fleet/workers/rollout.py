@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapmen_ray.checks.episodes import Traces
+from adapmen_ray.checks.labels import LabelWatch
 from adapmen_ray.core.gated_policy import GatedPolicy
-from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, SampleBatch, join_rows
+from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, Rows, SampleBatch, join_rows
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
@@ -23,6 +25,7 @@ from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.fleet.workers.records import Record
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.recipe import Recipe, Survey
 from adapmen_ray.settings.sources import with_values
@@ -59,6 +62,8 @@ class HandOver(NamedTuple):
 class RolloutWorker(EvaluationWorker):
     """This samples gated steps on request. After training it also plays test episodes and records the clip."""
 
+    checks_labels = True
+
     def __init__(self, job: Job, index: int = 0, first_episode: int = 0) -> None:
         super().__init__(job)
         self._index, self._next_episode = index, first_episode
@@ -68,6 +73,7 @@ class RolloutWorker(EvaluationWorker):
         self._is_cut_off = self._mid_episode = False
         self._trains_in_own_env = False  # The one that was made first, to learn the spaces.
         self._last_sample_end: float | None = None
+        self._label_watch: LabelWatch | None = None
 
     def survey(self) -> Survey:
         """Load the expert, and tell the driver what it needs for the recipe."""
@@ -78,6 +84,24 @@ class RolloutWorker(EvaluationWorker):
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
         self.expect_student(recipe.architecture)
+        if self.checks_labels and self._settings.checks != "off":
+            self._label_watch = LabelWatch(recipe.architecture)
+
+    def _check_steps(self, records: list[Record], rows: Rows) -> None:
+        """Show the checks the steps of a request, with every answer and not only those that become labels."""
+        if self._precision_watch:
+            episodes = np.count_nonzero(rows["terminated"] | rows["truncated"])
+            self._precision_watch.add([record.gated.step.observations for record in records], int(episodes))
+        # Answers may differ with the masks, which the labels lack, or with digits that are known to be lost.
+        if self._runner.envs.masks is not None or (self._precision_watch and self._precision_watch.has_found):
+            self._label_watch = None
+        if self._label_watch and self._settings.ask == "now":
+            self._label_watch.add(rows, np.concatenate([each.gated.answer.given & each.live for each in records]))
+
+    def conclude_checks(self) -> Traces:
+        if self._label_watch:
+            self._label_watch.judge()
+        return super().conclude_checks()
 
     def first_observations(self) -> Inputs:
         """Return the starts of some training episodes, with which a recording is compared. No step is taken."""
@@ -126,6 +150,8 @@ class RolloutWorker(EvaluationWorker):
             self._receive(snapshot.open())
             self._snapshot_key, self._handle = snapshot.key, snapshot
         batch = self._roll_out(steps, grant)
+        if self._label_watch and (self._settings.ask == "later" or self._settings.learns_from_data_alone):
+            self._label_watch.add(batch.labels)  # These answers come with no step of this request.
         batch.seconds["transport"] = perf_counter() - started - sum(batch.seconds.values())
         batch.seconds["waiting"] = started - (self._last_sample_end or started)
         self._last_result = self._result_of(batch, started)
@@ -174,6 +200,7 @@ class RolloutWorker(EvaluationWorker):
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs
+        self._runner.on_steps = self._check_steps
         self._runner.begin_request()
         self._is_cut_off = True
         if not self._mid_episode:

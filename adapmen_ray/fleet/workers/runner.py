@@ -48,6 +48,7 @@ class Runner:
         # Elsewhere, a resumed run could not be exact anyway.
         self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.follows_episodes
         self.position: EpisodePosition | None = None
+        self.on_steps: Callable[[list[Record], Rows], None] | None = None  # It sees the steps of each whole request.
         self._idle_batch: SampleBatch | None = None
         self._records: list[Record] = []  # The steps of the present request, until they are summed up.
         self._late: list[Answered] = []  # Its answers about steps before a crash.
@@ -192,6 +193,8 @@ class Runner:
         rows, live = as_rows(records), np.concatenate([record.live for record in records])
         if is_whole:
             check_finite(rows["reward"][live])
+            if self.on_steps:
+                self.on_steps(records, rows)
         if self._hindsight and is_whole and Novelty.is_in(snapshot):
             waited = self._expert.seconds
             self._ask_in_hindsight(self._hindsight, records)

@@ -17,7 +17,7 @@ class AtariTask(Task):
 
     game: str
 
-    needs_every_answer = True
+    needs_every_answer = is_trusted = True
 
     @classmethod
     def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> Task | None:

@@ -29,6 +29,8 @@ class PersonSampleResult(SampleResult):
 class PersonWorker(RolloutWorker):
     """Where a method's gate stands in for a person, the real one takes its place."""
 
+    checks_labels = False  # Nobody gives the same answer twice.
+
     def __init__(
         self, console: Actor[Console], source: ExpertSource, job: Job, index: int, first_episode: int = 0
     ) -> None:

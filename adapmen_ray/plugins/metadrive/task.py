@@ -16,7 +16,7 @@ from adapmen_ray.plugins.metadrive.env import MetaDriveEnv
 class MetaDriveTask(Task):
     """This task picks each episode by the number of its scenario, and not by a seed."""
 
-    one_per_process = True
+    one_per_process = is_trusted = True
     held_out_episodes = len(SCENARIOS["test"])
 
     @classmethod

@@ -1,0 +1,1 @@
+"""Check what a run assumes about its environment, its expert and its labels. No check costs a query."""
