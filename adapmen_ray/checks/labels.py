@@ -17,13 +17,13 @@ from adapmen_ray.spaces.layout import leaves_of
 from adapmen_ray.students.architecture import Architecture
 
 _FEWEST_ROWS, _FIRST_JUDGED, _MOST_ROWS = 150, 500, 2000
-_MOST_INPUTS = 2000
+_MOST_INPUTS, _LEAST_VARIANCE = 512, 1e-3
 _STRETCH = 10  # Steps. Rows of one stretch of an episode say much the same, so they count once.
 _NEAR = 0.5  # In standard deviations, over all inputs together.
 _FURTHER = 3  # Conflicts are compared with those at this many times the distance.
 _FEWEST_STRETCHES, _MANY_EPISODES = 50, 8
 _FEWEST_CONFLICTS, _LEAST_SHARE, _LEAST_SHARE_IN_A_PART = 10, 0.1, 0.25
-_LEAST_KEPT, _LEAST_UNEXPLAINED = 0.55, 0.7  # How much of a conflict each of the two tests must leave.
+_LEAST_KEPT, _LEAST_UNEXPLAINED = 0.55, 0.85  # How much of a conflict each of the two tests must leave.
 _NEIGHBOURS = 30
 
 
@@ -104,14 +104,14 @@ def find_conflict(
         answers = action[:, column]
         if bounds is None:
             share = _unexplained_share(pairs, answers[:, None] == np.unique(answers), 0.5)
-        elif share := _wrapping_share(pairs, answers, *bounds):
-            return Conflict(column, share, wraps=True)
         else:
             # A number that hardly moves within its range, or beside the others, may be all noise and still harmless.
             span = bounds[1] - bounds[0] if bounds[1] - bounds[0] < 1e6 else np.ptp(action, axis=0).max()
             share = _unexplained_share(pairs, answers[:, None], max(np.ptp(answers), span / 10) / 4)
         if share:
             return Conflict(column, share)
+        if bounds and (share := _wrapping_share(pairs, answers, *bounds)):
+            return Conflict(column, share, wraps=True)
     return None
 
 
@@ -124,13 +124,20 @@ def _bounds_of(space: spaces.Space[object]) -> Iterator[tuple[float, float] | No
             yield from [None] * math.prod(leaf.shape or ())
 
 
+def _whitened(inputs: np.ndarray) -> np.ndarray:
+    """Return the inputs with an equal spread in every direction, since a rule may turn on a small difference of two."""
+    centred = inputs - inputs.mean(0, dtype=np.float64)
+    deviations = centred.std(0)
+    points = centred[:, deviations > 0] / deviations[deviations > 0]
+    variances, directions = np.linalg.eigh(points.T @ points / len(points))
+    return points @ (directions / np.sqrt(variances.clip(_LEAST_VARIANCE)))
+
+
 class _Pairs:
     """These are the pairs of near-equal rows from separate stretches, closest first. `further` has a third row each."""
 
     def __init__(self, inputs: np.ndarray, episode: np.ndarray, step: np.ndarray) -> None:
-        centred = inputs - inputs.mean(0, dtype=np.float64)
-        deviations = centred.std(0)
-        self.points = points = centred[:, deviations > 0] / deviations[deviations > 0]
+        self.points = points = _whitened(inputs)
         age = -(-step // _STRETCH)  # An episode's first step is a stretch of its own.
         self.stretch = np.unique(np.stack([episode, age]), axis=1, return_inverse=True)[1].ravel()
         single = points.astype(np.float32)
