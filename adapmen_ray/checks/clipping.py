@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.spaces.layout import follow, leaves_of
+from adapmen_ray.spaces.nesting import follow, leaves_of
 
 CLIPPED = "actions-clipped"
 _MARGIN = 0.02  # In half-ranges. A solver keeps to its constraints only roughly.

@@ -13,18 +13,30 @@ from gymnasium import spaces
 
 from adapmen_ray import findings
 from adapmen_ray.core.messages import Rows, join_rows, select_rows
-from adapmen_ray.spaces.layout import leaves_of
+from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.students.architecture import Architecture
 
 _FEWEST_ROWS, _FIRST_JUDGED, _MOST_ROWS = 150, 500, 2000
 _MOST_INPUTS, _LEAST_VARIANCE = 512, 1e-3
 _STRETCH = 10  # Steps. Rows of one stretch of an episode say much the same, so they count once.
-_NEAR = 0.5  # In standard deviations, over all inputs together.
 _FURTHER = 3  # Conflicts are compared with those at this many times the distance.
 _FEWEST_STRETCHES, _MANY_EPISODES = 50, 8
-_FEWEST_CONFLICTS, _LEAST_SHARE, _LEAST_SHARE_IN_A_PART = 10, 0.1, 0.25
+_FEWEST_CONFLICTS = 10
 _LEAST_KEPT, _LEAST_UNEXPLAINED = 0.55, 0.85  # How much of a conflict each of the two tests must leave.
 _NEIGHBOURS = 30
+
+
+class _Evidence(NamedTuple):
+    """This is how near the inputs of a pair must be, and what share of the pairs must conflict."""
+
+    distance: float  # In standard deviations, over all inputs together.
+    share: float
+    share_in_a_part: float  # Of the episodes, such as their first steps.
+
+
+# A trained policy's choices can have many fine edges, where it hardly matters which is taken.
+_FOR_NUMBERS, _FOR_CHOICES = _Evidence(0.5, 0.1, 0.25), _Evidence(0.12, 0.2, 0.35)
+_MOST_LEVELS = 5  # A number that takes no more values than this is a choice.
 
 
 class Conflict(NamedTuple):
@@ -103,11 +115,12 @@ def find_conflict(
     for column, bounds in enumerate(_bounds_of(space)):
         answers = action[:, column]
         if bounds is None:
-            share = _unexplained_share(pairs, answers[:, None] == np.unique(answers), 0.5)
+            share = _unexplained_share(pairs, answers[:, None] == np.unique(answers), 0.5, _FOR_CHOICES)
         else:
             # A number that hardly moves within its range, or beside the others, may be all noise and still harmless.
             span = bounds[1] - bounds[0] if bounds[1] - bounds[0] < 1e6 else np.ptp(action, axis=0).max()
-            share = _unexplained_share(pairs, answers[:, None], max(np.ptp(answers), span / 10) / 4)
+            evidence = _FOR_NUMBERS if len(np.unique(answers)) > _MOST_LEVELS else _FOR_CHOICES
+            share = _unexplained_share(pairs, answers[:, None], max(np.ptp(answers), span / 10) / 4, evidence)
         if share:
             return Conflict(column, share)
         if bounds and (share := _wrapping_share(pairs, answers, *bounds)):
@@ -151,20 +164,21 @@ class _Pairs:
         nearest = squares.argmin(1)
         closeness = squares[np.arange(len(points)), nearest].clip(0)
         first = closeness.argsort(kind="stable")
-        first = first[closeness[first] < _NEAR**2]
+        first = first[closeness[first] < _FOR_NUMBERS.distance**2]
         ends = np.sort([self.stretch[first], self.stretch[nearest[first]]], axis=0)
         self.first = first = first[np.sort(np.unique(ends, axis=1, return_index=True)[1])]
         self.second = nearest[first]
         self.further = np.abs(squares[first] - _FURTHER**2 * closeness[first, None]).argmin(1)
         self._ages = np.log2(1 + age[first]).astype(int)
 
-    def groups(self) -> Iterator[tuple[np.ndarray, float]]:
+    def groups(self, evidence: _Evidence) -> Iterator[tuple[np.ndarray, float]]:
         """Yield the closest pairs of all, and then of each part of an episode, with the share of conflicts to look for.
 
         A conflict at one fork in the road would otherwise be lost among the many steps after it.
         """
-        groups = [(np.arange(len(self.first)), _LEAST_SHARE)]
-        groups += [(np.flatnonzero(self._ages == age), _LEAST_SHARE_IN_A_PART) for age in np.unique(self._ages)]
+        near = np.flatnonzero(self.squares[self.first, self.second] < evidence.distance**2)
+        groups = [(near, evidence.share)]
+        groups += [(near[self._ages[near] == age], evidence.share_in_a_part) for age in np.unique(self._ages)]
         for pairs, share in groups:
             yield pairs[: max(len(pairs) // 2, 60)], share
 
@@ -174,13 +188,13 @@ class _Pairs:
         return order[np.sort(np.unique(self.stretch[order], return_index=True)[1])[:_NEIGHBOURS]]
 
 
-def _unexplained_share(pairs: _Pairs, answers: np.ndarray, large: float) -> float:
+def _unexplained_share(pairs: _Pairs, answers: np.ndarray, large: float, evidence: _Evidence) -> float:
     """Return the share of the pairs whose answers are over `large` apart, or 0 if a fixed rule could explain them."""
     answers = answers.astype(np.float64)
     near, far = (
         np.abs(answers[pairs.first] - answers[other]).max(1) > large for other in (pairs.second, pairs.further)
     )
-    for group, least_share in pairs.groups():
+    for group, least_share in pairs.groups(evidence):
         conflicts = group[near[group]]
         if len(conflicts) >= max(_FEWEST_CONFLICTS, least_share * len(group), _LEAST_KEPT * far[group].sum()):
             left = [_left_by_a_line(pairs.points, answers, pairs.around(pair)) for pair in conflicts[:20]]
@@ -209,7 +223,7 @@ def _wrapping_share(pairs: _Pairs, answers: np.ndarray, low: float, high: float)
     rows = np.flatnonzero((margins > 0.001) & (margins < 0.07))
     jumps = np.abs(places[rows, None] - places)
     squares = np.where(jumps > 0.2, pairs.squares[rows], np.inf)
-    nearest, is_near = squares.argmin(1), squares.min(1) < _NEAR**2
+    nearest, is_near = squares.argmin(1), squares.min(1) < _FOR_NUMBERS.distance**2
     across = is_near & (jumps[np.arange(len(rows)), nearest] > 0.85)
     if across.sum() < max(2 * _FEWEST_CONFLICTS, 0.02 * len(answers), 0.8 * is_near.sum()):
         return 0

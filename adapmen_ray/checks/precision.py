@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.spaces.layout import KeyPath, follow, leaves_of
+from adapmen_ray.spaces.nesting import KeyPath, follow, leaves_of
 
 _MOST_COPIES, _MOST_WIDTH, _FEWEST_ROWS, _MOST_ROWS = 8, 2000, 20, 2000
 _ENOUGH_EPISODES = 5

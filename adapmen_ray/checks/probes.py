@@ -17,8 +17,8 @@ from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
-from adapmen_ray.spaces.layout import follow, leaves_of, nest
 from adapmen_ray.spaces.masks import mask_reader, masked
+from adapmen_ray.spaces.nesting import follow, leaves_of, nest
 
 _SEED_STEPS, _CLIPPING_STEPS = 4, 20
 _OTHER_SEEDS = 3  # A task with few starts may give the same one for two seeds.
