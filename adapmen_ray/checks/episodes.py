@@ -114,12 +114,12 @@ def check_expert(expert: Sequence[Episode], play_untrained: Callable[[range], li
     if count < _FEWEST_COMPARED:
         return
     untrained = play_untrained(range(_FEWEST_COMPARED))[:count]
-    if lead_of(expert, untrained) > _CLEARLY_BETTER:
+    if len(untrained) < _FEWEST_COMPARED or lead_of(expert, untrained) > _CLEARLY_BETTER:
         return
     if len(untrained) < count:
         untrained += play_untrained(range(len(untrained), count))[: count - len(untrained)]
     # With few episodes, a lead that is only unproven is no reason to warn.
-    if lead_of(expert, untrained) <= (_BETTER if count == MOST_COMPARED else 0):
+    if len(untrained) == count and lead_of(expert, untrained) <= (_BETTER if count == MOST_COMPARED else 0):
         ours, theirs = (np.mean([each.total_reward for each in episodes[:count]]) for episodes in (expert, untrained))
         findings.warn(
             "expert-no-better",

@@ -20,7 +20,7 @@ from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import mask_reader, masked
 from adapmen_ray.spaces.nesting import follow, leaves_of, nest
 
-_SEED_STEPS, _CLIPPING_STEPS = 4, 20
+_SEED_STEPS, _CLIPPING_STEPS = 10, 20
 _OTHER_SEEDS = 3  # A task with few starts may give the same one for two seeds.
 _UNTRAINED_NOISE = 0.1
 
@@ -53,33 +53,40 @@ def keeping_global_generators() -> Iterator[None]:
         np.random.set_state(states[1])  # noqa: NPY002
 
 
-def probe_seeding(env: Env, starts: Starts) -> Probed:
-    """Report an environment that does not repeat itself under one seed, with the cause if it can be seen."""
+def probe_resets(env: Env, starts: Starts) -> Probed:
+    """Report an environment whose start is not set by the seed. This takes no step."""
 
     def start(episode: int) -> Numbers:
         return numbers_of(stepping.reset(env, **starts(episode))[0], env.observation_space)
 
     first, before = start(0), statistics.statistics_of(env)
-    part = "reset"
     if not differ(first, start(0)):
         if not any(differ(first, start(1 + other)) for other in range(_OTHER_SEEDS)):
             return Probed()
-        part, head = "step", head_for(env.action_space)
-
-        def play() -> list[Numbers]:
-            generator = np.random.default_rng(0)
-            steps = _play(env, starts, _SEED_STEPS, lambda masks: untrained_actions(head, 1, masks, generator))
-            return [observation for observation, _ in steps]
-
-        try:
-            one, other = play(), play()
-        except Exception:  # If it is more than a refusal of these actions, training will meet it too.
-            return Probed()
-        if len(one) == len(other) and not any(map(differ, one, other)):
+        if not differ(first, start(0)):  # Statistics that have seen only one start give it the same value each time.
             return Probed(is_simulation=True)
+    _report_cause(env, before, "reset")
+    return Probed(repeats=False)
+
+
+def probe_steps(env: Env, starts: Starts) -> bool:
+    """Say whether a simulation repeats its first steps, and report it if it does not."""
+    head, before = head_for(env.action_space), statistics.statistics_of(env)
+
+    def play() -> list[Numbers]:
+        generator = np.random.default_rng(0)
+        steps = _play(env, starts, _SEED_STEPS, lambda masks: untrained_actions(head, 1, masks, generator))
+        return [observation for observation, _ in steps]
+
+    one, other = play(), play()
+    if not (repeats := len(one) == len(other) and not any(map(differ, one, other))):
+        _report_cause(env, before, "step")
+    return repeats
+
+
+def _report_cause(env: Env, before: statistics.Statistics, part: str) -> None:
     if not statistics.check_changes(before, statistics.statistics_of(env)):
         report_ignored_seed(part)
-    return Probed(repeats=False)
 
 
 def report_ignored_seed(part: str) -> None:

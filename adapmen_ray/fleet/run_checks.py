@@ -39,7 +39,10 @@ class RunChecks:
         if not self._is_on:
             return
         traces = self._workers.ask_all(EvaluationWorker.conclude_checks)
-        if self._probed.repeats and not all(trace.starts_repeat for trace in traces):
+        repeats = self._probed.repeats
+        if repeats and self._probed.is_simulation and any(played.values()):
+            repeats = self._workers.ask(EvaluationWorker.repeats_its_steps)
+        if repeats and not all(trace.starts_repeat for trace in traces):
             report_ignored_seed("reset")
         are_identical = episode_checks.check_variety(played, traces)
         max_steps = self._settings.eval.max_steps

@@ -69,7 +69,16 @@ class EvaluationWorker:
         if is_batch:  # A reset of all its copies is costly, so its seeding is judged from the test episodes.
             return probes.Probed(is_simulation=True), has_limit
         with probes.keeping_global_generators():
-            return probes.probe_seeding(self._env, partial(self._job.task.held_out_episode, "validation")), has_limit
+            return probes.probe_resets(self._env, partial(self._job.task.held_out_episode, "validation")), has_limit
+
+    def repeats_its_steps(self) -> bool:
+        """Check a simulation's steps. This comes after training, which they might otherwise change."""
+        if self._job.task.is_trusted or isinstance(self._env, Simulator):
+            return True
+        try:
+            return probes.probe_steps(self._held_out_env("test"), partial(self._job.task.held_out_episode, "test"))
+        except Exception:  # It refuses random actions, which is no reason to lose the test.
+            return True
 
     def clips_by_itself(self) -> bool:
         """Say whether a simulation is known to clip its actions. A new copy is tried, so no episode is disturbed."""
@@ -77,8 +86,8 @@ class EvaluationWorker:
         if task.is_trusted or isinstance(self._env, Simulator):
             return task.is_trusted or self._env.clips_actions
         try:
-            with probes.keeping_global_generators(), contextlib.closing(task.make()) as env:
-                return probes.clips_by_itself(env, partial(task.held_out_episode, "validation"))
+            with probes.keeping_global_generators():
+                return probes.clips_by_itself(self._make_env(), partial(task.held_out_episode, "validation"))
         except Exception:  # It allows no second copy, or it refuses such actions.
             return False
 
@@ -89,14 +98,15 @@ class EvaluationWorker:
         return self._episode_watch.take()
 
     def play_untrained(self, indices: range, max_steps: int) -> list[Episode]:
-        """Play these test episodes as an untrained student would. A batch may play some of the next ones too."""
+        """Play these test episodes as an untrained student would. A batch may play more, and a failure fewer."""
         generator, size, played = np.random.default_rng(indices.start), self.episodes_at_once(), []
 
         def act(observations: Any, masks: np.ndarray | None) -> np.ndarray:
             return probes.untrained_actions(self._head, size, masks, generator)
 
-        for first in indices[::size]:
-            played += self._play(act, "test", range(first, first + min(size, MOST_COMPARED)), max_steps)[0]
+        with contextlib.suppress(Exception):  # An environment may refuse such actions.
+            for first in indices[::size]:
+                played += self._play(act, "test", range(first, first + min(size, MOST_COMPARED)), max_steps)[0]
         return played
 
     def episodes_at_once(self) -> int:
