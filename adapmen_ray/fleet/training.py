@@ -77,8 +77,8 @@ class Training:
             self.keep_findings(read_warnings(writer.folder) if writer else ())
             self._start_actors(place(job.settings, needs or ActorNeeds()))
             self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
-            self._checks = RunChecks(job, self._workers, self.findings)
             self._settle_recipe()
+            self._checks = RunChecks(job, self._workers, self.findings)
             self.findings.stop_if_asked()
             self.ledger = self._open_ledger()
             if self.settings.track:

@@ -13,13 +13,12 @@ import with_state as toy
 from gymnasium import spaces
 from toys import Spaces, load_expert, read_labels, trained
 
-from adapmen_ray import Plan, load_student
+from adapmen_ray import Plan, findings, load_student
 from adapmen_ray.core.expert import Query
 from adapmen_ray.core.messages import rows_of
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.fitting.fit_q import collect
 from adapmen_ray.experts.lookup import ExpertSource
-from adapmen_ray.experts.state import hooks
 from adapmen_ray.experts.state.expert import MANY_COPIES, TOO_MANY_COPIES
 from adapmen_ray.settings.expert_schema import FitSettings
 
@@ -30,7 +29,7 @@ GLIDE = toy.Glide()
 def warnings(monkeypatch):
     """Collect the warnings. A test must take out those that it expects."""
     texts = []
-    monkeypatch.setattr(hooks.logger, "warning", lambda _, text: texts.append(text))
+    monkeypatch.setattr(findings, "warn", lambda code, text, **_: code == "expert-state" and texts.append(text))
     for record in (toy.CALLS, toy.Remembering.resets, toy.Logging.heard):
         record.clear()
     yield texts

@@ -72,7 +72,7 @@ def test_every_kind_of_batch_keeps_to_its_masks_in_training_and_in_the_test(env,
 @pytest.mark.parametrize("values", [{"method": "bc"}, {"query_budget": 200}, {"query_budget": 200, "ask": "later"}])
 def test_an_experts_masked_action_is_reported_and_neither_executed_nor_stored(tmp_path, monkeypatch, values):
     warnings = []
-    monkeypatch.setattr("adapmen_ray.core.expert.logger.warning", lambda text, *parts: warnings.append(text % parts))
+    monkeypatch.setattr("adapmen_ray.findings.warn", lambda _, text, **__: warnings.append(text))
     with trained(tmp_path, doors.first_door, env="Doors-v0", **values, **QUICK) as run:
         summary = run.finish()
     assert summary["labels"] + summary["masked_answers"] == summary["expert_queries"]
