@@ -72,6 +72,12 @@ def _gelu(values: np.ndarray) -> np.ndarray:
     return values * ndtr(values)
 
 
+def _beta_mean(values: np.ndarray) -> np.ndarray:
+    """Return the mean on [-1, 1] of a Beta whose parameters are 1 + softplus of each half, as rsl_rl's are."""
+    alpha, beta = np.split(np.logaddexp(values, 0) + 1, 2, 1)
+    return (alpha - beta) / (alpha + beta)
+
+
 def _normalize(values: np.ndarray) -> np.ndarray:
     centred = values - values.mean(1, keepdims=True)
     return centred / np.sqrt(np.square(centred).mean(1, keepdims=True) + 1e-5)
@@ -101,6 +107,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "flatten": lambda values: values.reshape(len(values), -1),
     "channels_first": lambda values: values.transpose(0, 3, 1, 2),
     "tanh_where": lambda values, mask: np.where(mask, np.tanh(values), values),
+    "first_half": lambda values: values[:, : values.shape[1] // 2],
+    "beta_mean": _beta_mean,
+    "identity": lambda values: values,
+    "softsign": lambda values: values / (1 + np.abs(values)),
     "relu": lambda values: np.maximum(values, _ZERO),
     "tanh": np.tanh,
     "sigmoid": _sigmoid,
@@ -112,4 +122,4 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "softplus": lambda values: np.logaddexp(values, 0),
     "mish": lambda values: values * np.tanh(np.logaddexp(values, 0)),
 }
-ACTIVATIONS = ("relu", "tanh", "sigmoid", "leakyrelu", "elu", "selu", "silu", "gelu", "softplus", "mish")
+ACTIVATIONS = ("relu", "tanh", "sigmoid", "leakyrelu", "elu", "selu", "silu", "gelu", "softplus", "mish", "softsign")

@@ -1,17 +1,15 @@
-"""Make experts of models that are already in memory: Stable-Baselines3's, RLlib's and torch's."""
+"""Make experts of models that are already in memory: Stable-Baselines3's, RLlib's, rsl_rl's and torch's."""
 
 import inspect
 import logging
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert, pack_states, unpack_states
 from adapmen_ray.experts.state.hooks import EXECUTED, RESET, forward_hooks, hook_of
 from adapmen_ray.spaces.heads import head_for
-from adapmen_ray.spaces.observations import Observations
 
 logger = logging.getLogger(__name__)
 
@@ -25,19 +23,32 @@ def adapt(expert: Any) -> Any:
         try:
             return sb3.read_live(expert)
         except Refusal:
-            logger.warning("This Stable-Baselines3 policy is a custom one, so it teaches through predict(), with no Q.")
+            logger.info("This Stable-Baselines3 policy is a custom one, so it teaches through predict(), with no Q.")
             return _predictor(expert.policy, expert.get_vec_normalize_env())
     if "stable_baselines3.BasePolicy" in families:
         return _predictor(expert, None)
-    if "ray.RLModule" in families:
-        return _ModuleWithQ(expert) if _has_q_table(expert) else _Module(expert)
+    if families & {"ray.RLModule", "ray.Algorithm"}:
+        from adapmen_ray.experts.formats import rllib_module
+
+        return (rllib_module.of_module if "ray.RLModule" in families else rllib_module.of_algorithm)(expert)
+    if _is_from_rsl_rl(expert):
+        from adapmen_ray.experts import rsl_rl_live
+
+        if policy := rsl_rl_live.adapt(expert):
+            return policy
     if "torch.Module" in families and not any(hasattr(expert, name) for name in ("act", "q", "start_episode")):
         from adapmen_ray.experts import torch_module
 
-        return torch_module.RslRlPolicy(expert) if "rsl_rl.MLPModel" in families else torch_module.TorchPolicy(expert)
+        return torch_module.TorchPolicy(expert)
     if callable(getattr(expert, "predict", None)) and not (callable(expert) or hasattr(expert, "act")):
         return _ByPredict(expert) if hook_of(expert, RESET) or hook_of(expert, EXECUTED) else expert.predict
     return expert
+
+
+def _is_from_rsl_rl(expert: Any) -> bool:
+    owner = expert.__self__ if inspect.ismethod(expert) else expert
+    origins = [owner] if inspect.isfunction(owner) else type(owner).__mro__
+    return any(str(each.__module__).startswith("rsl_rl.") for each in origins)
 
 
 class _ByPredict:
@@ -88,38 +99,3 @@ class _MaskedPredictor:
 
     def act(self, observations: Any, copies: np.ndarray) -> np.ndarray:
         return self._predictor.act(observations, action_masks=self._masks.of(copies))
-
-
-class _Module:
-    """This expert runs an RLModule as RLlib's default connectors would."""
-
-    def __init__(self, module: Any) -> None:
-        self._module, self.action_space = module, module.action_space
-
-    def _batch(self, observations: Any) -> dict[str, Any]:
-        import torch
-
-        space, device = self._module.observation_space, next(self._module.parameters(), torch.zeros(())).device
-        inputs = observations if isinstance(space, spaces.Box) else Observations(space).encode(observations)
-        return {"obs": torch.as_tensor(inputs, dtype=torch.float32, device=device)}
-
-    def act(self, observations: Any) -> np.ndarray:
-        from ray.rllib.utils.spaces.space_utils import unsquash_action
-
-        outputs = self._module.forward_inference(self._batch(observations))
-        if "actions" in outputs:
-            return outputs["actions"].detach().cpu().numpy()
-        distribution = self._module.get_inference_action_dist_cls().from_logits(outputs["action_dist_inputs"])
-        return unsquash_action(distribution.to_deterministic().sample().detach().cpu().numpy(), self.action_space)
-
-
-class _ModuleWithQ(_Module):
-    """This expert runs DQN's RLModule, which also gives its Q."""
-
-    def q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
-        table = self._module.compute_q_values(self._batch(observations))["qf_preds"].detach().cpu().numpy()
-        return table[np.arange(len(actions)), actions]
-
-
-def _has_q_table(module: Any) -> bool:
-    return isinstance(module.action_space, spaces.Discrete) and hasattr(module, "af")

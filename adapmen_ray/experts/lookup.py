@@ -18,6 +18,7 @@ from adapmen_ray.experts.state.expert import ExpertWithState
 from adapmen_ray.experts.state.hooks import Hooks
 from adapmen_ray.settings.schema import NO_EXPERT, OBJECT_MARK, ExpertChoice, is_address
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.user_code import check_reference, import_attribute
 
@@ -29,11 +30,12 @@ class ExpertSource:
     expert: Any
     q: Any = None
     keys: tuple[str, ...] | None = None  # Those that the expert takes, joined.
+    output: str | None = None
 
     def load(self, task: Task, env: Any) -> Expert:
         """Load the expert for `env`, which is one of the task's environments or anything else with its spaces."""
         spaces = env.observation_space, env.action_space
-        make = partial(_load, self.expert, task, *spaces, self.keys)
+        make = partial(_load, self.expert, task, *spaces, self.keys, self.output)
         expert, q = make(), _load(self.q, task, *spaces)
         observations, head = Observations(env.observation_space), head_for(env.action_space)
         if not (hooks := Hooks(expert)):
@@ -45,7 +47,7 @@ class ExpertSource:
 def find_q(settings: ExpertChoice) -> ExpertSource:
     """Find the Q that `expert_q` names, and return a source that lacks only the expert itself."""
     q = None if settings.expert_q is None else _find("expert_q", settings.expert_q, FileOptions())
-    return ExpertSource(None, q, settings.expert_keys)
+    return ExpertSource(None, q, settings.expert_keys, settings.expert_output)
 
 
 def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
@@ -61,7 +63,7 @@ def find_expert(settings: ExpertChoice, expert: Any = None) -> ExpertSource:
     expert = _find("expert", settings.expert, options)
     if isinstance(expert, str) or not hasattr(expert, "with_activation"):
         if settings.expert_activation:
-            raise AdapMenError("Only an rsl_rl checkpoint takes expert_activation. Drop that setting.")
+            raise AdapMenError("Only a checkpoint of rsl_rl or skrl takes expert_activation. Drop that setting.")
         return replace(source, expert=expert)
     return replace(source, expert=expert.with_activation(settings.expert_activation))
 
@@ -104,6 +106,7 @@ def _load(
     observation_space: spaces.Space[Any],
     action_space: spaces.Space[Any],
     chosen_keys: tuple[str, ...] | None = None,
+    output: str | None = None,
 ) -> Any:
     try:
         expert = _imported(source)
@@ -114,12 +117,31 @@ def _load(
         raise AdapMenError(
             f"The expert {source} failed to load. Correct it or its name. {account_of(error)}"
         ) from error
+    if output:
+        expert = _with_output(expert, output, action_space)
     if chosen_keys is None and _is_model(expert):
-        chosen_keys = keys.fitting(getattr(expert, "name", ""), observation_space, getattr(expert, "input_width", None))
+        chosen_keys = _keys_for(expert, observation_space)
     if chosen_keys is None:
         return _bind(expert, task, observation_space, action_space)
     joiner = keys.Joiner(observation_space, chosen_keys)
     return keys.behind(joiner, _bind(expert, task, joiner.space, action_space))
+
+
+def _with_output(expert: Any, output: str, action_space: spaces.Space[Any]) -> Any:
+    if not (_is_model(expert) and hasattr(expert, "output")):
+        raise AdapMenError(
+            "Only a checkpoint of rsl_rl or skrl, an ONNX file or a torch module takes expert_output. Drop it."
+        )
+    if not any(isinstance(leaf, spaces.Box) for _, leaf in leaves_of(action_space)):
+        raise AdapMenError("expert_output is for continuous actions. Drop that setting.")
+    return replace(expert, output=output)
+
+
+def _keys_for(model: Any, space: spaces.Space[Any]) -> tuple[str, ...] | None:
+    """Return the keys that a model names, or else those that fit its width."""
+    if isinstance(space, spaces.Dict) and hasattr(model, "keys_in") and (named := model.keys_in(space)):
+        return named
+    return keys.fitting(getattr(model, "name", ""), space, getattr(model, "input_width", None))
 
 
 def _imported(source: Any) -> Any:

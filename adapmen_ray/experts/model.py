@@ -14,6 +14,7 @@ from adapmen_ray.experts.layers import Layers, are_equal, layer, run
 from adapmen_ray.experts.per_copy import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import masked
 from adapmen_ray.spaces.nesting import in_order_of
 from adapmen_ray.spaces.observations import Observations
@@ -45,6 +46,8 @@ class Model:
     game: str | None = None  # The Atari ROM, where the file says.
     takes_masks: bool = False  # It chooses among the actions that the environment's `action_masks()` allows.
     constants: ConstantInputs | None = None
+    ignores_start: bool = False  # Its library sends out a choice's index, wherever the space says that choices start.
+    clips_actions: bool = True  # Where its library does not, the run's checks see actions beyond the bounds.
 
     @property
     def input_width(self) -> int | None:
@@ -57,6 +60,21 @@ class Model:
 def input_width_of(space: spaces.Space[Any] | None) -> int | None:
     """Return the width of a space that is one vector, or None for any other space."""
     return space.shape[0] if isinstance(space, spaces.Box) and len(space.shape) == 1 else None
+
+
+def from_zero(space: spaces.Space[Any]) -> spaces.Space[Any]:
+    """Return the space as a library that ignores `start` sees it."""
+    if isinstance(space, spaces.Discrete) and space.start:
+        return spaces.Discrete(int(space.n))
+    if isinstance(space, spaces.MultiDiscrete) and space.start.any():
+        return spaces.MultiDiscrete(space.nvec, str(space.dtype))
+    return space
+
+
+def actions_from(outputs: np.ndarray, head: ActionHead, clips: bool) -> np.ndarray:
+    if clips or not isinstance(head.space, spaces.Box):
+        return head.from_policy(outputs)
+    return outputs.reshape(-1, *head.shape)
 
 
 class Intake:
@@ -90,7 +108,8 @@ class ModelExpert:
     """A ModelExpert runs a Model on one environment's spaces. It has `act` and `q` only if the model has them."""
 
     def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
-        self._model, self._head = model, head_for(action_space)
+        self._model, self._head = model, head_for(from_zero(action_space) if model.ignores_start else action_space)
+        is_shifted = self._head.space != action_space  # Then its Q does not cover the environment's actions.
         self._inputs = Intake(model.observation_space, observation_space)
         check_fit(f"model {model.name}", model, self._inputs.space, action_space)
         self._critics_share_inputs = all(
@@ -99,9 +118,9 @@ class ModelExpert:
         )
         if model.policy is not None or model.greedy:
             self.act: Callable[..., Any] = self._act
-        if model.critics:
+        if model.critics and not is_shifted:
             self.q = self._q
-        if model.greedy:
+        if model.greedy and not is_shifted:
             self.greedy_values = self.values
         self._try_once()
         if model.takes_masks:
@@ -116,7 +135,7 @@ class ModelExpert:
     def _act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
         if self._model.constants:
             self._model.constants.watch(self._model.name, self._inputs(observations))
-        return self._head.from_policy(masked(self._policy_outputs(observations), masks))
+        return actions_from(masked(self._policy_outputs(observations), masks), self._head, self._model.clips_actions)
 
     def _policy_outputs(self, observations: Any) -> np.ndarray:
         policy = self._model.policy

@@ -29,11 +29,15 @@ class RememberingExpert:
     It has `start_episode`, so it is asked about every copy on every step.
     """
 
-    def __init__(self, step: StepWithState, state_size: int) -> None:
-        self._step, self._state = step, np.zeros((0, state_size), np.float32)
+    def __init__(
+        self, step: StepWithState, state_size: int, on_start: Callable[[int, Any], None] | None = None
+    ) -> None:
+        self._step, self._state, self._on_start = step, np.zeros((0, state_size), np.float32), on_start
 
     def start_episode(self, index: int, env: Any) -> None:
         self._state[index : index + 1] = 0
+        if self._on_start:
+            self._on_start(index, env)
 
     def act(self, observations: Any) -> Any:
         rows = length_of(observations)

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.experts.layers import OPERATIONS, Layers, run
-from adapmen_ray.experts.model import Intake, input_width_of, misfit
+from adapmen_ray.experts.model import Intake, actions_from, from_zero, input_width_of, misfit
 from adapmen_ray.experts.per_copy import RememberingExpert
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.heads import head_for
@@ -56,13 +56,16 @@ class RecurrentModel:
     before: Layers
     cells: tuple[Cell, ...]
     after: Layers
+    ignores_start: bool = False  # These two are as in a Model.
+    clips_actions: bool = True
 
     @property
     def input_width(self) -> int | None:
         return input_width_of(self.observation_space)
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> RememberingExpert:
-        intake, head = Intake(self.observation_space, observation_space), head_for(action_space)
+        intake = Intake(self.observation_space, observation_space)
+        head = head_for(from_zero(action_space) if self.ignores_start else action_space)
         check_fit(f"model {self.name}", self, intake.space, action_space)
         size = sum(cell.state_size for cell in self.cells)
         try:
@@ -74,7 +77,7 @@ class RecurrentModel:
 
         def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
             outputs, state = self._step(intake(observations), state)
-            return head.unpack(head.from_policy(outputs)), state
+            return head.unpack(actions_from(outputs, head, self.clips_actions)), state
 
         return RememberingExpert(step, size)
 

@@ -1,6 +1,7 @@
 """Make experts of live torch modules. Each runs on the device that it is already on."""
 
 import contextlib
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +13,16 @@ from gymnasium import spaces
 
 from adapmen_ray.core.messages import length_of
 from adapmen_ray.core.plan import Plan
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts import keys
-from adapmen_ray.experts.per_copy import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.outputs import RUNS, SPREAD_LAYER, ActionReader
 from adapmen_ray.experts.state.hooks import EXECUTED, RESET, hook_of
+from adapmen_ray.experts.torch_outputs import named_arrays
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.observations import Observations
 
 
-def _tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
+def tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
     weight = next(module.parameters(), torch.zeros(()))
 
     def tensor(array: np.ndarray) -> Any:
@@ -32,22 +33,20 @@ def _tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
     return tree.map_structure(tensor, arrays)
 
 
-@torch.no_grad()
-def _call(module: torch.nn.Module, *arrays: Any) -> Any:
-    return module.eval()(*_tensors_for(module, arrays))
-
-
-def _arrays_in(results: Any) -> list[np.ndarray]:
-    return [_as_array(each) for each in tree.flatten(results) if isinstance(each, torch.Tensor)]
-
-
-def _as_array(value: Any) -> Any:
+def as_array(value: Any) -> Any:
     return value.detach().float().cpu().numpy() if isinstance(value, torch.Tensor) else value
 
 
-def _run(module: torch.nn.Module, *arrays: Any) -> list[np.ndarray]:
-    """Call the module on arrays, and return every tensor in its result as an array."""
-    return _arrays_in(_call(module, *arrays))
+def _random_state(module: torch.nn.Module) -> torch.Tensor:
+    device = next(module.parameters(), torch.zeros(())).device
+    return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+
+
+def _deterministic_options(module: torch.nn.Module) -> dict[str, bool]:
+    try:
+        return {"deterministic": True} if "deterministic" in inspect.signature(module.forward).parameters else {}
+    except (TypeError, ValueError):  # TorchScript has no signature.
+        return {}
 
 
 def _has_plans(replies: Any) -> bool:
@@ -58,7 +57,7 @@ def _without_tensors(reply: Any) -> Any:
     """Return an action or a plan with arrays in place of its tensors."""
     if isinstance(reply, Plan):
         return Plan(*(_without_tensors(part) for part in (reply.actions, reply.observations, reply.gains)))
-    return tree.map_structure(_as_array, reply)
+    return tree.map_structure(as_array, reply)
 
 
 @dataclass(frozen=True)
@@ -66,17 +65,19 @@ class TorchPolicy:
     """A TorchPolicy wraps a plain module that maps a batch of observations to actions, or to a score per choice."""
 
     module: torch.nn.Module
+    output: str | None = None  # `expert_output`.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> "_TorchExpert":
-        return _TorchExpert(self.module, observation_space, action_space)
+        return _TorchExpert(self, observation_space, action_space)
 
 
 @dataclass
 class _Input:
-    """This is what the first query found out about a module's input. The module's duplicates share it."""
+    """This is what the first query found out about a module's input and output. The module's duplicates share it."""
 
     form: str | None = None  # The name of the method that calls the module.
     keys: tuple[str, ...] | None = None
+    reader: ActionReader | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Input":
         return self
@@ -89,8 +90,9 @@ class _TorchExpert:
     """
 
     def __init__(
-        self, module: torch.nn.Module, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
+        self, policy: TorchPolicy, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
     ) -> None:
+        module, self._output, self._options = policy.module, policy.output, _deterministic_options(policy.module)
         self._module, self._observations, self._head = module, Observations(observation_space), head_for(action_space)
         self._input, self.reset = _Input(), hook_of(module, RESET)
         if hook := hook_of(module, EXECUTED):
@@ -106,11 +108,18 @@ class _TorchExpert:
                     self._head.read_actions(reply, length_of(observations))
             except Exception as failure:
                 failures.append(failure)
+                self._input.reader = None
                 self._clear()
             else:
                 self._input.form = form.__name__
+                self._report()
                 return reply
         raise failures[1]
+
+    def _report(self) -> None:
+        if self._input.reader:
+            has_spread_layer = any(SPREAD_LAYER.search(name) for name, _ in self._module.named_parameters())
+            self._input.reader.report(type(self._module).__name__, has_spread_layer)
 
     def _clear(self) -> None:
         """Undo what a call has left in the module's state. A faulty reset is reported where episodes start."""
@@ -124,17 +133,27 @@ class _TorchExpert:
         for observation in self._observations.unstack(observations):
             if replies:  # The state of one row must not answer for the next.
                 self._clear()
-            reply = self._module(observation)
+            reply = self._module(observation, **self._options)
             replies.append(_without_tensors(reply) if isinstance(reply, Plan) else self._head.copy_answer(reply))
         return replies if _has_plans(replies) else self._head.join_answers(replies)
 
+    @torch.no_grad()
+    def _call(self, observations: Any) -> Any:
+        return self._module.eval()(tensors_for(self._module, observations), **self._options)
+
     def _on_tensors(self, observations: Any) -> Any:
-        results = _call(self._module, observations)
+        before = None if self._input.reader else _random_state(self._module)
+        results, rows = self._call(observations), length_of(observations)
         if _has_plans(replies := [results] if isinstance(results, Plan) else results):
             return [_without_tensors(reply) for reply in replies]
-        outputs = _arrays_in(results)[0]
-        gives_scores = outputs[0].size == self._head.size != np.prod(self._head.shape)
-        return self._head.unpack(self._head.decode(outputs.reshape(len(outputs), -1))) if gives_scores else outputs
+        runs = [named_arrays(results, rows)]
+        if self._input.reader is None:
+            # Calling it again would disturb a state, and only a module with several outputs offers a choice.
+            draws = not (self.reset or torch.equal(before, _random_state(self._module)))  # type: ignore[arg-type]
+            repeats = 0 if not draws else RUNS - 1 if len(runs[0]) > 1 else 1
+            runs += [named_arrays(self._call(observations), rows) for _ in range(repeats)]
+            self._input.reader = ActionReader(self._head.space, runs, self._output)
+        return self._input.reader(runs[0])
 
     def _on_one_vector(self, observations: Any) -> Any:
         if not self._input.form:
@@ -158,42 +177,4 @@ class _Executed:
             for action in self._head.each(self._head.read_actions(actions, length_of(actions))):
                 self.__wrapped__(action, **named)
         elif self._input.form:  # Until its first query, nothing says what the module takes.
-            self.__wrapped__(_tensors_for(self._module, actions), **named)
-
-
-@dataclass(frozen=True)
-class RslRlPolicy:
-    """An RslRlPolicy wraps one of rsl_rl's models, which knows its own observation groups."""
-
-    model: Any
-
-    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        if not isinstance(observation_space, spaces.Dict):
-            return self._on_vectors(lambda observations: observations.astype(np.float32))
-        if missing := [group for group in self.model.obs_groups if group not in observation_space.spaces]:
-            raise AdapMenError(
-                f"The expert reads the group '{missing[0]}', which the observation lacks. Set expert_keys."
-            )
-        if self.model.is_recurrent:
-            return self._on_vectors(keys.Joiner(observation_space, self.model.obs_groups))
-        return _Batched(lambda observations: _run(self.model, observations)[0])
-
-    def _on_vectors(self, join: Any) -> Any:
-        """Make an expert from the model's export form, which takes the joined groups, and takes and gives the state."""
-        exported = self.model.as_onnx()
-        if not self.model.is_recurrent:
-            return _Batched(lambda observations: _run(exported, join(observations))[0])
-        shape = len(exported.input_names) - 1, exported.num_layers, exported.hidden_size
-
-        def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
-            actions, *states = _run(exported, join(observations), *unpack_states(state, *shape[1:]))
-            return actions, pack_states(states)
-
-        return RememberingExpert(step, int(np.prod(shape)))
-
-
-@dataclass(frozen=True)
-class _Batched:
-    """This expert consists of one function that acts on a batch."""
-
-    act: Any
+            self.__wrapped__(tensors_for(self._module, actions), **named)

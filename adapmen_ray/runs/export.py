@@ -1,15 +1,18 @@
 """Export the student as an ONNX model from raw observations to actions. It needs none of the user's code."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
 import torch
+from gymnasium import spaces
 from onnx import compose, helper, numpy_helper
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import write_atomically
+from adapmen_ray.runs.student_file import KEYS_PROPERTY
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, follow, leaves_of, name_of
 from adapmen_ray.spaces.masks import MASKED_SCORE
 from adapmen_ray.students.architecture import Architecture, StudentModel
@@ -60,6 +63,8 @@ def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> Non
         outputs.append(_declare(name, decoded.type.tensor_type.elem_type, shape))
     constants += [*network.graph.initializer, *decoder.graph.initializer]
     network.graph.CopyFrom(helper.make_graph(nodes, "student", inputs, outputs, constants))
+    if isinstance(layout.space, spaces.Dict):
+        helper.set_model_props(network, {KEYS_PROPERTY: json.dumps(list(layout.space))})
     write_atomically(path, network.SerializeToString())
 
 

@@ -15,6 +15,7 @@ from adapmen_ray.students.student import Student
 
 FILE_NAME = "student.safetensors"
 FORMAT = ("adapmen-student", VERSION)
+KEYS_PROPERTY = "observation_keys"  # In an ONNX export, this lists the keys that its one input joins.
 
 
 def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:

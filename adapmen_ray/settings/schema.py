@@ -110,8 +110,14 @@ class ExpertChoice(EnvChoice):
     )
     expert_activation: str | None = Field(
         None,
-        description="The activation function of an rsl_rl checkpoint, which its file does not record. The default is "
-        "`elu`.",
+        description="The activation function of an rsl_rl or skrl checkpoint, which its file does not record. By "
+        "default it is read from the run's `params/agent.yaml`, or `elu` is assumed, with a warning.",
+    )
+    expert_output: Literal["linear", "tanh", "scaled-tanh", "beta"] | None = Field(
+        None,
+        description="How a network's mean becomes a continuous action, where the model does not say: as it is, through "
+        "a tanh, through a tanh that is stretched to the bounds, or as rsl_rl's Beta policy. By default it is taken as "
+        "it is, with a warning where that is in doubt.",
     )
 
     @field_validator("expert_keys", mode="before")

@@ -1,29 +1,30 @@
 """Read and run ONNX policies, with an optional Q. docs/experts.md says how inputs and outputs are recognised."""
 
 import copy
+import json
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnx
 from gymnasium import spaces
 
+from adapmen_ray import findings
 from adapmen_ray.core.messages import length_of, select_rows
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
-from adapmen_ray.experts.formats import statistics_search, vecnormalize
-from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_size
-from adapmen_ray.experts.formats.onnx_inputs import GraphInputs, cast, state_pairs
+from adapmen_ray.experts.formats import onnx_data, onnx_noise, statistics_search, vecnormalize
+from adapmen_ray.experts.formats.limits import FileOptions, Refusal
+from adapmen_ray.experts.formats.onnx_inputs import GraphInputs, cast, key_named_by, state_pairs
 from adapmen_ray.experts.model import misfit
+from adapmen_ray.experts.outputs import RUNS, SPREAD_LAYER, ActionReader, Outputs
 from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert
+from adapmen_ray.runs.student_file import KEYS_PROPERTY
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
-from adapmen_ray.spaces.masks import masked
-from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.spaces.observations import Observations, width_of
 from adapmen_ray.students.inference import open_session
 
 logger = logging.getLogger(__name__)
@@ -42,11 +43,20 @@ class OnnxModel:
     statistics: vecnormalize.Statistics
     is_foreign_graph: bool  # It is not a student of ours.
     input_width: int | None = None  # Set only if the graph takes a single vector.
+    groups: tuple[str, ...] | None = None  # The keys in that vector, as our export lists them or its name suggests.
+    has_spread_layer: bool = False
+    output: str | None = None  # `expert_output`.
+
+    def keys_in(self, space: spaces.Dict) -> tuple[str, ...] | None:
+        """Return the keys that the one input is known to take, or None."""
+        if not (self.groups and set(self.groups) <= set(space)):
+            return None
+        return self.groups if sum(width_of(space[key]) for key in self.groups) == self.input_width else None
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         try:
             expert = OnnxExpert(self, observation_space, action_space)
-            return RememberingExpert(expert.step, expert.state_size) if expert.state_size else expert
+            return expert.with_memory() if expert.state_size else expert
         except AdapMenError:
             raise
         except Exception as error:
@@ -54,24 +64,29 @@ class OnnxModel:
 
 
 def read(path: Path, options: FileOptions) -> OnnxModel:
-    model = onnx.load(path, format="protobuf", load_external_data=False)
-    check_size(4 * sum(math.prod(tensor.dims) for tensor in model.graph.initializer), "unpacked, it")
-    onnx.load_external_data_for_model(model, str(path.parent))
+    model = onnx_data.load(path)
+    if onnx_noise.remove_sampling(model.graph):
+        logger.info("%s samples its actions. Its mean or its best choice is taken instead.", path)
     data = model.SerializeToString()
     session = open_session(data)
     states, inputs = state_pairs(session), session.get_inputs()
     if not inputs:
         raise Refusal("it has no input. Export it with the observation as one.")
     if options.vecnormalize is None and (beside := next(filter(None, statistics_search.files_beside(path)), None)):
-        logger.warning(
-            "%s lies beside %s, whose graph may lack it. Say expert_vecnormalize=%s, or expert_vecnormalize=none.",
-            *(beside[0].name, path, beside[0]),
+        findings.warn(
+            "model-statistics",
+            f"{beside[0].name} lies beside {path}, whose graph may lack it. Say expert_vecnormalize={beside[0]}, or "
+            "expert_vecnormalize=none.",
         )
     statistics = vecnormalize.read(options.statistics_file) if options.statistics_file else {}
     shape = inputs[0].shape
     takes_one_vector = len(shape) == 2 and isinstance(shape[1], int) and len(inputs) - len(states) == 1
     is_foreign = model.graph.name != "student"  # As `adapmen export` names it.
-    return OnnxModel(str(path), data, options, statistics, is_foreign, shape[1] if takes_one_vector else None)
+    keys = next((tuple(json.loads(each.value)) for each in model.metadata_props if each.key == KEYS_PROPERTY), None)
+    keys = keys or (key_named_by(inputs[0]),)
+    has_spread_layer = any(SPREAD_LAYER.search(tensor.name) for tensor in model.graph.initializer)
+    width = shape[1] if takes_one_vector else None
+    return OnnxModel(str(path), data, options, statistics, is_foreign, width, keys, has_spread_layer)
 
 
 class OnnxExpert:
@@ -85,27 +100,54 @@ class OnnxExpert:
         inputs = [each for each in self._session.get_inputs() if each.name not in of_states]
         self._inputs = GraphInputs(inputs, observation_space)
         if self._inputs.is_in_doubt:
-            logger.warning("The inputs of %s are not named after the keys, so %s.", model.name, self._inputs.pairing)
-        if self._states and (self._inputs.action or self._inputs.mask):
-            raise ValueError("beside its state it may take only the observation")
+            findings.warn(
+                "guessed-keys",
+                f"The inputs of {model.name} are not named after the observation's keys, so {self._inputs.pairing}. "
+                "Export it with inputs that are.",
+            )
+        if self._states and self._inputs.action:
+            raise ValueError("beside its state it may take only the observation and a mask")
         self._take_options(model)
         outputs = [each.name for each in self._session.get_outputs() if each.name not in of_states]
         is_critic = self._inputs.action is not None and len(outputs) == 1
         self._q_name = outputs[0] if is_critic else next((name for name in outputs if name.lower() in _Q_NAMES), None)
         others = [name for name in outputs if name != self._q_name]
-        self._policy_name = next((name for name in others if "action" in name.lower()), (others or outputs)[0])
         self._constants: ConstantInputs | None = None
         batch = _samples_of(observation_space)
         if not is_critic:
             self._offer_act()
-            actions, _ = self.step(batch, np.zeros((_PROBES, self.state_size), np.float32))
-            if model.options.rescale is None:
+            state = np.zeros((_PROBES, self.state_size), np.float32)
+            self._reader = self._reader_of(others or outputs, batch, state, model)
+            actions, _ = self.step(batch, state)
+            if model.options.rescale is None and model.output is None:
                 self._warn_if_unscaled(actions)
         if self._q_name and not self._states:
             self.q = self._q
             self._q(batch, self._head.decode(np.zeros((_PROBES, self._head.size), np.float32))).reshape(_PROBES)
         if model.options.hold_constants is None:
             self._constants = ConstantInputs.of(model.statistics.get(None, ()))
+
+    def _reader_of(self, names: list[str], batch: Any, state: np.ndarray, model: OnnxModel) -> ActionReader:
+        feed = self._feed(batch, None, None)
+        runs = [self._run(names, feed, state)[0] for _ in range(2)]
+        if any(not np.array_equal(values, runs[1][name], equal_nan=True) for name, values in runs[0].items()):
+            runs += [self._run(names, feed, state)[0] for _ in range(RUNS - 2)]
+        reader = ActionReader(self._head.space, runs, model.output) if runs[0] else None
+        if reader is None or not reader.fits:
+            widths = ", ".join(f"{name} has {values.shape[1]}" for name, values in runs[0].items())
+            raise ValueError(f"no output has the action's size or form: {widths}")
+        reader.report(model.name, model.has_spread_layer)
+        return reader
+
+    def with_memory(self) -> RememberingExpert:
+        if not self._inputs.mask:
+            return RememberingExpert(self.step, self.state_size)
+        masks = ExpertsMasks(self._head)
+
+        def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
+            return self.step(observations, state, masks.of(np.arange(len(state))))
+
+        return RememberingExpert(step, self.state_size, masks.start_episode)
 
     def _take_options(self, model: OnnxModel) -> None:
         self._statistics = model.statistics
@@ -131,10 +173,11 @@ class OnnxExpert:
         has_room_beyond = (head.bounded & ((head.high > 1) | (head.low < -1))).any()
         is_outside = np.abs(head.clip(actions) - actions).max() > 1e-3
         if 0.9 < np.abs(actions).max() <= 1 + 1e-6 and (has_room_beyond or is_outside):
-            logger.warning(
-                "The actions of %s stay in [-1, 1], and the environment's are in %s. If it was exported without "
-                "rescaling, as by Stable-Baselines3's recipe, set expert_rescale=true. If not, expert_rescale=false.",
-                *(self._name, head.space),
+            findings.warn(
+                "model-unscaled-actions",
+                f"The actions of {self._name} stay in [-1, 1], and the environment's are in {head.space}. If it was "
+                "exported without rescaling, as by Stable-Baselines3's recipe, set expert_rescale=true. If not, "
+                "expert_rescale=false.",
             )
 
     def step(
@@ -142,17 +185,15 @@ class OnnxExpert:
     ) -> tuple[Any, np.ndarray]:
         if self._constants:
             self._constants.watch(self._name, np.asarray(observations))
-        outputs, next_state = self._run(self._policy_name, self._feed(observations, None, masks), state)
-        if outputs.shape[1] != math.prod(self._head.shape):  # It gives a score for each choice.
-            scores = masked(outputs.reshape(len(outputs), self._head.size), masks)
-            return self._head.unpack(self._head.decode(scores)), next_state
-        if self._rescaling:
-            outputs = self._rescaling.centre + self._rescaling.half_range * outputs
-        return self._head.unpack(outputs.reshape(len(outputs), *self._head.shape)), next_state
+        outputs, next_state = self._run(self._reader.names, self._feed(observations, None, masks), state)
+        actions = self._reader(outputs, masks)
+        if head := self._rescaling:
+            actions = (head.centre + head.half_range * actions.reshape(-1, head.size)).reshape(actions.shape)
+        return actions, next_state
 
     def _q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
         given = self._rescaling.targets(actions).reshape(actions.shape) if self._rescaling else actions
-        values, _ = self._run(self._q_name, self._feed(observations, given, None), None)
+        (values,) = self._run([str(self._q_name)], self._feed(observations, given, None), None)[0].values()
         if self._inputs.action:
             return values.mean(1)
         if not self._head.has_q_table:
@@ -168,19 +209,29 @@ class OnnxExpert:
         return feed
 
     def _run(
-        self, output: str | None, feed: dict[str, np.ndarray], state: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Run the graph, and return the named output and the next state, each with a row for each observation."""
+        self, names: list[str], feed: dict[str, np.ndarray], state: np.ndarray | None
+    ) -> tuple[Outputs, np.ndarray]:
+        """Run the graph, and return the named outputs and the next state, each with a row for each observation.
+
+        An output that has no such rows, such as a version number, is left out.
+        """
         count, results = length_of(feed), []
         # Many exports fix the batch at one row.
         size = 1 if self._inputs.takes_one_row or any(pair.takes_one_row for pair in self._states) else count
         for rows in (slice(row, row + size) for row in range(0, count, size)):
             own = select_rows(feed, rows) | ({} if state is None else self._states_in(state[rows]))
-            first, *states = self._session.run([output, *(pair.output for pair in self._states)], own)
-            as_rows = (pair.to_rows(values) for pair, values in zip(self._states, states, strict=True))
-            results.append((first.reshape(size, -1), np.hstack([np.zeros((size, 0), np.float32), *as_rows])))
-        outputs, next_states = zip(*results, strict=True)
-        return np.concatenate(outputs), np.concatenate(next_states)
+            given = self._session.run([*names, *(pair.output for pair in self._states)], own)
+            as_rows = (pair.to_rows(values) for pair, values in zip(self._states, given[len(names) :], strict=True))
+            outputs = {
+                name: values.reshape(size, -1)
+                for name, values in zip(names, given, strict=False)
+                if isinstance(values, np.ndarray) and values.size and values.size % size == 0
+            }
+            results.append((outputs, np.hstack([np.zeros((size, 0), np.float32), *as_rows])))
+        if len(results) == 1:
+            return results[0]
+        parts, next_states = zip(*results, strict=True)
+        return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}, np.concatenate(next_states)
 
     def _states_in(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         parts = np.split(rows, np.cumsum([pair.size for pair in self._states]), 1)

@@ -20,6 +20,10 @@ def cast(values: np.ndarray, graph_input: Any) -> np.ndarray:
     return np.ascontiguousarray(values[:, None] if values.ndim == 1 and len(graph_input.shape) == 2 else values, dtype)
 
 
+def key_named_by(graph_input: Any) -> str:
+    return graph_input.name.rpartition("/")[2].removeprefix("obs_")
+
+
 def _row_shape(graph_input: Any) -> tuple[int | None, ...]:
     return tuple(side if isinstance(side, int) else None for side in graph_input.shape[1:])
 
@@ -58,9 +62,7 @@ class GraphInputs:
         self.mask = next((each for each in inputs[1:] if "mask" in each.name.lower() and each.name not in keys), None)
         inputs = [each for each in inputs if each is not self.mask]
         parts = dict(parts_of(space))
-        named = [
-            (each, keys[name]) for each in inputs if (name := each.name.rpartition("/")[2].removeprefix("obs_")) in keys
-        ]
+        named = [(each, keys[name]) for each in inputs if (name := key_named_by(each)) in keys]
         is_a_vector_and_an_action = len(inputs) == 2 and _row_shape(inputs[0]) == (spaces.flatdim(space),)
         if (
             not named
@@ -69,7 +71,7 @@ class GraphInputs:
             and not is_a_vector_and_an_action
         ):
             named = list(zip(inputs, parts, strict=False))
-        self.is_in_doubt = any(each.name.rpartition("/")[2].removeprefix("obs_") not in keys for each, _ in named)
+        self.is_in_doubt = any(key_named_by(each) not in keys for each, _ in named)
         self._feeders = [_Feeder(each, key, parts[key]) for each, key in named] or [_Feeder(inputs[0], None, space)]
         others = [each for each in inputs if all(each is not feeder.input for feeder in self._feeders)]
         if len(others) > 1:
@@ -92,7 +94,7 @@ class GraphInputs:
 class StatePair(NamedTuple):
     """A StatePair links an input to the output that gives its next value.
 
-    With three axes, the batch is the middle one.
+    With three axes, the batch is the middle one, as in torch, unless only the first is dynamic, as in ML-Agents.
     """
 
     input: Any
@@ -100,7 +102,8 @@ class StatePair(NamedTuple):
 
     @property
     def _batch_axis(self) -> int:
-        return int(len(self.input.shape) == 3)
+        shape = self.input.shape
+        return int(len(shape) == 3 and (isinstance(shape[0], int) or not isinstance(shape[1], int)))
 
     @property
     def _row_shape(self) -> list[int]:

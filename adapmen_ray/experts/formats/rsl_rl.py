@@ -1,84 +1,88 @@
-"""Read the checkpoints that rsl_rl's runners save. They name neither the activation nor the observation groups."""
+"""Read the checkpoints that the runners of rsl_rl 2 to 6 save. They name neither the activation nor the groups."""
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-from gymnasium import spaces
-
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.formats import configs
+from adapmen_ray.experts.formats.bare_weights import BareWeights, with_gaps
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.state_dict import StateDict
-from adapmen_ray.experts.layers import ACTIVATIONS, Layers, chain, layer
-from adapmen_ray.experts.model import Model
-from adapmen_ray.experts.recurrent import Cell, RecurrentModel
+from adapmen_ray.experts.layers import Layers, layer
 
 logger = logging.getLogger(__name__)
 
-_TEACHERS = ("teacher_state_dict", "actor_state_dict")  # In the order in which its own distillation looks.
-_OLD_LAYOUT = "model_state_dict"
-_ACTIVATIONS = {name: name for name in ACTIVATIONS} | {"crelu": "elu", "lrelu": "leakyrelu", "swish": "silu"}
+_ROLES = ("teacher", "actor")  # In the order in which its own distillation looks.
+_ONE_MODEL = "model_state_dict"  # Versions 2 and 3 keep all their networks under this key.
 _EPSILON = 1e-2  # Its normaliser adds this to the deviation.
+_UNNEEDED = r"^(log_)?std$|std_param$|normalizer\.(_var|count)$|^(critic|student)(_obs_normalizer)?\.|^memory_[cs]\."
+# Version 2 keeps the normaliser beside the model.
+_NORMALIZERS = {"actor": "obs_norm_state_dict", "teacher": "privileged_obs_norm_state_dict"}
+
+
+class _Names(NamedTuple):
+    """These are the prefixes of one policy's parts in a state dict."""
+
+    normalizer: str
+    memory: str
+    mlp: str
 
 
 def wrote(saved: Any) -> bool:
     if not isinstance(saved, Mapping):
         return False
-    return any(key in saved for key in _TEACHERS) or (_OLD_LAYOUT in saved and "infos" in saved)
+    return any(f"{role}_state_dict" in saved for role in _ROLES) or (_ONE_MODEL in saved and "infos" in saved)
 
 
-@dataclass(frozen=True)
-class RslRlModel:
-    """An RslRlModel holds the actor's layers. The activations are put between them when it is bound."""
-
-    name: str
-    input_width: int
-    normalizer: Layers
-    cells: tuple[Cell, ...]
-    linears: Layers
-    squashing: Layers
-    activation: str = "elu"
-
-    def with_activation(self, name: str | None) -> "RslRlModel":
-        if name is None:
-            logger.warning("%s does not name its activation, so elu is assumed. Set expert_activation.", self.name)
-            return self
-        if name.lower() not in _ACTIVATIONS:
-            raise AdapMenError(f"expert_activation={name} is not known. Choose from {', '.join(_ACTIVATIONS)}.")
-        return replace(self, activation=_ACTIVATIONS[name.lower()])
-
-    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        *hidden, last = self.linears
-        (weight, bias), actions = last.arrays, spaces.flatdim(action_space)
-        if len(bias) == 2 * actions:  # The means, and then the deviations.
-            last = layer("dense", weight[:, :actions], bias[:actions])
-            if not self.squashing:
-                logger.warning("%s is read as a Gaussian policy. If it is a Beta policy, give its ONNX.", self.name)
-        after, before = chain([*hidden, last], self.activation) + self.squashing, (layer("flatten"), *self.normalizer)
-        if self.cells:
-            return RecurrentModel(self.name, None, None, before, self.cells, after).bind(
-                observation_space, action_space
-            )
-        return Model(self.name, None, None, before + after).bind(observation_space, action_space)
-
-
-def read(path: Path, saved: Mapping[str, Any]) -> RslRlModel:
-    key = next((key for key in _TEACHERS if key in saved), None)
-    if key is None:
-        raise Refusal("it has the layout of an older rsl_rl. Give the policy's ONNX export, or the live module.")
-    state, normalizer, squashing = StateDict(saved[key]), Layers(), Layers()
-    if "obs_normalizer._mean" in state.arrays:
-        mean, deviation = state.take("obs_normalizer._mean", "obs_normalizer._std")
+def read(path: Path, saved: Mapping[str, Any]) -> BareWeights:
+    role = next((role for role in _ROLES if f"{role}_state_dict" in saved), None)
+    if is_new := role is not None:
+        tensors, names = saved[f"{role}_state_dict"], _Names("obs_normalizer", "rnn.rnn", "mlp")
+    else:
+        role = "teacher" if any(name.startswith("teacher.") for name in saved[_ONE_MODEL]) else "actor"
+        names = _Names(f"{role}_obs_normalizer", f"memory_{role[0]}.rnn", role)
+        beside = {f"{names.normalizer}.{name}": each for name, each in saved.get(_NORMALIZERS[role], {}).items()}
+        tensors = {**saved[_ONE_MODEL], **beside}
+    if role == "teacher":
+        logger.info("%s is from a distillation, so its teacher is the expert.", path)
+    state, normalizer = StateDict(tensors), Layers()
+    if f"{names.normalizer}._mean" in state.arrays:
+        mean, deviation = state.take(f"{names.normalizer}._mean", f"{names.normalizer}._std")
         normalizer = (layer("standardize", mean, deviation + _EPSILON),)
+    if not (linears := state.linears(names.mlp)):
+        raise Refusal(f"it has no layers under '{names.mlp}'. Export it to ONNX, or give the live policy.")
+    policy = BareWeights(
+        str(path),
+        normalizer,
+        state.cells(names.memory),
+        with_gaps(linears),
+        # From version 5, a Beta policy's file looks like that of a Gaussian whose deviation depends on the state.
+        rival_output="beta" if is_new else None,
+        may_give_spread=not state.prefixes(r"(log_)?std$|.*std_param$"),
+    )
     if "distribution.range_scale" in state.arrays:
-        squashing = (
-            layer("tanh"),
-            layer("rescale", *state.take("distribution.range_scale", "distribution.range_offset")),
-        )
-    cells, linears = state.cells("rnn.rnn"), tuple(state.linears("mlp"))
-    state.check_all_used(r"std_param$|^obs_normalizer\.(_var|count)$")
-    width = np.shape(cells[0].weight_ih)[1] if cells else len(linears[0].arrays[0])
-    return RslRlModel(str(path), width, normalizer, cells, linears, squashing)
+        stretch = layer("rescale", *state.take("distribution.range_scale", "distribution.range_offset"))
+        policy = replace(policy, output="tanh", ending=(stretch,))
+    state.check_all_used(_UNNEEDED)
+    return _with_config(policy, configs.of_agent(path), str(role))
+
+
+def _with_config(policy: BareWeights, config: Mapping[str, Any], role: str) -> BareWeights:
+    """Fill in what the runner's configuration says. Up to version 3, it has one section for all the networks."""
+    own = next((each for key in (role, "policy") if configs.at(each := config.get(key), "activation")), None)
+    if own is None:
+        return policy
+    policy = replace(policy, activation=str(own["activation"]))
+    groups = configs.at(config, "obs_groups", role) or (role == "actor" and configs.at(config, "obs_groups", "policy"))
+    if isinstance(groups, list):
+        policy = replace(policy, groups=tuple(map(str, groups)))
+    if "Beta" in str(configs.at(own, "distribution_cfg", "class_name")):
+        low, high = configs.at(own, "distribution_cfg", "action_range") or (-1, 1)
+        policy = replace(policy, output="beta", ending=(layer("rescale", (high - low) / 2, (high + low) / 2),))
+    elif policy.output is None:
+        policy = replace(policy, output="linear")
+    if isinstance(limit := config.get("clip_actions"), int | float) and not isinstance(limit, bool):
+        policy = replace(policy, ending=(*policy.ending, layer("clip", -limit, limit)))
+    return policy

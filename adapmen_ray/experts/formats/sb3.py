@@ -59,7 +59,10 @@ def read_zip(path: Path, options: FileOptions) -> Any:
     else:
         statistics = vecnormalize.read_for(options.statistics_file, shapes) if options.statistics_file else {}
     if wrappers.frames > 1:  # RL Zoo stacks frames that it has normalised.
-        return zoo.ZooModel(_Builder(data, state, {}).model(str(path)), wrappers, statistics.get(None, ()))
+        normalising = statistics.get(None, ())
+        constants = ConstantInputs.of(normalising) if options.hold_constants is None else None
+        normalising = holding_constants(normalising) if normalising and options.hold_constants else normalising
+        return zoo.ZooModel(_Builder(data, state, {}).model(str(path)), wrappers, normalising, constants)
     model = _Builder(data, state, statistics, options.hold_constants).model(str(path))
     return zoo.ZooModel(model, wrappers) if wrappers.has_time else model
 
@@ -134,8 +137,9 @@ class _Builder:
         if cells := self._state.cells("lstm_actor"):
             parts = self._features("pi_", ""), cells, self._actor_critic_head()
             self._state.check_all_used(rf"{_UNNEEDED}|^critic\.")
-            return RecurrentModel(name, self._observation_space, self._action_space, *parts)
-        model = Model(name, self._observation_space, self._action_space, library="sb3", constants=self._constants)
+            return RecurrentModel(name, self._observation_space, self._action_space, *parts, ignores_start=True)
+        declared = self._observation_space, self._action_space
+        model = Model(name, *declared, library="sb3", constants=self._constants, ignores_start=True)
         if self._family == "dqn":
             model = replace(model, critics=(self._q_table(),), greedy=True)
         elif self._family == "ppo":

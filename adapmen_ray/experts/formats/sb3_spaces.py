@@ -26,7 +26,9 @@ def read_space(fields: dict[str, Any], with_bounds: bool = False) -> spaces.Spac
         case "Discrete":
             return spaces.Discrete(int(fields["n"]), start=int(fields.get("start", 0)))
         case "MultiDiscrete":
-            return spaces.MultiDiscrete(list(_integers(fields["nvec"])))
+            return spaces.MultiDiscrete(
+                list(_integers(fields["nvec"])), start=list(_integers(fields.get("start"))) or None
+            )
         case "MultiBinary":
             return _switches(fields["n"])
         case "Dict":

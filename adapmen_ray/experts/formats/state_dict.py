@@ -104,4 +104,4 @@ def read_cleanrl(path: Path, saved: Any) -> Model:
     convolutions = [each for each in linears if each.kind == "convolution"]
     features = (layer("standardize", 0, 255), *activated(convolutions, "relu")) if convolutions else ()
     critic = Critic((*features, layer("flatten")), chain(linears[len(convolutions) :], "relu"))
-    return Model(str(path), None, None, critics=(critic,), greedy=True, library="cleanrl")
+    return Model(str(path), None, None, critics=(critic,), greedy=True, library="cleanrl", ignores_start=True)

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray.experts.formats import vecnormalize
+from adapmen_ray import findings
+from adapmen_ray.experts.formats import pickles, vecnormalize
 from adapmen_ray.experts.formats.vecnormalize import Shapes, Statistics
 from adapmen_ray.experts.layers import run
 
@@ -58,26 +59,30 @@ def find(model: Path, shapes: Shapes, data: dict[str, Any], is_on_policy: bool) 
         return _announced(best, fitting[best])
     if not fitting or misses or (has_evidence and not had_a_wrapper):
         if had_a_wrapper:
-            logger.warning("%s was trained behind VecNormalize, and no statistics beside it fit. %s", model, _SETTLE)
+            _warn(f"{model} was trained behind VecNormalize, and no statistics beside it fit.")
         elif others:
-            logger.warning("%s seems to be another model's, so %s does without it. %s", others[0], model, _SETTLE)
+            _warn(f"{others[0]} seems to be another model's, so {model} does without it.")
         return {}
     chosen = next(iter(fitting))
     rivals = [path for path in model.parent.glob("*.zip") if path != model and not _SAME_RUN.fullmatch(path.stem)]
     is_unnamed = not _words(_MARK.sub("", chosen.stem))
     if len(fitting) > 1 or not is_unnamed or (rivals and chosen.parent == model.parent):
         if not (is_unnamed or had_a_wrapper):
-            logger.warning("It is unclear whether %s belongs to %s, which does without it. %s", chosen, model, _SETTLE)
+            _warn(f"It is unclear whether {chosen} belongs to {model}, which does without it.")
             return {}
-        logger.warning("It is unclear whether %s belongs to %s, which takes it. %s", chosen, model, _SETTLE)
+        _warn(f"It is unclear whether {chosen} belongs to {model}, which takes it.")
     return _announced(chosen, fitting[chosen])
+
+
+def _warn(cause: str) -> None:
+    findings.warn("model-statistics", f"{cause} {_SETTLE}")
 
 
 def _misses(data: dict[str, Any], candidates: dict[Path | None, Statistics]) -> dict[Path | None, float]:
     """Return how far each candidate is from explaining the model's last observation, or {} if the zip lacks it."""
     with contextlib.suppress(Exception):  # The fields may be absent, or hold anything.
         raw, seen = (
-            vecnormalize.array_in(vecnormalize.parse(base64.b64decode(data[name][":serialized:"])))
+            pickles.array_in(vecnormalize.parse(base64.b64decode(data[name][":serialized:"])))
             for name in ("_last_original_obs", "_last_obs")
         )
         return {path: float(np.abs(run(each.get(None, ()), raw) - seen).mean()) for path, each in candidates.items()}

@@ -3,8 +3,6 @@
 Its files are pickles. They are parsed into plain records, and nothing that they name is called.
 """
 
-import io
-import pickle
 import re
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.formats import pickles
 from adapmen_ray.experts.formats.limits import Refusal, check_size
+from adapmen_ray.experts.formats.pickles import array_in
 from adapmen_ray.experts.layers import Layers, layer
 
 # The normalising layers for each key of a Dict, or under None for the whole observation.
@@ -75,46 +75,11 @@ def read_for(path: Path, shapes: Shapes) -> Statistics:
     return statistics
 
 
-class _Record(dict[Any, Any]):
-    """A _Record stands in for every allowed class and function, and only keeps what it is given."""
-
-    args: tuple[Any, ...] = ()
-    state: Any = None
-
-    def __init__(self, *args: Any) -> None:
-        self.args = args
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
-
-
-class _Parser(pickle.Unpickler):
-    """This unpickler turns each allowed class into a plain record, and refuses any other."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if not _ALLOWED.fullmatch(f"{module}.{name}"):
-            raise Refusal(f"it names {module}.{name}, which VecNormalize does not use. Give the file that SB3 saved.")
-        return type(name, (_Record,), {})
-
-
 def parse(data: bytes) -> Any:
     """Parse one of Stable-Baselines3's pickles into plain records, without calling anything that it names."""
-    return _Parser(io.BytesIO(data)).load()
+    return pickles.parse(data, _check_name)
 
 
-def array_in(value: Any) -> Any:
-    """Return the array of floats, or the single number, that a parsed record stands for."""
-    match type(value).__name__:
-        case "_reconstruct":
-            _, shape, dtype, fortran, data = value.state
-        case "_frombuffer":
-            data, dtype, shape, order = value.args
-            fortran = order == "F"
-        case "scalar":
-            (dtype, data), shape, fortran = value.args, (), False
-        case _:
-            return float(value)
-    code = {"f4": "f4", "f8": "f8"}[dtype.args[0]]
-    return np.frombuffer(data, (">" if dtype.state[1] == ">" else "<") + code).reshape(
-        shape, order="F" if fortran else "C"
-    )
+def _check_name(name: str) -> None:
+    if not _ALLOWED.fullmatch(name):
+        raise Refusal(f"it names {name}, which VecNormalize does not use. Give the file that SB3 saved.")

@@ -1,40 +1,23 @@
 """Read RL Zoo's run folders, and apply the wrappers that their config.yml puts between environment and model."""
 
-import logging
-from collections import OrderedDict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 from gymnasium import spaces
 
+from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.constant_inputs import ConstantInputs
+from adapmen_ray.experts.formats import configs
 from adapmen_ray.experts.layers import Layers, run
 from adapmen_ray.experts.per_copy import RememberingExpert
-from adapmen_ray.settings.yaml_text import read_text
-
-logger = logging.getLogger(__name__)
 
 _CONFIG = "config.yml"
 _DEFAULT_TIME_LIMIT = 1000  # TimeFeatureWrapper's.
 # The Atari task reproduces AtariWrapper, and `_Wrapped` the time feature. The others change only rewards or endings.
 _HARMLESS = ("TimeFeatureWrapper", "AtariWrapper", "Monitor", "TruncatedOnSuccessWrapper", "DoneOnSuccessWrapper")
-
-
-class _Loader(yaml.SafeLoader):
-    """This loader reads any Python tag as plain data, and calls nothing that the tag names."""
-
-
-def _plain(loader: _Loader, tag: str, node: yaml.Node) -> Any:
-    if not isinstance(node, yaml.SequenceNode):
-        return None
-    items = loader.construct_sequence(node, deep=True)
-    return OrderedDict(*items) if tag.endswith("collections.OrderedDict") else items
-
-
-_Loader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
 
 
 @dataclass(frozen=True)
@@ -64,20 +47,21 @@ def wrappers_beside(model: Path) -> Wrappers:
     path = next((each for each in (own, *near) if each.is_file()), None)
     if path is None:
         return Wrappers()
+    config = configs.read(path)
     try:
-        config = yaml.load(read_text(path), _Loader)
         listed, frames = config.get("env_wrapper") or [], int(config.get("frame_stack") or 1)
         named = [
             each if isinstance(each, str) else next(iter(each))
             for each in (listed if isinstance(listed, list) else [listed])
         ]
-    except (AdapMenError, yaml.YAMLError, AttributeError, TypeError, ValueError):
-        logger.warning("%s cannot be read as RL Zoo's, so any wrappers that it names are left out.", path)
+    except (TypeError, ValueError):
+        configs.warn_of_unreadable(path)
         return Wrappers()
     names = [name.rpartition(".")[2] for name in named]
     if unknown := [name for name in names if name not in _HARMLESS]:
-        logger.warning(
-            "%s was trained behind %s. Unless env has that wrapper too, it may act badly.", model, unknown[0]
+        findings.warn(
+            "model-wrapper",
+            f"{model} was trained behind {unknown[0]}. Unless env has that wrapper too, it may act badly.",
         )
     return Wrappers() if "AtariWrapper" in names else Wrappers("TimeFeatureWrapper" in names, frames)
 
@@ -89,6 +73,7 @@ class ZooModel:
     model: Any
     wrappers: Wrappers
     normalising: Layers = ()  # Applied to each frame, where frames are stacked.
+    constants: ConstantInputs | None = None  # Those of one frame, likewise.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
         declared, shape = getattr(self.model, "observation_space", None), observation_space.shape or ()
@@ -115,6 +100,7 @@ class _Wrapped:
 
     def __init__(self, model: ZooModel, expert: Any, adds_time: bool, width: int) -> None:
         self._expert, self._normalising, self._adds_time = expert, model.normalising, adds_time
+        self._name, self._constants = model.model.name, model.constants
         self._empty = np.zeros((model.wrappers.frames, width), np.float32)
         self._stacks: dict[int, np.ndarray] = {}
         self._envs: dict[int, Any] = {}
@@ -142,6 +128,8 @@ class _Wrapped:
     def _frames(self, observations: np.ndarray, copies: np.ndarray) -> np.ndarray:
         if self._adds_time:
             observations = np.column_stack((observations, [self._time_left(copy) for copy in copies.tolist()]))
+        if self._constants:
+            self._constants.watch(self._name, observations)
         return run(self._normalising, observations.astype(np.float32))
 
     def _act(self, observations: np.ndarray, copies: np.ndarray) -> Any:

@@ -1,0 +1,134 @@
+"""Run the live policies of rsl_rl 2 to 6, with a memory for each environment copy."""
+
+import inspect
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from adapmen_ray import findings
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.per_copy import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.torch_module import as_array, tensors_for
+
+_UNUSED_MEMORIES = ("memory_c", "memory_t")  # Those of a critic, and of a student's teacher.
+
+
+def adapt(expert: Any) -> "RslRlPolicy | None":
+    """Take a runner, what its `get_inference_policy` returns, or a model. Return None for anything else."""
+    if inspect.isfunction(expert):  # Version 2 wraps a normalised policy in a lambda that refers to the runner.
+        expert = inspect.getclosurevars(expert).nonlocals.get("self")
+    if hasattr(expert, "get_inference_policy"):
+        policy = expert.get_inference_policy()
+        if inspect.isfunction(policy):
+            return RslRlPolicy(getattr(expert.alg, "policy", None) or expert.alg.actor_critic, expert.obs_normalizer)
+        return adapt(policy)
+    if inspect.ismethod(expert):
+        return RslRlPolicy(expert.__self__) if expert.__name__ == "act_inference" else None
+    if not isinstance(expert, torch.nn.Module):
+        return None
+    if hasattr(expert, "obs_groups"):
+        return RslRlPolicy(expert)
+    return RslRlPolicy(expert, may_lack_normalizer=True) if hasattr(expert, "act_inference") else None
+
+
+@dataclass(frozen=True)
+class RslRlPolicy:
+    """An RslRlPolicy wraps one of rsl_rl's models. From version 3 it knows its observation groups."""
+
+    model: Any
+    normalizer: Any = None  # In version 2 the runner holds it.
+    may_lack_normalizer: bool = False
+
+    @property
+    def name(self) -> str:
+        return type(self.model).__name__
+
+    @property
+    def _groups(self) -> list[str]:
+        groups = getattr(self.model, "obs_groups", [])
+        return [*(groups["policy"] if isinstance(groups, dict) else groups), *getattr(self.model, "obs_groups_2d", ())]
+
+    @property
+    def _memories(self) -> list["_Memory"]:
+        return [
+            _Memory(module)
+            for name, module in self.model.named_modules()
+            if isinstance(getattr(module, "rnn", None), torch.nn.RNNBase) and name not in _UNUSED_MEMORIES
+        ]
+
+    @property
+    def input_width(self) -> int | None:
+        if self._groups:
+            return None
+        if memories := self._memories:
+            return memories[0].module.rnn.input_size
+        return next((each.in_features for each in self.model.modules() if isinstance(each, torch.nn.Linear)), None)
+
+    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
+        groups, memories = self._groups, self._memories
+        if isinstance(observation_space, spaces.Dict):
+            if not groups:
+                raise AdapMenError(f"The expert takes {self.input_width} numbers, and no keys fit. Set expert_keys.")
+            if missing := [group for group in groups if group not in observation_space.spaces]:
+                raise AdapMenError(
+                    f"The expert reads the group '{missing[0]}', which the observation lacks. Set expert_keys."
+                )
+        if self.may_lack_normalizer:
+            findings.warn(
+                "model-statistics",
+                f"In rsl_rl 2 the runner holds the normaliser, and this {self.name} comes without it. Give the runner, "
+                "its get_inference_policy(), or the checkpoint.",
+            )
+        if not memories:
+            return SimpleNamespace(act=lambda observations: self._act(observations, groups))
+        ends = np.cumsum([memory.size for memory in memories])
+
+        def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
+            before = [memory.load(rows) for memory, rows in zip(memories, np.split(state, ends[:-1], 1), strict=True)]
+            try:
+                return self._act(observations, groups), np.hstack([memory.rows() for memory in memories])
+            finally:  # The user may go on with the model.
+                for memory, own in zip(memories, before, strict=True):
+                    memory.swap(own)
+
+        return RememberingExpert(step, int(ends[-1]))
+
+    @torch.no_grad()
+    def _act(self, observations: Any, groups: list[str]) -> np.ndarray:
+        inputs: Any
+        if isinstance(observations, dict):
+            inputs = {group: np.asarray(observations[group], np.float32) for group in groups}
+        else:  # The model concatenates its groups, so the first may bring them all.
+            joined = np.asarray(observations, np.float32)
+            inputs = dict.fromkeys(groups, joined[:, :0]) | {groups[0]: joined} if groups else joined
+        inputs, model = tensors_for(self.model, inputs), self.model.eval()
+        if self.normalizer is not None:
+            inputs = self.normalizer.eval()(inputs)
+        return as_array(getattr(model, "act_inference", model)(inputs))
+
+
+class _Memory:
+    """A _Memory moves the state of one recurrent module to and from a row for each copy."""
+
+    def __init__(self, module: Any) -> None:
+        self.module, self._name = module, "hidden_states" if hasattr(module, "hidden_states") else "hidden_state"
+        self._shape, self._is_lstm = (module.rnn.num_layers, module.rnn.hidden_size), module.rnn.mode == "LSTM"
+        self.size = (1 + self._is_lstm) * self._shape[0] * self._shape[1]
+
+    def swap(self, state: Any) -> Any:
+        """Give the module this state, and return the one that it had."""
+        before = getattr(self.module, self._name)
+        setattr(self.module, self._name, state)
+        return before
+
+    def load(self, rows: np.ndarray) -> Any:
+        states = tensors_for(self.module, unpack_states(rows, *self._shape))
+        return self.swap(states if self._is_lstm else states[0])
+
+    def rows(self) -> np.ndarray:
+        state = getattr(self.module, self._name)
+        return pack_states([as_array(each) for each in (state if self._is_lstm else [state])])
