@@ -2,6 +2,7 @@ export PYTHON
 BIN := .venv/bin
 READY := .venv/.ready
 NEEDS_time_to_500 := .venv-imitation/.ready
+NEEDS_model_parity := .venv-parity/.ready
 NEEDS_ray_submit := .venv-wheels/.ready
 
 .PHONY: setup run test test-quick lint bench system-libraries browser
@@ -30,6 +31,12 @@ bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEE
 .venv-imitation/.ready: benchmarks/peers/imitation-requirements.txt | $(READY)
 	$(BIN)/python -m venv .venv-imitation
 	.venv-imitation/bin/pip install --quiet $$(grep '^torch==' constraints.txt) --requirement $<
+	touch $@
+
+# Older versions of the libraries whose models we read. They run on our torch.
+.venv-parity/.ready: benchmarks/peers/parity-versions.txt | $(READY)
+	rm -rf .venv-parity
+	for each in $$(cat $<); do $(BIN)/pip install --quiet --no-deps --target .venv-parity/$$each $$each || exit; done
 	touch $@
 
 # What a node installs, apart from this package.

@@ -21,6 +21,7 @@ NAMES = (
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
 NAMES += ("image_learner", "whole_jobs")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching", "plans")  # The first two need root, and the others take long.
+BY_NAME_ONLY += ("model_parity",)
 
 if unknown := set(sys.argv[1:]) - {*NAMES, *BY_NAME_ONLY}:
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES + BY_NAME_ONLY)}.")

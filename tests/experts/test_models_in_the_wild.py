@@ -9,9 +9,11 @@ import subprocess
 import sys
 import threading
 from collections import OrderedDict
+from functools import partial
 
 import gymnasium
 import numpy as np
+import onnx
 import pytest
 import torch
 import yaml
@@ -20,9 +22,10 @@ from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from sb3_models import CHOICES, IMAGE, TORQUES, VECTOR, make_model
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
-from toys import Spaces, draws_from, load_expert, samples_of
+from toys import Spaces, draws_from, load_expert, make_task, samples_of, settings_of
 
 from adapmen_ray import AdapMenError
+from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.spaces.observations import Observations
 
 PENDULUM = gymnasium.make("Pendulum-v1")
@@ -106,14 +109,19 @@ def test_a_zoo_folder_acts_as_in_its_library_over_whole_episodes(tmp_path, algor
             seen, observation = theirs.step(action)[0], ours.step(action[0])[0]
 
 
-def test_an_input_that_was_constant_is_warned_of_or_held(tmp_path, warnings):
+@pytest.mark.parametrize("frames", [1, 2])
+def test_an_input_that_was_constant_is_warned_of_or_held(tmp_path, warnings, frames):
     env, observations = Spaces(VECTOR, TORQUES), samples_of(VECTOR)
     as_in_training = observations * np.float32([1, 1, 0, 1, 1])
     wrapper = VecNormalize(DummyVecEnv([lambda: env]))
     wrapper.obs_rms.update(np.tile(as_in_training, (10_000, 1)))
-    make_model(PPO, wrapper).save(tmp_path / "model.zip")
+    make_model(PPO, VecFrameStack(wrapper, frames)).save(tmp_path / "model.zip")
+    (tmp_path / "config.yml").write_text(f"frame_stack: {frames}")
     wrapper.save(tmp_path / "vecnormalize.pkl")
     watched, held = (load_expert(tmp_path / "model.zip", env, expert_hold_constants=each) for each in (None, True))
+    for copy in range(len(observations)):
+        watched.start_episode(copy, env)
+        held.start_episode(copy, env)
     np.testing.assert_allclose(held.act(observations), watched.act(as_in_training), atol=1e-4)
     assert not warnings()
     watched.act(observations)
@@ -215,6 +223,48 @@ def hub_of(folder):
             self.wfile.write(self.do_HEAD())
 
     return http.server.ThreadingHTTPServer(("127.0.0.1", 0), Hub)
+
+
+def save_with_weights_apart(folder, location):
+    """Write a linear policy for Pendulum, and return its weights."""
+    layer = torch.nn.Linear(3, 1)
+    model = onnx.load(export(folder / "policy.onnx", lambda seen: layer(seen) / 9, layer, (torch.zeros(1, 3),)))
+    onnx.save(model, folder / "policy.onnx", save_as_external_data=True, location=location, size_threshold=0)
+    return lambda seen: layer(torch.tensor(seen)).detach().numpy() / 9
+
+
+def test_onnx_weights_that_are_missing_short_or_elsewhere_are_named(tmp_path):
+    (folder := tmp_path / "model").mkdir()
+    policy, seen = save_with_weights_apart(folder, "weights.bin"), samples_of(PENDULUM.observation_space)
+    np.testing.assert_allclose(load_expert(folder / "policy.onnx", PENDULUM).act(seen), policy(seen), atol=1e-6)
+    elsewhere = (folder / "weights.bin").rename(tmp_path / "weights.bin")
+    changes = {
+        "missing": lambda file: None,
+        "cut short": lambda file: file.write_bytes(elsewhere.read_bytes()[:-2]),
+        "outside its folder": lambda file: (file.unlink(), file.symlink_to(elsewhere)),
+    }
+    for cause, change in changes.items():
+        change(folder / "weights.bin")
+        with pytest.raises(AdapMenError, match=rf"weights\.bin.*{cause}"):
+            load_expert(folder / "policy.onnx", PENDULUM)
+
+
+def test_an_onnx_model_on_the_hub_comes_with_its_weights(tmp_path, monkeypatch):
+    import huggingface_hub
+
+    (repository := tmp_path / "repository").mkdir()
+    policy, seen = save_with_weights_apart(repository, "weights.bin"), samples_of(PENDULUM.observation_space)
+    for name in [name for name in os.environ if "PROXY" in name.upper()]:
+        monkeypatch.delenv(name)
+    with hub_of(repository) as hub:
+        threading.Thread(target=hub.serve_forever, daemon=True).start()
+        own = {"endpoint": f"http://127.0.0.1:{hub.server_port}", "cache_dir": tmp_path / "cache"}
+        monkeypatch.setattr(huggingface_hub, "snapshot_download", partial(huggingface_hub.snapshot_download, **own))
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        source = find_expert(settings := settings_of(expert="hf://owner/repo/policy.onnx"))
+        hub.shutdown()
+    assert next(tmp_path.glob("cache/**/weights.bin")).is_symlink()
+    np.testing.assert_allclose(source.load(make_task(settings), PENDULUM).act(seen), policy(seen), atol=1e-6)
 
 
 @pytest.mark.slow

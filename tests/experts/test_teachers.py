@@ -1,39 +1,14 @@
 """Privileged teachers and experts with memory act as they do in their own libraries."""
 
-import contextlib
-import io
-
 import hidden
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from parity import ACTIONS, GROUPS, STARTS, actions_of, batches_of
 from toys import Spaces, load_expert, trained
 
 from adapmen_ray import AdapMenError
-
-COPIES, STEPS = 3, 8
-STARTS = np.zeros((STEPS, COPIES), bool)
-STARTS[0] = STARTS[3, 1] = STARTS[5, 0] = True
-GROUPS = spaces.Dict([("policy", spaces.Box(-9, 9, (3,))), ("privileged", spaces.Box(-9, 9, (4,)))])
-ACTIONS = spaces.Box(-np.inf, np.inf, (2,))
-
-
-def batches_of(space):
-    from gymnasium.vector.utils import batch_space
-
-    batched = batch_space(space, COPIES)
-    batched.seed(0)
-    return [batched.sample() for _ in range(STEPS)]
-
-
-def actions_of(expert, batches):
-    actions = []
-    for batch, starts in zip(batches, STARTS, strict=True):
-        for index in starts.nonzero()[0]:
-            expert.start_episode(index, None)
-        actions.append(expert.act(batch))
-    return np.array(actions)
 
 
 @pytest.mark.parametrize("form", ["zip", "live", "policy"])
@@ -50,67 +25,6 @@ def test_recurrent_ppo_keeps_a_memory_for_each_copy(tmp_path, form, options):
         actions, state = model.predict(batch, state, starts, deterministic=True)
         wanted.append(actions)
     expert = load_expert({"zip": tmp_path / "model.zip", "live": model, "policy": model.policy}[form], env)
-    np.testing.assert_allclose(actions_of(expert, batches), wanted, atol=1e-5)
-
-
-def rsl_rl_runner(actor, groups):
-    """Its own runner, on an environment that only has the right shapes."""
-    from types import SimpleNamespace
-
-    from rsl_rl.runners import OnPolicyRunner
-    from tensordict import TensorDict
-
-    example = TensorDict({key: torch.tensor(values) for key, values in batches_of(GROUPS)[0].items()}, [COPIES])
-    env = SimpleNamespace(num_envs=COPIES, num_actions=2, cfg={}, device="cpu", get_observations=lambda: example)
-    gaussian = {"class_name": "GaussianDistribution"}
-    config = {
-        "num_steps_per_env": 4,
-        "obs_groups": {"actor": groups, "critic": groups},
-        "algorithm": {"class_name": "PPO"},
-        "actor": {"hidden_dims": [8], "obs_normalization": True, "distribution_cfg": gaussian, **actor},
-        "critic": {"class_name": "MLPModel", "hidden_dims": [8]},
-    }
-    torch.manual_seed(0)
-    with contextlib.redirect_stdout(io.StringIO()):
-        runner = OnPolicyRunner(env, config)
-    runner.alg.get_policy().update_normalization(example)
-    runner.logger.init_logging_writer()
-    return runner
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["model.pt", "policy.onnx", "live"])
-@pytest.mark.parametrize(
-    ("actor", "groups", "settings"),
-    [
-        ({"class_name": "MLPModel"}, ["privileged"], {}),
-        (
-            {
-                "class_name": "MLPModel",
-                "activation": "selu",
-                "distribution_cfg": {"class_name": "SquashedGaussianDistribution"},
-            },
-            ["privileged", "policy"],
-            {"expert_keys": "privileged,policy"},
-        ),
-        ({"class_name": "RNNModel", "rnn_type": "gru", "rnn_hidden_dim": 6}, ["policy", "privileged"], {}),
-        ({"class_name": "RNNModel", "rnn_hidden_dim": 6, "rnn_num_layers": 2}, ["policy"], {}),
-    ],
-    ids=["mlp", "squashed", "gru", "lstm"],
-)
-def test_an_rsl_rl_teacher_acts_as_in_rsl_rl(tmp_path, form, actor, groups, settings):
-    runner, batches, wanted = rsl_rl_runner(actor, groups), batches_of(GROUPS), []
-    policy = runner.get_inference_policy()
-    for batch, starts in zip(batches, STARTS, strict=True):
-        policy.reset(torch.tensor(starts))
-        with torch.no_grad():
-            wanted.append(policy({key: torch.tensor(values) for key, values in batch.items()}).numpy())
-    if form == "model.pt":
-        runner.save(str(tmp_path / form))
-        settings = settings | {"expert_activation": actor.get("activation")}
-    elif form == "policy.onnx":
-        runner.export_policy_to_onnx(str(tmp_path))
-    expert = load_expert(policy if form == "live" else tmp_path / form, Spaces(GROUPS, ACTIONS), **settings)
     np.testing.assert_allclose(actions_of(expert, batches), wanted, atol=1e-5)
 
 

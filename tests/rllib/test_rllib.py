@@ -6,11 +6,13 @@ import gymnasium
 import numpy as np
 import pytest
 import ray
+import rllib_models
 import torch
 from ray import tune
 from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.rl_module import RLModule
-from toys import read_labels, same_weights, samples_of
+from toys import Spaces, load_expert, read_labels, same_weights, samples_of
 
 import adapmen_ray
 from adapmen_ray import AdapMenConfig, AdapMenError, load_student
@@ -173,3 +175,13 @@ def test_the_ray_init_example_joins_the_cluster_and_leaves_it_running(cluster, t
 def test_the_tune_example_compares_two_rules(cluster):
     results = runpy.run_path(str(EXAMPLES / "tune_rules.py"))["results"]
     assert [result.metrics["num_env_steps_sampled_lifetime"] for result in results] == [3000, 3000]
+
+
+@pytest.mark.slow
+def test_another_algorithm_and_its_checkpoint_teach_with_their_connectors(cluster, tmp_path):
+    own_spaces = gymnasium.spaces.Box(40, 60, (3,)), gymnasium.spaces.Box(-2, 5, (2,))
+    algorithm = rllib_models.config_of("PPO", own_spaces, lambda: [MeanStdFilter()]).build_algo()
+    episodes = rllib_models.played_by(rllib_models.warmed_up(algorithm.env_runner))
+    for given in (algorithm, Path(algorithm.save_to_path(tmp_path))):
+        rllib_models.assert_acts(load_expert(given, Spaces(*own_spaces)), own_spaces, episodes)
+    algorithm.stop()
