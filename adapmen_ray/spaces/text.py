@@ -5,6 +5,7 @@ without a vocabulary, and a text may first appear at any time.
 """
 
 import hashlib
+import unicodedata
 from functools import lru_cache
 from typing import Any
 
@@ -42,4 +43,6 @@ def codes_of(texts: Any) -> np.ndarray:
 def _digest(text: str | bytes) -> bytes:
     if not isinstance(text, str | bytes):
         raise ValueError(f"A Text observation must be a string, and this one is {text!r:.60}.")
-    return hashlib.sha256(text.encode() if isinstance(text, str) else text).digest()[:CODE_WIDTH]
+    # Editors and spreadsheets change spaces and the form of accents, and nobody sees that.
+    words = unicodedata.normalize("NFKC", text if isinstance(text, str) else text.decode(errors="replace")).split()
+    return hashlib.sha256(" ".join(words).encode()).digest()[:CODE_WIDTH]

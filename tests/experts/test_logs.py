@@ -68,8 +68,9 @@ def assert_is_the_log(rows, codes):
         ',state,act,episode\n0,[ 1.5 -2. ],[0.5],a\n1,"[1250.5, 4]",[-1],a\n2,[5 0.25],[2],b\n3,[7 8],[3],b\n',
         "ep,step,obs_x,obs_y,u,action\n0,0,1.5,-2,x,0.5\n1,0,5,0.25,x,2\n0,1,1250.5,4,x,-1\n1,1,7,8,x,3\n0,2,9,9,x,\n",
         CLEAN.replace("\n5,", "\n9,9,,\n5,"),
+        CLEAN + "Total,10.25,4.5,2\n",
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_csv_as_people_save_it_gives_the_same_steps(tmp_path, content):
     assert_is_the_log(*read(saved(tmp_path, content)))
@@ -85,13 +86,14 @@ def test_a_csv_as_people_save_it_gives_the_same_steps(tmp_path, content):
         ("obs_0;obs_1;action\n1,250;2;3\n4;5;6\n", "decimals or thousands"),
         (CLEAN.partition("\n")[2], "has no header"),
         (CLEAN.replace("obs_1", "obs_0"), "more than once"),
+        ("obs_0,obs_1,action\n1,2,(0.5)\n3,4,(1.5)\n", "which is not a number"),
         (CLEAN.replace("action", "force"), r"no column for the action.*'force'.*data_columns.action="),
         (CLEAN.replace("done", "obs_2"), r"has the shape \(3,\), but the observation is Box\(2,\)"),
         ("obs_0,obs_1,action\n", "no rows"),
         (pickle.dumps({"obs": SEEN}), "a pickle, which is never loaded"),
         (b"PK\x03\x04 cut off", "Copy it again"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_log_that_cannot_be_used_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(AdapMenError, match=message):
@@ -219,6 +221,14 @@ def test_values_far_from_the_environments_are_reported(tmp_path, kwargs, method)
     with trained(None, driver, **QUICK | {"data": str(data), "method": method}) as training:
         (finding,) = training.findings.found
     assert finding.code == "data-far-values" and "of the key 'position'" in finding.message
+
+
+def test_texts_that_the_environment_never_shows_are_reported(tmp_path):
+    file = write_csv(tmp_path, episodes_of(Cart()), None)
+    file.write_text(file.read_text().replace("to the", "To the"))
+    with trained(**QUICK, data=str(file)) as training:
+        (finding,) = training.findings.found
+    assert finding.code == "data-far-values" and "texts of the key 'order'" in finding.message
 
 
 def test_a_student_with_memory_is_told_that_a_log_has_no_episodes(tmp_path):

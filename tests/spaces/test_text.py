@@ -90,7 +90,7 @@ def test_any_space_of_strings_has_the_documented_code():
     mission = spaces.Space(dtype=str)  # As MiniGrid's is.
     check_fit("student", Spaces(rebuild(describe(mission)), PUSH), mission, PUSH)
     wanted = np.frombuffer(hashlib.sha256("öffne".encode()).digest()[:16], np.uint8) / 255
-    np.testing.assert_allclose(Observations(mission).encode(["öffne"]), [wanted], atol=1e-7)
+    np.testing.assert_allclose(Observations(mission).encode([" o\u0308ffne\xa0"]), [wanted], atol=1e-7)
 
 
 gymnasium.register("Carts-v0", vector_of_carts)

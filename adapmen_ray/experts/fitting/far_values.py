@@ -14,6 +14,7 @@ from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.nesting import KeyPath
 from adapmen_ray.spaces.observations import ANY_NUMBERS, Observations
+from adapmen_ray.spaces.text import is_text
 
 WANTED_STARTS = 12
 _FEWEST_STARTS = 8
@@ -27,7 +28,15 @@ def compare(recording: Transitions, starts: Inputs, layout: Layout, seen: Collec
     recorded, shown = recording.layout.split(recording.rows), layout.split(starts)
     is_start = (recording.rows["step"] == 0) & recording.has_episode_ends
     for path in seen:
-        if not isinstance(space := layout.leaves[path].space, spaces.Box):
+        space = layout.leaves[path].space
+        where = f"the key '{'/'.join(map(str, path))}'" if path else "the observation"
+        if is_text(space) and _has_other_texts(recorded[path], shown[path]):
+            findings.warn(
+                "data-far-values",
+                f"The texts of {where} in {recording.name} are not among those with which the environment's episodes "
+                "start. A student tells texts apart by their spelling and case, so write them as the environment does.",
+            )
+        if not isinstance(space, spaces.Box):
             continue
         leaf = Observations(space, ANY_NUMBERS)
         every = slice(None, None, len(is_start) // _MOST_FRAMES + 1 if leaf.is_image else 1)
@@ -42,7 +51,6 @@ def compare(recording: Transitions, starts: Inputs, layout: Layout, seen: Collec
         if is_far.any():
             index = int(is_far.argmax())
             what = f"the mean of channel {index}" if leaf.is_image else f"number {index}"
-            where = f"the key '{'/'.join(map(str, path))}'" if path else "the observation"
             findings.warn(
                 "data-far-values",
                 f"The values in {recording.name} lie far from the environment's. There, {what} of {where} runs "
@@ -50,6 +58,11 @@ def compare(recording: Transitions, starts: Inputs, layout: Layout, seen: Collec
                 "both have the same units, origin, normalisation and order of columns.",
             )
             return
+
+
+def _has_other_texts(theirs: np.ndarray, ours: np.ndarray) -> bool:
+    known, shown = ({code.tobytes() for code in codes} for codes in (theirs, ours))
+    return len(ours) >= _FEWEST_STARTS and not known & shown
 
 
 def _numbers_of(values: np.ndarray, leaf: Observations) -> np.ndarray:

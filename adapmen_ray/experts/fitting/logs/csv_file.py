@@ -21,7 +21,8 @@ _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _WORDS |= dict.fromkeys(("", "-", "na", "n/a", "#n/a", "null", "none"), "nan")
 _MARKS = str.maketrans({"−": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None})
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
-_VECTOR = re.compile(r"(?:array\(|tensor\()?[\[(]")
+_VECTOR = re.compile(r"(?:array\(|tensor\()?\[|\(.*,(?: |\))")  # A spreadsheet's (0.5) is a negative number.
+_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _WRAPPING = re.compile(r"(?:np\.)?[a-z]+\d*\(|dtype=[\w.]+|[\[\](),;]")
 
 
@@ -79,7 +80,7 @@ def _header_and_rows(path: Path, records: list[tuple[int, list[str]]]) -> tuple[
     names = names[1:] if names[0] == "#" else [names[0].lstrip("# "), *names[1:]]  # np.savetxt writes this mark.
     rows, lines = [], []
     for line, row in records[first:last]:
-        if row == header or row[0].startswith("#"):
+        if row == header or row[0].startswith("#") or _SUMMARY.fullmatch(row[0].strip()):
             continue
         if "".join(row[len(names) :]).strip():
             raise AdapMenError(

@@ -1,5 +1,6 @@
 """Match a table's columns to the leaves of an observation or action space, and give their values the leaves' forms."""
 
+import contextlib
 import io
 import math
 from collections.abc import Collection, Sequence
@@ -31,7 +32,7 @@ class Matcher:
         self._columns, self._role, self._doubts, self._shared = columns, role, doubts, shared
 
     def find(self, space: spaces.Space[Any], needed: Collection[KeyPath]) -> Leaves:
-        """Return the values of the needed leaves, and of any others that the table has."""
+        """Return the values of the needed leaves, and of any others that the table has beyond doubt."""
         leaves = dict(leaves_of(space))
         try:
             found = {path: self._leaf(path, leaves[path]) for path in needed}
@@ -40,12 +41,10 @@ class Matcher:
             if flat := next(filter(None, (self._flattened(each, space) for each in candidates)), None):
                 return flat
             raise
-        unseen = Matcher(self._columns, self._role, Doubts(), self._shared)  # No doubt about them matters.
         for path in leaves.keys() - found.keys():
-            try:
-                found[path] = unseen._leaf(path, leaves[path])
-            except AdapMenError:
-                continue
+            with contextlib.suppress(AdapMenError):
+                values = Matcher(self._columns, self._role, doubts := Doubts(), self._shared)._leaf(path, leaves[path])
+                found |= {} if doubts.messages else {path: values}
         return found
 
     def _leaf(self, path: KeyPath, leaf: spaces.Space[Any]) -> np.ndarray:
@@ -70,11 +69,11 @@ class Matcher:
         """Read columns such as pos_x and pos_y, whose names do not state an order."""
         values = self._read(names, path, leaf)
         endings = "".join(plain(name).removeprefix(f"{plain(stem)}_") for name in names)
-        if len(names) > 1 and endings not in ("xy", "xyz"):
+        if endings not in ("x", "xy", "xyz") and (path or len(names) > 1):
             self._doubts.add(
                 "guessed-columns",
                 f"The {self._describe(path)} is taken from {self._columns.listing(names)} of {self._columns.table.name}"
-                f", in that order. State the environment's order, as in {_setting(name_of(self._role, path))}=[a,b].",
+                f", which is a guess. State the columns, in order, with {_setting(name_of(self._role, path))}=[a,b].",
             )
         return values
 
