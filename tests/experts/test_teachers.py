@@ -62,6 +62,8 @@ def test_keys_that_are_a_guess_or_wrong_are_named(monkeypatch):
     assert (keys.fitting("model", GROUPS, 4), warnings) == (("privileged",), [])
     assert keys.fitting("model", alike, 3) == ("teacher",)
     assert "expert_keys=[teacher]" in warnings[0]
+    assert keys.fitting("model", alike, 9) == ("critic", "policy", "teacher")
+    assert "expert_keys=[critic,policy,teacher]" in warnings[1]
     with pytest.raises(AdapMenError, match="Did you mean 'privileged'"):
         load_expert(torch.nn.Linear(4, 2), Spaces(GROUPS, ACTIONS), expert_keys="priviledged")
 

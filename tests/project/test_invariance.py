@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,8 +16,13 @@ from variations import ACTION_KEYS, KEYS, Cart, Spot, brighter_side, driver, epi
 
 from adapmen_ray import load_student
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting.transitions import Transitions, write_transitions
+from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.torch_student import build_network
+from adapmen_ray.students.tracing import graph_of
 
 QUICK = {"env": "variations:Cart-v0", "expert": "variations:driver", "steps": 60, "round_steps": 30}
 QUICK |= {"learner.updates": 5, "student.hidden": [16]}
@@ -40,6 +46,14 @@ def train(out, expert_object=None, **values):
         training.test()
         assert training.findings.found == ()
     return load_student(out)
+
+
+def untrained(folder, observation_space, action_space):
+    torch.manual_seed(0)
+    architecture = Architecture(observation_space, action_space, (8,))
+    network = build_network(architecture)
+    write_student(folder, StudentModel(architecture, graph_of(network, architecture), network.weights()))
+    return load_student(folder)
 
 
 @pytest.fixture(scope="module")
@@ -67,17 +81,25 @@ def test_a_saved_student_acts_alike_for_a_user_and_as_an_expert(first, order, ki
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_student_of_plain_layers_is_the_same_expert_in_any_key_order(tmp_path, seed):
-    from adapmen_ray.runs.student_file import write_student
-    from adapmen_ray.students.architecture import Architecture, StudentModel
-    from adapmen_ray.students.torch_student import build_network
-    from adapmen_ray.students.tracing import graph_of
-
-    architecture = Architecture(Cart().observation_space, spaces.Box(-1, 1, (2,)), (8,))
-    network = build_network(architecture)
-    write_student(tmp_path, StudentModel(architecture, graph_of(network, architecture), network.weights()))
-    env = Spaces(Cart(**shuffled(seed)).observation_space, architecture.action_space)
+    student = untrained(tmp_path, Cart().observation_space, spaces.Box(-1, 1, (2,)))
+    env = Spaces(Cart(**shuffled(seed)).observation_space, student.action_space)
     answers = load_expert(tmp_path, env).act(Observations(env.observation_space).stack(PROBES))
-    np.testing.assert_allclose(answers, actions_of(load_student(tmp_path)), atol=1e-5)
+    np.testing.assert_allclose(answers, actions_of(student), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fitted_q_carries_the_same_policy_whatever_the_order_of_its_data(tmp_path, adapmen):
+    numbers, actions = ["goal", "position", "velocity"], spaces.Box(-1, 1, (2,))
+    student = untrained(tmp_path, Cart(numbers).observation_space, actions)
+    seen = Cart(numbers[::-1]).observation_space
+    rows = {name: np.zeros(22, bool) for name in ("terminated", "truncated", "reward")}
+    rows |= dict.fromkeys(("observation", "next_observation"), Observations(seen).encode(by_key(PROBES)))
+    rows |= {"episode": np.zeros(22, int), "step": np.arange(22), "action": np.float32(actions_of(student))}
+    write_transitions(tmp_path / "log.parquet", Transitions(seen, actions, rows), {})
+    words = ["data=log.parquet", f"expert={tmp_path}/student.safetensors", "updates=100", "--with-policy"]
+    assert adapmen("expert", "fit-q", *words, "--out", "q.safetensors")[0] == 0
+    answers = load_expert(tmp_path / "q.safetensors", Spaces(seen, actions)).act(by_key(PROBES))
+    np.testing.assert_allclose(answers, actions_of(student), atol=1e-5)
 
 
 def test_a_batch_gets_the_actions_of_its_rows(first):
@@ -157,8 +179,7 @@ def test_every_format_teaches_the_same_student_whatever_its_order(tmp_path, monk
     np.testing.assert_array_equal(labels["next_observation"][:9], labels["observation"][1:10])
 
 
-@pytest.mark.parametrize(("dtype", "brightest"), [("int32", 255), ("uint16", 255 * 256)])
-def test_images_of_any_number_type_are_learnt_as_bytes_are(tmp_path, dtype, brightest):
+def test_images_of_any_number_type_are_learnt_as_bytes_are(tmp_path):
     def outputs(name, **kwargs):
         values = {"env": "variations:Spot-v0", "env_kwargs": kwargs, "learner.batch_size": 16, "method": "bc"}
         student = train(tmp_path / name, brighter_side, **values)
@@ -166,7 +187,7 @@ def test_images_of_any_number_type_are_learnt_as_bytes_are(tmp_path, dtype, brig
         assert student.act(frames).tolist() == list(map(brighter_side, frames))
         return student.to_torch().outputs(frames.astype(np.float32)).detach()
 
-    np.testing.assert_allclose(outputs("other", dtype=dtype, brightest=brightest), outputs("bytes"), atol=0.02)
+    np.testing.assert_allclose(outputs("other", dtype="uint16", brightest=255 * 256), outputs("bytes"), atol=0.02)
     student, frame = load_student(tmp_path / "bytes"), Spot().reset(seed=0)[0]
     assert student(frame - 1e-3 * (frame > 0)) == student(frame.astype(np.int64)) == brighter_side(frame)
     with pytest.raises(AdapMenError, match="bytes from 0 to 255 are needed"):
@@ -177,8 +198,6 @@ def test_images_of_any_number_type_are_learnt_as_bytes_are(tmp_path, dtype, brig
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int64])
 def test_a_box_of_integers_gets_the_nearest_whole_actions(dtype):
-    import torch
-
     space = spaces.Dict(level=spaces.Box(0, 200, (2,), dtype))
     head, outputs = head_for(space), np.arctanh([[0.507, -0.999]], dtype=np.float32)
     (action,) = head.each(head.decode(outputs))

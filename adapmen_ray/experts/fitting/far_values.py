@@ -90,7 +90,10 @@ def _in_another_unit(theirs: np.ndarray, first: np.ndarray, ours: np.ndarray) ->
         varies = (small != 0).mean(0) > 0.75
         return varies & (np.quantile(np.abs(large), 0.25, 0) > _FACTOR * np.abs(small).max(0)) & (np.ptp(small, 0) > 0)
 
-    is_smaller = dwarfs(ours, first if len(first) >= _FEWEST_STARTS else theirs)
+    if len(first) >= _FEWEST_STARTS:
+        is_smaller = dwarfs(ours, first)
+    else:  # An object that lies still may be near zero by chance.
+        is_smaller = dwarfs(ours, theirs) & (np.ptp(theirs, axis=0) > np.abs(theirs).max(0) / 2)
     return is_smaller | dwarfs(first, ours) if len(first) else is_smaller
 
 

@@ -81,7 +81,7 @@ class Matcher:
         """Split one vector into these leaves, or return None if there is none of that width."""
         columns = self._columns
         stated = columns.stated(self._role)
-        names = stated or next(filter(None, map(columns.named, columns.stems_of(self._role))), None)
+        names = stated or next(filter(None, map(columns.named, columns.stems_of(self._role))), [])
         if not names or any(map(is_text, leaves.values())):
             return None
         values = columns.numbers(names)
@@ -171,4 +171,4 @@ def _file_type(value: Any) -> bytes | None:
 def _is_one_hot(values: np.ndarray, leaf: spaces.Space[Any]) -> bool:
     if not isinstance(leaf, spaces.Discrete | spaces.MultiDiscrete) or values.shape[1:] != (spaces.flatdim(leaf),):
         return False
-    return bool(np.isin(values, (0, 1)).all() and (values.sum(1) == math.prod(leaf.shape)).all())
+    return bool(np.isin(values, (0, 1)).all() and (values.sum(1) == math.prod(leaf.shape or ())).all())
