@@ -149,8 +149,8 @@ class Expert:
 
     def take_sums(self) -> Sums:
         """Return the counts of failed and masked answers since the last call, and reset them."""
-        sums, self._sums = self._sums, Counter()
-        return dict(+sums)
+        sums, self._sums = self.sums, Counter()
+        return sums
 
     def compute(self, query: Query) -> Answer:
         """Return the answer without counting it."""

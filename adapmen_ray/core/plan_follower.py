@@ -24,6 +24,9 @@ class _Progress:
     start: int  # The episode's step on which the plan was made.
     last_step: int  # The plan's own step after which it only stands in for a failed query.
 
+    def may_drive(self, elapsed: int) -> bool:
+        return elapsed - self.start <= self.last_step
+
 
 class PlanFollower:
     """This keeps each copy's newest plan. It does no work until the expert has returned one."""
@@ -68,7 +71,7 @@ class PlanFollower:
                 del self._held[copy]
                 continue
             self._offered[copy] = action
-            if step.elapsed[copy] - held.start <= held.last_step:
+            if held.may_drive(step.elapsed[copy]):
                 actions[copy], given[copy] = action, True
         return Answer(actions, given) if given.any() else None
 
@@ -94,7 +97,7 @@ class PlanFollower:
             held = self._held[copy]
             if failed[copy]:
                 actions[copy], takeovers[copy] = action, True
-            elif held.path.states is None and answer.given[copy] and step.elapsed[copy] - held.start <= held.last_step:
+            elif held.path.states is None and answer.given[copy] and held.may_drive(step.elapsed[copy]):
                 takeovers[copy] |= not np.array_equal(actions[copy], step.student_actions[copy])
         return answer._replace(actions=actions), takeovers
 
@@ -108,8 +111,8 @@ class PlanFollower:
                 self._offered[copy] = path.plan.actions[0]
         for copy, action in self._offered.items():
             held = self._held[copy]
-            is_spent = step.elapsed[copy] - held.start > held.last_step
-            if (is_spent or held.path.states is None) and not np.array_equal(action, executed[copy]):
+            needs_its_own_action = held.path.states is None or not held.may_drive(step.elapsed[copy])
+            if needs_its_own_action and not np.array_equal(action, executed[copy]):
                 del self._held[copy]
         return derived
 

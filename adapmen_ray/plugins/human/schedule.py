@@ -1,31 +1,21 @@
 """Run at a person's pace: they never wait for the learner, and what they teach is stored at once."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from adapmen_ray.fleet.actors import Actor
-from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
-from adapmen_ray.fleet.ledger import QueryLedger
-from adapmen_ray.fleet.recovery import Recovery
+from adapmen_ray.fleet.learner_actor import RoundResult
 from adapmen_ray.fleet.schedule import Schedule
-from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
+from adapmen_ray.fleet.worker_group import RolloutActor
 from adapmen_ray.fleet.workers.rollout import SampleResult
 from adapmen_ray.plugins.human.worker import PersonSampleResult
-from adapmen_ray.settings.schema import Settings
 
 
 class PersonSchedule(Schedule):
     """A PersonSchedule lets the actor that has the person's attention run any number of rounds ahead."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        workers: WorkerGroup,
-        learner: Actor[LearnerActor],
-        ledger: QueryLedger | None,
-        recovery: Recovery,
-    ) -> None:
-        super().__init__(settings, workers, learner, ledger, recovery)
-        self._is_engaged = dict.fromkeys(workers.actors, True)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._is_engaged = dict.fromkeys(self._workers.actors, True)
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
         assert isinstance(result, PersonSampleResult)
