@@ -65,7 +65,8 @@ class ReplayWorker(RolloutWorker):
 
     @cached_property
     def _rows(self) -> Rows:
-        return rows_for(self._recording, self._settings, self._architecture, self.first_observations())
+        starts = self.first_observations() if self._brings_rows else {}
+        return rows_for(self._recording, self._settings, self._architecture, starts)
 
     def _receive(self, snapshot: PolicySnapshot) -> None:
         self._snapshot = snapshot

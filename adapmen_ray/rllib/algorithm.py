@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.runs.writer import FolderTakenError, NoHistoryError, numbered_paths
 from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
 from adapmen_ray.settings.sources import merge
+from adapmen_ray.students import lineage
+from adapmen_ray.students.architecture import Architecture
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +40,7 @@ class AdapMen(Algorithm):
     """This runs the same `Training` as the command does."""
 
     config: AdapMenConfig
+    _earlier: Architecture | None = None  # A restored checkpoint's, if its keys or images were laid out otherwise.
 
     @classmethod
     def get_default_config(cls) -> AdapMenConfig:
@@ -69,6 +73,9 @@ class AdapMen(Algorithm):
         with Findings(self.config._settings().checks).collecting():
             self.config._warn_of_ignored()
             job, needs = self.config._job(), self.config._actor_needs()
+        if self._earlier:
+            request = replace(job.request, earlier=self._earlier)
+            job = job.changed(request=request, task=job.task.for_student(self._earlier.action_space))
         self._config_as_dict, self._reported_points, self._needs_finishing = self.config.to_dict(), 0, False
         if not (out and self._is_trial):
             self._training = Training(job, Path(out) if out else None, needs)
@@ -140,6 +147,7 @@ class AdapMen(Algorithm):
             "metrics": self._training.metrics,
             "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
             "settings": self._settings_to_keep(),
+            "arrangement": lineage.arrangement_of(self._training.architecture),
             "warnings": [tuple(finding) for finding in self._training.findings.found],
             "training_iteration": self.iteration,
             "run_folder": self._training.folder and str(self._training.folder),
@@ -154,7 +162,7 @@ class AdapMen(Algorithm):
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
-        self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}))
+        self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}), state.get("arrangement"))
         stored = (
             state["learner"],
             state["figures" if state["version"] == 1 else "metrics"],
@@ -173,12 +181,15 @@ class AdapMen(Algorithm):
         self._reported_points = len(self._training.validation.points)
         self._iteration, self._evaluation = state["training_iteration"], None
 
-    def _take_on(self, stored: dict[str, Any]) -> None:
+    def _take_on(self, stored: dict[str, Any], arrangement: dict[str, Any] | None) -> None:
         """Go on as the checkpoint was made, where a default has changed since and the user has not chosen."""
         present = self._training.settings
         changed = {key: value for key, value in stored.items() if value not in (None, attrgetter(key)(present))}
         settings = merge(merge({}, changed), self.config.adapmen)
-        if settings != self.config.adapmen and not (self._training.folder and self._training.metrics["round"]):
+        earlier = lineage.rearranged(self._training.architecture, arrangement)
+        differs = earlier or settings != self.config.adapmen
+        if differs and not (self._training.folder and self._training.metrics["round"]):
+            self._earlier = earlier or self._earlier
             self._training.close()
             self.config.adapmen.update(settings)
             self._start_training(self.config.run_folder_path)

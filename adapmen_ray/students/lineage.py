@@ -4,8 +4,10 @@ A network knows its inputs by position. So the run keeps that student's order of
 """
 
 from dataclasses import replace
+from typing import Any
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.spaces.description import describe, rebuild
 from adapmen_ray.spaces.layout import name_of
 from adapmen_ray.spaces.nesting import in_order_of, leaves_of
 from adapmen_ray.students.architecture import Architecture
@@ -36,3 +38,25 @@ def lined_up(architecture: Architecture, earlier: Architecture | None, is_resume
             "trained. Declare them as they were, or train a new student."
         )
     return present
+
+
+def arrangement_of(architecture: Architecture) -> dict[str, Any]:
+    """Return, as plain data, what a checkpoint without a student file must keep for `rearranged`."""
+    both = {name: describe(getattr(architecture, name)) for name in ("env_observation_space", "action_space")}
+    return both | {"integer_images": architecture.integer_images}
+
+
+def rearranged(architecture: Architecture, arrangement: dict[str, Any] | None) -> Architecture | None:
+    """Return the architecture as a checkpoint had it, or None if that makes no difference. Older ones do not say."""
+    earlier = replace(architecture, integer_images=bool(arrangement and arrangement["integer_images"]))
+    if arrangement:
+        seen, actions = (
+            in_order_of(getattr(architecture, name), rebuild(arrangement[name]))
+            for name in ("env_observation_space", "action_space")
+        )
+        earlier = replace(earlier, env_observation_space=seen, action_space=actions)
+    before, now = (
+        (list(each.label_layout.leaves), list(dict(leaves_of(each.action_space))), each.input_layout.images)
+        for each in (earlier, architecture)
+    )
+    return None if before == now else earlier

@@ -45,6 +45,12 @@ def test_a_pool_of_four_starts_on_two_cores_and_answers_behind_the_student(tmp_p
     assert len({process for process, _ in counters.calls()}) == 4
 
 
+def test_a_text_reaches_the_pool_as_words(tmp_path):
+    with trained(tmp_path, env="variations:Cart-v0", expert="variations:driver", expert_actors=1, steps=40):
+        labels = read_labels(tmp_path)
+    assert len(labels["step"]) == 40 and ((labels["observation"][:, 3] > 0) == labels["action"][:, 0]).all()
+
+
 def test_the_pool_batches_across_actors(tmp_path, counters):
     in_step = {"inner": "CartPole-v1", "folder": str(tmp_path), "processes": 3, "steps": 20}  # So they ask together.
     task = {"env": "meeting:InStep-v0", "env_kwargs": in_step, "expert": "counters:Slow"}

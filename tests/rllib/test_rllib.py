@@ -13,6 +13,7 @@ from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.core.rl_module import RLModule
 from toys import Spaces, load_expert, read_labels, same_weights, samples_of
+from variations import ACTION_KEYS, KEYS, Cart
 
 import adapmen_ray
 from adapmen_ray import AdapMenConfig, AdapMenError, load_student
@@ -82,6 +83,22 @@ def test_a_checkpoint_restores_the_whole_learner_and_serves_as_a_student(tmp_pat
     assert after["adapmen"]["labels"] >= before["adapmen"]["labels"]
     algo.stop()
     restored.stop()
+
+
+def test_a_checkpoint_is_restored_by_name_into_an_environment_with_another_key_order(tmp_path):
+    def built(**env_config):
+        config = AdapMenConfig().environment("variations:Cart-v0", env_config=env_config)
+        return config.training(expert="variations:driver", round_steps=20, learner={"updates": 2}).build_algo()
+
+    first = built()
+    first.train()
+    checkpoint, second = first.save_to_path(tmp_path / "first"), built(keys=KEYS[::-1], action_keys=ACTION_KEYS[::-1])
+    second.restore_from_path(checkpoint)
+    actions = []
+    for name, algorithm in (("same", first), ("other", second)):
+        actions.append(load_student(algorithm.save_to_path(tmp_path / name))(Cart().reset(seed=0)[0]))
+        algorithm.stop()
+    np.testing.assert_equal(*actions)
 
 
 def test_weights_can_be_set_with_a_run_folder_and_outlast_a_resume(adapmen, tmp_path):

@@ -40,6 +40,21 @@ def test_a_student_tells_the_texts_apart_also_behind_a_socket(tmp_path):
         np.testing.assert_array_equal(*([numbers_in(act(each)) for each in PROBES] for act in (remote, student)))
 
 
+class Chatty(Cart):
+    def _observe(self):
+        return super()._observe() | {"order": f"now at {self._position}"}
+
+
+@pytest.mark.parametrize(("keys", "codes"), [(["goal", "order"], ["many-texts"]), (["goal"], [])])
+def test_free_text_is_reported_only_if_the_student_sees_it(keys, codes):
+    def expert(observation):
+        return {"light": 0, "push": [0, 0], "turn": [1]}
+
+    values = {"env": "Chatty-v0", "method": "bc", "steps": 120, "student.keys": keys, "learner.updates": 1}
+    with trained(None, expert, **values) as training:
+        assert [finding.code for finding in training.findings.found] == codes
+
+
 def test_a_policy_server_gets_the_words():
     with OpenpiServer(lambda message: {"actions": np.full((1, 2), GOALS[message["order"]])}) as server:
         seen = Cart().observation_space
@@ -57,13 +72,10 @@ def vector_of_carts(num_envs=2):
         {"query_budget": 20, "envs_per_actor": 2, "student.keys": ["goal", "position"]},
         {"query_budget": 20, "ask": "later"},
         {"env": "Carts-v0"},
-        pytest.param({"expert_actors": 1}, marks=pytest.mark.slow),
     ],
-    ids=["ignored", "later", "vector", "pool"],
+    ids=["ignored", "later", "vector"],
 )
-def test_the_expert_gets_each_copys_own_words(tmp_path, request, values):
-    if "expert_actors" in values:
-        request.getfixturevalue("cluster")
+def test_the_expert_gets_each_copys_own_words(tmp_path, values):
     with trained(tmp_path, **QUICK | values, **{"learner.updates": 2}) as training:
         training.test()
     labels = read_labels(tmp_path)
@@ -81,7 +93,7 @@ def test_a_network_of_the_numbers_alone_is_given_those():
 def test_a_plan_has_no_gains_for_a_text():
     seen = Cart(keys=["order", "position"]).observation_space
     plan = Plan([driver(each)["push"] for each in PROBES], by_key(PROBES), gains=[[1, 2], [3, 4]])
-    checked = read_plan(plan, seen, head_for(PUSH))
+    checked = read_plan(plan, seen, head := head_for(PUSH), head.read_actions)
     assert checked.observations["order"].tolist() == [each["order"] for each in PROBES]
     assert checked.gains[0].tolist() == [[0] * 16 + [1, 2], [0] * 16 + [3, 4]]
 
@@ -93,4 +105,5 @@ def test_any_space_of_strings_has_the_documented_code():
     np.testing.assert_allclose(Observations(mission).encode([" o\u0308ffne\xa0"]), [wanted], atol=1e-7)
 
 
+gymnasium.register("Chatty-v0", Chatty)
 gymnasium.register("Carts-v0", vector_of_carts)

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import takewhile
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -11,6 +10,8 @@ import numpy as np
 
 from adapmen_ray.checks.episodes import Traces
 from adapmen_ray.checks.labels import LabelWatch
+from adapmen_ray.checks.probes import keeping_global_generators
+from adapmen_ray.checks.texts import TextWatch
 from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, Rows, SampleBatch, join_rows
 from adapmen_ray.core.method import Method
@@ -84,6 +85,7 @@ class RolloutWorker(EvaluationWorker):
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
         self.expect_student(recipe.architecture)
+        self._text_watch = TextWatch(recipe.architecture)
         if self.checks_labels and self._settings.checks != "off":
             self._label_watch = LabelWatch(recipe.architecture)
 
@@ -107,18 +109,15 @@ class RolloutWorker(EvaluationWorker):
         """Return the starts of some training episodes, with which a recording is compared. No step is taken."""
         if self._settings.checks == "off":
             return {}
-        self._mid_episode, deadline, layout = (
-            False,
-            perf_counter() + _RESETTING_SECONDS,
-            self._architecture.label_layout,
-        )
+        self._mid_episode, layout = False, self._architecture.label_layout
         start = partial(self._job.task.training_episode, self._settings.seed, 0, 1)
-        if isinstance(self._env, Simulator):
-            return layout.encode(self._env.reset(**start(0))[0])
-        episodes = takewhile(lambda episode: not episode or perf_counter() < deadline, range(WANTED_STARTS))
-        return join_rows(
-            layout.encode(layout.stack([stepping.reset(self._env, **start(each))[0]])) for each in episodes
-        )
+        with keeping_global_generators():
+            if isinstance(self._env, Simulator):
+                return layout.encode(self._env.reset(**start(0))[0])
+            deadline, starts = perf_counter() + _RESETTING_SECONDS, list[Inputs]()
+            while len(starts) < WANTED_STARTS and perf_counter() < deadline:
+                starts.append(layout.encode(layout.stack([stepping.reset(self._env, **start(len(starts)))[0]])))
+            return join_rows(starts)
 
     def _gated_policy(self, method: Method) -> GatedPolicy:
         return GatedPolicy(method, self._architecture, self._expert, time_limit(self._env), self._generator)
@@ -150,6 +149,7 @@ class RolloutWorker(EvaluationWorker):
             self._receive(snapshot.open())
             self._snapshot_key, self._handle = snapshot.key, snapshot
         batch = self._roll_out(steps, grant)
+        self._text_watch.add(batch.labels)
         if self._label_watch and (self._settings.ask == "later" or self._settings.learns_from_data_alone):
             self._label_watch.add(batch.labels)  # These answers come with no step of this request.
         batch.seconds["transport"] = perf_counter() - started - sum(batch.seconds.values())
