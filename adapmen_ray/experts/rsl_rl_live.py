@@ -105,10 +105,11 @@ class RslRlPolicy:
         else:  # The model concatenates its groups, so the first may bring them all.
             joined = np.asarray(observations, np.float32)
             inputs = dict.fromkeys(groups, joined[:, :0]) | {groups[0]: joined} if groups else joined
-        inputs, model = tensors_for(self.model, inputs), self.model.eval()
+        inputs = tensors_for(self.model, inputs)
+        self.model.eval()  # In version 3, a student's `eval` returns None.
         if self.normalizer is not None:
             inputs = self.normalizer.eval()(inputs)
-        return as_array(getattr(model, "act_inference", model)(inputs))
+        return as_array(getattr(self.model, "act_inference", self.model)(inputs))
 
 
 class _Memory:

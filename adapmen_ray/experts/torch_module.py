@@ -139,7 +139,8 @@ class _TorchExpert:
 
     @torch.no_grad()
     def _call(self, observations: Any) -> Any:
-        return self._module.eval()(tensors_for(self._module, observations), **self._options)
+        self._module.eval()
+        return self._module(tensors_for(self._module, observations), **self._options)
 
     def _on_tensors(self, observations: Any) -> Any:
         before = None if self._input.reader else _random_state(self._module)

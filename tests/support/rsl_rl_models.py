@@ -40,6 +40,8 @@ VARIANTS = {
     "squashed": Variant((6, 0), ("policy",), distribution="SquashedGaussian"),
 }
 AVAILABLE = [name for name, variant in VARIANTS.items() if variant.since <= VERSION]
+if VERSION == (3, 0):  # Its recurrent teacher has a normaliser of the wrong size, and cannot run.
+    AVAILABLE.remove("recurrent-teacher")
 STUDENT = ("policy",)
 
 
@@ -99,6 +101,8 @@ def runner_of(variant):
     torch.manual_seed(0)
     with contextlib.redirect_stdout(io.StringIO()):
         runner = kind(env, config_of(variant))
+    if "set_default_validate_args" in vars(torch.distributions.Normal):  # Version 2 overwrites that method.
+        del torch.distributions.Normal.set_default_validate_args
     runner.logger_type = "tensorboard"  # `learn` would set these up.
     if hasattr(runner, "logger"):
         getattr(runner.logger, "init_logging_writer", lambda: None)()
