@@ -1,20 +1,17 @@
 """Reset and step one environment, and name what is wrong with it in the user's terms."""
 
-import logging
 import math
 from collections.abc import Mapping
-from functools import cache
 from numbers import Number
 from typing import Any
 
 import numpy as np
 from gymnasium import Env, spaces
 
+from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of
 from adapmen_ray.spaces.text import is_text
-
-logger = logging.getLogger(__name__)
 
 Stepped = tuple[Any, float, bool, bool, Mapping[str, Any]]
 CHECKED_STEPS = 3  # Of each episode.
@@ -93,21 +90,18 @@ def check_observation(observation: Any, space: spaces.Space[Any]) -> None:
                 "Correct one of them."
             )
         if _is_turned(values, leaf):
-            _warn_once(
+            findings.warn(
+                "observation-scrambled",
                 f"The environment's {what} has the shape {values.shape}, and is scrambled to fit the {shape} of "
-                "observation_space. Correct one of them."
+                "observation_space. Correct one of them.",
             )
         holds_integers = leaf.dtype is not None and leaf.dtype.kind in "biu"
         if holds_integers and values.dtype != leaf.dtype and (values != values.astype(leaf.dtype)).any():
-            _warn_once(
+            findings.warn(
+                "observation-cut-off",
                 f"The environment's {what} has values that observation_space's {leaf.dtype} cannot hold, so the expert "
-                "and the student get them cut off. Declare it with dtype=np.float32."
+                "and the student get them cut off. Declare it with dtype=np.float32.",
             )
-
-
-@cache
-def _warn_once(message: str) -> None:
-    logger.warning("%s", message)
 
 
 def _is_turned(values: np.ndarray, space: spaces.Space[Any]) -> bool:

@@ -29,5 +29,5 @@ def read_warnings(folder: RunFolder) -> list[Finding]:
     except NewerFormatError:
         raise
     except (AdapMenError, KeyError, TypeError):
-        logger.warning("%s is damaged, so the run's earlier warnings are not known.", folder.warnings)
+        logger.info("%s is damaged, so the run's earlier warnings are not known.", folder.warnings)
         return []

@@ -67,7 +67,10 @@ def test_a_recording_goes_to_minari_and_comes_back_the_same(adapmen, tmp_path, o
     (tmp_path / "expert.py").write_text(f"from toys import guesser\nact = guesser({observations!r}, {actions!r})")
     kinds = [f"env_kwargs.observations={observations}", f"env_kwargs.actions={actions}"]
     assert adapmen("expert", "record", "env=toys:Guess-v0", "expert=expert.py:act", "episodes=2", *kinds)[0] == 0
-    assert adapmen("export", "episodes.parquet", "--minari", "mine/guess-v0")[0] == 0
+    code, _, errors = adapmen("export", "episodes.parquet", "--minari", "mine/guess-v0")
+    if minari.__version__ == "0.5.3" and "with loss" in errors:
+        pytest.skip("this Minari cannot keep images exactly")
+    assert code == 0
     dataset = minari.load_dataset("mine/guess-v0")
     assert (dataset.total_episodes, dataset.total_steps) == (2, 20)
     assert (dataset.observation_space, dataset.action_space) == (

@@ -98,6 +98,11 @@ def write_dataset(data: Transitions, dataset_id: str) -> Path:
     minari = _minari()
     if has_text(data.observation_space):
         raise AdapMenError("A recording keeps only a code for each text, so Minari cannot take it. Use it as it is.")
+    options = {"jpeg_encoding": False}
+    if minari.__version__ == "0.5.3":  # The last for Python 3.10. It takes every array of bytes for a JPEG.
+        options, leaves = {}, (*leaves_of(data.observation_space), *leaves_of(data.action_space))
+        if any(leaf.dtype == np.uint8 for _, leaf in leaves):
+            raise AdapMenError("Minari 0.5.3 would store images with loss. Use Python 3.11 or later and Minari 0.5.4.")
     starts = np.flatnonzero(data.rows["step"] == 0)
     parts = map(slice, starts, [*starts[1:], None])
     buffers = [_buffer_of(replace(data, rows=select_rows(data.rows, part))) for part in parts]
@@ -109,7 +114,7 @@ def write_dataset(data: Transitions, dataset_id: str) -> Path:
                 buffers,
                 observation_space=data.observation_space,
                 action_space=data.action_space,
-                jpeg_encoding=False,
+                **options,
             )
     except ImportError as error:
         raise AdapMenError(f"Cannot write {dataset_id}: {error} {_INSTALL}") from None
