@@ -44,6 +44,7 @@ def repaired(path: Path) -> RunFolder:
             _set_aside(folder, folder.config, f"The run goes on with the settings in {folder.config_copy.name}.")
             write_atomically(folder.config, folder.config_copy.read_bytes())
         if folder.config.exists():
+            _tell_of_edits(folder)
             _Repair(folder).run()
     return folder
 
@@ -53,6 +54,17 @@ def _set_aside(folder: RunFolder, path: Path, consequence: str) -> None:
         logger.info("%s is damaged, and was moved to %s. %s", path, damage.set_aside(folder, path), consequence)
     else:
         logger.info("%s is missing. %s", path, consequence)
+
+
+def _tell_of_edits(folder: RunFolder) -> None:
+    """Say which lines of `config.yaml` have changed, since damage to one of them looks like an edit."""
+    if folder.config.is_file() and folder.config_copy.is_file():
+        own, copied = (path.read_text(errors="replace") for path in (folder.config, folder.config_copy))
+        lines = [repr(line.strip()) for line in own.splitlines() if line not in copied.splitlines()]
+        if lines and not own.startswith(copied) and damage.has_a_copy_of_its_settings(folder):
+            logger.info(
+                "%s has changed since the run wrote it: %s. To undo that, delete it.", folder.config, _named(lines)
+            )
 
 
 class _Repair:
@@ -116,9 +128,11 @@ class _Repair:
     def _mend_labels(self) -> None:
         folder, log = self._folder, self._log
         known = {totals["round"]: totals for totals in (*self._saved, *self._rows)}
-        rounds, noted = range(1, max([log.rounds(), *known]) + 1), log.lost_rounds()
+        # An answer in the journal names the round whose student was acting, which shows that this round was stored.
+        last = max([log.rounds(), *known, Journal(folder.journal).newest_version()])
+        rounds, noted = range(1, last + 1), log.lost_rounds()
         if lost := [number for number in rounds if number not in noted and self._is_lost(number)]:
-            self._stand_in_for(lost, known)
+            self._stand_in_for(lost, known, last)
         side_files = (each for number in rounds for each in log.side_files(number, bool(self._settings.student.memory)))
         if files := [file for file, read in side_files if self._drop(file, read)]:
             self._report(
@@ -140,11 +154,11 @@ class _Repair:
         self._log.do_without(file)
         return True
 
-    def _stand_in_for(self, lost: list[int], known: dict[int, Totals]) -> None:
+    def _stand_in_for(self, lost: list[int], known: dict[int, Totals], last: int) -> None:
         """Note what the lost rounds had counted, which is the part of the known totals that no other round explains."""
         log, noted = self._log, {}
         totals, unexplained = dict.fromkeys(TOTALS, 0), list[int]()
-        for number in range(1, max([log.rounds(), *known]) + 1):
+        for number in range(1, last + 1):
             if number in lost:
                 noted[number] = dict.fromkeys(TOTALS, 0)
                 unexplained.append(number)
@@ -158,7 +172,6 @@ class _Repair:
                 totals, unexplained = {name: known[number][name] for name in TOTALS}, []
         if unexplained:
             self._keep_grants_spent()
-        last = max([log.rounds(), *known])
         while last in unexplained:  # Nothing rests on these rounds, so the run simply goes on from before them.
             del noted[last]
             last -= 1
@@ -237,6 +250,6 @@ def _counts_of(batch: SampleBatch) -> Totals:
     return dict(zip(TOTALS, (batch.steps, batch.queries, batch.takeovers, labels), strict=True))
 
 
-def _named(files: Iterable[Path]) -> str:
+def _named(files: Iterable[Path | str]) -> str:
     names = list(map(str, files))
     return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)

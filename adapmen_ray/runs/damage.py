@@ -9,7 +9,7 @@ from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs import checkpoints
-from adapmen_ray.runs.files import NewerFormatError, check_writable, read_json
+from adapmen_ray.runs.files import NewerFormatError, check_writable
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.student_file import read_student
 
@@ -66,11 +66,7 @@ def damaged_results(folder: RunFolder) -> Iterator[tuple[Path, str]]:
 def has_lost_its_marker(folder: RunFolder) -> bool:
     """Say whether the folder is plainly a run's, although its `format.json` does not say so."""
     is_a_run = folder.labels.is_dir() and (folder.recipe.exists() or folder.checkpoint.exists())
-    return is_a_run and (not folder.marker.exists() or is_damaged(folder.marker, partial(_read_marker, folder.marker)))
-
-
-def _read_marker(path: Path) -> None:
-    _require(isinstance(header := read_json(path), dict) and {"format", "version"} <= header.keys(), path)
+    return is_a_run and (not folder.marker.exists() or is_damaged(folder.marker, lambda: RunFolder.open(folder.path)))
 
 
 def has_lost_its_settings(folder: RunFolder) -> bool:
@@ -82,6 +78,10 @@ def has_lost_its_settings(folder: RunFolder) -> bool:
         looks_edited = 2 * len(own & copied) > len(copied) and b"\0" not in b"".join(own)
         if not folder.config_is_cut_short and (looks_edited or not is_damaged(folder.config, folder.read_settings)):
             return False
+    return has_a_copy_of_its_settings(folder)
+
+
+def has_a_copy_of_its_settings(folder: RunFolder) -> bool:
     return not is_damaged(folder.config_copy, partial(folder.read_settings, source=folder.config_copy))
 
 

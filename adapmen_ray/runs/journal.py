@@ -124,6 +124,9 @@ class Journal:
             journal=name,
         )
 
+    def newest_version(self) -> int:
+        return max((entry.policy_version for name in self.names() for entry in self.read(name)), default=0)
+
     def has_answers(self) -> bool:
         return any(entry.labels and len(entry.labels["step"]) for name in self.names() for entry in self.read(name))
 

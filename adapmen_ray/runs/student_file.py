@@ -1,13 +1,17 @@
 """A student is stored as one safetensors file, with its weights, its graph and its spaces."""
 
+import json
 import os
+import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, checksum_of, read_arrays, write_arrays
 from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.graph import Weights
 from adapmen_ray.students.header import VERSION, header_of_student, student_from
 from adapmen_ray.students.inference import forward_pass
 from adapmen_ray.students.memory import example_inputs
@@ -19,7 +23,13 @@ KEYS_PROPERTY = "observation_keys"  # In an ONNX export, this lists the keys tha
 
 
 def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:
-    write_arrays(folder / name, model.weights, *FORMAT, checksum=checksum_of(model.weights), **header_of_student(model))
+    header = header_of_student(model)
+    write_arrays(folder / name, model.weights, *FORMAT, **header, checksum=_checksum(model.weights, header))
+
+
+def _checksum(weights: Weights, header: dict[str, Any]) -> int:
+    described = {key: value for key, value in header.items() if key not in ("format", "version", "checksum")}
+    return zlib.crc32(json.dumps(described).encode(), checksum_of(weights))
 
 
 def read_student(path: Path) -> StudentModel:
@@ -28,8 +38,8 @@ def read_student(path: Path) -> StudentModel:
         raise AdapMenError(f"There is no student at {path}. Give a run folder, a checkpoint or a {FILE_NAME}.")
     weights, header = read_arrays(file, *FORMAT)
     try:
-        if header.get("checksum") not in (None, checksum_of(weights)):  # Earlier releases wrote none.
-            raise ValueError("its weights do not match their checksum")
+        if header.get("checksum") not in (None, _checksum(weights, header)):  # Earlier releases wrote none.
+            raise ValueError("it does not match its checksum")
         model = student_from(header["version"], header, weights)
         outputs = forward_pass(model.graph, weights)(example_inputs(model.architecture, 1))
         if outputs.shape != (1, model.architecture.head.size) or not np.isfinite(outputs).all():

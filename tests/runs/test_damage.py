@@ -132,6 +132,18 @@ def test_a_damaged_journal_keeps_its_whole_entries_and_its_grant_stays_spent(run
     assert json.loads(run.queries.read_text())["lost"] is None
 
 
+def test_the_journal_shows_that_the_last_label_file_is_missing(run):
+    for file in (run.summary, run.metrics, run.validation, *run.path.glob("checkpoint*")):
+        file.unlink()
+    last = LabelLog(run.labels).rounds()
+    Journal(run.journal).append("actor-0-a-0", Entry(policy_version=last).to_bytes())
+    label_file(run, last).unlink()
+    with findings.Findings().collecting() as found:
+        repaired(run.path)
+    assert label_file(run, last).name in found.found[0].message
+    assert json.loads(run.queries.read_text())["lost"] is None
+
+
 def test_labels_are_reused_without_a_damaged_file(run):
     rows = pq.read_metadata(label_file(run, 2)).num_rows
     HARMS["cut"](label_file(run, 2))
