@@ -1,6 +1,7 @@
 """This module knows the layout of a run folder, and reads one."""
 
 import contextlib
+from numbers import Real
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from adapmen_ray.students.architecture import StudentModel
 
 FORMAT = ("adapmen-run", 1)
 RECIPE_FORMAT = ("adapmen-recipe", 1)
-_SUMMARY_TYPES = {"env_steps": int, "expert_queries": int, "labels": int, "student": dict, "expert": dict}
+_SUMMARY_TYPES = {"env_steps": Real, "expert_queries": Real, "labels": Real, "student": dict, "expert": dict}
 
 
 class RunFolder:

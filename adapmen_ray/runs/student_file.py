@@ -24,11 +24,11 @@ KEYS_PROPERTY = "observation_keys"  # In an ONNX export, this lists the keys tha
 
 def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:
     header = header_of_student(model)
-    write_arrays(folder / name, model.weights, *FORMAT, **header, checksum=_checksum(model.weights, header))
+    write_arrays(folder / name, model.weights, *FORMAT, **header, crc32=_checksum(model.weights, header))
 
 
 def _checksum(weights: Weights, header: dict[str, Any]) -> int:
-    described = {key: value for key, value in header.items() if key not in ("format", "version", "checksum")}
+    described = {key: value for key, value in header.items() if key not in ("format", "version", "crc32")}
     return zlib.crc32(json.dumps(described).encode(), checksum_of(weights))
 
 
@@ -38,7 +38,7 @@ def read_student(path: Path) -> StudentModel:
         raise AdapMenError(f"There is no student at {path}. Give a run folder, a checkpoint or a {FILE_NAME}.")
     weights, header = read_arrays(file, *FORMAT)
     try:
-        if header.get("checksum") not in (None, _checksum(weights, header)):  # Earlier releases wrote none.
+        if header.get("crc32") not in (None, _checksum(weights, header)):  # Earlier releases wrote none.
             raise ValueError("it does not match its checksum")
         model = student_from(header["version"], header, weights)
         outputs = forward_pass(model.graph, weights)(example_inputs(model.architecture, 1))

@@ -9,7 +9,6 @@ from gymnasium import spaces
 from toys import read_labels, trained
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.envs import stepping
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.user_code import import_attribute
 
@@ -95,10 +94,9 @@ def test_an_odd_info_at_reset_and_masks_that_are_no_method_are_passed_over(monke
     assert summary_of(expert=ReadsTheDoors(), env="Doors-v0")["student"]["return"] == 25
 
 
-def test_fractions_in_a_space_of_integers_are_warned_of(monkeypatch, caplog):
-    monkeypatch.setattr(stepping.logger, "handlers", [caplog.handler])
-    summary_of(env_kwargs={"dtype": "int32"})
-    assert "int32 cannot hold" in caplog.text
+def test_fractions_in_a_space_of_integers_are_warned_of():
+    found = {each["code"]: each["message"] for each in summary_of(env_kwargs={"dtype": "int32"})["warnings"]}
+    assert "int32 cannot hold" in found["observation-cut-off"]
 
 
 def test_learning_does_not_depend_on_the_unit_of_an_observation():
