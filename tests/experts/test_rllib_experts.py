@@ -4,6 +4,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -11,8 +12,8 @@ from parity import warning_of
 from ray.rllib.connectors.env_to_module import FlattenObservations, MeanStdFilter, PrevActionsPrevRewards
 from ray.rllib.connectors.env_to_module.frame_stacking import FrameStackingEnvToModule
 from ray.rllib.connectors.env_to_module.observation_preprocessor import SingleAgentObservationPreprocessor
-from rllib_models import MODULE, assert_acts, played_by, runner_of, save
-from toys import Spaces, load_expert
+from rllib_models import MODULE, Recorder, assert_acts, played_by, runner_of, save
+from toys import Spaces, load_expert, trained
 
 from adapmen_ray import AdapMenError
 
@@ -40,7 +41,10 @@ CASES = {
     "previous-actions": (
         "PPO",
         (PARTS, CHOICES),
-        {"connectors": lambda: [PrevActionsPrevRewards(n_prev_actions=2, n_prev_rewards=0), FlattenObservations()]},
+        {
+            "connectors": lambda: [PrevActionsPrevRewards(n_prev_actions=2, n_prev_rewards=0), FlattenObservations()],
+            "model": {"fcnet_hiddens": [64]},
+        },
     ),
     "frames": (
         "PPO",
@@ -150,3 +154,12 @@ def test_no_file_of_a_checkpoint_runs_code_and_damage_is_named(filtered, tmp_pat
     with pytest.raises(AdapMenError, match="not one of RLlib's default classes"):
         load_expert(folder, env)
     assert not sprung.exists()
+
+
+def test_previous_actions_end_with_each_episode_of_a_run(tmp_path):
+    name, own_spaces, options = CASES["previous-actions"]
+    folder = save(runner_of(name, own_spaces, **options), tmp_path)
+    gymnasium.register("Recorder-v0", lambda: Recorder({"spaces": own_spaces}), disable_env_checker=True)
+    with trained(env="Recorder-v0", expert=str(folder), method="bc", steps=40, envs_per_actor=2, checks="off"):
+        episodes = Recorder.episodes[-8:]
+    assert_acts(load_expert(folder, Spaces(*own_spaces)), own_spaces, episodes)

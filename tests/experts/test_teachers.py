@@ -1,14 +1,16 @@
 """Privileged teachers and experts with memory act as they do in their own libraries."""
 
+import gymnasium
 import hidden
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from parity import ACTIONS, GROUPS, STARTS, actions_of, batches_of
+from parity import ACTIONS, GROUPS, STARTS, actions_of, batches_of, warning_of
 from toys import Spaces, load_expert, trained
 
 from adapmen_ray import AdapMenError
+from adapmen_ray.runs.export import export_onnx
 
 
 @pytest.mark.parametrize("form", ["zip", "live", "policy"])
@@ -79,6 +81,19 @@ def test_an_onnx_memory_ends_with_each_copys_episode(tmp_path, env):
         assert [episode for episode in training.history.recent_episodes if not episode.success] == []
         summary = training.finish()
     assert (summary["expert"]["success"], summary["expert_test_queries"]) == (1, 6 * 5)
+
+
+@pytest.mark.slow
+def test_an_exported_student_finds_its_keys_in_any_order(tmp_path):
+    values = {"env": "hidden:HiddenCue-v0", "expert": "hidden:teacher", "method": "bc", "student": {"hidden": [8]}}
+    with trained(**values, steps=20) as training:
+        export_onnx(training.student(), tmp_path / "student.onnx")
+    env = gymnasium.make("hidden:HiddenCue-v0")
+    flipped = Spaces(spaces.Dict(list(env.observation_space.items())[::-1]), env.action_space)
+    batches = batches_of(env.observation_space)
+    with warning_of():
+        ours, theirs = (actions_of(load_expert(tmp_path / "student.onnx", each), batches) for each in (flipped, env))
+    assert ours.tolist() == theirs.tolist()
 
 
 def test_a_student_with_memory_teaches_another_as_a_file_and_as_onnx(adapmen, tmp_path):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import gymnasium
 import numpy as np
+import torch
 from parity import shake
 from ray.rllib.env.single_agent_env_runner import SingleAgentEnvRunner
 
@@ -53,6 +54,7 @@ def warmed_up(runner):
 
 
 def runner_of(*arguments, **options):
+    torch.manual_seed(0)
     runner = SingleAgentEnvRunner(config=config_of(*arguments, **options))
     shake(runner.module)
     return warmed_up(runner)

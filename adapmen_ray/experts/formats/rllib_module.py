@@ -49,8 +49,12 @@ def of_module(module: Any) -> RllibPolicy:
 
 def of_algorithm(algorithm: Any) -> RllibPolicy:
     """Take the module and the connectors of a live Algorithm, and leave the rest of it behind."""
-    name, module = type(algorithm).__name__, algorithm.get_module()
-    if module is None:
+    name = type(algorithm).__name__
+    if not algorithm.config.enable_rl_module_and_learner:
+        raise AdapMenError(
+            f"The expert {name} is on RLlib's old API stack. Give a function that calls its compute_single_action."
+        )
+    if (module := algorithm.get_module()) is None:
         raise AdapMenError(f"The expert {name} has no default module. Give one, as in algorithm.get_module(ID).")
     if runner := getattr(algorithm, "env_runner", None):
         parts = dict(runner.get_checkpointable_components())
