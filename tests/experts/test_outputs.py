@@ -89,7 +89,7 @@ def test_an_unnamed_output_replaces_a_sample_only_if_the_samples_lie_around_it()
         expert = load_expert(Network(lambda m, s, v: (noisy(m[:, :1]), v + 9, m[:, :1])), Spaces(VECTOR, ONE))
         np.testing.assert_allclose(expert.act(SEEN), MEAN[:, :1])
     with warning_of("sampled-expert"):
-        expert = load_expert(Network(lambda m, s, v: (noisy(m[:, :1]), v + 9)), Spaces(VECTOR, ONE))
+        expert = load_expert(Network(lambda m, s, v: (noisy(m[:, :1]), v + 9)), Spaces(VECTOR, spaces.Box(-9, 9, (1,))))
         assert np.abs(expert.act(SEEN) - MEAN[:, :1]).mean() < 0.4
 
 
@@ -124,7 +124,7 @@ def test_a_graph_that_samples_gives_its_deterministic_action(tmp_path, function,
 def test_noise_that_feeds_a_layer_stays_and_is_warned_of(tmp_path):
     with warning_of("sampled-expert"):
         file = exported(lambda m, s, v: noisy(m) @ torch.eye(2), tmp_path / "m.onnx")
-        assert np.abs(load_expert(file, Spaces(VECTOR, UNIT)).act(SEEN) - MEAN).mean() > 0.1
+        assert np.abs(load_expert(file, Spaces(VECTOR, spaces.Box(-9, 9, (2,)))).act(SEEN) - MEAN).mean() > 0.1
 
 
 @pytest.mark.parametrize("is_exported", [False, True])
