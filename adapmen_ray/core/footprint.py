@@ -22,7 +22,7 @@ from adapmen_ray.students.memory import StateSizes
 
 _FLOAT, _INDEX = 4, 8  # Bytes.
 _ON_DEVICE = 4  # Copies of each weight: itself, its gradient and Adam's two moments.
-_ON_HOST = 6  # More copies: the state to go back to if an update fails, and a checkpoint.
+_ON_HOST = 10  # More copies, for snapshots, checkpoints and undoing a failed update. A run measured 12.
 _BEST_COMPRESSION = 10  # Of frames.
 _TIMELINE_BYTES = 32  # For each step.
 
@@ -64,8 +64,8 @@ def _check(needs: dict[_Part, float], limit: float, owner: str) -> None:
 def _network(settings: Settings, architecture: Architecture, weights: int | None) -> _Part:
     if weights is None:
         weights = _dense_weights(architecture) * (2 if settings.learner.few_labels else 1)
-    # An averaged student has no gradients, so count as if half of the weights had none.
-    size = _FLOAT * weights * (0.6 if settings.learner.few_labels else 1)
+    # An averaged student is half of the weights, and has neither gradients nor moments.
+    size = _FLOAT * weights * (5 / 8 if settings.learner.few_labels else 1)
     remedy = "Make student.module smaller." if architecture.module else "Lower student.hidden, or give it fewer inputs."
     return _Part("training the student's network", remedy, _ON_DEVICE * size, _ON_HOST * size)
 

@@ -37,7 +37,7 @@ class RslRlSimulator(Simulator):
 
     def _action_clip(self) -> float:
         clip = getattr(self.source, "clip_actions", None)
-        return float(clip) if isinstance(clip, Real) and not isinstance(clip, bool) and clip > 0 else np.inf
+        return float(clip) if isinstance(clip, Real) and not isinstance(clip, bool) and float(clip) > 0 else np.inf
 
     def _present_groups(self) -> Any:
         given = self.source.get_observations()
