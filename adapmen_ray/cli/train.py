@@ -75,9 +75,11 @@ def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool 
         except BaseException:
             if not training.done:
                 training.keep_answers()
+            was_stopped = training.settings.checks == "stop" and bool(training.findings.found)
             if training.metrics["round"]:
-                print(f"The labels so far are kept. To go on: adapmen resume {shlex.quote(str(out))}", file=sys.stderr)
-            if training.settings.checks != "stop":  # Its error repeats the finding.
+                words = shlex.quote(str(out)) + (" checks=warn" if was_stopped else "")
+                print(f"The labels so far are kept. To go on: adapmen resume {words}", file=sys.stderr)
+            if not was_stopped:  # That error repeats the finding itself.
                 display.print_findings(training.findings.found)
             raise
     _print_results(summary, out)

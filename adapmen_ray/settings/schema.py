@@ -255,6 +255,11 @@ class Settings(ExpertChoice):
     eval: EvalSettings = EvalSettings()
     human: HumanSettings = HumanSettings()
 
+    @field_validator("checks", mode="before")
+    @classmethod
+    def _off_as_text(cls, value: Any) -> Any:
+        return "off" if value is False else value  # YAML reads `off` as false.
+
     @field_validator("files", mode="before")
     @classmethod
     def _files_as_text(cls, value: Any) -> Any:

@@ -85,6 +85,7 @@ def test_a_finding_is_shown_and_stored_and_a_resume_keeps_what_still_holds(adapm
     assert "&lt;b&gt;bold&lt;/b&gt; &amp; more" in Path("run/report.html").read_text().partition("<h1>")[0]
     assert codes(summary_of("run")) == ["guessed", "odd"]
     assert codes(json.loads(adapmen("evaluate", "run", "eval.expert=true", "--json")[1])) == ["guessed", "odd"]
+    assert "warnings" not in json.loads(adapmen("evaluate", "run", "eval.expert=true", "checks=off", "--json")[1])
     assert adapmen("resume", "run", "steps=125", f"expert={file}:quiet")[0] == 0
     assert codes(summary_of("run")) == ["odd"]
 

@@ -114,6 +114,7 @@ def test_a_users_expert_teaches_and_is_not_needed_afterwards(adapmen, tmp_path, 
 @pytest.mark.slow
 def test_evaluate_and_expert_check_repeat_the_summary(adapmen, cartpole_run):
     summary = json.loads((cartpole_run / "summary.json").read_text())
+    assert summary["warnings"] == []
     assert json.loads(adapmen("evaluate", cartpole_run, "--json")[1]) == {k: summary[k] for k in ("student", "expert")}
     checked = json.loads(adapmen("expert", "check", "cartpole", "eval.episodes=5", "--json")[1])
     assert checked.items() >= {"return": 500, "return_std": 0, "success": None, "episodes": 5}.items()
