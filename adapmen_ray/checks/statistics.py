@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def statistics_of(env: Any) -> Statistics:
             *(getattr(each, "__dict__", {}) for each in own.values() if not hasattr(type(each), "step")),
         ):
             for name, value in holder.items():
-                is_numeric = isinstance(value, Real | np.ndarray) and np.size(value) <= _LARGEST_STATISTIC
+                is_numeric = isinstance(value, float | np.number | np.ndarray) and np.size(value) <= _LARGEST_STATISTIC
                 if is_numeric and isinstance(name, str) and (_MEAN.search(name) or _SPREAD.search(name)):
                     key = type(layer).__name__, name
                     found[key] = found.get(key, b"") + np.asarray(value).tobytes()

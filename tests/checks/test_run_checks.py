@@ -69,15 +69,13 @@ def test_the_docs_list_the_codes_that_the_source_has():
     """A code is the first argument of a function that reports, or the value of a constant that is one."""
     package, codes = Path(adapmen_ray.__file__).parent, set()
     for file in package.rglob("*.py"):
-        if "findings" not in (source := file.read_text()) and "_report(" not in source:
-            continue
-        nodes = list(ast.walk(ast.parse(source)))
+        nodes = list(ast.walk(ast.parse(file.read_text())))
         constants = {ast.unparse(node.targets[0]): node.value for node in nodes if isinstance(node, ast.Assign)}
         for node in nodes:
             if (
                 isinstance(node, ast.Call)
                 and len(node.args) > 1
-                and re.search("warn|report|Finding", ast.unparse(node.func))
+                and re.search(r"warn|report|Finding|\.add$", ast.unparse(node.func))
             ):
                 first = constants.get(ast.unparse(node.args[0]), node.args[0])
                 if isinstance(first, ast.Constant) and re.fullmatch(r"[a-z\d]+(-[a-z\d]+)+", str(first.value)):
