@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,8 @@ from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
+from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.warnings_file import read_warnings
 
 EXPERT = """
 from adapmen_ray import findings
@@ -74,6 +77,12 @@ def test_reports_that_differ_in_figures_are_one_and_those_that_name_other_files_
         "labels/001.parquet",
         "labels/002.parquet",
     ]
+
+
+def test_the_first_format_of_stored_warnings_is_read(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "stored/warnings-1.json", tmp_path / "warnings.json")
+    (finding,) = read_warnings(RunFolder(tmp_path))
+    assert (finding.code, finding.lasting) == ("actions-clipped", True) and "such as 1.29" in finding.message
 
 
 @pytest.mark.slow
