@@ -125,5 +125,6 @@ def check_expert(expert: Sequence[Episode], play_untrained: Callable[[range], li
             "expert-no-better",
             f"The expert is no better than an untrained student: it returns {ours:,.4g} against {theirs:,.4g} on "
             f"{count} test episodes. It is probably wired wrongly. Check the order, units and normalisation of its "
-            "inputs, the sign and scale of its actions, and that the reward measures the task.",
+            "inputs, the sign and scale of its actions, which of a model's outputs is the action, and that the reward "
+            "measures the task.",
         )

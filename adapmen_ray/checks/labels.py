@@ -101,7 +101,8 @@ class LabelWatch:
             "can fit the labels. The likely causes are an expert that samples its actions (make it deterministic), "
             "two good answers (make it always choose the same one), an angle that wraps (use its sine and cosine), "
             f"or an expert that knows more than the student: {key} (show it to the student), or the past "
-            "(set student.memory=gru)."
+            "(set student.memory=gru). If the labels come from a log, check that its rows pair each observation with "
+            "its own action."
         )
 
 

@@ -161,6 +161,38 @@ def test_choices_may_be_one_hot_and_must_exist(tmp_path):
         read(saved(tmp_path, obs=SEEN, acts=[1, 2, 0, 3]), PLANE, choices)
 
 
+def with_values(readings, values):
+    return np.concatenate([values, readings[len(values) :]])
+
+
+@pytest.mark.parametrize(
+    ("centre", "strays"), [(0, [-999] * 6), (0, [-999, -999, 65535, 65535]), (0, [1e30]), (1013, [-999] * 150)]
+)
+def test_markers_of_missing_readings_are_reported(tmp_path, centre, strays):
+    usual = np.random.default_rng(0).normal(size=200)
+    seen = np.column_stack([usual, with_values(centre + usual, strays)])
+    assert read(saved(tmp_path, obs=seen, acts=usual))[1] == ["data-stray-values"]
+    if not centre:
+        actions = with_values(usual, strays)
+        assert read(saved(tmp_path, obs=np.column_stack([usual, usual]), acts=actions))[1] == ["data-stray-values"]
+
+
+def test_real_jumps_are_not_taken_for_markers(tmp_path):
+    random = np.random.default_rng(0)
+    usual = random.normal(size=200)
+    columns = {
+        "contacts": with_values(usual / 100, random.uniform(200, 500, 9)),
+        "one collision": with_values(usual, [400]),
+        "heavy tail": 30 * random.standard_cauchy(200),
+        "absent object": with_values(400 + usual, [0] * 20),
+        "settles after a reset": with_values(820 + usual / 100, [900] * 5),
+        "switch": with_values(np.zeros(200), [255] * 5),
+        "out of range": with_values(usual, [1e4] * 20),
+    }
+    file = saved(tmp_path, obs=np.column_stack(list(columns.values())), acts=usual)
+    assert read(file, spaces.Box(-np.inf, 1e4, (len(columns),)))[1] == []
+
+
 def test_actions_in_another_unit_are_reported(tmp_path):
     assert read(saved(tmp_path, obs=SEEN, acts=57 * ACTS))[1] == ["data-far-actions"]
     assert read(saved(tmp_path, obs=SEEN, acts=5 * ACTS))[1] == []

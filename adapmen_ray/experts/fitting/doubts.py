@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
+from adapmen_ray.experts.fitting import stray_values
 from adapmen_ray.spaces.description import brightest_of
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.nesting import KeyPath, follow, leaves_of
@@ -51,6 +52,8 @@ class Doubts:
                 low, high = (bound.ravel().astype(float) for bound in (leaf.low, leaf.high))
                 margin = np.nan_to_num(high - low, posinf=0)
                 is_far |= ((values < low - margin) | (values > high + margin)).any(1)
+                if stray := stray_values.describe_first(values, leaf, "the action", source):
+                    self.add("data-stray-values", f"{stray} If that marks a missing action, remove those rows.")
         self._actions += count, is_far.sum()
         self.messages.pop(("data-far-actions", None), None)
         if (share := self._actions[1] / max(self._actions[0], 1)) > _MOST_FAR_ACTIONS:

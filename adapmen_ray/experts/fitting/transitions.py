@@ -20,6 +20,7 @@ from adapmen_ray.core.messages import Rows, flags, join_rows
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.fitting import stray_values
 from adapmen_ray.experts.fitting.doubts import Doubts, in_units_of
 from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.runs.files import check_format, header_of
@@ -84,12 +85,27 @@ class Transitions:
     def report(self, seen: Collection[KeyPath], needs_episodes: bool) -> None:
         """Report what is doubtful for a learner that sees these leaves of the observation."""
         self.doubts.report(seen)
+        self._report_stray_values(seen)
         if needs_episodes and not self.has_episode_ends:
             findings.warn(
                 "no-episode-ends",
                 f"{self.name} does not say where its episodes end, so it is taken as one episode. Add a column `done` "
                 "or `episode`, or name it with data_columns.",
             )
+
+    def _report_stray_values(self, seen: Collection[KeyPath]) -> None:
+        layout = self.layout
+        for path, values in layout.split(self.rows).items():
+            leaf = layout.leaves[path]
+            if path not in seen or not isinstance(leaf.space, Box) or leaf.is_image:
+                continue
+            what = f"the key '{'/'.join(map(str, path))}'" if path else "the observation"
+            if stray := stray_values.describe_first(values, leaf.space, what, self.name):
+                findings.warn(
+                    "data-stray-values",
+                    f"{stray} Once it is standardised, those can hardly be told apart. If it marks a missing reading, "
+                    "remove or fill in those rows. If the environment gives it too, use a nearer value in both.",
+                )
 
     def _origins(self, wanted: Layout, needed: list[KeyPath]) -> dict[KeyPath, KeyPath]:
         """Return the recording's own path for each of the wanted leaves that it has."""
