@@ -12,8 +12,9 @@ setup: $(READY) system-libraries
 run: setup
 	$(BIN)/adapmen train metadrive $(ARGS)
 
+# Three processes keep two cores busy, since tests on Ray wait a good deal.
 test: setup browser
-	scripts/offline $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	scripts/offline $(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 test-quick: setup
 	scripts/offline $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow" $(ARGS)
