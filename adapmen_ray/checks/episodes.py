@@ -104,8 +104,9 @@ def lead_of(expert: Sequence[Episode], untrained: Sequence[Episode]) -> float:
         gaps = np.array(
             [float(getattr(one, measure) or 0) - float(getattr(other, measure) or 0) for one, other in pairs]
         )
-        leads.append(gaps.mean() / max(gaps.std(ddof=1) / np.sqrt(len(gaps)), 1e-12))
-    return float(max(leads))
+        if gaps.any():
+            leads.append(gaps.mean() / max(gaps.std(ddof=1) / np.sqrt(len(gaps)), 1e-12))
+    return float(max(leads, default=0))
 
 
 def check_expert(expert: Sequence[Episode], play_untrained: Callable[[range], list[Episode]]) -> None:
@@ -118,8 +119,8 @@ def check_expert(expert: Sequence[Episode], play_untrained: Callable[[range], li
         return
     if len(untrained) < count:
         untrained += play_untrained(range(len(untrained), count))[: count - len(untrained)]
-    # With few episodes, a lead that is only unproven is no reason to warn.
-    if len(untrained) == count and lead_of(expert, untrained) <= (_BETTER if count == MOST_COMPARED else 0):
+    # With few episodes, a tie or an unproven lead is no reason to warn, since the reward may be sparse.
+    if len(untrained) == count and lead_of(expert, untrained) < (_BETTER if count == MOST_COMPARED else 0):
         ours, theirs = (np.mean([each.total_reward for each in episodes[:count]]) for episodes in (expert, untrained))
         findings.warn(
             "expert-no-better",

@@ -3,12 +3,15 @@
 import ast
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import flawed
 import pytest
 from toys import same_weights, trained
 
 import adapmen_ray
+from adapmen_ray.checks.episodes import check_expert
+from adapmen_ray.findings import Findings
 
 SMALL = {"env": "flawed:make", "steps": 100, "round_steps": 50, "learner.updates": 1, "student.hidden": [4]}
 SMALL |= {"method": "dagger", "eval.episodes": 5}
@@ -46,6 +49,14 @@ def test_a_flaw_gets_its_own_warning(expert, env_kwargs, values, code, words):
 )
 def test_a_correct_set_up_gets_no_warning(expert, env_kwargs, values):
     assert run(expert, env_kwargs, **values)[0]["warnings"] == []
+
+
+@pytest.mark.parametrize(("count", "warnings"), [(3, 0), (10, 1)])
+def test_a_tie_under_a_sparse_reward_counts_only_over_enough_episodes(count, warnings):
+    nothing = SimpleNamespace(total_reward=0.0, success=False)
+    with Findings().collecting() as findings:
+        check_expert([nothing] * count, lambda indices: [nothing] * len(indices))
+    assert len(findings.found) == warnings
 
 
 def test_the_checks_cost_no_query_and_leave_the_student_as_it_is():
