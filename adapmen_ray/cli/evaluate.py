@@ -2,19 +2,23 @@
 
 import argparse
 import json
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_replay_switch, settings_help
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.findings import Findings, warn
+from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.registry import EXPERT_SERVICES
+from adapmen_ray.settings.schema import NO_EXPERT
 from adapmen_ray.settings.sources import with_values
 
 if TYPE_CHECKING:
     from adapmen_ray.methods.lookup import RunSettings
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.students.architecture import StudentModel
+
+logger = logging.getLogger(__name__)
 
 
 def add_to(commands: Any) -> None:
@@ -74,8 +78,10 @@ def _score(
     except AdapMenError as error:
         if any(word.startswith("expert=") for word in arguments.words):
             raise
-        if settings.expert not in EXPERT_SERVICES:
-            warn("expert-test-failed", f"The student plays alone. {error}")
+        if settings.expert == NO_EXPERT:
+            logger.info("The student plays alone. %s", error)
+        elif settings.expert not in EXPERT_SERVICES:
+            findings.add(Finding("expert-test-failed", f"The student plays alone. {error}"))
     job = Job(Request.of(settings), task, expert)
     with scoring.workers_for(job) as workers:
         observation_space, action_space = workers.ask(EvaluationWorker.spaces)

@@ -13,7 +13,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.cost_notice import notice_of_test_calls
-from adapmen_ray.findings import Finding, Findings, warn
+from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
 from adapmen_ray.fleet.expert_test import ExpertTest
@@ -362,7 +362,8 @@ class Training:
             if not (with_expert and self._job.expert):
                 raise
             played = play(with_expert=False)  # If this fails too, the fault was not the expert's.
-            warn("expert-test-failed", f"The expert has no test scores, because its test failed. {error}")
+            message = f"The expert has no test scores, because its test failed. {error}"
+            self.findings.add(Finding("expert-test-failed", message))
             return played
 
     def save_clip(self, summary: dict[str, Any]) -> None:

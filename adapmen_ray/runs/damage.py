@@ -54,7 +54,7 @@ def damaged_results(folder: RunFolder) -> Iterator[tuple[Path, str]]:
         (folder.student, read_student, "It is rebuilt from the learner's state."),
         (folder.first_student, read_student, "It is copied again."),
         (folder.checkpoint, checkpoints.read, relearnt),
-        (folder.previous_checkpoint, checkpoints.read, "It is only needed if the newest is damaged too."),
+        (folder.previous_checkpoint, checkpoints.read, "It was only a spare copy."),
         (folder.clip, _read_clip, "The report has no clip until the run next finishes."),
         (folder.report, _read_report, "It is written again."),
     ]

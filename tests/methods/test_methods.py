@@ -87,4 +87,5 @@ def test_bc_learns_from_a_recording_with_no_expert(adapmen, tmp_path):
     assert [summary[key] for key in ("labels", "env_steps", "expert_queries")] == [300, 0, 0]
     assert summary["student"]["return"] > 9
     assert load_student(tmp_path / "run").action_space == gymnasium.make("Guess-v0").action_space
-    assert "plays alone" in adapmen("evaluate", "run")[2]
+    errors = adapmen("evaluate", "run")[2]
+    assert "plays alone" in errors and "Warning" not in errors
