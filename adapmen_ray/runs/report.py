@@ -14,6 +14,7 @@ from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.warnings_file import read_warnings
 from adapmen_ray.settings import yaml_text
+from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import fields
 
 
@@ -61,6 +62,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "summary": summary or {key: values[-1] for key, values in metrics.items()},
         "warnings": summary.get("warnings", []) if summary else [each._asdict() for each in read_warnings(folder)],
         "settings": settings,
+        "teacher": _teacher_of(settings),
         "gate": gate,
         "given": [f"{key}={json.dumps(value).strip(chr(34))}" for key, value in given_values.items()],
         "config": yaml_text.read_text(folder.config),
@@ -71,6 +73,12 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,
     }
+
+
+def _teacher_of(settings: Settings) -> str:
+    if settings.learns_from_data_alone:
+        return str(settings.data)
+    return f"{settings.expert}, after a warm start from {settings.data}" if settings.data else settings.expert
 
 
 def image_url(svg: str | None) -> str | None:

@@ -26,8 +26,9 @@ def train(adapmen, tmp_path):
 
 
 @pytest.mark.parametrize("word", ["method=adapmen", "method=thrifty-dagger", "ask=later", "student.memory=2"])
-def test_the_log_costs_no_query_and_every_answer_is_still_a_label(train, word):
+def test_the_log_costs_no_query_and_every_answer_is_still_a_label(train, tmp_path, word):
     summary, labels = train("query_budget=20", word)
+    assert ", after a warm start from " in (tmp_path / "run/report.html").read_text()
     assert 0 < summary["expert_queries"] == len(faulty.calls()) == summary["labels"] - 200 <= 20
     assert summary["expert_queries"] == 20 or "thrifty" in word
     assert (labels["actor"][:200] == -1).all() and summary["env_steps"] == 400
