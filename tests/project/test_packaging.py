@@ -17,6 +17,7 @@ def cluster_file(name):
     return yaml.safe_load((ROOT / f"cluster/{name}.yaml").read_text())
 
 
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="The cluster files need Ray 2.61, which has no wheel for 3.10")
 @pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
 def test_cluster_files_pass_rays_own_check(name):
     from ray.autoscaler._private.util import prepare_config, validate_config

@@ -7,7 +7,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable
 from itertools import islice
-from types import FunctionType, GeneratorType, MethodType, ModuleType
+from types import FrameType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -80,7 +80,9 @@ def _attributes_of(part: Any) -> Iterable[tuple[Any, Any]]:
     if isinstance(part, MethodType):
         return [("self", part.__self__)]
     if isinstance(part, GeneratorType):  # Its loop's iterator is in no variable.
-        return enumerate(each for each in gc.get_referents(part) if isinstance(each, _ITERATORS))
+        held = gc.get_referents(part)
+        held += gc.get_referents(*(each for each in held if isinstance(each, FrameType)))  # Before Python 3.11.
+        return enumerate(each for each in held if isinstance(each, _ITERATORS))
     if isinstance(part, functools.partial):
         return [("function", part.func), *enumerate(part.args), *part.keywords.items(), *vars(part).items()]
     if isinstance(part, FunctionType):  # A function keeps its state in a closure, or in globals.
