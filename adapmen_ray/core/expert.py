@@ -18,6 +18,12 @@ _FIRST_CALLS = 5  # If these all fail, the expert is broken or wrongly wired.
 _FEWEST_JUDGED_CALLS = 50  # The share of failures is taken over at least this many, so that bad luck stops no run.
 
 
+def _most_failures(share: float, calls: int) -> float:
+    """Return the failures that a share allows, with two standard deviations for chance, since many actors judge."""
+    calls = max(calls, _FEWEST_JUDGED_CALLS)
+    return share * calls + 2 * (calls * share * (1 - share)) ** 0.5
+
+
 class Query(NamedTuple):
     """A query names some states, with a row for each, and all that is wanted about them."""
 
@@ -169,7 +175,7 @@ class Expert:
         self._failed_calls += failed / len(answer.given)
         if not self.tolerated_failures or self._failed_calls == self._calls >= _FIRST_CALLS:
             self._fatal = answer.error
-        elif self._failed_calls > self.tolerated_failures * max(self._calls, _FEWEST_JUDGED_CALLS):
+        elif self._failed_calls > _most_failures(self.tolerated_failures, self._calls):
             self._fatal = AdapMenError(
                 f"{self._failed_calls / self._calls:.0%} of the expert's {self._calls:,} calls failed, which is more "
                 f"than expert_failures={self.tolerated_failures:g} allows. Mend the expert, or raise that setting. "

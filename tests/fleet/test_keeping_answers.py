@@ -102,6 +102,24 @@ def test_too_many_failures_stop_the_run_and_the_answers_are_kept(tmp_path, share
     assert assert_every_answer_is_a_right_label(tmp_path) > 0
 
 
+@pytest.mark.parametrize(("failing", "stopped"), [(0.1, 0), (0.5, 100)])
+def test_bad_luck_stops_none_of_many_actors_and_a_poor_expert_stops_all(failing, stopped):
+    generator, stops = np.random.default_rng(0), 0
+    for _ in range(100):
+        expert = CheckedExpert(
+            lambda _: None if generator.random() < failing else 1,
+            Observations(spaces.Box(0, 1, (1,))),
+            head_for(spaces.Discrete(2)),
+        )
+        expert.tolerated_failures = 0.2
+        try:
+            for _ in range(100):
+                expert.ask(Query(np.zeros((1, 1))))
+        except AdapMenError:
+            stops += 1
+    assert stops == stopped
+
+
 @pytest.mark.parametrize("is_costly", [False, True])
 def test_without_a_budget_a_failed_first_round_is_kept_only_if_it_was_costly(tmp_path, monkeypatch, is_costly):
     monkeypatch.setattr("adapmen_ray.fleet.workers.rollout._TRIFLING_SECONDS", 0 if is_costly else np.inf)
