@@ -18,9 +18,8 @@ logger = logging.getLogger(__name__)
 
 Mode = Literal["warn", "stop", "off"]
 _MOST_OF_A_CODE = 10
-_NUMBER = re.compile(
-    r"(?<![\w/.'-])-?\d+(,\d{3})*(\.\d*)?(e[-+]?\d+)?(?![\w/-]|\.\w)"
-)  # But not within a name or a path.
+# This matches a number, unless it lies within a name or a path.
+_NUMBER = re.compile(r"(?<![\w/.'-])-?\d+(,\d{3})*(\.\d*)?(e[-+]?\d+)?(?![\w/-]|\.\w)")
 
 
 class Finding(NamedTuple):

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.fleet.planning import make_job, service_for
     from adapmen_ray.fleet.repair import repaired
 
-    folder = repaired(arguments.folder.expanduser())
+    folder = repaired(arguments.folder)
     if not folder.config.exists() and any(folder.labels.glob("*.parquet")):
         raise AdapMenError(f"{folder.config} is missing. Copy it again, or reuse the labels in a new run with data=.")
     if not folder.config.exists():

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.experts.fitting.transitions import Transitions
+from adapmen_ray.experts.fitting.transitions import Transitions, key_name
 from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.nesting import KeyPath
 from adapmen_ray.spaces.observations import ANY_NUMBERS, Observations
@@ -29,7 +29,7 @@ def compare(recording: Transitions, starts: Inputs, layout: Layout, seen: Collec
     is_start = (recording.rows["step"] == 0) & recording.has_episode_ends
     for path in seen:
         space = layout.leaves[path].space
-        where = f"the key '{'/'.join(map(str, path))}'" if path else "the observation"
+        where = key_name(path)
         if is_text(space) and _has_other_texts(recorded[path], shown[path]):
             findings.warn(
                 "data-far-values",

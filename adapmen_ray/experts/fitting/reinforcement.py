@@ -92,9 +92,8 @@ class ExpertTraining:
         learnt = sb3.read_live(self._algorithm)
         assert isinstance(learnt, Model)
         model = replace(learnt, action_space=env.action_space, library=None)
-        if isinstance(
-            env.observation_space, gymnasium.spaces.Dict
-        ):  # The file then says in which order the keys were flattened.
+        if isinstance(env.observation_space, gymnasium.spaces.Dict):
+            # The file then says in which order the keys were flattened.
             model = replace(model, observation_space=env.observation_space)
         policy = CheckedExpert(model.bind(*spaces), Observations(env.observation_space), head_for(env.action_space)).act
         starts = (self._task.held_out_episode("validation", index) for index in range(settings.validation_episodes))

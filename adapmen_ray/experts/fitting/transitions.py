@@ -99,8 +99,7 @@ class Transitions:
             leaf = layout.leaves[path]
             if path not in seen or not isinstance(leaf.space, Box) or leaf.is_image:
                 continue
-            what = f"the key '{'/'.join(map(str, path))}'" if path else "the observation"
-            if stray := stray_values.describe_first(values, leaf.space, what, self.name):
+            if stray := stray_values.describe_first(values, leaf.space, key_name(path), self.name):
                 findings.warn(
                     "data-stray-values",
                     f"{stray} Once it is standardised, those can hardly be told apart. If it marks a missing reading, "
@@ -115,8 +114,9 @@ class Transitions:
             origin = () if needed == [path] and () in recorded else path  # A single key may be recorded on its own.
             try:
                 if origin not in recorded or not np.isfinite(recorded[origin]).all():
+                    what = key_name(path, "an observation of one array")
                     raise AdapMenError(
-                        f"The recording lacks {_key_name(path)}, which the student sees. It has the observation space "
+                        f"The recording lacks {what}, which the student sees. It has the observation space "
                         f"{self.observation_space}. Check env and student.keys."
                     )
                 own = source.leaves[origin].space
@@ -129,8 +129,9 @@ class Transitions:
         return origins
 
 
-def _key_name(path: KeyPath) -> str:
-    return f"the key '{'/'.join(map(str, path))}'" if path else "an observation of one array"
+def key_name(path: KeyPath, whole: str = "the observation") -> str:
+    """Return how a message names this part of an observation. `whole` names an observation that has no keys."""
+    return f"the key '{'/'.join(map(str, path))}'" if path else whole
 
 
 def _observation_columns(layout: Layout) -> dict[str, tuple[int, ...]]:

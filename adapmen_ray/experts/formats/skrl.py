@@ -156,10 +156,9 @@ def _with_config(policy: BareWeights, model: Any) -> BareWeights:
         body += [linear, ACTIVATION if name == usual else layer(KNOWN_ACTIVATIONS[name.lower()])] if name else [linear]
     scaled = re.fullmatch(r"(?:([\d.]+)\*)?(.*?)(?:\*([\d.]+))?", output)
     assert scaled is not None
-    if "ACTIONS" in output and scaled[2] not in _OUTPUTS:
+    is_supported = scaled[2] in _OUTPUTS if "ACTIONS" in output else output == networks[-1]["name"]
+    if not is_supported:
         raise Refusal(f"its output {output} is not supported. {_WAY_OUT}")
     factor = layer("rescale", float(scaled[1] or 1) * float(scaled[3] or 1), 0)
-    if "ACTIONS" not in output and output != networks[-1]["name"]:
-        raise Refusal(f"its output {output} is not supported. {_WAY_OUT}")
     last = _OUTPUTS.get(scaled[2], "linear")
     return replace(policy, body=tuple(body), activation=usual, output=last, ending=(factor,))
