@@ -14,6 +14,7 @@ from gymnasium import spaces
 
 from adapmen_ray.core.gate import Gate
 from adapmen_ray.core.method import Method
+from adapmen_ray.core.phases import MOST_INPUTS
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.adapmen import GATES, AdapMen, CautiousGate, FlooredQGapGate, QGapGate, SurrogateGate
 from adapmen_ray.methods.ensemble_dagger import HGDAgger
@@ -29,7 +30,7 @@ from adapmen_ray.students.lineage import lined_up
 logger = logging.getLogger(__name__)
 
 Rules = Mapping[str, Callable[[Settings], Any]]
-_STEPS_PER_QUERY = 10
+_STEPS_PER_QUERY, _FEWEST_STEPS_PER_QUERY, _LONG_RUN = 10, 2, 100_000
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
 _FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
@@ -144,7 +145,9 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
 
 def _steps(settings: Settings) -> int:
-    return max(DEFAULT_STEPS, _STEPS_PER_QUERY * (settings.query_budget or 0))
+    # Updates follow the steps, so ten steps for each of very many queries would only go over the labels again.
+    budget = settings.query_budget or 0
+    return max(DEFAULT_STEPS, min(_STEPS_PER_QUERY * budget, _LONG_RUN), _FEWEST_STEPS_PER_QUERY * budget)
 
 
 def _expert_plays_tests(settings: Settings) -> bool:
@@ -159,6 +162,8 @@ def _for_a_person(request: Request, kind: type[Method]) -> dict[str, Any]:
         logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
         actors = 1
     needed: dict[str, Any] = {"actors": actors, "envs_per_actor": 1}
+    if settings.cut_episodes is None:  # An episode that ends without cause would confuse them.
+        needed["cut_episodes"] = False
     if kind is HGDAgger:  # While they only watch, there is no query to store.
         needed["store"] = "takeovers"
     return {key: value for key, value in needed.items() if getattr(settings, key) != value}
@@ -234,6 +239,9 @@ def _network_rules(bare: Architecture) -> Rules:
         is_scarce = settings.query_budget or settings.label_budget_can_bind or bare.memory
         return bool(is_scarce) and not (has_images or bare.module or settings.student.init)
 
+    def phase_inputs(settings: Settings) -> bool:
+        return bool(settings.learner.few_labels and settings.student.normalize and not _misfit_of_phases(bare))
+
     def hidden(settings: Settings) -> tuple[int, ...]:
         if has_images:
             return 256, 256
@@ -253,10 +261,19 @@ def _network_rules(bare: Architecture) -> Rules:
         "student.scale_actions": lambda settings: settings.student.normalize and bare.head.has_unbounded,
         "student.batch_norm": batch_norm,
         "learner.few_labels": few_labels,
+        "student.phase_inputs": phase_inputs,
         "student.hidden": hidden,
         "learner.soft_labels": lambda _: has_images and is_discrete,
         "learner.lr": learning_rate,
     }
+
+
+def _misfit_of_phases(bare: Architecture) -> str | None:
+    """Return why the student cannot have `phase_inputs`, or None if it can."""
+    if bare.module or bare.memory:
+        return "does not go with student.module or student.memory"
+    inputs = len(bare.input_layout.vector_ranges()) if bare.input_layout.vectors else 0
+    return None if 2 <= inputs <= MOST_INPUTS else f"needs 2 to {MOST_INPUTS} inputs that are not images"
 
 
 def _centres_images(settings: Settings) -> bool:
@@ -296,6 +313,8 @@ def _architecture(settings: Settings, bare: Architecture) -> Architecture:
         raise AdapMenError("student.batch_norm does not go with student.module or student.memory. Drop that setting.")
     if student.batch_norm and learner.batch_size == 1:
         raise AdapMenError("student.batch_norm needs batches. Raise learner.batch_size above 1.")
+    if student.phase_inputs and (misfit := _misfit_of_phases(bare)):
+        raise AdapMenError(f"student.phase_inputs {misfit}. Drop that setting.")
     if learner.soft_labels and not bare.head.has_q_table:
         raise AdapMenError("learner.soft_labels needs Discrete actions. Drop that setting.")
     return replace(
@@ -307,6 +326,7 @@ def _architecture(settings: Settings, bare: Architecture) -> Architecture:
         whiten_channels=bool(student.whiten_channels and _centres_images(settings) and bare.input_layout.images),
         scale_actions=bool(student.scale_actions and student.normalize and bare.head.has_unbounded),
         batch_norm=bool(student.batch_norm),
+        phase_inputs=bool(student.phase_inputs),
     )
 
 

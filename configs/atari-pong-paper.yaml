@@ -6,6 +6,7 @@ store: takeovers
 actors: 1
 envs_per_actor: 4
 round_steps: 200
+cut_episodes: false
 threshold:
   horizon: 100
 student:

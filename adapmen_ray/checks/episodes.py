@@ -99,7 +99,7 @@ def check_endings(max_steps: int, are_all_cut: bool, training_steps: int, traini
 def lead_of(expert: Sequence[Episode], untrained: Sequence[Episode]) -> float:
     """Return how far the expert is ahead on the same episodes, in standard errors of its return or its success."""
     leads = []
-    for measure in ("total_reward", "success"):
+    for measure in ("total_reward", "success", "success_once"):
         pairs = zip(expert, untrained, strict=False)
         gaps = np.array(
             [float(getattr(one, measure) or 0) - float(getattr(other, measure) or 0) for one, other in pairs]

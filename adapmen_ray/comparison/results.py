@@ -16,16 +16,18 @@ from adapmen_ray.findings import Finding
 from adapmen_ray.runs import plots
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.report import image_url, write_page
-from adapmen_ray.runs.tables import with_milliseconds
+from adapmen_ray.runs.tables import successes_differ, with_milliseconds
 
 _RESAMPLES = 10_000
 # Programs read table.csv by position, so these come first in it, and newer columns follow.
 _FIRST_IN_CSV: tuple[str, ...] = ("return", "success", "cost", "labels", "expert_queries", "takeovers")
 _FIRST_IN_CSV += ("training_off_road", "wall_seconds")
+_LAST_IN_CSV = ("success_once",)
 # The title, the key in a run's summary or its student's scores, and the format.
 _COLUMNS = (
     ("Return", "return", ",.0f"),
     ("Success", "success", ".2f"),
+    ("Success on any step", "success_once", ".2f"),
     ("Cost", "cost", ",.1f"),
     ("Labels", "labels", ",.0f"),
     ("Queries", "expert_queries", ",.0f"),
@@ -68,6 +70,8 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
     estimates = {arm: {key: _estimate(each, key) for _, key, _ in _COLUMNS} for arm, each in runs.items()}
     seeds = {arm: str(len(arms[arm])) if arm in arms else "" for arm in runs}
     shown = [column for column in _COLUMNS if any(row[column[1]] for row in estimates.values())]
+    if not any(successes_differ(run) for each in runs.values() for run in each):
+        shown = [column for column in shown if column[1] != "success_once"]
     table = [["Method", "Seeds", *(title for title, _, _ in shown)]]
     table += [[arm, seeds[arm], *(_cell(row[key], style) for _, key, style in shown)] for arm, row in estimates.items()]
     write_atomically(out / "table.md", _markdown(table).encode())
@@ -155,7 +159,7 @@ def _markdown(table: list[list[str]]) -> str:
 def _csv(estimates: dict[str, dict[str, Estimate | None]], seeds: dict[str, str]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    keys = dict.fromkeys([*_FIRST_IN_CSV, *(key for _, key, _ in _COLUMNS)])
+    keys = dict.fromkeys([*_FIRST_IN_CSV, *(key for _, key, _ in _COLUMNS if key not in _LAST_IN_CSV), *_LAST_IN_CSV])
     writer.writerow(["method", "seeds", *(key + end for key in keys for end in ("", "_low", "_high"))])
     for arm, row in estimates.items():
         name = f"'{arm}" if arm[0] in "=+-@" else arm  # A spreadsheet would read such a file's name as a formula.

@@ -1,5 +1,6 @@
 """These values travel between the parts of a run, and these functions work on their rows."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -17,7 +18,7 @@ Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds
 SHORTFALLS = "shortfalls"
 TIMED_PARTS = ("environment", "student", "expert", "gate")  # The keys of a batch's seconds.
 ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
-DERIVED_LABELS = "derived_labels"  # In the metrics and the summary.
+DERIVED_LABELS, CUT_EPISODES = "derived_labels", "cut_episodes"  # In the metrics and the summary.
 
 
 class Step(NamedTuple):
@@ -45,6 +46,15 @@ class Decision(NamedTuple):
     asked: np.ndarray | None = None  # The rows whose `expert_actions` are answers. None is those that it asked about.
 
 
+class CutLimits(NamedTuple):
+    """These limits tell the actors which training episodes they may cut."""
+
+    deadline: float = math.inf  # The step after which an episode that is not succeeding is overdue.
+    patience: float = math.inf  # The steps without a better reward after which one that never succeeded has stalled.
+    must_hold: bool = False  # An episode has crashed after a success, so staying is part of the task.
+    cuts_stalls: bool = False  # Not before an episode has ended, since that shows whether the task ends them itself.
+
+
 @dataclass(frozen=True)
 class PolicySnapshot:
     """A snapshot is what the learner broadcasts. Weights and p only ever travel together, under one version."""
@@ -55,6 +65,7 @@ class PolicySnapshot:
     weights: Weights
     extras: Rows = field(default_factory=dict)  # What the gate and the ask rule need beside the student.
     label_probability: float = 1  # The chance that a row which could be a label is stored.
+    cut_limits: CutLimits = field(default_factory=CutLimits)
 
 
 @dataclass(frozen=True)
@@ -84,6 +95,8 @@ class Episode:
     flags: dict[str, bool] = field(default_factory=dict)  # The task's own, from the last step's `info`.
     action_seconds: float | None = None  # In evaluation, the policy's mean time for an action.
     idle_queries: int = 0  # In evaluation, those about other copies, of an expert that must see them all.
+    success_once: bool | None = None  # It reported a success on some step. `success` is that of the last.
+    completed_at: int | None = None  # In training that may cut episodes, the step at which it completed its task.
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class NetworkSet:
 
     def start_from(self, weights: Weights, source: str | None) -> None:
         """Start from the weights of an earlier student."""
+        from adapmen_ray.students.network import stored_name
+
         student = self.networks["student"]
         if _shapes(weights) != _shapes(student.weights()):
             raise AdapMenError(
@@ -59,8 +61,8 @@ class NetworkSet:
             )
         self.set_student_weights(weights)
         # Other networks keep their own first weights, but must see the inputs as the student does.
-        scales = {name: weights[name] for name, _ in student.named_buffers() if name in weights}
-        scales |= {name: weights[name] for name in ("mean", "scale") if name in weights}
+        names = (stored_name(name) for name, _ in student.named_buffers())
+        scales = {name: weights[name] for name in names if name in weights}
         for network in self.networks.values():
             own = network.weights()
             network.set_weights(own | {name: values for name, values in scales.items() if name in own})

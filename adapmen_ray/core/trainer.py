@@ -13,12 +13,13 @@ import numpy as np
 from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section
 from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
+from adapmen_ray.core.phases import SEARCHED_LABELS, Phases
 from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import OBSERVATION, STATE
-from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.architecture import PHASE_INPUTS, Architecture
 
 if TYPE_CHECKING:
     import torch
@@ -33,6 +34,7 @@ ERROR_SAMPLE = 2048  # Errors are measured on at most this many rows, so that a 
 IMAGE_ERROR_SAMPLE = 256
 _IMAGES_AT_ONCE = 32  # More would not fit the CPU's cache.
 _MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
+_LEAST_DECAY_FOR_A_SEARCH = 0.5  # A smaller learning rate could not follow new close-ups.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
 
@@ -64,6 +66,9 @@ class Trainer:
             self._add_trained_copy()
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
         self._history = self._new_history() if architecture.memory else None
+        # A student that starts from an earlier one keeps that one's close-ups.
+        searches = architecture.phase_inputs and not settings.student.init
+        self._phases = Phases(len(self._layout.vector_ranges())) if searches else None
 
     def _new_history(self) -> "History":
         from adapmen_ray.core.history import History
@@ -158,6 +163,8 @@ class Trainer:
             self._normalisation.apply_to(self.networks.values(), changes)
             if self.architecture.scale_actions:
                 self.architecture.measure_as(self.student.weights())
+            if self._phases:
+                self._follow_phases(self._phases, decay)
             loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
             if not all(value.isfinite().all() for value in (loss, *weights)):
@@ -165,6 +172,23 @@ class Trainer:
                     "The student's loss is no longer finite, so its update was dropped. Lower learner.lr."
                 )
         return float(loss)
+
+    def _follow_phases(self, phases: Phases, decay: float) -> None:
+        phases.apply_to(self.networks.values())  # They follow the inputs' new scales.
+        if phases.is_due(self.labels.added) and decay > _LEAST_DECAY_FOR_A_SEARCH:
+            rows = self._spread_rows(SEARCHED_LABELS)
+            actions = self.student.scaled(self.head.embed(*self.labels.take(rows, "targets")))
+            phases.search(self.networks.values(), self._vectors_in(rows), actions.cpu().numpy(), self.labels.added)
+
+    def _spread_rows(self, most: int) -> "torch.Tensor":
+        import torch
+
+        return torch.arange(0, len(self.labels), 1 + len(self.labels) // most, device=self.device)
+
+    def _vectors_in(self, rows: "torch.Tensor") -> "torch.Tensor":
+        import torch
+
+        return torch.cat(self.labels.take(rows, *(_in_buffer(name, INPUTS) for name in self._layout.vectors)), 1)
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         """Take the round's gradient steps, and return the student's mean loss."""
@@ -225,16 +249,17 @@ class Trainer:
 
         from adapmen_ray.core.few_labels import redundancy
 
-        learner, count = self.settings.learner, len(self.labels)
+        learner = self.settings.learner
         amount = rate * (learner.sparsity or 0)
         if (
             not (amount and learner.few_labels and self._layout.vectors)
             or len(self._layout.vector_ranges()) > _MOST_CORRELATED
         ):
             return amount
-        rows = torch.arange(0, count, 1 + count // ERROR_SAMPLE, device=self.device)
-        vectors = self.labels.take(rows, *(_in_buffer(name, INPUTS) for name in self._layout.vectors))
-        return amount * redundancy(torch.cat(vectors, 1))
+        factors = redundancy(self._vectors_in(self._spread_rows(ERROR_SAMPLE)))
+        if self.architecture.phase_inputs:
+            factors = torch.cat((factors, factors.new_ones(PHASE_INPUTS)))
+        return amount * factors
 
     def descend(self, loss: "torch.Tensor", rates: dict[str, float]) -> None:
         """Take one step for each named network, at its own learning rate."""
@@ -263,6 +288,7 @@ class Trainer:
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
         state |= prefixed("history", self._history.state()) if self._history else {}
+        state |= prefixed("phases", self._phases.state()) if self._phases else {}
         return state | self.network_set.state()
 
     def restore(self, state: Rows) -> None:
@@ -270,6 +296,8 @@ class Trainer:
         self._normalisation.restore(state)
         if self._history:
             self._history.restore(section(state, "history"))
+        if self._phases:
+            self._phases.restore(section(state, "phases"))
         for name, buffer in self._buffers.items():
             buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
 

@@ -1,15 +1,16 @@
 """Step several copies of an environment as one batch."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import CUT_EPISODES, Episode
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.episodes import EpisodeTracker, StepCounts, VectorTracker
+from adapmen_ray.envs.cutting import Cutter
+from adapmen_ray.envs.episodes import EpisodeTracker, StepCounts, VectorTracker, success_in, successes_in
 from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
@@ -48,6 +49,7 @@ class EnvBatch:
     live: np.ndarray  # False for a copy whose next step only starts a new episode.
     live_count: int
     masks: np.ndarray | None = None  # The actions that each copy allows, where it says.
+    cutter: Cutter | None = None  # Only training has one.
 
     def __init__(self, count: int, layout: Layout, head: ActionHead, starts: Starts) -> None:
         self.count, self._layout, self._head, self._starts = count, layout, head, starts
@@ -61,6 +63,14 @@ class EnvBatch:
         self.episodes = self.next_episode + np.arange(self.count)
         self.next_episode += self.count
         self.live, self.live_count = np.ones(self.count, bool), self.count
+        if self.cutter:
+            self.cutter.restart()
+
+    def worth_asking_about(self) -> np.ndarray | None:
+        """Return a flag for each copy whose present step can teach something, or None if that holds for all."""
+        if self.cutter and not (are_worth_it := self.cutter.are_worth_asking_about(self.elapsed)).all():
+            return self.live & are_worth_it
+        return None if self.live_count == self.count else self.live
 
     def step(self, actions: np.ndarray) -> Outcome:
         raise NotImplementedError
@@ -95,30 +105,44 @@ class SerialBatch(EnvBatch):
         self._show(self._layout.stack([self._reset(index) for index in range(self.count)]))
 
     def step(self, actions: np.ndarray) -> Outcome:
-        results, ended = [], []
+        results, before = [], self.columns
         for index, action in enumerate(self._head.each(actions)):
             result = stepping.step(self._envs[index], action, len(self._trackers[index].rewards))
             results.append(result)
             _, reward, terminated, truncated, info = result
             self._trackers[index].add(reward, info)
             self.step_counts.add(info)
-            if terminated or truncated:
-                self.finished.append(self._trackers[index].finish(terminated, info))
-                ended.append(index)
-            elif self._mask_readers:
+            if self._mask_readers and not (terminated or truncated):
                 self._read_mask(index, info)
         if self._follower:
             self._follower.executed(actions, self.live)
-        observations, rewards, terminations, truncations, _ = zip(*results, strict=True)
+        observations, rewards, terminations, truncations, infos = zip(*results, strict=True)
         self._show(self._layout.stack(observations))
         outcome = Outcome(self.columns, rewards, terminations, truncations)
         self.elapsed = self.elapsed + 1
-        if ended:
+        if self.cutter:
+            outcome = self._with_cuts(self.cutter, before, outcome, infos)
+        if ended := [index for index in range(self.count) if terminations[index] or outcome.truncated[index]]:
+            for index in ended:
+                episode = self._trackers[index].finish(terminations[index], infos[index])
+                self.finished.append(
+                    self.cutter.finish(index, episode, terminations[index]) if self.cutter else episode
+                )
             self.elapsed[ended] = 0
             self._renumber(ended)
             starts = [self._reset(index) if index in ended else each for index, each in enumerate(observations)]
             self._show(self._layout.stack(starts))
         return outcome
+
+    def _with_cuts(self, cutter: Cutter, before: Inputs, outcome: Outcome, infos: Sequence[Any]) -> Outcome:
+        """Return the outcome with the episodes that have nothing more to teach marked as truncated."""
+        successes = np.array([success_in(info) for info in infos], float)
+        cutter.add(before, self.columns, np.array(outcome.rewards), successes, self.elapsed)
+        if not (are_over := cutter.are_over(self.elapsed, self.episodes)).any():
+            return outcome
+        are_cut = are_over & ~np.logical_or(outcome.terminated, outcome.truncated)
+        self.step_counts.count(CUT_EPISODES, int(are_cut.sum()))
+        return outcome._replace(truncated=tuple((are_cut | outcome.truncated).tolist()))
 
     def _reset(self, index: int) -> Any:
         observation, info = stepping.reset(self._envs[index], **self._starts(int(self.episodes[index])))
@@ -168,23 +192,40 @@ class NativeBatch(EnvBatch):
 
     def step(self, actions: np.ndarray) -> Outcome:
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
-        rewards = np.array(rewards)
+        rewards, before = np.array(rewards), self.columns
         self._show(_own(observations))
         if self._follower:
             self._follower.executed(actions, self.live)
             self._announce(~self.live)
-        self._tracker.add(rewards, info, self.live)
-        self.step_counts.add_batch(info, self.live)
-        self.elapsed = self.elapsed + self.live
+        self._track(before, rewards, info)
         self.live = ~(terminated | truncated)
         (ended,) = (~self.live).nonzero()
         self.live_count = self.count - len(ended)
         self._read_masks(info)
         if len(ended):
-            self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
-            self.elapsed[ended] = 0
-            self._renumber(ended)
+            self._finish(ended, terminated, info)
         return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))
+
+    def worth_asking_about(self) -> np.ndarray | None:
+        """Also leave out the copies whose episodes would be cut, since one copy cannot be reset by itself."""
+        worth_it = super().worth_asking_about()
+        if self.cutter and (are_over := self.cutter.are_over(self.elapsed, self.episodes)).any():
+            return (self.live if worth_it is None else worth_it) & ~are_over
+        return worth_it
+
+    def _track(self, before: Inputs, rewards: np.ndarray, info: dict[str, Any]) -> None:
+        self._tracker.add(rewards, info, self.live)
+        self.step_counts.add_batch(info, self.live)
+        self.elapsed = self.elapsed + self.live
+        if self.cutter:
+            self.cutter.add(before, self.columns, rewards, successes_in(info, self.live), self.elapsed)
+
+    def _finish(self, ended: np.ndarray, terminated: np.ndarray, info: dict[str, Any]) -> None:
+        episodes = zip(ended.tolist(), self._tracker.finish(ended, self.elapsed, terminated, info), strict=True)
+        for copy, episode in episodes:
+            self.finished.append(self.cutter.finish(copy, episode, terminated[copy]) if self.cutter else episode)
+        self.elapsed[ended] = 0
+        self._renumber(ended)
 
     def cut(self, copies: np.ndarray) -> list[Episode]:
         """End the episodes of these copies where they are, and return them. The batch must then be restarted."""
@@ -214,18 +255,15 @@ class SameStepBatch(NativeBatch):
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
         self._read_masks(info)
-        self._tracker.add(rewards, info, self.live)
-        self.step_counts.add_batch(info, self.live)
-        self.elapsed, led_to = self.elapsed + 1, self.columns
+        self._track(before, rewards, info)
+        led_to = self.columns
         if len(ended := has_ended.nonzero()[0]):
             # Where the simulator does not say how an episode ended, the state before stands in.
             final = self._layout.encode(info[FINAL_OBSERVATIONS]) if FINAL_OBSERVATIONS in info else before
             led_to = {name: values.copy() for name, values in led_to.items()}
             for name, values in led_to.items():
                 values[ended] = final[name][ended]
-            self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
-            self.elapsed[ended] = 0
-            self._renumber(ended)
+            self._finish(ended, terminated, info)
             self._announce(has_ended)
         return Outcome(led_to, rewards, terminated, truncated)
 

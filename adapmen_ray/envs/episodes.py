@@ -44,17 +44,38 @@ def _finite_number(value: Any) -> float | None:
     return number if number is not None and math.isfinite(number) else None
 
 
+def success_in(info: Mapping[str, Any]) -> bool | None:
+    """Return whether a step's `info` reports a success, or None if it does not say."""
+    for key in _SUCCESS_KEYS:
+        if key in info and (value := _finite_number(info[key])) is not None:
+            return bool(value)
+    return None
+
+
+def successes_in(info: Mapping[str, Any], live: np.ndarray) -> np.ndarray:
+    """Return 1 or 0 for each copy of a batch whose `info` says whether it succeeds, and NaN for the others."""
+    successes = np.full(len(live), np.nan)
+    for key in reversed(_SUCCESS_KEYS):
+        if getattr(info.get(key), "shape", ())[:1] == live.shape:
+            try:
+                values = np.asarray(info[key], float).reshape(live.shape)
+            except (TypeError, ValueError):
+                values = np.array([number_in(each) for each in info[key]], float)
+            np.copyto(successes, values != 0, where=live & info.get(f"_{key}", True) & np.isfinite(values))
+    return successes
+
+
 def _record(
-    total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None
+    total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None, once: bool | None
 ) -> Episode:
     """Make an episode's record. `failure` is the guess from the rewards, or None if the episode was only truncated."""
     if not math.isfinite(total):
         check_finite(total)
     known = {key: bool(value) for key in info_keys() if (value := _finite_number(last_info.get(key))) is not None}
-    success = next((known[key] for key in _SUCCESS_KEYS if key in known), None)
+    success = success_in(last_info)
     failed = failure is not None and (failure if success is None else not success)
     flags = {name: known[name] for name in registry.episode_flags() if name in known}
-    return Episode(total, length, success, cost, bool(failed), flags)
+    return Episode(total, length, success, cost, bool(failed), flags, success_once=once)
 
 
 class StepCounts:
@@ -66,7 +87,10 @@ class StepCounts:
     def add(self, info: Mapping[str, Any]) -> None:
         for name in self._names:
             if name in info and (count := _finite_number(info[name])) is not None:
-                self._sums[name] = self._sums.get(name, 0) + count
+                self.count(name, count)
+
+    def count(self, name: str, amount: float) -> None:
+        self._sums[name] = self._sums.get(name, 0) + amount
 
     def add_batch(self, info: Mapping[str, Any], live: np.ndarray) -> None:
         for name in self._names:
@@ -86,9 +110,12 @@ class EpisodeTracker:
     def __init__(self) -> None:
         self.rewards: list[float] = []
         self._cost: float | None = None
+        self._success_once: bool | None = None
 
     def add(self, reward: float, info: Mapping[str, Any]) -> None:
         self.rewards.append(reward)
+        if not self._success_once and (success := success_in(info)) is not None:
+            self._success_once = success
         if "cost" in info and (cost := _finite_number(info["cost"])) is not None:
             self._cost = (self._cost or 0.0) + cost
 
@@ -100,17 +127,17 @@ class EpisodeTracker:
             failure = looks_like_failure(
                 last, mean_size, min(earlier, default=math.inf), max(earlier, default=-math.inf)
             )
-        return _record(sum(self.rewards), len(self.rewards), self._cost, last_info, failure)
+        return _record(sum(self.rewards), len(self.rewards), self._cost, last_info, failure, self._success_once)
 
 
 class VectorTracker:
     """A VectorTracker adds up the episodes of all the copies of a vector environment at once."""
 
-    _EMPTY = np.array([0, 0, math.inf, -math.inf, 0, 0])[:, None]
+    _EMPTY = np.array([0, 0, math.inf, -math.inf, 0, 0, math.nan])[:, None]
 
     def __init__(self, count: int) -> None:
         self._table = self._EMPTY.repeat(count, 1)
-        self._total, self._sizes, self._worst, self._best, self._cost, self._has_cost = self._table
+        self._total, self._sizes, self._worst, self._best, self._cost, self._has_cost, self._once = self._table
         self._last = np.zeros(count)
         self._going_on = np.zeros(count, bool)  # The last reward belongs to the episode in progress.
 
@@ -121,6 +148,8 @@ class VectorTracker:
         np.maximum(self._best, self._last, out=self._best, where=self._going_on)
         self._last, self._going_on = rewards, live.copy()
         np.add(self._total, rewards, out=self._total, where=live)
+        if any(key in info for key in _SUCCESS_KEYS):
+            np.fmax(self._once, successes_in(info, live), out=self._once)
         if "cost" in info:
             with contextlib.suppress(TypeError, ValueError):
                 costs = np.asarray(info["cost"], float).reshape(live.shape)
@@ -133,7 +162,7 @@ class VectorTracker:
     ) -> list[Episode]:
         keys = [key for key in info_keys() if getattr(info.get(key), "shape", ())[:1] == terminated.shape]
         episodes = []
-        for index, (total, sizes, worst, best, cost, has_cost) in zip(
+        for index, (total, sizes, worst, best, cost, has_cost, once) in zip(
             ended, self._table.T[ended].tolist(), strict=True
         ):
             # Gymnasium marks the copies that gave a key with a mask beside it.
@@ -141,6 +170,7 @@ class VectorTracker:
             length, failure = int(lengths[index]), None
             if terminated[index]:
                 failure = looks_like_failure(float(self._last[index]), sizes / max(length - 1, 1), worst, best)
-            episodes.append(_record(total, length, cost if has_cost else None, own_info, failure))
+            success_once = None if math.isnan(once) else bool(once)
+            episodes.append(_record(total, length, cost if has_cost else None, own_info, failure, success_once))
         self._table[:, ended], self._going_on[ended] = self._EMPTY, False
         return episodes

@@ -76,6 +76,7 @@ def score(episodes: Sequence[Episode]) -> Scores:
         "return": mean(returns),
         "return_std": float(np.std(returns)) if returns else None,
         "success": mean([episode.success for episode in episodes]),
+        "success_once": mean([episode.success_once for episode in episodes]),
         "cost": mean([episode.cost for episode in episodes]),
         **{name: mean([episode.flags.get(name) for episode in episodes]) for name in registry.episode_flags()},
         "length": mean([episode.length for episode in episodes]),

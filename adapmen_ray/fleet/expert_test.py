@@ -27,7 +27,7 @@ from adapmen_ray.spaces.description import describe
 
 logger = logging.getLogger(__name__)
 
-_FORMAT = ("adapmen-expert-test", 1)
+_FORMAT = ("adapmen-expert-test", 2)
 Played = dict[str, list[Episode]]
 
 

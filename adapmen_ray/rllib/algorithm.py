@@ -234,7 +234,8 @@ class AdapMen(Algorithm):
 def _episode_metrics(scores: Scores) -> dict[str, Any]:
     """Return the scores under RLlib's names, with NaN until there is an episode."""
     names = {"episode_return_mean": "return", "episode_len_mean": "length", "episode_success_mean": "success"}
-    return {theirs: math.nan if scores[ours] is None else scores[ours] for theirs, ours in names.items()}
+    names["episode_success_once_mean"] = "success_once"
+    return {theirs: math.nan if scores.get(ours) is None else scores[ours] for theirs, ours in names.items()}
 
 
 def _absolute(path: Any) -> Any:

@@ -22,7 +22,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, NewerFormatError, check_format, header_of, read_json, write_json
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 
-_FORMAT = ("adapmen-labels", 2)
+_FORMAT = ("adapmen-labels", 3)
 _HISTORY_FORMAT = ("adapmen-history", 1)
 _DERIVED_FORMAT = ("adapmen-derived-labels", 1)
 _LOST_FORMAT = ("adapmen-lost-rounds", 1)

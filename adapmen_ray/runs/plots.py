@@ -25,7 +25,12 @@ STYLE: Any = {
     "text.parse_math": False,  # A run's name may hold dollar signs.
 }
 _COSTS = {"env_steps": "environment steps", "expert_queries": "queries", "labels": "labels"}
-_MEASURES = {"return": "return", "success": "success", "crashes": "crashes in training"}
+_MEASURES = {
+    "return": "return",
+    "success": "success",
+    "success_once": "success on any step",
+    "crashes": "crashes in training",
+}
 CURVE_KEYS = (*_COSTS, *_MEASURES)
 _EXPERT, _GREY = "expert, on the test episodes", "#555555"
 _ACTOR_PARTS = ("environment", "student", "expert", "gate", "transport", "waiting")
@@ -43,7 +48,7 @@ class Curve:
 
 def learning_curves(curves: list[Curve]) -> str | None:
     curves = [curve for curve in curves if curve.points]
-    measures = [key for key in _MEASURES if any(_is_worth_showing(key, each.points.get(key, ())) for each in curves)]
+    measures = [key for key in _MEASURES if any(_is_worth_showing(key, each.points) for each in curves)]
     if not measures:
         return None
     # Runs of the first release have no count of queries here.
@@ -56,7 +61,7 @@ def learning_curves(curves: list[Curve]) -> str | None:
             handles |= _draw_curves(axes, curves, cost, measure)
             _label_x(axes, _COSTS[cost], [curve.points[cost][-1] for curve in curves])
         row[0].set_ylabel(_MEASURES[measure])
-        if measure == "success":
+        if measure.startswith("success"):
             row[0].set_ylim(-0.04, 1.04)
         if measure == "crashes":
             _count_from_zero(row[0])
@@ -64,7 +69,10 @@ def learning_curves(curves: list[Curve]) -> str | None:
     return _svg(figure)
 
 
-def _is_worth_showing(measure: str, values: Sequence[Any]) -> bool:
+def _is_worth_showing(measure: str, points: Columns) -> bool:
+    values = points.get(measure, [])
+    if measure == "success_once":
+        return any(once not in (None, last) for once, last in zip(values, points.get("success", ()), strict=False))
     return any(values) if measure == "crashes" else any(value is not None for value in values)
 
 

@@ -8,6 +8,7 @@ _SCORES = (
     ("Return", "return", "{:,.1f}"),
     ("Return, standard deviation", "return_std", "{:,.1f}"),
     ("Success", "success", "{:.0%}"),
+    ("Success on any step", "success_once", "{:.0%}"),
     ("Cost", "cost", "{:,.1f}"),
     *((each.score_title, each.name, "{:.0%}") for each in registry.measures() if each.score_title),
     ("Episodes", "episodes", "{:,}"),
@@ -24,17 +25,24 @@ _TOTALS = (
     ("Labels derived from plans", "derived_labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
     ("Of those, ended in a crash", "training_crashes", "{:,}"),
+    ("Of those, cut short with little left to teach", "cut_episodes", "{:,}"),
     *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
     ("Queries for tests, counted apart", "expert_test_queries", "{:,}"),
     ("An action of the student", "student_action_ms", "{:,.3f} ms"),
     ("An action of the expert", "expert_action_ms", "{:,.3f} ms"),
     ("Wall time", "wall_seconds", "{:,.0f} s"),
 )
-_ONLY_IF_ANY = ("lost_queries", "failed_queries", "derived_labels", "expert_test_queries")
+_ONLY_IF_ANY = ("lost_queries", "failed_queries", "derived_labels", "cut_episodes", "expert_test_queries")
 
 
 def score_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
-    return _rows(_SCORES, columns)
+    hidden = {} if any(map(successes_differ, columns)) else {"success_once": None}
+    return _rows(_SCORES, [column | hidden for column in columns])
+
+
+def successes_differ(scores: dict[str, Any]) -> bool:
+    """Say whether `success_once` tells more than `success`, which counts only an episode's last step."""
+    return scores.get("success_once") not in (None, scores.get("success"))
 
 
 def total_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:

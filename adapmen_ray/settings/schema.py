@@ -30,6 +30,7 @@ RESOLVED_KEYS = (
     "student.whiten_channels",
     "student.batch_norm",
     "student.scale_actions",
+    "student.phase_inputs",
     "learner.few_labels",
     "learner.soft_labels",
     "learner.lr",
@@ -45,6 +46,8 @@ VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "student.whiten_channels": False,
     "student.batch_norm": False,
     "student.scale_actions": False,
+    "student.phase_inputs": False,
+    "cut_episodes": False,
     "learner.few_labels": False,
     "learner.soft_labels": False,
     "threshold.caution": 0,
@@ -154,7 +157,7 @@ class Settings(ExpertChoice):
         DEFAULT_STEPS,
         ge=1,
         description="The number of environment steps to train for, over all actors. Under a `query_budget` the "
-        "default is at least ten steps for each query.",
+        "default is ten steps for each query, from 10,000 to 100,000, but at least two for each.",
     )
     label_budget: int | None = Field(
         None,
@@ -178,6 +181,11 @@ class Settings(ExpertChoice):
         ge=1,
         description="The most steps for which one `Plan` of the expert may drive. The default is the first half of the "
         "plan, and at most 16 steps if it has no observations.",
+    )
+    cut_episodes: bool | None = Field(
+        None,
+        description="Whether training may end an episode that has completed its task, or is long overdue to. The "
+        "default is true under `query_budget`. Set it to false if a reset is expensive.",
     )
     expert_failures: float = Field(
         0.2,
@@ -303,6 +311,11 @@ class Settings(ExpertChoice):
     def chooses_queries(self) -> bool:
         """Say whether queries are scarce, so that the student alone must decide on which steps to ask."""
         return self.query_budget is not None or self.ask == "later"
+
+    @property
+    def cuts_episodes(self) -> bool:
+        """Say whether training may end an episode early. Unless the user says, only scarce queries are worth that."""
+        return self.query_budget is not None if self.cut_episodes is None else self.cut_episodes
 
     @property
     def needs_ray(self) -> bool:

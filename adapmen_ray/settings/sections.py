@@ -147,6 +147,12 @@ class StudentSettings(Section):
         description="Whether `student.normalize` also scales unbounded actions to the size of the expert's. The "
         "default is true.",
     )
+    phase_inputs: bool | None = Field(
+        None,
+        description="Whether the learner looks for the places where the expert changes phase, such as a hand's "
+        "distance from an object, and gives the built-in network a close-up of each. It does not work with memory. The "
+        "default is true under `learner.few_labels`, for 2 to 64 inputs.",
+    )
     flatten: bool | None = Field(
         None,
         description="Whether to flatten images of floats, and any image in a Dict or Tuple. By default each gets "

@@ -17,9 +17,10 @@ from adapmen_ray.students.graph import Graph, Weights
 # The `student` settings that a stored student keeps.
 NETWORK_KEYS = (
     *("hidden", "keys", "flatten", "memory", "memory_size", "last_action"),
-    *("centre_images", "whiten_channels", "batch_norm", "scale_actions"),
+    *("centre_images", "whiten_channels", "batch_norm", "scale_actions", "phase_inputs"),
 )
 ACTION_SCALE = "action_scale"  # Under `scale_actions`, the weight that takes each action into a range of about ±1.
+PHASE_INPUTS = 32  # Under `phase_inputs`, the number of close-ups that the network has room for.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Architecture:
     scale_actions: bool = False
     whiten_channels: bool = False
     batch_norm: bool = False
+    phase_inputs: bool = False
     integer_images: bool = False  # Students of format version 2 flattened images of integers other than bytes.
 
     @cached_property

@@ -9,10 +9,11 @@ from torch import fx, nn
 from torch.nn import functional
 
 from adapmen_ray.spaces.layout import Layout
-from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.architecture import PHASE_INPUTS, Architecture
 
 TensorInputs = Mapping[str, torch.Tensor]
 _CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
+_CLOSE_UP_LIMIT, _NO_LIMIT = 1.5, 1e38  # Stored weights must be finite.
 
 
 class Encoder(nn.Module):
@@ -36,6 +37,42 @@ class VectorEncoder(Encoder):
 
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
         return (side_by_side([inputs[name] for name in self._columns]) - self.mean) / self.scale
+
+
+class PhaseEncoder(VectorEncoder):
+    """A PhaseEncoder adds close-ups: inputs or their differences, magnified and clipped. A trainer chooses them."""
+
+    mixing: torch.Tensor  # It passes the standardised inputs on, and then has a row for each close-up.
+    offsets: torch.Tensor
+    lowest: torch.Tensor
+    highest: torch.Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self.inputs, self.width = self.width, self.width + PHASE_INPUTS
+        limits = torch.tensor([_NO_LIMIT] * self.inputs + [_CLOSE_UP_LIMIT] * PHASE_INPUTS)
+        self.register_buffer("mixing", torch.eye(self.width, self.inputs))
+        self.register_buffer("offsets", torch.zeros(self.width))
+        self.register_buffer("lowest", -limits)
+        self.register_buffer("highest", limits)
+
+    def set_close_ups(self, signs: np.ndarray, centres: np.ndarray, radii: np.ndarray) -> None:
+        """Make each close-up reach its limits at its centre ± its radius. Call it after `set_normalisation`."""
+        mean, scale = (values.cpu().numpy().astype(np.float64) for values in (self.mean, self.scale))
+        gains, end = _CLOSE_UP_LIMIT / radii, self.inputs + len(signs)
+        self.mixing[self.inputs : end] = self.mixing.new_tensor(gains[:, None] * signs * scale)
+        self.offsets[self.inputs : end] = self.offsets.new_tensor(gains * (signs @ mean - centres))
+        self.mixing[end:], self.offsets[end:] = 0, 0
+
+    def close_ups_of(self, vectors: torch.Tensor) -> np.ndarray:
+        return self._with_close_ups((vectors - self.mean) / self.scale)[:, self.inputs :].cpu().double().numpy()
+
+    def forward(self, inputs: TensorInputs) -> torch.Tensor:
+        return self._with_close_ups(super().forward(inputs))
+
+    def _with_close_ups(self, standardised: torch.Tensor) -> torch.Tensor:
+        mixed = functional.linear(standardised, self.mixing, self.offsets)
+        return torch.minimum(torch.maximum(mixed, self.lowest), self.highest)
 
 
 class ImageEncoder(Encoder):
@@ -108,8 +145,8 @@ class ImageEncoder(Encoder):
 
 def encoders_for(architecture: Architecture) -> list[Encoder]:
     """Return the encoders of an architecture. The vectors' encoder comes first, if there are any vectors."""
-    vectors: list[Encoder] = [VectorEncoder(architecture.input_layout)] if architecture.input_layout.vectors else []
-    return [*vectors, *image_encoders_for(architecture)]
+    layout, kind = architecture.input_layout, PhaseEncoder if architecture.phase_inputs else VectorEncoder
+    return [*([kind(layout)] if layout.vectors else []), *image_encoders_for(architecture)]
 
 
 def image_encoders_for(architecture: Architecture) -> list[ImageEncoder]:

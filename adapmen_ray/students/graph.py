@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Weights = dict[str, np.ndarray]
 OPSET = 18
 WEIGHT_PREFIX = "network."  # It tells the weights of an ONNX graph from its other inputs.
-_OPERATIONS = ("Sub", "Div", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatten", "BatchNormalization")
+_OPERATIONS = ("Sub", "Div", "Max", "Min", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatten", "BatchNormalization")
 
 
 class Link(NamedTuple):

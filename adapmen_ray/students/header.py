@@ -10,7 +10,7 @@ from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
 from adapmen_ray.students.graph import TO_FLOAT, Graph, Link, Weights, convolution, linear
 
-VERSION = 3
+VERSION = 4
 UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 

@@ -14,7 +14,7 @@ from adapmen_ray.students.graph import Chain, Graph, Weights, to_onnx
 Forward = Callable[[Inputs], np.ndarray]
 FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
 MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
-_ELEMENTWISE = {"Sub": np.subtract, "Div": np.divide}
+_ELEMENTWISE = {"Sub": np.subtract, "Div": np.divide, "Max": np.maximum, "Min": np.minimum}
 _IN_NUMPY = {"Gemm", "Relu", *_ELEMENTWISE}
 
 

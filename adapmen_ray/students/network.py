@@ -99,6 +99,13 @@ class StudentNetwork(Network):
         return through(self.layers, values, self.norms)
 
     @torch.no_grad()
+    def substitute_inputs(self, features: slice, weights: np.ndarray, offsets: np.ndarray) -> None:
+        """Adapt the first layer to features that have changed, where the old are about `new @ weights + offsets`."""
+        weight, bias, *_ = self.layers.parameters()
+        bias.add_(weight[:, features] @ weight.new_tensor(offsets))
+        weight[:, features] = weight[:, features] @ weight.new_tensor(weights.T)
+
+    @torch.no_grad()
     def shrink_inputs(self, amount: float | torch.Tensor) -> None:
         if self._vector_width:
             shrink_columns([next(self.layers.parameters())[:, : self._vector_width]], amount)

@@ -16,7 +16,7 @@ class Normalizer:
     def __init__(self, ranges: np.ndarray) -> None:
         # Without a floor, an input that has hardly moved yet swamps the rest when it does move.
         self._floor = 0.1 * np.where(ranges > 0, np.minimum(ranges, 1), 1)
-        self._has_no_unit = ~(ranges < _WIDEST_REAL_RANGE)
+        self._has_no_unit = ~(ranges < _WIDEST_REAL_RANGE) | (ranges == 0)  # Meta-World's goals move within [0, 0].
         self.sums = np.zeros((3, len(ranges)))  # Of the inputs to the powers 0, 1 and 2.
 
     def add(self, inputs: np.ndarray) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import fx, nn
+from torch.nn import functional
 
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students import onnx_tracing
@@ -15,6 +16,7 @@ from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.network import Network, stored_name
 
 _FUNCTIONS = {operator.sub: "Sub", operator.truediv: "Div", torch.relu: "Relu", torch.conv2d: "Conv"}
+_FUNCTIONS |= {torch.maximum: "Max", torch.minimum: "Min"}
 
 
 class _NotAChainError(Exception):
@@ -50,6 +52,8 @@ def _link_for(node: fx.Node, network: nn.Module) -> Link:
     name, arguments = stored_name(str(node.target)), node.args[1:]
     if node.op == "call_function" and node.target in _FUNCTIONS:
         return Link(_FUNCTIONS[node.target], tuple(map(_operand, arguments)))
+    if node.target is functional.linear:
+        return Link("Gemm", tuple(map(_operand, arguments)), {"transB": 1})
     match network.get_submodule(str(node.target)) if node.op == "call_module" else (node.target, *arguments):
         case nn.Linear(bias=torch.Tensor()):
             return linear(name)

@@ -1,5 +1,7 @@
 """What is recorded of an episode, by ordinary and by native vector environments."""
 
+import json
+
 import gymnasium
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from toys import trained
 
 from adapmen_ray import AdapMenError
 from adapmen_ray.envs.batch import NativeBatch
+from adapmen_ray.runs.tables import score_rows
 
 
 class Script(gymnasium.Env):
@@ -74,3 +77,19 @@ def test_success_cost_and_flags_are_kept(copies):
 def test_a_nan_reward_is_refused_before_its_episode_ends(copies, length):
     with pytest.raises(AdapMenError, match="reward of NaN"), run(copies, [np.nan] + [1] * length):
         pass
+
+
+@pytest.mark.slow
+@both_kinds
+def test_a_success_that_does_not_last_is_counted_and_shown(adapmen, tmp_path, copies):
+    words = ["env=goals:SwingDoor-v0", "expert=toys:always_left", f"envs_per_actor={copies}", "steps=200"]
+    code, output, _ = adapmen("train", *words, "eval.episodes=3", "eval.points=1", "--out", "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert [(summary[who]["success"], summary[who]["success_once"]) for who in ("student", "expert")] == [(0, 1)] * 2
+    assert code == 0 and "Success on any step" in output
+    assert "Success on any step" in (tmp_path / "run/report.html").read_text()
+
+
+@pytest.mark.parametrize("scores", [{"success": 0.5, "success_once": 0.5}, {"success": 0.5}])
+def test_a_success_on_any_step_is_not_shown_where_it_adds_nothing(scores):
+    assert score_rows([scores]) == [["Success", "50%"]]

@@ -17,6 +17,7 @@ from toys import guesser, read_labels, same_weights, trained
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.core.messages import section
 from adapmen_ray.fleet import learner_actor
+from adapmen_ray.fleet.training import Training
 from adapmen_ray.runs import files, label_log
 from adapmen_ray.runs.label_log import LabelLog
 
@@ -86,6 +87,27 @@ def test_a_full_disk_and_then_damaged_checkpoints_lose_nothing(adapmen, cartpole
     code, _, errors = adapmen("resume", "run")
     assert (code, errors.count("is damaged")) == (0, len(damaged))
     assert_same_run(tmp_path / "run", cartpole_run)
+
+
+@pytest.mark.slow
+def test_a_run_that_cuts_episodes_and_follows_phases_resumes_to_the_same_bits(adapmen, tmp_path, monkeypatch):
+    words = ["env=goals:Reach-v0", "expert=goals:in_phases", "query_budget=200", "steps=1200", "learner.updates=20"]
+    words.append("method=dagger")  # The ranks of novelty are not stored, so they would start anew.
+    assert adapmen("train", *words, *QUICK, "--out", "whole")[0] == 0
+    run_round = Training.run_round
+
+    def until_round_3(training):
+        if training.metrics["round"] == 3:
+            training.state()  # This writes a checkpoint.
+            raise KeyboardInterrupt
+        return run_round(training)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Training, "run_round", until_round_3)
+        assert adapmen("train", *words, *QUICK, "--out", "run")[0] == 130
+    assert adapmen("resume", "run")[0] == 0
+    assert json.loads((tmp_path / "run/summary.json").read_text())["cut_episodes"] > 0
+    assert_same_run(tmp_path / "run", tmp_path / "whole")
 
 
 @pytest.mark.slow

@@ -62,6 +62,7 @@ def input_layers(chain: Chain, weights: Weights) -> Layers:
 def layers_of(chain: Chain, weights: Weights) -> Layers:
     layers: list[Layer] = []
     mean: Any = 0
+    lowest: Any = None
     for link in chain:
         arrays, attributes = link.arrays(weights), link.attributes or {}
         match link.operation:
@@ -70,6 +71,10 @@ def layers_of(chain: Chain, weights: Weights) -> Layers:
             case "Div":
                 layers.append(layer("standardize", mean, *arrays))
                 mean = 0
+            case "Max":
+                (lowest,) = arrays
+            case "Min":
+                layers.append(layer("clip", lowest, *arrays))
             case "Gemm":
                 layers.append(dense(*arrays))
             case "Conv":

@@ -17,6 +17,7 @@ from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, Ro
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
+from adapmen_ray.envs.cutting import Cutter
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
@@ -197,6 +198,8 @@ class RolloutWorker(EvaluationWorker):
             [self._settings.seed, self._index, snapshot.version]
         ).state
         self._runner.gated.receive(snapshot)
+        if cutter := self._runner.envs.cutter:
+            cutter.limits = snapshot.cut_limits
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
         started, envs = perf_counter(), self._runner.envs
@@ -262,6 +265,7 @@ class RolloutWorker(EvaluationWorker):
     def _make_batch(self, **extra: Any) -> EnvBatch:
         envs = self._make_copies(**extra)
         envs.next_episode = self._next_episode
+        envs.cutter = Cutter(envs.count) if self._settings.cuts_episodes else None
         return envs
 
     def _make_copies(self, **extra: Any) -> EnvBatch:

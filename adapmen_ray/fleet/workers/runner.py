@@ -79,7 +79,10 @@ class Runner:
         try:
             if grant and self._stops_with_the_budget and grant.allowance < steps:
                 return self._signed_off(self._spend_what_is_left(snapshot, steps, grant.allowance))
-            return self._signed_off(self._summarise(*self._take_steps(steps, grant), snapshot))
+            batch = self._summarise(*self._take_steps(steps, grant), snapshot)
+            if self._stops_with_the_budget:  # The budget may end with this very request.
+                self._idle_batch = emptied(batch)
+            return self._signed_off(batch)
         finally:
             expert.allowance = expert.before_query = None
 
@@ -125,10 +128,10 @@ class Runner:
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
             inputs = columns if sees_columns else architecture.inputs_of(columns)
-            some_live = None if envs.live_count == envs.count else live
+            askable, rate = self._askable(rate, grant)
             queries, seconds = expert.queries, expert.seconds
 
-            gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, some_live, rate)
+            gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, askable, rate)
             try:
                 is_paid = expert.queries > queries or gated.planned
                 if is_paid and journal and journal.is_worth_it(expert.seconds - seconds):
@@ -147,6 +150,15 @@ class Runner:
         student, waited = self.gated.student_seconds, expert.seconds if self.gated.gate else 0.0
         gate = perf_counter() - started - stepping - student - waited
         return records, {"environment": stepping, "student": student, "expert": waited, "gate": gate}
+
+    def _askable(self, rate: float, grant: Grant | None) -> tuple[np.ndarray | None, float]:
+        """Return the copies about which the expert may be asked, and the rate at which they spend the share of all."""
+        envs, rule = self.envs, self.gated.ask_rule
+        # A demonstration has no gaps, and the last requests spend what is left of the budget wherever they can.
+        asks_anywhere = rule is None or rule.spends_budget_at_once or (grant and grant.is_last)
+        if asks_anywhere or (askable := envs.worth_asking_about()) is None:
+            return None if envs.live_count == envs.count else envs.live, rate
+        return askable, min(rate * max(envs.live_count / (int(askable.sum()) or 1), 1), 1)
 
     def _write_to_journal(self, journal: JournalWriter, present: Record) -> None:
         """Write the steps since the last entry. This comes before the present one is taken, which may never end."""
