@@ -1,9 +1,10 @@
-export PYTHON
+export PYTHON OUTSIDE
 BIN := .venv/bin
 READY := .venv/.ready
 NEEDS_time_to_500 := .venv-imitation/.ready
 NEEDS_model_parity := .venv-parity/.ready
 NEEDS_ray_submit := .venv-wheels/.ready
+NEEDS_outside := .venv-outside/.ready
 
 .PHONY: setup run test test-quick lint bench system-libraries browser
 
@@ -12,8 +13,10 @@ setup: $(READY) system-libraries
 run: setup
 	$(BIN)/adapmen train metadrive $(ARGS)
 
-# Three processes keep two cores busy, since tests on Ray wait a good deal.
+# Three processes keep two cores busy, since tests on Ray wait a good deal. Hundreds of actors import the package, so
+# it is compiled once, even where Python is told to write no bytecode.
 test: setup browser
+	$(BIN)/python -m compileall -q adapmen_ray
 	scripts/offline $(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 test-quick: setup
@@ -40,17 +43,26 @@ bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEE
 	for each in $$(cat $<); do $(BIN)/pip install --quiet --no-deps --target .venv-parity/$$each $$each || exit; done
 	touch $@
 
+# Meta-World pins an older MuJoCo. This environment has that, and takes every other package from ours.
+.venv-outside/.ready: benchmarks/outside/requirements.txt | $(READY)
+	$(BIN)/python -m venv --clear .venv-outside
+	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
+		> "$$(echo .venv-outside/lib/python*/site-packages)/ours.pth"
+	.venv-outside/bin/python -m pip install --quiet --constraint constraints.txt --requirement $<
+	touch $@
+
 # What a node installs, apart from this package.
 .venv-wheels/.ready: $(READY)
 	$(BIN)/pip wheel --quiet --constraint constraints.txt --wheel-dir .venv-wheels '.[cluster]' setuptools
 	rm -rf build .venv-wheels/adapmen_ray-*
 	touch $@
 
-# The tests use openpi's own client. It asks for NumPy 1 but runs on 2, so it comes without its dependencies.
+# The tests use openpi's own client and MiniGrid, both without their dependencies. The first asks for NumPy 1 but runs
+# on 2, and the second asks for a fork of pygame that would overwrite MetaDrive's.
 $(READY): setup.cfg constraints.txt
 	@test -x $(BIN)/pip || { python=$$(scripts/find-python) && "$$python" -m venv .venv; }
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps openpi-client
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps openpi-client minigrid
 	touch $@
 
 system-libraries: $(READY)

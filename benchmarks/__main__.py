@@ -4,6 +4,7 @@ Keep the machine otherwise idle. Usage: python -m benchmarks [NAME ...]
 """
 
 import os
+import shlex
 import subprocess
 import sys
 
@@ -21,11 +22,14 @@ NAMES = (
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
 NAMES += ("image_learner", "whole_jobs")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching", "plans")  # The first two need root, and the others take long.
-BY_NAME_ONLY += ("model_parity",)
+BY_NAME_ONLY += ("model_parity", "outside")
 
 if unknown := set(sys.argv[1:]) - {*NAMES, *BY_NAME_ONLY}:
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES + BY_NAME_ONLY)}.")
 one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 for name in sys.argv[1:] or NAMES:
     print(f"\n## {name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=os.environ | one_thread, check=True)
+    command = [sys.executable, "-m", f"benchmarks.{name}"]
+    if name == "outside":  # It has an environment of its own, and takes arguments.
+        command = [".venv-outside/bin/python", *command[1:], *shlex.split(os.environ.get("OUTSIDE", ""))]
+    subprocess.run(command, env=os.environ | one_thread, check=True)

@@ -59,6 +59,15 @@ def test_a_do_mpc_controller_teaches_from_five_plans(adapmen, tmp_path):
     assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
 
 
+def test_babyais_own_bot_teaches_a_level_under_a_budget(adapmen, tmp_path):
+    source = Path(shutil.copy(EXAMPLES / "babyai.py", tmp_path)).read_text()
+    command = shlex.split(ast.get_docstring(ast.parse(source)).splitlines()[-1])[1:]
+    code, _, errors = adapmen(*command, "eval.points=0", "--out", "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (code, summary["labels"], summary["warnings"]) == (0, 1000, []), errors
+    assert summary["student"]["return"] > 0.8 * summary["expert"]["return"] and summary["cut_episodes"] > 0
+
+
 def test_the_page_on_slow_experts_wraps_a_working_mpc(adapmen, tmp_path):
     text = (EXAMPLES.parent / "docs/slow-experts.md").read_text().partition("## Wrapping an MPC")[2]
     source, command = re.findall(r"(?s)```\w+\n(.*?)```", text)[:2]

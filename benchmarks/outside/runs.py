@@ -1,0 +1,72 @@
+"""Name one run of the benchmark, train it, and keep its result so that it is never repeated."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adapmen_ray.runs.files import write_json
+from adapmen_ray.students.student import Student
+from benchmarks.common import training_of
+
+METHODS, EXPERT = ("adapmen", "dagger", "bc"), "expert"
+Result = dict[str, float]
+
+
+class Run(NamedTuple):
+    """With EXPERT as its method, a run only scores the expert."""
+
+    task: str
+    method: str
+    budget: int = 0
+    seed: int = 0
+
+    def words(self) -> str:
+        return f"method={self.method} query_budget={self.budget} seed={self.seed} eval.expert=false"
+
+    def file_in(self, folder: Path) -> Path:
+        return folder / f"{'-'.join(map(str, self))}.json"
+
+
+Results = dict[Run, Result]
+
+
+def trained(words: str) -> tuple[Student, Result]:
+    """Return the student of a run, and what its training cost."""
+    with training_of(words) as training:
+        while not training.done:
+            training.run_round()
+        summary = training.finish()
+        costs = {key: summary[key] for key in ("expert_queries", "failed_queries", "training_crashes", "wall_seconds")}
+        return Student(training.student()), costs | {"return": summary["student"]["return"]}
+
+
+def measure_and_store(work: tuple[Any, Run, Path]) -> str:
+    """Measure one run of a suite, and return a line about it. If it fails, the others go on."""
+    suite, run, folder = work
+    logging.disable(logging.WARNING)
+    try:
+        result = suite.measure(run)
+    except Exception as error:
+        return f"{run.file_in(folder)} failed: {error!r}"
+    folder.mkdir(parents=True, exist_ok=True)
+    write_json(run.file_in(folder), result)
+    return str(run.file_in(folder))
+
+
+def stored(runs: list[Run], folder: Path) -> Results:
+    return {run: json.loads(run.file_in(folder).read_text()) for run in runs if run.file_in(folder).exists()}
+
+
+def values_of(results: Results, key: str, **wanted: Any) -> np.ndarray:
+    """Return one figure of each run whose fields have the wanted values."""
+    return np.array([result[key] for run, result in results.items() if wanted.items() <= run._asdict().items()])
+
+
+def print_table(*rows: list[str]) -> None:
+    header, *body = rows
+    for row in (header, ["---"] + ["--:"] * (len(header) - 1), *body):
+        print("|", " | ".join(row), "|")
+    print()
