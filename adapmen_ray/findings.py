@@ -56,6 +56,10 @@ class Findings:
         with self._lock:
             return tuple(self._found.values())
 
+    @property
+    def codes(self) -> set[str]:
+        return {finding.code for finding in self.found}
+
     def records(self) -> list[dict[str, str]]:
         """Return the findings as `warnings` in a summary has them."""
         return [{"code": finding.code, "message": finding.message} for finding in self.found]

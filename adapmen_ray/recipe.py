@@ -151,7 +151,8 @@ def _steps(settings: Settings) -> int:
 
 
 def _expert_plays_tests(settings: Settings) -> bool:
-    return not settings.expert_is_remote  # A server is often shared, or paid for by the call.
+    # A server is often shared, or paid for by the call.
+    return not settings.expert_is_remote or settings.require.share is not None
 
 
 def _for_a_person(request: Request, kind: type[Method]) -> dict[str, Any]:

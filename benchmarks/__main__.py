@@ -20,7 +20,7 @@ NAMES = (
     "capacity",
 )
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
-NAMES += ("image_learner", "whole_jobs")
+NAMES += ("image_learner", "whole_jobs", "verdicts")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching", "plans")  # The first two need root, and the others take long.
 BY_NAME_ONLY += ("model_parity", "outside")
 

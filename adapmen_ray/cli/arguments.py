@@ -16,6 +16,7 @@ from adapmen_ray.settings.schema import COMMON_KEYS
 from adapmen_ray.settings.sections import Section
 from adapmen_ray.settings.sources import fields
 
+Command = Callable[[argparse.Namespace], int | None]  # It may return an exit status.
 # The settings that bear on playing episodes without training.
 EVALUATION_KEYS = (
     "env",
@@ -32,7 +33,7 @@ EVALUATION_KEYS = (
 
 
 def add_command(
-    commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], None], epilog: str | None = None
+    commands: Any, name: str, summary: str, run: Command, epilog: str | None = None
 ) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         name,

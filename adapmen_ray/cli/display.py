@@ -5,16 +5,21 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from adapmen_ray.experts.cost_notice import duration
 from adapmen_ray.findings import Finding
 from adapmen_ray.runs import tables
+from adapmen_ray.verdict import wording
+from adapmen_ray.verdict.requirements import MET
 
 _LOG_SECONDS = 10
+_UNMET_STATUS = 3
 
 
 @contextlib.contextmanager
@@ -30,7 +35,10 @@ def working(title: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Callable[..., None]]:
-    """Show a progress bar, and yield update(completed, status). Without a terminal, print a line now and then."""
+    """Show a progress bar, or without a terminal a line now and then. Yield update(completed, status, seconds_left).
+
+    Unless it is given, the time left follows from the count so far. NaN means that it is not known yet.
+    """
     console = Console(stderr=True, markup=False, highlight=False)
     bar = progress.Progress(
         progress.TextColumn(title),
@@ -38,22 +46,23 @@ def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Calla
         progress.BarColumn(bar_width=None),
         progress.TaskProgressColumn(),
         progress.TextColumn("{task.description}", markup=False),
-        progress.TimeRemainingColumn(compact=True),
-        progress.TextColumn("left"),
+        progress.TextColumn("{task.fields[left]}"),
         console=console,
         disable=not console.is_terminal or not total,
         refresh_per_second=4,
     )
-    task = bar.add_task("", total=total, completed=done_before)
+    task = bar.add_task("", total=total, completed=done_before, left="")
     started = logged = time.monotonic()
 
-    def update(completed: int, status: str = "") -> None:
+    def update(completed: int, status: str = "", seconds_left: float | None = None) -> None:
         nonlocal logged
-        bar.update(task, completed=completed, description=status)
         now = time.monotonic()
+        if seconds_left is None:
+            seconds_left = (now - started) * max(total - completed, 0) / (completed - done_before or math.nan)
+        left = f"{duration(seconds_left)} left" if math.isfinite(seconds_left) else ""
+        bar.update(task, completed=completed, description=status, left=left)
         if not console.is_terminal and completed > done_before and (now - logged > _LOG_SECONDS or completed >= total):
-            logged, left = now, (now - started) * max(total - completed, 0) / (completed - done_before)
-            parts = (f"{title} {completed:,}/{total:,}", status, f"{left:.0f} s left")
+            logged, parts = now, (f"{title} {completed:,}/{total:,}", status, left)
             console.print("  ".join(filter(None, parts)), soft_wrap=True)
 
     with contextlib.nullcontext() if bar.disable else bar:
@@ -70,6 +79,20 @@ def print_findings(found: Iterable[Finding]) -> None:
         sys.stdout.flush()
         count = f"{len(lines)} warnings" if len(lines) > 1 else "1 warning"
         print(f"{count}, which docs/checks.md explains:", *lines, sep="\n", file=sys.stderr)
+
+
+def print_verdict(result: dict[str, Any], run: Path, changes: str = "") -> None:
+    """Print the verdict of a summary, if it has one. `changes` are the settings in which the test differed."""
+    if result.get("verdict"):
+        print(f"Verdict: {result['verdict']}.")
+    if assessment := result.get("assessment"):
+        print(*wording.sentences(assessment, run, changes), sep="\n")
+        for table in wording.tables(assessment):
+            print_table(*table)
+
+
+def exit_status(result: dict[str, Any]) -> int:
+    return 0 if result.get("verdict") in (None, MET) else _UNMET_STATUS
 
 
 def print_scores(scores: dict[str, dict[str, Any]]) -> None:

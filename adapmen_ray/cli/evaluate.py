@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +18,17 @@ if TYPE_CHECKING:
     from adapmen_ray.methods.lookup import RunSettings
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.students.architecture import StudentModel
+    from adapmen_ray.verdict.advice import Evidence
 
 logger = logging.getLogger(__name__)
+
+_REQUIREMENTS = ("return", "share", "success", "crashes", "info")
 
 
 def add_to(commands: Any) -> None:
     summary = "score a run's student, and its expert on the same test episodes"
-    epilog = (
-        f"The run's own settings apply, but with actors=0.\n\n{settings_help(only=(*EVALUATION_KEYS, 'eval.expert'))}"
-    )
+    keys = (*EVALUATION_KEYS, "eval.expert", "eval.split_by", *(f"require.{name}" for name in _REQUIREMENTS))
+    epilog = f"The run's own settings apply, but with actors=0.\n\n{settings_help(only=keys)}"
     parser = add_command(commands, "evaluate", summary, run, epilog)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
     parser.add_argument("words", nargs="*", metavar="key=value", help="changes to the run's settings")
@@ -33,26 +36,30 @@ def add_to(commands: Any) -> None:
     add_replay_switch(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     from adapmen_ray.cli import display
-    from adapmen_ray.fleet.planning import with_absolute_paths
+    from adapmen_ray.cli.stored_run import settings_to_play
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student
+    from adapmen_ray.verdict.wording import worst_table
 
     folder = RunFolder.open(arguments.folder)
     student = read_student(folder.path)
-    settings = folder.read_settings("actors=0", "data=null", "ask=now", *arguments.words)
-    # The stored student has its network inside, so the user's module and method are left out.
-    settings = with_absolute_paths(with_values(settings, {"student.module": None, "method": "adapmen"}))
-    settings = _with_expert_test_for(settings, folder, arguments.words)
+    settings = _with_expert_test_for(settings_to_play(folder, arguments.words), folder, arguments.words)
     with Findings(settings.checks).collecting() as findings:
-        scores = _score(student, settings, folder, findings, arguments)
+        scores, judged = _score(student, settings, folder, findings, arguments)
     if arguments.json:
-        print(json.dumps(scores | ({"warnings": findings.records()} if findings.found else {})))
+        extras = judged if judged["verdict"] or settings.eval.split_by else {}
+        print(json.dumps(scores | extras | ({"warnings": findings.records()} if findings.found else {})))
     else:
+        changes = [word for word in arguments.words if not word.startswith("eval.episodes=")]
+        display.print_verdict(judged, folder.path, shlex.join(changes))
         display.print_scores(scores)
+        print("The student's worst episodes, which `adapmen replay` shows by their seed:")
+        display.print_table(*worst_table(judged["assessment"]))
     display.print_findings(findings.found)
     findings.stop_if_asked()
+    return display.exit_status(judged)
 
 
 def _score(
@@ -61,15 +68,18 @@ def _score(
     folder: "RunFolder",
     findings: Findings,
     arguments: argparse.Namespace,
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the scores of both players, and the verdict with its assessment."""
     from adapmen_ray.cli import scoring
+    from adapmen_ray.cli.stored_run import check_student_fits
+    from adapmen_ray.envs.evaluation import score
     from adapmen_ray.experts.lookup import find_expert
     from adapmen_ray.fleet.expert_test import ExpertTest
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task
     from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
     from adapmen_ray.recipe import Request
-    from adapmen_ray.spaces.description import check_fit
+    from adapmen_ray.verdict.assessment import assess
 
     architecture = student.architecture
     task, expert = make_task(settings).for_student(architecture.action_space), None
@@ -84,10 +94,23 @@ def _score(
             findings.add(Finding("expert-test-failed", f"The student plays alone. {error}"))
     job = Job(Request.of(settings), task, expert)
     with scoring.workers_for(job) as workers:
-        observation_space, action_space = workers.ask(EvaluationWorker.spaces)
-        check_fit("student", architecture, architecture.part_of(observation_space), action_space)
+        check_student_fits(student, *workers.ask(EvaluationWorker.spaces))
         workers.brief(EvaluationWorker.expect_student, architecture)
-        return scoring.score_on_test(job, workers, findings, student, ExpertTest(job, folder, arguments.replay_expert))
+        trials = scoring.play_test(job, workers, findings, student, ExpertTest.of(job, folder, arguments.replay_expert))
+    scores = {"student": score(trials.student), "expert": score(trials.expert)}
+    return scores, assess(trials, settings, task.first_test_seed, _evidence_of(folder, settings, findings))
+
+
+def _evidence_of(folder: "RunFolder", settings: "RunSettings", findings: Findings) -> "Evidence":
+    """Return what the run's training has shown, as far as its files can still be read."""
+    from adapmen_ray.verdict.advice import Evidence
+
+    try:
+        summary, curve = folder.read_summary() or {}, folder.read_rows(folder.validation)
+    except AdapMenError:
+        summary, curve = {}, []
+    codes = findings.codes | {warning["code"] for warning in summary.get("warnings", ())}
+    return Evidence(codes, curve, bool(settings.most_queries), bool(summary.get("stopped_early")))
 
 
 def _with_expert_test_for(settings: "RunSettings", folder: "RunFolder", words: list[str]) -> "RunSettings":

@@ -35,6 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, CheckSettings)
 
     from adapmen_ray.cli import display, scoring
+    from adapmen_ray.envs.evaluation import score
     from adapmen_ray.experts import q_check
     from adapmen_ray.fleet.planning import make_job, service_for
 
@@ -42,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
     job = make_job(settings)
     with Findings(settings.checks, job.findings).collecting() as findings, scoring.workers_for(job) as workers:
-        metrics = scoring.score_on_test(job, workers, findings, None)["expert"]
+        metrics = score(scoring.play_test(job, workers, findings, None).expert)
         with display.progress_bar("Probing the Q", settings.probes) as update:
             probes = workers.probe_q(settings.probes, update)
     q_metrics, verdict = q_check.judge(probes)

@@ -1,21 +1,27 @@
-"""`adapmen export` writes a student as ONNX, or a recording as a Minari dataset."""
+"""`adapmen export` writes a student as ONNX or C, or a recording as a Minari dataset."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command
 from adapmen_ray.errors import AdapMenError
 
+logger = logging.getLogger(__name__)
+
 
 def add_to(commands: Any) -> None:
-    parser = add_command(commands, "export", "write a run's student as ONNX, with its normalisation inside", run)
+    parser = add_command(commands, "export", "write a run's student as ONNX or C, with its normalisation inside", run)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder, or an RLlib checkpoint")
     dataset = "DIR is a file from `expert record`: write it as a local Minari dataset, such as mine/cartpole-v0"
     parser.add_argument("--minari", metavar="ID", help=dataset)
-    parser.add_argument("--out", type=Path, metavar="FILE", help="the model (default: student.onnx in that folder)")
+    out = "FILE.onnx, or FILE.c for C99 with a header (default: student.onnx in that folder)"
+    parser.add_argument("--out", type=Path, metavar="FILE", help=out)
     mask = "add the input `action_mask`, which is true for each discrete action that is allowed"
     parser.add_argument("--action-mask", action="store_true", help=mask)
+    score = "add the output `unfamiliarity`, which is above 1 for an observation unlike those of training"
+    parser.add_argument("--unfamiliarity", action="store_true", help=score)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -36,9 +42,16 @@ def _export_student(arguments: argparse.Namespace) -> None:
 
     student = read_student(arguments.folder)
 
+    from adapmen_ray.runs.c_export import export_c
     from adapmen_ray.runs.export import export_onnx
 
     folder = arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
     path = arguments.out or folder / "student.onnx"
-    export_onnx(student, path, arguments.action_mask)
+    options = arguments.action_mask, arguments.unfamiliarity
+    if path.suffix.lower() in (".c", ".h"):
+        print("Student: {} and {}".format(*export_c(student, path, *options)))
+        return
+    export_onnx(student, path, *options)
+    if path.suffix.lower() != ".onnx":
+        logger.warning("%s is an ONNX file, whatever its name says. For C, let --out end in .c.", path)
     print(f"Student: {path}")

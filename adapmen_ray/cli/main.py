@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adapmen_ray import __version__, findings
-from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, report, resume, serve, train
+from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, replay, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of, full_traceback
@@ -25,7 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     add_traceback_switch(parser, default=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (train, resume, evaluate, report, export, serve, compare):
+    for command in (train, resume, evaluate, replay, report, export, serve, compare):
         command.add_to(commands)
     expert = commands.add_parser("expert", help="work with experts")
     expert_commands = expert.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with sigterm_as_interrupt(), findings.Findings().collecting():
             _expand_paths(arguments)
-            arguments.run(arguments)
+            return arguments.run(arguments) or 0
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
@@ -72,4 +72,3 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(full_traceback(error), file=sys.stderr)
         print("Error:", _ENDLESS_WORD.sub(r"\1[...]\2", account_of(error)), file=sys.stderr)
         return 1
-    return 0

@@ -22,6 +22,7 @@ _FIXED_KEYS = (
     "learner.soft_labels",
     *(f"student.{key}" for key in StudentSettings.model_fields),
 )
+_STOPPED = "has stopped, since validation showed its requirements met. To go on, give require.stop=false."
 
 
 def add_to(commands: Any) -> None:
@@ -32,7 +33,8 @@ def add_to(commands: Any) -> None:
     add_replay_switch(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    from adapmen_ray.cli import display
     from adapmen_ray.fleet.planning import make_job, service_for
     from adapmen_ray.fleet.repair import repaired
 
@@ -51,14 +53,19 @@ def run(arguments: argparse.Namespace) -> None:
     settings = job.settings if job else request.settings
     counts = {name: values[-1] for name, values in folder.read_columns(folder.metrics).items()}
     pacing = service_for(settings).pacing_for(settings)
-    if folder.summary.exists() and folder.student.exists() and counts and pacing.is_done(counts):
+    summary = folder.read_summary() or {}
+    has_stopped = summary.get("stopped_early") and not arguments.words
+    is_judged = request.stored and request.stored.require.limits == settings.require.limits
+    if summary and is_judged and folder.student.exists() and counts and (has_stopped or pacing.is_done(counts)):
         if not folder.report.exists() and os.access(folder.path, os.W_OK):
             from adapmen_ray.runs.report import write_report
 
             write_report([folder], folder.report)
-        print(folder.path, pacing.why_done(counts))
-        return
-    train_into(
+        print(folder.path, _STOPPED if has_stopped else pacing.why_done(counts))
+        if summary.get("verdict"):
+            display.print_verdict(summary, folder.path)
+        return display.exit_status(summary)
+    return train_into(
         job or make_job(request, resumed=folder), folder.path, resume=True, replay_expert=arguments.replay_expert
     )
 

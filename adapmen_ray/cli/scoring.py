@@ -7,7 +7,6 @@ from functools import partial
 from adapmen_ray.cli import display
 from adapmen_ray.cli.cluster import ray_for
 from adapmen_ray.core.messages import PolicySnapshot
-from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
 from adapmen_ray.fleet import actors
@@ -19,6 +18,7 @@ from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.verdict.requirements import Trials
 
 
 @contextlib.contextmanager
@@ -35,9 +35,9 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
         yield workers
 
 
-def score_on_test(
+def play_test(
     job: Job, workers: WorkerGroup, findings: Findings, model: StudentModel | None, stored: ExpertTest | None = None
-) -> dict[str, Scores]:
+) -> Trials:
     settings, checks = job.settings, RunChecks(job, workers, findings)
     findings.stop_if_asked()
     student = (
@@ -48,5 +48,4 @@ def score_on_test(
             workers.play, student, "test", settings.eval.episodes, update, model is None or settings.eval.expert
         )
         played = stored.play(play) if stored else play()
-    checks.after_test(played)
-    return {name: score(episodes) for name, episodes in played.items()}
+    return checks.after_test(played)

@@ -35,7 +35,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: a new one under runs/)")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     from adapmen_ray.cli import display
 
     settings = from_words(arguments.words, RunSettings)
@@ -49,10 +49,11 @@ def run(arguments: argparse.Namespace) -> None:
     first = arguments.words[0]
     out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
     check_vacant(out)
-    train_into(job, out)
+    return train_into(job, out)
 
 
-def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool = False) -> None:
+def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool = False) -> int:
+    """Train, test and print the results. Return the exit status."""
     from adapmen_ray.cli import display
 
     with contextlib.ExitStack() as running:
@@ -85,6 +86,7 @@ def train_into(job: "Job", out: Path, resume: bool = False, replay_expert: bool 
     _print_results(summary, out)
     display.print_findings(training.findings.found)
     training.findings.stop_if_asked()
+    return display.exit_status(summary)
 
 
 def _start_ray(running: contextlib.ExitStack) -> None:
@@ -102,7 +104,9 @@ def _start_ray(running: contextlib.ExitStack) -> None:
 
 def _train(training: "Training") -> dict[str, Any]:
     from adapmen_ray.cli import display
+    from adapmen_ray.fleet.time_left import TimeLeft
 
+    time_left = TimeLeft(training.settings)
     count, key = ("queries", "expert_queries") if training.settings.chooses_queries else ("labels", "labels")
     with display.progress_bar("Training", training.settings.steps, training.steps_used) as update:
         while not training.done:
@@ -111,6 +115,7 @@ def _train(training: "Training") -> dict[str, Any]:
                 training.steps_used,
                 f"return {display.number(points[-1]['return'] if points else None, '.0f')}  δ {metrics['delta']:.2f}  "
                 f"p {display.number(metrics['p'], '.3g')}  {count} {metrics[key]:,}",
+                time_left.after_round(metrics, training.steps_used),
             )
     with display.progress_bar("Testing", training.settings.eval.episodes) as update:
         return training.test(update)
@@ -120,8 +125,9 @@ def _print_results(summary: dict[str, Any], out: Path) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.runs import tables
 
-    display.print_table(["Training", ""], tables.total_rows([summary]))
+    display.print_verdict(summary, out)
     display.print_scores({name: summary[name] for name in ("student", "expert")})
+    display.print_table(["Training", ""], tables.total_rows([summary]))
     print(f"Report: {out / 'report.html'}")
 
 

@@ -15,14 +15,14 @@ from ray import tune
 
 from adapmen_ray.comparison.plan import Trial, resumed_job, set_aside
 from adapmen_ray.comparison.resources import bundles_for
-from adapmen_ray.envs.evaluation import Scores
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.errors import account_of, full_traceback
 from adapmen_ray.fleet.training import Training
 
 # Tune reads these only from the environment.
 _TUNE_OPTIONS = {"TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1", "RAY_CHDIR_TO_TRIAL_DIR": "0"}
-# Tune reuses a process for many trials, and an expert scores the same in each.
-_expert_scores: dict[str, Scores] = {}
+# Tune reuses a process for many trials, and an expert plays the same test in each.
+_experts_episodes: dict[str, list[Episode]] = {}
 
 
 class _Progress(tune.Callback):
@@ -68,8 +68,8 @@ def _run_trial(config: dict[str, Any], trials: list[Trial]) -> dict[str, Any]:
         with contextlib.closing(Training(resumed or trial.job, trial.folder.path, resume=bool(resumed))) as training:
             while not training.done:
                 training.run_round()
-            summary = training.finish(expert_scores=_expert_scores.get(trial.expert_test))
-            _expert_scores[trial.expert_test] = summary["expert"]
+            training.finish(experts_episodes=_experts_episodes.get(trial.expert_test))
+            _experts_episodes[trial.expert_test] = training.played["expert"]
     except Exception as error:
         return {"failure": f"{trial.arm}: {account_of(error)}", "traceback": full_traceback(error)}
     return {"failure": ""}

@@ -17,17 +17,19 @@ from adapmen_ray.runs import plots
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.report import image_url, write_page
 from adapmen_ray.runs.tables import successes_differ, with_milliseconds
+from adapmen_ray.verdict.wording import without_rounding_to_ends
 
 _RESAMPLES = 10_000
 # Programs read table.csv by position, so these come first in it, and newer columns follow.
 _FIRST_IN_CSV: tuple[str, ...] = ("return", "success", "cost", "labels", "expert_queries", "takeovers")
 _FIRST_IN_CSV += ("training_off_road", "wall_seconds")
 _LAST_IN_CSV = ("success_once",)
+_SHARE = ".2f"
 # The title, the key in a run's summary or its student's scores, and the format.
 _COLUMNS = (
     ("Return", "return", ",.0f"),
-    ("Success", "success", ".2f"),
-    ("Success on any step", "success_once", ".2f"),
+    ("Success", "success", _SHARE),
+    ("Success on any step", "success_once", _SHARE),
     ("Cost", "cost", ",.1f"),
     ("Labels", "labels", ",.0f"),
     ("Queries", "expert_queries", ",.0f"),
@@ -146,6 +148,8 @@ def _estimate(runs: list[dict[str, Any]], key: str) -> Estimate | None:
 def _cell(estimate: Estimate | None, style: str) -> str:
     if estimate is None:
         return "-"
+    if style == _SHARE:
+        style = f".{without_rounding_to_ends(float(estimate.mean), 2)}f"
     mean, low, high = (format(value, style) for value in estimate)
     return mean if low == high else f"{mean} [{low}, {high}]"
 

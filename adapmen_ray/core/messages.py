@@ -19,6 +19,7 @@ SHORTFALLS = "shortfalls"
 TIMED_PARTS = ("environment", "student", "expert", "gate")  # The keys of a batch's seconds.
 ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
 DERIVED_LABELS, CUT_EPISODES = "derived_labels", "cut_episodes"  # In the metrics and the summary.
+TRAINING_COST = "training_cost"  # Likewise. It is the sum of `cost` in the `info` of every training step.
 
 
 class Step(NamedTuple):
@@ -97,6 +98,8 @@ class Episode:
     idle_queries: int = 0  # In evaluation, those about other copies, of an expert that must see them all.
     success_once: bool | None = None  # It reported a success on some step. `success` is that of the last.
     completed_at: int | None = None  # In training that may cut episodes, the step at which it completed its task.
+    info_sums: dict[str, float | None] | None = None  # In evaluation, the sum of each number in `info`.
+    info_values: dict[str, str | float | None] | None = None  # In evaluation, the last value of each key of `info`.
 
 
 @dataclass(frozen=True)

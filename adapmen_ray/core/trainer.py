@@ -180,6 +180,13 @@ class Trainer:
             actions = self.student.scaled(self.head.embed(*self.labels.take(rows, "targets")))
             phases.search(self.networks.values(), self._vectors_in(rows), actions.cpu().numpy(), self.labels.added)
 
+    def sample_inputs(self) -> Rows:
+        """Return the observations of evenly spaced labels, in the buffer's order."""
+        rows = self._spread_rows(2 * self.error_sample)
+        return {
+            name: self.labels.take(rows, _in_buffer(name, INPUTS))[0].cpu().numpy() for name in self._layout.columns
+        }
+
     def _spread_rows(self, most: int) -> "torch.Tensor":
         import torch
 

@@ -163,6 +163,8 @@ class SerialBatch(EnvBatch):
 class NativeBatch(EnvBatch):
     """This steps a vector environment that spends the step after an ending on the reset, and ignores that action."""
 
+    info: dict[str, Any]  # Of the last step or reset.
+
     def __init__(
         self, vector: Any, layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None = None
     ) -> None:
@@ -185,9 +187,9 @@ class NativeBatch(EnvBatch):
     def restart(self) -> None:
         super().restart()
         self._tracker = VectorTracker(self.count)
-        observations, info = self._vector.reset(**self._starts(int(self.episodes[0])))
+        observations, self.info = self._vector.reset(**self._starts(int(self.episodes[0])))
         self._show(_own(observations))
-        self._read_masks(info)
+        self._read_masks(self.info)
         self._announce(self.live)
 
     def step(self, actions: np.ndarray) -> Outcome:
@@ -214,6 +216,7 @@ class NativeBatch(EnvBatch):
         return worth_it
 
     def _track(self, before: Inputs, rewards: np.ndarray, info: dict[str, Any]) -> None:
+        self.info = info
         self._tracker.add(rewards, info, self.live)
         self.step_counts.add_batch(info, self.live)
         self.elapsed = self.elapsed + self.live

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import Episode, Sums
+from adapmen_ray.core.messages import TRAINING_COST, Episode, Sums
 from adapmen_ray.envs.stepping import number_in
 from adapmen_ray.errors import AdapMenError
 
@@ -79,24 +79,26 @@ def _record(
 
 
 class StepCounts:
-    """StepCounts adds up what plug-ins count on each step, also in episodes that never finish."""
+    """StepCounts adds up the cost and what plug-ins count on each step, also in episodes that never finish."""
 
     def __init__(self) -> None:
-        self._names, self._sums = registry.step_counts(), dict[str, float]()
+        self._names = {"cost": TRAINING_COST} | {key: key for key in registry.step_counts()}  # By their key in `info`.
+        self._sums: Sums = {}
 
     def add(self, info: Mapping[str, Any]) -> None:
-        for name in self._names:
-            if name in info and (count := _finite_number(info[name])) is not None:
+        for key, name in self._names.items():
+            if key in info and (count := _finite_number(info[key])) is not None:
                 self.count(name, count)
 
     def count(self, name: str, amount: float) -> None:
         self._sums[name] = self._sums.get(name, 0) + amount
 
     def add_batch(self, info: Mapping[str, Any], live: np.ndarray) -> None:
-        for name in self._names:
-            if getattr(info.get(name), "shape", None) == live.shape:
-                for count in info[name][live & info.get(f"_{name}", True)]:
-                    self.add({name: count})
+        for key, name in self._names.items():
+            if getattr(info.get(key), "shape", None) == live.shape:
+                with contextlib.suppress(TypeError, ValueError):
+                    counts = np.asarray(info[key], float)
+                    self.count(name, float(counts[live & info.get(f"_{key}", True) & np.isfinite(counts)].sum()))
 
     def take(self) -> Sums:
         """Return the counts gathered since the last call, and reset them."""

@@ -75,7 +75,7 @@ class GymnasiumSimulator(Simulator):
         observations, info = self._wrapped.reset(seed=seed)
         self._endings_in_a_row[:] = 0
         self._rewind_clocks()
-        return self._observations(observations), self._with_masks({}, info)
+        return self._observations(observations), self._with_masks(self._other_info(info), info)
 
     @cached_property
     def _masks(self) -> BatchMasks:
@@ -99,6 +99,8 @@ class GymnasiumSimulator(Simulator):
             starts, reset_info = self._wrapped.reset(options=options)
             observations = self._observations(starts)
         elif ended.any() and self._mode == AutoresetMode.SAME_STEP:
+            if info.get("final_info") is not None:  # The rest of `info` is then about the next episode's start.
+                known |= {f"_{key}": known[f"_{key}"] & ~ended for key in self._other_info(info) if f"_{key}" in known}
             for key, values in self._known_info(info.get("final_info")).items():
                 known[key] = np.where(ended, values, known.get(key, np.zeros_like(values)))
             if (final := final_observations_in(info)) is not None:

@@ -5,7 +5,7 @@ This module has what all of them share. Each interface has a module of its own.
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from gymnasium import Wrapper, spaces
 
 from adapmen_ray import findings
 from adapmen_ray.envs.episodes import info_keys
+from adapmen_ray.envs.info_records import entries_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
 from adapmen_ray.spaces.text import is_text
@@ -79,6 +80,16 @@ class Simulator:
         self.source, self.num_envs = source, int(source.num_envs)
         self._device: Any = None  # Where the simulator keeps its tensors, if it gives any.
         self._reported: set[str] = set()
+        self._reads_whole_info = False
+
+    @contextlib.contextmanager
+    def reading_whole_info(self) -> Iterator[None]:
+        """Pass on every key of `info` that has a value for each copy. In training that would be a waste of copies."""
+        self._reads_whole_info = True
+        try:
+            yield
+        finally:
+            self._reads_whole_info = False
 
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
         raise NotImplementedError
@@ -144,12 +155,24 @@ class Simulator:
 
     def _known_info(self, info: Any) -> dict[str, np.ndarray]:
         """Return the values that we read from `info`, and which copies gave each. Anything but numbers is ignored."""
-        known = {}
+        known = self._other_info(info)
         for key in info_keys():
             with contextlib.suppress(KeyError, TypeError, ValueError):
                 known[key] = self._per_copy(key, info[key], np.float64)
                 known[f"_{key}"] = np.broadcast_to(own_array(info.get(f"_{key}", True), bool), self.num_envs)
         return known
+
+    def _other_info(self, info: Any) -> dict[str, np.ndarray]:
+        """Return the rest of `info` in the same form, but only within `reading_whole_info`."""
+        whole: dict[str, np.ndarray] = {}
+        for key, value, mask in entries_of(info) if self._reads_whole_info and isinstance(info, Mapping) else ():
+            if key.startswith("final_") or key in info_keys():
+                continue
+            with contextlib.suppress(AdapMenError, TypeError, ValueError, RuntimeError):
+                values, given = self._per_copy(key, value, None), np.broadcast_to(own_array(mask, bool), self.num_envs)
+                has_text = any(isinstance(each, str) for each in values[given][:1])
+                whole |= {key: values.astype(object if has_text else np.float64), f"_{key}": given}
+        return whole
 
 
 def final_observations_in(info: Any) -> Any:

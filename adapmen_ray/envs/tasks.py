@@ -39,6 +39,7 @@ class Task:
     needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
     is_trusted: ClassVar[bool] = False  # It is a simulation that keeps to its seeds, ends, and clips its actions.
     held_out_episodes: ClassVar[int] = 100_000
+    first_test_seed: ClassVar[int] = _FIRST_SEED["test"]  # Users name a test episode by this plus its number.
     _keeps_simulators: ClassVar[bool] = False
 
     @classmethod

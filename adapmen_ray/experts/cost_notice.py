@@ -38,12 +38,12 @@ class CostNotice:
         if training + test < LONG_WAIT_SECONDS:
             return None
         text = (
-            f"The expert takes {query_seconds * 1000:,.1f} ms a query, so up to {queries:,} take {_duration(training)}."
+            f"The expert takes {query_seconds * 1000:,.1f} ms a query, so up to {queries:,} take {duration(training)}."
         )
         if not settings.query_budget:
             text += " query_budget= asks less."
         if test_episodes:
-            text += f" Its {test_episodes} test episodes take {_duration(test)} more if each has {length:,} steps."
+            text += f" Its {test_episodes} test episodes take {duration(test)} more if each has {length:,} steps."
             text += " eval.expert=false leaves them out."
         return text
 
@@ -62,7 +62,7 @@ def notice_of_test_calls(settings: Settings, episode_steps: int | None, stored_e
     )
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:,.1f} hours"

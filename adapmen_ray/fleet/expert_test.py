@@ -34,21 +34,29 @@ Played = dict[str, list[Episode]]
 class ExpertTest:
     """This holds the episodes that can be reused, and counts all the queries that tests and clips have taken."""
 
-    def __init__(self, job: Job, folder: RunFolder | None, replay: bool = False) -> None:
+    def __init__(self, job: Job, file: Path | None, most_reused: int) -> None:
         """Take the fingerprint now, since the user may edit their files while the run trains."""
-        self._folder, self._fingerprint = folder, fingerprint_of(job) if folder and job.settings.eval.expert else None
-        self._stored_fingerprint, self._stored, self.queries = _read(folder) if folder else (None, [], 0)
+        self._file, self._fingerprint = file, fingerprint_of(job) if file and job.settings.eval.expert else None
+        self._stored_fingerprint, self._stored, self.queries = _read(file) if file else (None, [], 0)
         is_current = self._fingerprint is not None and self._fingerprint == self._stored_fingerprint
-        self.reusable = self._stored[: job.settings.eval.episodes] if is_current and not replay else []
+        self.reusable = self._stored[:most_reused] if is_current else []
 
-    def play(self, play: Callable[[int], Played]) -> Played:
-        """Complete the test. `play` is told how many of the expert's first episodes it may leave out."""
-        if self.reusable:
+    @classmethod
+    def of(cls, job: Job, folder: RunFolder | None, replay: bool = False) -> "ExpertTest":
+        test = cls(job, folder.expert_test if folder else None, 0 if replay else job.settings.eval.episodes)
+        if folder and not folder.expert_test.exists():
+            with contextlib.suppress(AdapMenError, TypeError, ValueError):
+                test.queries = int((folder.read_summary() or {}).get("expert_test_queries", 0))
+        if test.reusable:
             logger.info(
                 "The expert's stored test episodes (%d) are reused, since its files and settings and the environment's "
                 "are unchanged. --replay-expert plays them again.",
-                len(self.reusable),
+                len(test.reusable),
             )
+        return test
+
+    def play(self, play: Callable[[int], Played]) -> Played:
+        """Complete the episodes. `play` is told how many of the expert's first ones it may leave out."""
         played = play(len(self.reusable))
         self.queries += sum(episode.length + episode.idle_queries for episode in played["expert"])
         if not played["expert"]:
@@ -61,22 +69,22 @@ class ExpertTest:
         return played | {"expert": self.reusable}
 
     def save(self) -> None:
-        if self._folder and os.access(self._folder.path, os.W_OK):  # `evaluate` may be given a read-only run.
+        if self._file and os.access(self._file.parent, os.W_OK):  # `evaluate` may be given a read-only run.
             episodes = [vars(episode) for episode in self._stored]
             record = {"queries": self.queries, "fingerprint": self._stored_fingerprint, "episodes": episodes}
-            write_json(self._folder.expert_test, header_of(*_FORMAT) | record)
+            write_json(self._file, header_of(*_FORMAT) | record)
 
 
-def _read(folder: RunFolder) -> tuple[str | None, list[Episode], int]:
+def _read(file: Path) -> tuple[str | None, list[Episode], int]:
     try:
-        if not folder.expert_test.exists():
-            return None, [], int((folder.read_summary() or {}).get("expert_test_queries", 0))
-        check_format(folder.expert_test, record := read_json(folder.expert_test), *_FORMAT)
+        if not file.exists():
+            return None, [], 0
+        check_format(file, record := read_json(file), *_FORMAT)
         return record["fingerprint"], [Episode(**each) for each in record["episodes"]], int(record["queries"])
     except NewerFormatError:
         raise
     except (AdapMenError, AttributeError, KeyError, TypeError, ValueError):
-        logger.warning("The record of the expert's test in %s is damaged, so that test is played again.", folder.path)
+        logger.warning("The record of the expert's test in %s is damaged, so that test is played again.", file)
         return None, [], 0
 
 

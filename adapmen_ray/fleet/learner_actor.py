@@ -32,6 +32,7 @@ from adapmen_ray.runs.checkpoints import LearnerStore
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LOST_LABELS, note_on
 from adapmen_ray.settings.schema import Settings
+from adapmen_ray.students.familiar import Familiar
 from adapmen_ray.students.graph import Weights
 
 CHECKPOINT_SECONDS = 15
@@ -48,6 +49,7 @@ class RoundResult:
     gap_counts: np.ndarray
     snapshot: ObjectHandle[PolicySnapshot]
     has_checkpoint: bool  # One was taken, and waits for `write_checkpoint`.
+    familiar: Familiar | None = None  # With a checkpoint, since the student is saved then too.
 
 
 class LearnerActor:
@@ -59,6 +61,7 @@ class LearnerActor:
         self._checkpoint: Rows | None = None
         self._next_checkpoint = -math.inf
         self._store: Actor[LearnerStore] | None = None
+        self._familiar: tuple[int, Familiar | None] = 0, None  # With the count of labels that it is for.
         self._device = choose_device(settings.learner.device, self._on_ray)
 
     def build(self, recipe: Recipe, pacing: Pacing, first_weights: Weights | None) -> DeviceNotes:
@@ -141,6 +144,7 @@ class LearnerActor:
             gap_counts=self._learner.gap_counts,
             snapshot=snapshot,
             has_checkpoint=has_checkpoint,
+            familiar=self.familiar() if has_checkpoint else None,
         )
 
     def _write_labels(self, batches: list[SampleBatch], labels: Rows) -> None:
@@ -172,6 +176,16 @@ class LearnerActor:
     def snapshot(self) -> ObjectHandle[PolicySnapshot]:
         return ObjectHandle(self._learner.snapshot(), self._on_ray)
 
+    def familiar(self) -> Familiar | None:
+        """Describe the observations among the labels. That is done again only once there are new ones."""
+        trainer = self._learner.trainer
+        if self._familiar[0] != trainer.labels.added and len(trainer.labels):
+            self._familiar = (
+                trainer.labels.added,
+                Familiar.fitted_to(trainer.sample_inputs(), trainer.architecture.input_layout),
+            )
+        return self._familiar[1]
+
     def counts(self) -> dict[str, int]:
         return dict(self._learner.counts)
 
@@ -186,6 +200,7 @@ class LearnerActor:
 
     def restore(self, state: Rows) -> None:
         self._learner.restore(state)
+        self._familiar = 0, None
 
     def close(self) -> None:
         """Do nothing, since nothing is left open between rounds."""

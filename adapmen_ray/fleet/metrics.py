@@ -7,7 +7,7 @@ from typing import Any
 
 from adapmen_ray import registry
 from adapmen_ray.core.expert import FAILED_QUERIES, MASKED_ANSWERS
-from adapmen_ray.core.messages import CUT_EPISODES, DERIVED_LABELS, Episode, add_up
+from adapmen_ray.core.messages import CUT_EPISODES, DERIVED_LABELS, TRAINING_COST, Episode, add_up
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
 from adapmen_ray.fleet.workers.runner import IDLE_STEPS
@@ -69,6 +69,7 @@ class RunMetrics:
         totals[FAILED_QUERIES] = latest.get(FAILED_QUERIES) or 0
         totals[DERIVED_LABELS] = latest.get(DERIVED_LABELS) or 0
         totals[CUT_EPISODES] = latest.get(CUT_EPISODES) or 0
+        totals[TRAINING_COST] = latest.get(TRAINING_COST)
         if latest.get(MASKED_ANSWERS):
             totals[MASKED_ANSWERS] = latest[MASKED_ANSWERS]
         measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}

@@ -11,6 +11,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.recording import RecordingService, read_recording
+from adapmen_ray.fleet.requirement_checks import check_requirements
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import Request, plan_settings
@@ -80,6 +81,7 @@ def _make_job(
     request = plan_settings(replace(request, settings=settings), task.needs_every_answer, network)
     method = method_for(request.settings)
     job = service_for(settings).plan(request, task, expert)
+    check_requirements(job)
     has_begun = resumed and LabelLog(resumed.labels).rounds()  # The recording is then in its labels.
     if settings.data and not (job.recording or has_begun):
         with found.collecting(lasting=True):

@@ -1,6 +1,7 @@
 """The driver has the actors make their checks, and judges what no single actor can."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from adapmen_ray import registry
@@ -12,6 +13,7 @@ from adapmen_ray.findings import Findings
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.verdict.requirements import Trials
 
 
 class RunChecks:
@@ -35,15 +37,18 @@ class RunChecks:
         self._check_endings(any(point["length"] == settings.eval.max_steps for point in points[-1:]))
         self._settle_clipping()
 
-    def after_test(self, played: dict[str, list[Episode]]) -> None:
+    def after_test(self, played: dict[str, list[Episode]]) -> Trials:
+        """Check the test episodes, and return them with what that has shown about how to compare them."""
+        trials = Trials(played["student"], played["expert"])
         if not self._is_on:
-            return
+            return trials
         traces = self._workers.ask_all(EvaluationWorker.conclude_checks)
         repeats = self._probed.repeats
         if repeats and self._probed.is_simulation and any(played.values()):
             repeats = self._workers.ask(EvaluationWorker.repeats_its_steps)
         if repeats and not all(trace.starts_repeat for trace in traces):
             report_ignored_seed("reset")
+            repeats = False
         are_identical = episode_checks.check_variety(played, traces)
         max_steps = self._settings.eval.max_steps
         self._check_endings(any(each and all(one.length == max_steps for one in each) for each in played.values()))
@@ -57,6 +62,7 @@ class RunChecks:
             episode_checks.check_expert(
                 expert, lambda indices: self._workers.ask(EvaluationWorker.play_untrained, indices, limit)
             )
+        return replace(trials, are_paired=repeats, are_identical=are_identical)
 
     def _check_endings(self, are_all_cut: bool) -> None:
         if not self._has_limit:

@@ -16,7 +16,9 @@ from adapmen_ray.experts.cost_notice import notice_of_test_calls
 from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
-from adapmen_ray.fleet.expert_test import ExpertTest
+from adapmen_ray.fleet.early_stop import EarlyStop
+from adapmen_ray.fleet.expert_test import ExpertTest, Played
+from adapmen_ray.fleet.final_test import FinalTest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalPlace
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
@@ -35,6 +37,7 @@ from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
+from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.trackers import Tracker
@@ -42,7 +45,10 @@ from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
 from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.students.familiar import Familiar
 from adapmen_ray.students.graph import Weights
+from adapmen_ray.verdict.advice import Evidence
+from adapmen_ray.verdict.assessment import assess
 
 logger = logging.getLogger(__name__)
 
@@ -71,13 +77,14 @@ class Training:
         self._writer = writer = RunWriter(out, resume) if out else None
         self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
         self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
-        self._has_begun = self._last_round_failed = False
+        self._has_begun = self._last_round_failed = self.stopped_early = False
+        self._familiar: Familiar | None = None  # As the learner last fitted it.
         self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
         try:
             self.keep_findings(read_warnings(writer.folder) if writer else ())
             self._start_actors(place(job.settings, needs or ActorNeeds()))
-            self._expert_test = ExpertTest(job, writer.folder if writer else None, replay_expert)
             self._settle_recipe()
+            self._prepare_tests(writer.folder if writer else None, replay_expert)
             self._checks = RunChecks(job, self._workers, self.findings)
             self.findings.stop_if_asked()
             self.ledger = self._open_ledger()
@@ -142,15 +149,22 @@ class Training:
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
         for notice in self.recipe.notices:
             logger.info("%s", notice)
-        if job.expert and (
-            text := notice_of_test_calls(self.settings, survey.time_limit, len(self._expert_test.reusable))
-        ):
-            logger.warning("%s", text)
         if earlier := self._job.first_student:
             seen = self.architecture.observation_space, self.architecture.action_space
             check_fit("student.init", earlier.architecture, *seen)
         self._workers.brief(RolloutWorker.follow_recipe, self.recipe)
         self.validation.expect_student(self.architecture)
+
+    def _prepare_tests(self, folder: RunFolder | None, replay_expert: bool) -> None:
+        """Find the expert's stored episodes, and tell the user what the missing ones may cost."""
+        job, limit, max_steps = self._job, self._survey.time_limit, self.settings.eval.max_steps
+        stored = ExpertTest.of(job, folder, replay_expert)
+        self._final_test = FinalTest(job, self._workers, stored, self.findings)
+        self._early_stop = EarlyStop(job, self._workers, folder) if self.settings.require.stop else None
+        if job.expert and (text := notice_of_test_calls(self.settings, limit, len(stored.reusable))):
+            logger.warning("%s", text)
+        if self._early_stop and (text := self._early_stop.notice_of_cost(min(limit or max_steps, max_steps))):
+            logger.warning("%s", text)
 
     def _open_ledger(self) -> QueryLedger | None:
         if not self.settings.most_queries:
@@ -216,11 +230,11 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return self.pacing.is_done(self.metrics) and not self._schedule.awaits_answers
+        return self.stopped_early or (self.pacing.is_done(self.metrics) and not self._schedule.awaits_answers)
 
     @property
     def steps_used(self) -> int:
-        return self.settings.steps if self.done else self.pacing.steps_used(self.metrics)
+        return self.settings.steps if self.done and not self.stopped_early else self.pacing.steps_used(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
         self.findings.stop_if_asked()
@@ -230,8 +244,10 @@ class Training:
             if self._learner.could_move_to_gpu():
                 self._move_learner()
             self._warm_start()
+            if self._early_stop and not self.stopped_early:
+                self._stop_if_good_enough(self._early_stop)
             # A learner that restarts may find the round on disk.
-            if self.metrics["round"] < wanted and (result := self._schedule.next_round()):
+            if self.metrics["round"] < wanted and not self.stopped_early and (result := self._schedule.next_round()):
                 self._record(result)
 
         if self._last_round_failed:  # A script has caught the error, and goes on.
@@ -248,6 +264,29 @@ class Training:
             raise
         self._last_round_failed = False
         return self.metrics
+
+    def _stop_if_good_enough(self, early_stop: EarlyStop) -> None:
+        metrics, budget = self.metrics, self.settings.most_queries
+        spent = metrics["expert_queries"] / budget if budget else self.pacing.progress(metrics)
+        if not early_stop.is_due(spent):
+            return
+        episodes = early_stop.look(self._schedule.snapshot, spent)
+        self._final_test.add_queries(self._workers.take_test_queries())
+        if episodes is None:
+            return
+        validated = self._schedule.snapshot.open().weights
+        for result in self._schedule.wind_up():
+            self._record(result, validates=False)
+        if (
+            self.metrics is not metrics
+        ):  # The answers that were on their way are kept, and so is the student that passed.
+            self.set_weights(validated)
+        self.stopped_early = True
+        self.validation.end_with(self.metrics, episodes)
+        logger.info(
+            "Training stops after %s queries, since %d validation episodes show the requirements met.",
+            *(f"{self.metrics['expert_queries']:,}", len(episodes)),
+        )
 
     def keep_answers(self) -> None:
         """Store what the actors have paid for, when a run is cut off. Whatever cut it off matters more than this."""
@@ -272,15 +311,20 @@ class Training:
             self._tracker.add_points(self.validation.points)
         self._service.show_progress(self.metrics, self.validation.points)
         if result.has_checkpoint:
+            self._familiar = result.familiar
             self._save_curves_and(result.snapshot)
             self._learner.start_writing_checkpoint()
 
     def student(self) -> StudentModel:
+        self._despite_faults(self._fit_familiar)
         return self._despite_faults(lambda: self._model_of(self._schedule.snapshot))
+
+    def _fit_familiar(self) -> None:
+        self._familiar = self._learner.actor.call(LearnerActor.familiar).result()
 
     def _model_of(self, handle: ObjectHandle[PolicySnapshot]) -> StudentModel:
         snapshot = handle.open()
-        return StudentModel(self.architecture, snapshot.graph, snapshot.weights)
+        return StudentModel(self.architecture, snapshot.graph, snapshot.weights, self._familiar)
 
     def set_weights(self, weights: Weights) -> None:
         """Change the student. A run folder gets a checkpoint at once, since its labels no longer lead to this one."""
@@ -301,44 +345,43 @@ class Training:
     def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
         return self._despite_faults(lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes))
 
-    def finish(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
-        """Test the student, and the expert unless it has scores, complete the run folder, and return the summary."""
-        summary = self.test(progress, expert_scores)
+    def finish(self, progress: Progress | None = None, experts_episodes: list[Episode] | None = None) -> dict[str, Any]:
+        """Test the student, and the expert unless it has episodes, complete the run folder, and return the summary."""
+        summary = self.test(progress, experts_episodes)
         self.save_clip(summary)
         self.save_report()
         self.findings.stop_if_asked()
         return summary
 
-    def test(self, progress: Progress | None = None, expert_scores: Scores | None = None) -> dict[str, Any]:
+    def test(self, progress: Progress | None = None, experts_episodes: list[Episode] | None = None) -> dict[str, Any]:
         self._service.finish()
         with self.findings.collecting(lasting=True):
             self._despite_faults(self._store_last_rounds)
         with self.findings.collecting():
-            return self._test(progress, expert_scores)
+            return self._test(progress, experts_episodes)
 
-    def _test(self, progress: Progress | None, expert_scores: Scores | None) -> dict[str, Any]:
+    def _test(self, progress: Progress | None, experts_episodes: list[Episode] | None) -> dict[str, Any]:
         about: dict[str, Any] = {key: getattr(self.recipe.gate, key) for key in ("gate", "gate_name", "gate_class")}
         about |= {"device": self.device, "training_seconds": self.history.wall_seconds}
+        about["stopped_early"] = self.stopped_early
         if self._writer:
             self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
-        episodes, with_expert = self.settings.eval.episodes, self.settings.eval.expert and expert_scores is None
-        counted = self._expert_test.queries
-        played = self._expert_test.play(partial(self._play_test, episodes, progress, with_expert))
-        # The actors also know of a test that failed, and of earlier evaluations.
-        self._expert_test.queries = max(self._expert_test.queries, counted + self._workers.take_test_queries())
-        self._expert_test.save()
-        scores = {"student": score(played["student"]), "expert": expert_scores or score(played["expert"])}
+        self.played = played = self._final_test.play(partial(self._play_test, progress), experts_episodes)
         self.validation.wait()
-        self._checks.after_test(played)
+        trials, first_seed = self._checks.after_test(played), self._job.task.first_test_seed
+        scores = {name: score(episodes) for name, episodes in played.items()}
         summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
-        summary["expert_test_queries"] = self._expert_test.queries
+        summary["expert_test_queries"] = self._final_test.queries
         if self.ledger:
             summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
+        evidence = Evidence(self.findings.codes, self.validation.points, bool(self.ledger), self.stopped_early)
+        summary |= assess(trials, self.settings, first_seed, evidence)
         if self._tracker:
             self._tracker.add_points(self.validation.points)
             self._tracker.add_summary(summary)
         if self._writer:
             self._writer.save_curves(self.validation.points)
+            self._writer.save_test_episodes(played, first_seed)
         self._save_summary(summary)
         return summary
 
@@ -348,31 +391,17 @@ class Training:
             self._save_findings()
             self._writer.save_summary(summary)
 
-    def _play_test(
-        self, episodes: int, progress: Progress | None, with_expert: bool, expert_has: int
-    ) -> dict[str, list[Episode]]:
-        def play(with_expert: bool) -> dict[str, list[Episode]]:
-            return self._despite_faults(
-                lambda: self._workers.play(self._schedule.snapshot, "test", episodes, progress, with_expert, expert_has)
-            )
-
-        try:
-            return play(with_expert)
-        except AdapMenError as error:
-            if not (with_expert and self._job.expert):
-                raise
-            played = play(with_expert=False)  # If this fails too, the fault was not the expert's.
-            message = f"The expert has no test scores, because its test failed. {error}"
-            self.findings.add(Finding("expert-test-failed", message))
-            return played
+    def _play_test(self, progress: Progress | None, with_expert: bool, expert_has: int) -> Played:
+        arguments = self.settings.eval.episodes, progress, with_expert, expert_has
+        return self._despite_faults(lambda: self._workers.play(self._schedule.snapshot, "test", *arguments))
 
     def save_clip(self, summary: dict[str, Any]) -> None:
         """Save the clip after `test`, and add its queries to the summary."""
         if self._writer:
             with self.findings.collecting():
                 clip, queries = self._clip.result()
-            summary["expert_test_queries"] = self._expert_test.queries = self._expert_test.queries + queries
-            self._expert_test.save()
+            self._final_test.add_queries(queries)
+            summary["expert_test_queries"] = self._final_test.queries
             self._save_summary(summary)
             self._writer.save_clip(clip)
 
@@ -422,6 +451,7 @@ class Training:
 
     def _save_everything(self) -> None:
         if self._writer:
+            self._fit_familiar()
             self._save_curves_and(self._schedule.snapshot)
             self._learner.checkpoint_now()
             if self.ledger:
@@ -446,7 +476,7 @@ class Training:
             actors.stop(self._actors)
             self._actors = []
             if self._tracker:
-                self._tracker.close(is_finished=self.pacing.is_done(self.metrics))
+                self._tracker.close(is_finished=self.stopped_early or self.pacing.is_done(self.metrics))
             if self._journal:
                 self._journal.remove_if_empty()
             if self._writer:

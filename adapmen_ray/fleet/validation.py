@@ -11,6 +11,7 @@ from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
+from adapmen_ray.fleet.requirement_checks import tell_of_unmeasured
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.students.architecture import Architecture
@@ -18,6 +19,10 @@ from adapmen_ray.students.architecture import Architecture
 logger = logging.getLogger(__name__)
 
 Played = Future[dict[str, list[Episode]]]
+
+
+def _place_of(metrics: dict[str, Any]) -> dict[str, Any]:
+    return {name: metrics.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes")}
 
 
 class Validation:
@@ -49,10 +54,15 @@ class Validation:
     ) -> None:
         points = self._job.settings.eval.points
         if max(self._points_due(after), points * is_last) > self._points_due(before):
-            self._running[self._play(student)] = {
-                name: after.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes")
-            }
+            self._running[self._play(student)] = _place_of(after)
         self._collect(finished(self._running, timeout=0))
+
+    def end_with(self, metrics: dict[str, Any], episodes: list[Episode]) -> None:
+        """Make these episodes, of the student after that round, the curve's last point."""
+        self.wait()
+        if self._job.settings.eval.points:
+            self.points = [point for point in self.points if point["round"] < metrics["round"]]
+            self.points.append(_place_of(metrics) | score(episodes))
 
     def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
         episodes = range(self._job.settings.eval.point_episodes)
@@ -84,7 +94,9 @@ class Validation:
         for played in done:
             place = self._running.pop(played)
             try:
-                self.points.append(place | score(played.result()["student"]))
+                self.points.append(place | score(episodes := played.result()["student"]))
+                if len(self.points) == 1:
+                    tell_of_unmeasured(self._job.settings.require.limits, episodes)
             except ObjectLostError:
                 pass
             except ActorLostError as loss:

@@ -224,7 +224,7 @@ class WorkerGroup:
     ) -> list[R]:
         """Make the request for blocks of episode numbers. The results come back in the episodes' order."""
         size = min(max(1, math.ceil(episodes / (25 * len(self.actors)))), _LARGEST_BLOCK)
-        size = max(size, self.episodes_at_once)
+        size = math.ceil(size / self.episodes_at_once) * self.episodes_at_once  # So a number always means one episode.
         blocks = [range(start, min(start + size, episodes)) for start in range(0, episodes, size)]
         return self._map(request, blocks, progress and (lambda count: progress(min(count * size, episodes))))
 

@@ -92,7 +92,7 @@ class AdapMen(Algorithm):
         metrics = training.run_round()
         self._needs_finishing = self._is_trial and training.folder is not None
         # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
-        done = training.done and "steps" in self.config.adapmen
+        done = training.stopped_early or (training.done and "steps" in self.config.adapmen)
         if done:
             with training.findings.collecting():
                 training.validation.wait()

@@ -9,6 +9,7 @@ from typing import Any
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs import checkpoints
+from adapmen_ray.runs.episode_table import read_episode_table
 from adapmen_ray.runs.files import NewerFormatError, check_writable
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.student_file import read_student
@@ -55,6 +56,7 @@ def damaged_results(folder: RunFolder) -> Iterator[tuple[Path, str]]:
         (folder.first_student, read_student, "It is copied again."),
         (folder.checkpoint, checkpoints.read, relearnt),
         (folder.previous_checkpoint, checkpoints.read, "It was only a spare copy."),
+        (folder.test_episodes, read_episode_table, "The report plots no episodes until the run next finishes."),
         (folder.clip, _read_clip, "The report has no clip until the run next finishes."),
         (folder.report, _read_report, "It is written again."),
     ]

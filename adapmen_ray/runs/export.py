@@ -13,21 +13,26 @@ from onnx import compose, helper, numpy_helper
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.student_file import KEYS_PROPERTY
-from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, follow, leaves_of, name_of
+from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Layout, follow, leaves_of, name_of
 from adapmen_ray.spaces.masks import MASKED_SCORE
 from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.familiar import Familiar, features_of
 from adapmen_ray.students.graph import to_onnx
 from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.network import Network
 from adapmen_ray.students.onnx_tracing import trace
 
 # Inner names begin so, and thus differ from any key of an observation.
-_NETWORK, _DECODER = "<network>", "<decoder>"
-_OUTPUTS, _MASK = "outputs", "action_mask"
+_NETWORK, _DECODER, _SCORE = "<network>", "<decoder>", "<score>"
+_OUTPUTS, MASK, UNFAMILIARITY = "outputs", "action_mask", "unfamiliarity"
 
 
-def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> None:
-    """Write the model. `with_mask` adds an input that says which discrete actions are allowed."""
+def export_onnx(model: StudentModel, path: Path, with_mask: bool = False, with_unfamiliarity: bool = False) -> None:
+    write_atomically(path, onnx_model_of(model, with_mask, with_unfamiliarity).SerializeToString())
+
+
+def onnx_model_of(model: StudentModel, with_mask: bool, with_unfamiliarity: bool) -> onnx.ModelProto:
+    """Build the model. `with_mask` adds an input that says which discrete actions are allowed."""
     architecture = model.architecture
     layout, head = architecture.input_layout, architecture.head
     if with_mask and not head.takes_masks:
@@ -37,7 +42,8 @@ def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> Non
     network = compose.add_prefix(to_onnx(model.graph, model.weights), _NETWORK)
     decoder = compose.add_prefix(_decoder_of(architecture, with_mask), _DECODER)
     actions = {name_of("action", path): space for path, space in leaves_of(head.space)}
-    taken = {*actions, *([STATE, NEXT_STATE] if architecture.memory else []), *([_MASK] if with_mask else [])}
+    taken = {*actions, *([STATE, NEXT_STATE] if architecture.memory else []), *([MASK] if with_mask else [])}
+    taken |= {UNFAMILIARITY} if with_unfamiliarity else set()
     inputs, nodes, constants = [], [], []
     for column, observations in layout.columns.items():
         key = column.removeprefix(f"{OBSERVATION}/")
@@ -52,8 +58,8 @@ def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> Non
         inputs.append(_declare(STATE, onnx.TensorProto.FLOAT, results[NEXT_STATE]))
         nodes.append(_rename(STATE, _NETWORK + STATE))
     if with_mask:
-        inputs.append(_declare(_MASK, onnx.TensorProto.BOOL, [head.size]))
-        nodes.append(_rename(_MASK, _DECODER + _MASK))
+        inputs.append(_declare(MASK, onnx.TensorProto.BOOL, [head.size]))
+        nodes.append(_rename(MASK, _DECODER + MASK))
     nodes += network.graph.node
     nodes += map(_rename, (each.name for each in network.graph.output), (each.name for each in decoder.graph.input))
     nodes += decoder.graph.node
@@ -61,11 +67,16 @@ def export_onnx(model: StudentModel, path: Path, with_mask: bool = False) -> Non
     for (name, shape), decoded in zip(results.items(), decoder.graph.output, strict=True):
         nodes.append(_rename(decoded.name, name))
         outputs.append(_declare(name, decoded.type.tensor_type.elem_type, shape))
+    if with_unfamiliarity:
+        score = compose.add_prefix(_score_of(model.require_familiar(), layout), _SCORE).graph
+        nodes += [_rename(_NETWORK + column, _SCORE + column) for column in layout.columns]
+        nodes += [*score.node, _rename(score.output[0].name, UNFAMILIARITY)]
+        outputs.append(_declare(UNFAMILIARITY, onnx.TensorProto.FLOAT, ()))
     constants += [*network.graph.initializer, *decoder.graph.initializer]
     network.graph.CopyFrom(helper.make_graph(nodes, "student", inputs, outputs, constants))
     if isinstance(layout.space, spaces.Dict):
         helper.set_model_props(network, {KEYS_PROPERTY: json.dumps(list(layout.space))})
-    write_atomically(path, network.SerializeToString())
+    return network
 
 
 def _decoder_of(architecture: Architecture, with_mask: bool) -> onnx.ModelProto:
@@ -75,10 +86,10 @@ def _decoder_of(architecture: Architecture, with_mask: bool) -> onnx.ModelProto:
     if architecture.memory:
         example[NEXT_STATE] = np.zeros((2, sizes.whole), np.float32)
     if with_mask:
-        example[_MASK] = np.ones((2, head.size), bool)
+        example[MASK] = np.ones((2, head.size), bool)
 
     def decode(inputs: dict[str, torch.Tensor]) -> tuple[torch.Tensor, ...]:
-        targets = head.predict(inputs[_OUTPUTS].where(inputs[_MASK], MASKED_SCORE) if with_mask else inputs[_OUTPUTS])
+        targets = head.predict(inputs[_OUTPUTS].where(inputs[MASK], MASKED_SCORE) if with_mask else inputs[_OUTPUTS])
         actions = head.to_actions(targets)
         results = [follow(actions, path) for path, _ in leaves_of(head.space)]
         if architecture.memory:
@@ -87,6 +98,20 @@ def _decoder_of(architecture: Architecture, with_mask: bool) -> onnx.ModelProto:
         return tuple(results)
 
     return onnx.load_from_string(trace(Network(), example, decode))
+
+
+def _score_of(familiar: Familiar, layout: Layout) -> onnx.ModelProto:
+    """Trace `Familiar.unfamiliarity`."""
+
+    def score(inputs: dict[str, torch.Tensor]) -> torch.Tensor:
+        mean, whitening, middle, reach = map(torch.tensor, vars(familiar).values())
+        features = torch.cat(features_of({name: each.float() for name, each in inputs.items()}, layout), 1)
+        whitened = (features - mean) @ whitening if whitening.ndim == 2 else (features - mean) * whitening
+        distances = (whitened * whitened).sum(1).sqrt()
+        scores = distances.maximum(((features - middle).abs() / reach).amax(1))
+        return scores.where(distances < torch.inf, torch.inf)  # NaN fails that test too.
+
+    return onnx.load_from_string(trace(Network(), layout.example(2), score))
 
 
 def _declare(name: str, element_type: int, shape: Any) -> onnx.ValueInfoProto:

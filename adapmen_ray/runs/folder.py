@@ -37,6 +37,8 @@ class RunFolder:
         self.gaps = path / "gaps.parquet"
         self.queries = path / "queries.json"
         self.expert_test = path / "expert-test.json"
+        self.expert_validation = path / "expert-validation.json"
+        self.test_episodes = path / "test-episodes.parquet"
         self.labels = path / "labels"
         self.derived_labels = path / DERIVED_FOLDER
         self.journal = path / "answer-journal"

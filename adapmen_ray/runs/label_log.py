@@ -51,7 +51,8 @@ def note_on(batches: Sequence[SampleBatch]) -> str:
 
 
 def _recorded(episode: Episode) -> dict[str, Any]:
-    return {name: value for name, value in vars(episode).items() if name not in ("action_seconds", "idle_queries")}
+    of_evaluation = ("action_seconds", "idle_queries", "info_sums", "info_values")
+    return {name: value for name, value in vars(episode).items() if name not in of_evaluation}
 
 
 def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:

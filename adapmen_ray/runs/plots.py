@@ -126,6 +126,32 @@ def final_results(lines: dict[str, list[dict[str, Any]]], expert: dict[str, Any]
     return _svg(figure)
 
 
+def test_episodes(rows: list[dict[str, Any]], are_paired: bool) -> str | None:
+    """Plot each of the student's returns against the expert's. Unpaired ones are matched by their rank."""
+    student, expert = ([row for row in rows if row["player"] == player] for player in ("student", "expert"))
+    if not student:
+        return None
+    if not (are_paired and expert):
+        student, expert = (sorted(each, key=lambda row: row["return"]) for each in (student, expert))
+    figure = Figure((4.8, 3.9), layout="constrained")
+    axes, x = figure.subplots(), np.array([row["return"] for row in expert] or range(1, len(student) + 1))
+    y, crashed = (np.array([row[key] for row in student]) for key in ("return", "crashed"))
+    looks = {"no crash": (~crashed, "o", COLOURS[0]), "the student crashed": (crashed, "X", COLOURS[1])}
+    for label, (shown, marker, colour) in looks.items():
+        if shown.any():
+            axes.scatter(
+                x[shown], y[shown], 30, colour, marker=marker, alpha=0.7, label=label, rasterized=len(y) > 2000
+            )
+    if expert:
+        ends = min(x.min(), y.min()), max(x.max(), y.max())
+        axes.plot(ends, ends, "--", color=_GREY, linewidth=1, label="equal", zorder=0)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="the expert's return" if expert else "episodes, from worst to best", ylabel="the student's return")
+    figure.legend(loc="outside upper center", ncols=3)
+    return _svg(figure)
+
+
 def threshold(metrics: Columns) -> str:
     figure = Figure((9.5, 2.9), layout="constrained")
     left = figure.subplots()

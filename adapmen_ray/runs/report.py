@@ -2,6 +2,7 @@
 
 import base64
 import json
+import shlex
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,14 @@ import jinja2
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs import plots, tables
+from adapmen_ray.runs.episode_table import read_episode_table
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.warnings_file import read_warnings
 from adapmen_ray.settings import yaml_text
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import fields
+from adapmen_ray.verdict import wording
 
 
 def write_report(folders: list[RunFolder], path: Path) -> None:
@@ -61,6 +64,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "finished": summary is not None,
         "summary": summary or {key: values[-1] for key, values in metrics.items()},
         "warnings": summary.get("warnings", []) if summary else [each._asdict() for each in read_warnings(folder)],
+        "verdict": _verdict_of(folder, summary or {}),
         "settings": settings,
         "teacher": _teacher_of(settings),
         "gate": gate,
@@ -72,6 +76,23 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "score_name": score_name,
         "time": image_url(plots.time_spent(metrics)),
         "clip": _data_url("image/webp", folder.clip.read_bytes()) if folder.clip.exists() else None,
+    }
+
+
+def _verdict_of(folder: RunFolder, summary: dict[str, Any]) -> dict[str, Any] | None:
+    if not (assessment := summary.get("assessment")):
+        return None
+    run, worst = folder.path.absolute(), assessment["worst"][0]["seed"]
+    return {
+        "word": summary["verdict"],
+        # Every second part of a sentence is a command.
+        "sentences": [each.split("`") for each in wording.sentences(assessment, run)],
+        "tables": wording.tables(assessment),
+        "worst": wording.worst_table(assessment),
+        "replay": f"adapmen replay {shlex.quote(str(run))} --seed {worst}",
+        "is_paired": assessment["paired"] and assessment["gap"] is not None,
+        "has_expert": assessment["gap"] is not None,
+        "plot": image_url(plots.test_episodes(read_episode_table(folder.test_episodes), assessment["paired"])),
     }
 
 

@@ -24,7 +24,7 @@ KEYS_PROPERTY = "observation_keys"  # In an ONNX export, this lists the keys tha
 
 def write_student(folder: Path, model: StudentModel, name: str = FILE_NAME) -> None:
     header = header_of_student(model)
-    write_arrays(folder / name, model.weights, *FORMAT, **header, crc32=_checksum(model.weights, header))
+    write_arrays(folder / name, model.arrays, *FORMAT, **header, crc32=_checksum(model.arrays, header))
 
 
 def _checksum(weights: Weights, header: dict[str, Any]) -> int:
@@ -41,7 +41,7 @@ def read_student(path: Path) -> StudentModel:
         if header.get("crc32") not in (None, _checksum(weights, header)):  # Earlier releases wrote none.
             raise ValueError("it does not match its checksum")
         model = student_from(header["version"], header, weights)
-        outputs = forward_pass(model.graph, weights)(example_inputs(model.architecture, 1))
+        outputs = forward_pass(model.graph, model.weights)(example_inputs(model.architecture, 1))
         if outputs.shape != (1, model.architecture.head.size) or not np.isfinite(outputs).all():
             raise ValueError("its weights give no valid action")
     except Exception as error:  # The errors of protobuf and ONNX Runtime share no other base.

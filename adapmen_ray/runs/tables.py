@@ -3,14 +3,16 @@
 from typing import Any
 
 from adapmen_ray import registry
+from adapmen_ray.verdict.wording import percent
 
+_SHARE = "{:.0%}"
 _SCORES = (
     ("Return", "return", "{:,.1f}"),
     ("Return, standard deviation", "return_std", "{:,.1f}"),
-    ("Success", "success", "{:.0%}"),
-    ("Success on any step", "success_once", "{:.0%}"),
+    ("Success", "success", _SHARE),
+    ("Success on any step", "success_once", _SHARE),
     ("Cost", "cost", "{:,.1f}"),
-    *((each.score_title, each.name, "{:.0%}") for each in registry.measures() if each.score_title),
+    *((each.score_title, each.name, _SHARE) for each in registry.measures() if each.score_title),
     ("Episodes", "episodes", "{:,}"),
 )
 _TOTALS = (
@@ -27,6 +29,7 @@ _TOTALS = (
     ("Of those, ended in a crash", "training_crashes", "{:,}"),
     ("Of those, cut short with little left to teach", "cut_episodes", "{:,}"),
     *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
+    ("Cost of all training steps", "training_cost", "{:,.1f}"),
     ("Queries for tests, counted apart", "expert_test_queries", "{:,}"),
     ("An action of the student", "student_action_ms", "{:,.3f} ms"),
     ("An action of the expert", "expert_action_ms", "{:,.3f} ms"),
@@ -55,10 +58,14 @@ def with_milliseconds(summary: dict[str, Any]) -> dict[str, Any]:
     return summary | {f"{who}_action_ms": value and 1000 * value for who, value in seconds.items()}
 
 
+def _cell(value: Any, style: str) -> str:
+    return "-" if value is None else percent(value) if style == _SHARE else style.format(value)
+
+
 def _rows(entries: tuple[tuple[str, str, str], ...], columns: list[dict[str, Any]]) -> list[list[str]]:
     """Format the rows, and leave out a figure that no column has."""
     return [
-        [title, *("-" if column.get(key) is None else style.format(column[key]) for column in columns)]
+        [title, *(_cell(column.get(key), style) for column in columns)]
         for title, key, style in entries
         if any(column.get(key) is not None for column in columns)
     ]

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.core.threshold import EDGES
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.recipe import Recipe
+from adapmen_ray.runs.episode_table import write_episode_table
 from adapmen_ray.runs.files import check_writable, header_of, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
 from adapmen_ray.runs.journal import Journal
@@ -115,6 +117,7 @@ class RunWriter:
         """Write the recipe. A resumed run waits until its new settings have worked, so a mistake changes nothing."""
         if recipe := self._unwritten_recipe:
             self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
+            self.folder.test_episodes.unlink(missing_ok=True)
             record = {"given": sorted(recipe.given), **recipe.gate._asdict()}
             write_json(self.folder.recipe, header_of(*RECIPE_FORMAT) | record)
             values = recipe.settings.model_dump(mode="json", fallback=repr)
@@ -143,6 +146,10 @@ class RunWriter:
         """Keep a copy of `student.init`, since the labels lead to the run's student only from this one."""
         if not self.folder.first_student.exists():
             write_student(self.folder.path, student, self.folder.first_student.name)
+
+    def save_test_episodes(self, played: dict[str, list[Episode]], first_seed: int) -> None:
+        self._write_settings()
+        write_episode_table(self.folder.test_episodes, played, first_seed)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         self._write_settings()

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from adapmen_ray.settings.data_columns import DATA_COLUMNS_HELP, DataColumns
+from adapmen_ray.settings.requirements import RequireSettings
 from adapmen_ray.settings.sections import (
     EvalSettings,
     HumanSettings,
@@ -261,6 +262,7 @@ class Settings(ExpertChoice):
     learner: LearnerSettings = LearnerSettings()
     baseline: Section = Section()
     eval: EvalSettings = EvalSettings()
+    require: RequireSettings = RequireSettings()
     human: HumanSettings = HumanSettings()
 
     @field_validator("checks", mode="before")

@@ -262,6 +262,11 @@ class EvalSettings(Section):
         description="Whether the expert plays the test episodes and the clip. Turn this off to save those queries.",
     )
     clip: bool = Field(True, description="Whether to record a clip for the report, if the environment can render.")
+    split_by: str | None = Field(
+        None,
+        description="A key of `info` by which to split the test results, such as a task's name. An episode is grouped "
+        "by the last value that it reported.",
+    )
 
 
 class HumanSettings(Section):

@@ -7,11 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Layout, select_keys
 from adapmen_ray.spaces.nesting import in_order_of
 from adapmen_ray.spaces.observations import ANY_NUMBERS, FLOATS
+from adapmen_ray.students.familiar import Familiar, with_familiar
 from adapmen_ray.students.graph import Graph, Weights
 
 # The `student` settings that a stored student keeps.
@@ -84,3 +86,17 @@ class StudentModel:
     architecture: Architecture
     graph: Graph
     weights: Weights
+    familiar: Familiar | None = None
+
+    @property
+    def arrays(self) -> Weights:
+        """Return all the arrays that are stored."""
+        return with_familiar(self.weights, self.familiar)
+
+    def require_familiar(self) -> Familiar:
+        if self.familiar is None:
+            raise AdapMenError(
+                "This student has no unfamiliarity score, since an earlier release saved it or it had fewer than ten "
+                "labels. To give it one, extend its run with `adapmen resume RUN steps=...`."
+            )
+        return self.familiar

@@ -8,6 +8,7 @@ from gymnasium import spaces
 from adapmen_ray.spaces.description import describe, rebuild
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
+from adapmen_ray.students.familiar import split_familiar
 from adapmen_ray.students.graph import TO_FLOAT, Graph, Link, Weights, convolution, linear
 
 VERSION = 4
@@ -26,7 +27,8 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
     }
 
 
-def student_from(version: int, header: dict[str, Any], weights: Weights) -> StudentModel:
+def student_from(version: int, header: dict[str, Any], arrays: Weights) -> StudentModel:
+    weights, familiar = split_familiar(arrays)
     both, hidden = (rebuild(header["observation_space"]), rebuild(header["action_space"])), tuple(header["hidden"])
     if version == 1:
         return from_version_1(*both, hidden, weights)
@@ -34,7 +36,7 @@ def student_from(version: int, header: dict[str, Any], weights: Weights) -> Stud
     network |= {"hidden": hidden, "keys": header["keys"] and tuple(header["keys"])}
     network["integer_images"] = header.get("integer_images", False)
     architecture = Architecture(*both, module=UNNAMED_MODULE if header.get("has_module") else None, **network)
-    return StudentModel(architecture, _graph(header["graph"]), weights)
+    return StudentModel(architecture, _graph(header["graph"]), weights, familiar)
 
 
 def _graph(stored: str | list[Any]) -> Graph:

@@ -31,7 +31,7 @@ class Student:
         self._policy = Policy.of(model)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.weights)
+        return unpickle, (header.VERSION, header.header_of_student(self._model), self._model.arrays)
 
     def __call__(self, observation: Any, action_mask: Any = None) -> Any:
         """Return one action. `action_mask` is true for the discrete actions that are allowed."""
@@ -40,6 +40,22 @@ class Student:
 
     def act(self, observations: Any, action_masks: Any = None) -> Any:
         return self._head.unpack(self._decide(observations, action_masks, is_batch=True))
+
+    def unfamiliarity(self, observation: Any) -> Any:
+        """Return how unlike those of training an observation is, or an array for a batch. Above 1 it is unfamiliar.
+
+        With a NaN or an infinity in it, the result is infinite. The student's memory is neither read nor changed.
+        """
+        familiar, given, leaves = self._model.require_familiar(), self._with_its_key(observation), self._layout.leaves
+        path, leaf = next(iter(leaves.items()))
+        is_batch = _part_of(given, path).ndim > len(leaf.space.shape or ())
+        batch = self._as_batch(given, is_batch)
+        parts = [follow(batch, path) for path in leaves]
+        are_finite = [np.isfinite(each.reshape(len(each), -1)).all(1) for each in parts if each.dtype.kind == "f"]
+        finite = nest(self.observation_space, lambda path: _finite(follow(batch, path)))
+        scores = familiar.unfamiliarity(self._layout.encode(finite), self._layout)
+        scores = np.where(np.all(are_finite, 0), scores, np.inf)
+        return scores if is_batch else float(scores[0])
 
     def reset(self, rows: Any = None) -> None:
         """Call this at the start of each episode. In a batch, `rows` is a mask or the indices of those that start."""
@@ -72,15 +88,20 @@ class Student:
         return policy.eval()
 
     def _decide(self, given: Any, masks: Any, is_batch: bool) -> np.ndarray:
+        if masks is not None:
+            masks = np.array([checked_mask(row, self._head) for row in masks])
+        return self._policy.act(self._as_batch(self._with_its_key(given), is_batch), masks)
+
+    def _with_its_key(self, given: Any) -> Any:
+        """Let a student of one key also take that key's value alone."""
         keys = [key for key, _ in parts_of(self.observation_space)]
         if self._model.architecture.keys and len(keys) == 1 and not isinstance(given, Mapping | tuple):
-            given = {keys[0]: given}  # A student of one key also takes that key's value alone.
+            return {keys[0]: given}
+        return given
 
+    def _as_batch(self, given: Any, is_batch: bool) -> Any:
         def part(path: KeyPath) -> np.ndarray:
-            try:
-                values = np.asarray(follow(given, path))
-            except (KeyError, IndexError, TypeError):
-                raise ValueError(f"The student needs {list(path)} in its observation, and this one lacks it.") from None
+            values = _part_of(given, path)
             batch, space = values if is_batch else values[None], self._layout.leaves[path].space
             fits = batch.shape[1:] == space.shape or (path and batch.size == len(batch) * math.prod(space.shape or ()))
             if isinstance(space, spaces.Box) and not fits:
@@ -90,9 +111,19 @@ class Student:
                 )
             return batch
 
-        if masks is not None:
-            masks = np.array([checked_mask(row, self._head) for row in masks])
-        return self._policy.act(nest(self.observation_space, part), masks)
+        return nest(self.observation_space, part)
+
+
+def _part_of(observation: Any, path: KeyPath) -> np.ndarray:
+    try:
+        return np.asarray(follow(observation, path))
+    except (KeyError, IndexError, TypeError):
+        raise ValueError(f"The student needs {list(path)} in its observation, and this one lacks it.") from None
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Put zeros in place of NaN and infinity, which neither a choice nor a byte can hold."""
+    return np.nan_to_num(values, posinf=0, neginf=0) if values.dtype.kind == "f" else values
 
 
 def unpickle(version: int, description: dict[str, Any], weights: Weights) -> Student:

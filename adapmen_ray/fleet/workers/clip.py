@@ -1,7 +1,8 @@
-"""This module animates one gated episode. Every frame says whether the student or the expert is in control."""
+"""This module animates one episode. Every frame says whether the student or the expert is in control."""
 
 import io
 import tempfile
+from collections.abc import Sequence
 from functools import cache
 
 import cv2
@@ -28,14 +29,21 @@ class Clip:
         return self._count
 
     def add(self, pixels: np.ndarray, takeover: bool) -> None:
+        """Add a step of a gated episode."""
         self._takeovers += takeover
-        colour = _EXPERT_COLOUR if takeover else _STUDENT_COLOUR
+        counts = self._takeovers, " of ", self._count + 1, " steps"
+        self.add_frame(pixels, takeover, "EXPERT TAKES OVER" if takeover else "student", counts)
+
+    def add_frame(self, pixels: np.ndarray, is_experts: bool, title: str, caption: Sequence[str | int]) -> None:
+        colour = _EXPERT_COLOUR if is_experts else _STUDENT_COLOUR
         view = Image.fromarray(_fitted(np.asarray(pixels, np.uint8)))
         frame = Image.new("RGB", (view.width + 2 * _BORDER, view.height + _BANNER + _BORDER), colour)
         frame.paste(view, (_BORDER, _BANNER))
-        frame.paste("white", (8, 4), _lettering("EXPERT TAKES OVER" if takeover else "student", 15))
+        frame.paste("white", (8, 4), _lettering(title, 15))
         right = frame.width - 8
-        for piece in reversed([*str(self._takeovers), " of ", *str(self._count + 1), " steps"]):
+        for piece in reversed(
+            [piece for part in caption for piece in (str(part) if isinstance(part, int) else [part])]
+        ):
             right -= _lettering(piece, 13).width
             frame.paste("white", (right, 6), _lettering(piece, 13))
         self._frames.write(frame.tobytes("raw", "RGBX"))

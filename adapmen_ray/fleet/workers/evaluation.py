@@ -175,10 +175,11 @@ class EvaluationWorker:
             None if student else self._expert,
         )
         play = partial(evaluation.play_together, envs, count=len(indices), max_steps=max_steps)
-        if student:
-            return play(watched(lambda observations, masks, _: student(observations, masks)))
-        before = self._expert.queries
-        first, *rest = played = play(watched(self._experts_actions))
+        with self._env.reading_whole_info():
+            if student:
+                return play(watched(lambda observations, masks, _: student(observations, masks)))
+            before = self._expert.queries
+            first, *rest = played = play(watched(self._experts_actions))
         idle = self._expert.queries - before - sum(episode.length for episode in played)
         return [replace(first, idle_queries=idle), *rest]
 

@@ -17,7 +17,7 @@ class MetaDriveTask(Task):
     """This task picks each episode by the number of its scenario, and not by a seed."""
 
     one_per_process = is_trusted = True
-    held_out_episodes = len(SCENARIOS["test"])
+    held_out_episodes, first_test_seed = len(SCENARIOS["test"]), SCENARIOS["test"][0]
 
     @classmethod
     def claim(cls, name: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> Task | None:

@@ -1,0 +1,61 @@
+"""Write and read `test-episodes.parquet`, which has a row for each test episode of the student and of the expert."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from adapmen_ray.core.messages import Episode
+from adapmen_ray.errors import AdapMenError
+from adapmen_ray.runs.files import REPAIR, check_format, header_of
+from adapmen_ray.runs.labels import write_table
+
+_FORMAT = ("adapmen-test-episodes", 1)
+
+
+def write_episode_table(path: Path, played: Mapping[str, Sequence[Episode]], first_seed: int) -> None:
+    rows = [
+        {"player": player, "episode": index, "seed": first_seed + index, **_row_of(episode)}
+        for player, episodes in played.items()
+        for index, episode in enumerate(episodes)
+    ]
+    if not rows:
+        path.unlink(missing_ok=True)
+        return
+    columns = {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
+    table = pa.table({name: _of_one_type(values) for name, values in columns.items()})
+    write_table(path, table.replace_schema_metadata({"adapmen": json.dumps(header_of(*_FORMAT))}))
+
+
+def _row_of(episode: Episode) -> dict[str, Any]:
+    return {
+        "return": episode.total_reward,
+        "length": episode.length,
+        "crashed": episode.failed,
+        "success": episode.success,
+        "success_once": episode.success_once,
+        "cost": episode.cost,
+        **{f"info_sum/{key}": value for key, value in (episode.info_sums or {}).items()},
+        **{f"info/{key}": value for key, value in (episode.info_values or {}).items()},
+    }
+
+
+def _of_one_type(values: list[Any]) -> list[Any]:
+    """Turn a column into text if any of its values is text."""
+    has_text = any(isinstance(value, str) for value in values)
+    return [None if value is None else str(value) for value in values] if has_text else values
+
+
+def read_episode_table(path: Path) -> list[dict[str, Any]]:
+    """Return the rows. A run that has not finished, or that an earlier release made, has none."""
+    if not path.exists():
+        return []
+    try:
+        table = pq.read_table(path, page_checksum_verification=True)
+        check_format(path, json.loads(table.schema.metadata[b"adapmen"]), *_FORMAT)
+    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+        raise AdapMenError(f"Cannot read {path}: {error}. {REPAIR}") from None
+    return table.to_pylist()

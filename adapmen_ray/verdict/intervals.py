@@ -1,0 +1,69 @@
+"""Compute confidence intervals for rates, means and differences of means.
+
+`risk` is the chance that the truth lies beyond each end. `count` asks for the interval that so many episodes would
+give, if they were distributed as the present ones are.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special  # scipy.stats takes most of a second to import.
+
+RISK = 0.025
+Values = Sequence[float] | np.ndarray
+
+
+class Interval(NamedTuple):
+    """An Interval is an estimate with its lower and upper bounds."""
+
+    mean: float
+    low: float
+    high: float
+
+
+def rate_interval(flags: Values, risk: float = RISK, count: int | None = None) -> Interval:
+    """Return the exact interval of Clopper and Pearson for the share of flags that are true."""
+    rate, count = float(np.mean(flags)), count or len(flags)
+    hits, misses = rate * count, (1 - rate) * count
+    low = special.betaincinv(hits, misses + 1, risk) if hits else 0
+    high = special.betaincinv(hits + 1, misses, 1 - risk) if misses else 1
+    return Interval(rate, float(low), float(high))
+
+
+def mean_interval(values: Values, risk: float = RISK, count: int | None = None) -> Interval:
+    """Return an interval for the mean that is at least as wide as Student's t, and wider towards a long tail."""
+    array, count = np.asarray(values, float), count or len(values)
+    if len(array) < 2:
+        return Interval(float(array[0]), -math.inf, math.inf)
+    if array.min() == array.max():
+        return Interval(*[float(array[0])] * 3)
+    mean, reach = array.mean(), special.stdtrit(count - 1, 1 - risk) * array.std(ddof=1) / math.sqrt(count)
+    low, high = _tail_bound(array, risk, count), -_tail_bound(-array, risk, count)
+    return Interval(float(mean), float(min(mean - reach, low)), float(max(mean + reach, high)))
+
+
+def _tail_bound(values: np.ndarray, risk: float, count: int) -> float:
+    """Return a lower bound on the mean, for which the worst value is counted once more.
+
+    A sample with too few crashes has both a high mean and a small deviation, so Student's t trusts it far too much.
+    This is a quantile of the Bayesian bootstrap, fitted by a beta distribution. On two values it is Clopper-Pearson.
+    """
+    worst, span = values.min(), np.ptp(values)
+    scaled = (values - worst) / span
+    mean, mean_square = (count / (count + 1) * np.mean(scaled**power) for power in (1, 2))
+    concentration = mean * (1 - mean) * (count + 2) / (mean_square - mean**2) - 1
+    return worst + span * special.betaincinv(mean * concentration, (1 - mean) * concentration, risk)
+
+
+def difference_interval(
+    first: Values, second: Values, are_paired: bool, risk: float = RISK, count: int | None = None
+) -> Interval:
+    """Return an interval for the first mean minus the second. Paired values come from the same episodes."""
+    if are_paired:
+        return mean_interval(np.subtract(first, second), risk, count)
+    one, other = mean_interval(first, risk, count), mean_interval(second, risk, count)
+    gap = one.mean - other.mean
+    below = math.hypot(one.mean - one.low, other.high - other.mean)
+    return Interval(gap, gap - below, gap + math.hypot(one.high - one.mean, other.mean - other.low))

@@ -1,0 +1,170 @@
+"""Judge each requirement on held-out episodes, and estimate how many episodes would decide an open one."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from adapmen_ray.core.messages import Episode
+from adapmen_ray.errors import suggestion
+from adapmen_ray.settings.requirements import INFO_PREFIX
+from adapmen_ray.verdict.intervals import RISK, Interval, difference_interval, mean_interval, rate_interval
+
+MET, NOT_MET, UNDECIDED = "met", "not met", "undecided"
+MOST_EPISODES = 100_000
+_MOST_KEYS_NAMED = 10
+_ROUND_COUNTS = sorted({digits * 10**power for power in range(4) for digits in range(2, 101)})
+Estimator = Callable[[float, int | None], Interval]  # From a risk, and a count of episodes if it is another one.
+
+
+@dataclass(frozen=True)
+class Trials:
+    """These are the held-out episodes of the student and of the expert, which may have played none."""
+
+    student: Sequence[Episode]
+    expert: Sequence[Episode] = ()
+    are_paired: bool = True  # Both played the same episodes, since the environment keeps to its seeds.
+    are_identical: bool = False  # Every episode was the same one, so together they count as one.
+
+
+class Judgement(NamedTuple):
+    """A Judgement is the verdict on one requirement."""
+
+    name: str
+    limit: float
+    verdict: str
+    interval: Interval | None = None
+    episodes_to_decide: int | None = None  # If it is undecided, and at most MOST_EPISODES would do.
+    problem: str | None = None  # Why more episodes like these would not decide it.
+
+
+class _UnmeasuredError(Exception):
+    """The episodes do not have what a requirement is about."""
+
+
+def is_upper_limit(name: str) -> bool:
+    return name == "crashes" or name.startswith(INFO_PREFIX)
+
+
+def returns_of(episodes: Iterable[Episode]) -> np.ndarray:
+    return np.array([episode.total_reward for episode in episodes])
+
+
+def successes_of(episodes: Sequence[Episode]) -> list[bool] | None:
+    """Return whether each episode had a success on any step, or None if the task never reports one."""
+    if all(each.success_once is None and each.success is None for each in episodes):
+        return None
+    return [bool(each.success_once or each.success) for each in episodes]
+
+
+def judge(limits: dict[str, float], trials: Trials) -> list[Judgement]:
+    return [_with_outlook(_judge(name, limit, trials, RISK), trials) for name, limit in limits.items()]
+
+
+def verdict_at(risk: float, limits: dict[str, float], trials: Trials) -> str | None:
+    """Return only the verdict on all requirements, from intervals with that risk at each end."""
+    return overall(_judge(name, limit, trials, risk) for name, limit in limits.items())
+
+
+def overall(judgements: Iterable[Judgement]) -> str | None:
+    """Return the verdict on all requirements together, or None if there are none."""
+    verdicts = {each.verdict for each in judgements}
+    return next((verdict for verdict in (NOT_MET, UNDECIDED, MET) if verdict in verdicts), None)
+
+
+def fewest_episodes(name: str, limit: float) -> float:
+    """Return how many episodes a flawless student needs to meet a requirement. It may be infinite."""
+    if name not in ("success", "crashes"):
+        return 2
+    good_share = limit if name == "success" else 1 - limit
+    if good_share in (0, 1):
+        return math.inf if good_share else 1
+    return math.ceil(math.log(RISK) / math.log(good_share))
+
+
+def _judge(name: str, limit: float, trials: Trials, risk: float) -> Judgement:
+    try:
+        estimate = _estimator_for(name, limit, trials)
+    except _UnmeasuredError as error:
+        return Judgement(name, limit, UNDECIDED, problem=str(error))
+    interval = estimate(risk, None)
+    verdict = _verdict_on(interval, name, limit)
+    if trials.are_identical and verdict != NOT_MET:
+        problem = "All the episodes were the same one. Let reset draw its start from the seed."
+        return Judgement(name, limit, UNDECIDED, Interval(interval.mean, -math.inf, math.inf), problem=problem)
+    return Judgement(name, limit, verdict, interval)
+
+
+def _with_outlook(judged: Judgement, trials: Trials) -> Judgement:
+    """Add how many episodes like these would decide an open requirement, or why none would."""
+    if judged.verdict != UNDECIDED or judged.problem:
+        return judged
+    name, limit = judged.name, judged.limit
+    estimate, counts = (
+        _estimator_for(name, limit, trials),
+        [each for each in _ROUND_COUNTS if each > len(trials.student)],
+    )
+    place = bisect_left(counts, True, key=lambda count: _verdict_on(estimate(RISK, count), name, limit) != UNDECIDED)
+    if place < len(counts):
+        return judged._replace(episodes_to_decide=counts[place])
+    return judged._replace(problem=_why_none_decide(name, limit, len(trials.student)))
+
+
+def _why_none_decide(name: str, limit: float, count: int) -> str:
+    if fewest_episodes(name, limit) == math.inf:
+        return "No number of episodes can show that something never happens. Allow a small share of failures."
+    if count == 1:
+        return "One episode gives no interval. Raise eval.episodes."
+    return f"The result is so close to the limit that even {MOST_EPISODES:,} episodes might not decide it."
+
+
+def _verdict_on(interval: Interval, name: str, limit: float) -> str:
+    if is_upper_limit(name):
+        return MET if interval.high <= limit else NOT_MET if interval.low > limit else UNDECIDED
+    return MET if interval.low >= limit else NOT_MET if interval.high < limit else UNDECIDED
+
+
+def _estimator_for(name: str, limit: float, trials: Trials) -> Estimator:
+    if not trials.student:
+        raise _UnmeasuredError("The student played no episode. Raise eval.episodes.")
+    if name == "return":
+        return partial(mean_interval, returns_of(trials.student))
+    if name == "crashes":
+        return partial(rate_interval, [episode.failed for episode in trials.student])
+    if name == "share":
+        return _share_estimator(limit, trials)
+    if name == "success":
+        if (successes := successes_of([*trials.student, *trials.expert])) is None:
+            raise _UnmeasuredError("No step reported a success. Put `is_success` in the info of each step.")
+        return partial(rate_interval, successes[: len(trials.student)])
+    return partial(mean_interval, _info_sums(name.removeprefix(INFO_PREFIX), trials))
+
+
+def _share_estimator(share: float, trials: Trials) -> Estimator:
+    """Estimate the student's margin over the required part of the expert's return, and express it as a share."""
+    if not trials.expert:
+        raise _UnmeasuredError("The expert played no episode. Set eval.expert=true, or use require.return.")
+    student, expert = returns_of(trials.student), returns_of(trials.expert)
+    required, unit = expert * (1 - (1 - share) * np.sign(expert.mean())), abs(float(expert.mean())) or 1
+
+    def estimate(risk: float, count: int | None) -> Interval:
+        margins = difference_interval(student, required, trials.are_paired, risk, count)
+        return Interval(*(share + margin / unit for margin in margins))
+
+    return estimate
+
+
+def _info_sums(key: str, trials: Trials) -> list[float]:
+    """Return each episode's sum of that key. A task may report a key only when it is not zero."""
+    known = sorted({name for episode in (*trials.student, *trials.expert) for name in episode.info_sums or ()})
+    if key not in known:
+        others = suggestion(key, known) or (f" It has {', '.join(known[:_MOST_KEYS_NAMED])}." if known else "")
+        raise _UnmeasuredError(f"No step's info had a number under '{key}'.{others} Report it on every step.")
+    sums = [(episode.info_sums or {}).get(key, 0.0) for episode in trials.student]
+    if len(finite := [each for each in sums if each is not None]) < len(sums):
+        raise _UnmeasuredError(f"The info's '{key}' was NaN or infinite on some step. Correct the environment.")
+    return finite
