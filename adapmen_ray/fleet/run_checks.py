@@ -39,7 +39,7 @@ class RunChecks:
 
     def after_test(self, played: dict[str, list[Episode]]) -> Trials:
         """Check the test episodes, and return them with what that has shown about how to compare them."""
-        trials = Trials(played["student"], played["expert"])
+        trials = Trials(played["student"], played["expert"], available=self._job.task.held_out_episodes)
         if not self._is_on:
             return trials
         traces = self._workers.ask_all(EvaluationWorker.conclude_checks)

@@ -143,8 +143,8 @@ def test_episodes(rows: list[dict[str, Any]], are_paired: bool) -> str | None:
                 x[shown], y[shown], 30, colour, marker=marker, alpha=0.7, label=label, rasterized=len(y) > 2000
             )
     if expert:
-        ends = min(x.min(), y.min()), max(x.max(), y.max())
-        axes.plot(ends, ends, "--", color=_GREY, linewidth=1, label="equal", zorder=0)
+        axes.update_datalim([(end, end) for end in (min(x.min(), y.min()), max(x.max(), y.max()))])
+        axes.axline((y[0], y[0]), slope=1, linestyle="--", color=_GREY, linewidth=1, label="equal", zorder=0)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="the expert's return" if expert else "episodes, from worst to best", ylabel="the student's return")

@@ -90,7 +90,7 @@ def _verdict_of(folder: RunFolder, summary: dict[str, Any]) -> dict[str, Any] | 
         "tables": wording.tables(assessment),
         "worst": wording.worst_table(assessment),
         "replay": f"adapmen replay {shlex.quote(str(run))} --seed {worst}",
-        "is_paired": assessment["paired"] and assessment["gap"] is not None,
+        "repeats": assessment["paired"],
         "has_expert": assessment["gap"] is not None,
         "plot": image_url(plots.test_episodes(read_episode_table(folder.test_episodes), assessment["paired"])),
     }

@@ -15,9 +15,9 @@ from adapmen_ray.students.normalizer import Normalizer
 
 _PREFIX = "familiar/"  # Of its arrays, where they are stored among the weights.
 _FOLDS, _FEWEST_LABELS = 5, 10
-_RIDGE = 0.01  # In squared scales.
-_ORDINARY_SHARE, _MARGIN = 0.995, 1.2
-_LEAST_EXCESS = 1  # In scales. No input is unfamiliar for being less than this beyond its range.
+_RIDGE = 0.003  # In squared scales.
+_ORDINARY_SHARE = 0.98  # Of the labels. They were chosen for being novel, so more of the student's steps pass.
+_LEAST_EXCESS = 0.5  # In scales. No input is unfamiliar for being less than this beyond its range.
 _MOST_CORRELATED = 512  # Inputs. More are taken as independent, since their covariance would dwarf the student.
 
 
@@ -61,7 +61,7 @@ class Familiar:
             fit = cls._fit(np.delete(features, held_out, 0), scale)
             distances += list(fit._distances(features[held_out]))
             excesses += list(((np.abs(features[held_out] - fit.middle) - fit.reach) / scale).max(1))
-        distance, excess = _MARGIN * np.quantile([distances, excesses], _ORDINARY_SHARE, axis=1)
+        distance, excess = np.quantile([distances, excesses], _ORDINARY_SHARE, axis=1)
         fit = cls._fit(features, scale)
         arrays = fit.mean, fit.whitening / max(distance, 1), fit.middle, fit.reach + max(excess, _LEAST_EXCESS) * scale
         return cls(*(each.astype(np.float32) for each in arrays))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from scipy import special
 
 from adapmen_ray.verdict.intervals import RISK, Interval
-from adapmen_ray.verdict.requirements import MET, NOT_MET, Judgement, overall
+from adapmen_ray.verdict.requirements import MET, NOT_MET, Judgement, Trials, overall, returns_of
 
 Point = Mapping[str, Any]
 _SMALL_GAP = 0.05  # As a share of the expert's return.
@@ -23,14 +23,15 @@ class Evidence(NamedTuple):
     stopped_early: bool = False
 
 
-def advice_for(judgements: Sequence[Judgement], gap: Interval | None, expert_return: float, run: Evidence) -> str:
+def advice_for(judgements: Sequence[Judgement], gap: Interval | None, trials: Trials, run: Evidence) -> str:
     """Return the name of the next step. `gap` is the student's return minus the expert's, if the expert played."""
-    verdict, small_gap = overall(judgements), _SMALL_GAP * abs(expert_return)
+    verdict, small_gap = overall(judgements), _SMALL_GAP * abs(returns_of(trials.expert).mean()) if gap else 0
     if verdict == NOT_MET or (verdict is None and gap and gap.high < 0 and gap.low < -small_gap):
         return _how_to_improve(run)
+    could_play_more = len(trials.student) < trials.available and not trials.are_identical
     if any(each.problem for each in judgements):
         return "mend-requirement"
-    if (verdict and verdict != MET) or (verdict is None and gap and gap.low < -small_gap):
+    if (verdict and verdict != MET) or (verdict is None and gap and gap.low < -small_gap and could_play_more):
         return "more-episodes"
     if run.warning_codes:
         return "read-warnings"

@@ -25,10 +25,11 @@ def assess(trials: Trials, settings: Settings, first_seed: int, run: Evidence) -
     gap = difference_interval(student, expert, trials.are_paired) if trials.expert else None
     assessment = _figures_of(trials.student, trials.expert) | {
         "gap": _as_data(gap),
+        "available": trials.available,
         "paired": trials.are_paired,
         "identical": trials.are_identical,
         "requirements": [each._asdict() | {"interval": _as_data(each.interval)} for each in judgements],
-        "advice": advice_for(judgements, gap, expert.mean() if gap else 0, run),
+        "advice": advice_for(judgements, gap, trials, run),
         "worst": _worst_of(trials, first_seed),
         "split": _split(trials, settings.eval.split_by) if settings.eval.split_by else None,
     }

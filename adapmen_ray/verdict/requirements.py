@@ -29,6 +29,7 @@ class Trials:
     expert: Sequence[Episode] = ()
     are_paired: bool = True  # Both played the same episodes, since the environment keeps to its seeds.
     are_identical: bool = False  # Every episode was the same one, so together they count as one.
+    available: int = MOST_EPISODES  # How many different ones the task has.
 
 
 class Judgement(NamedTuple):
@@ -109,9 +110,14 @@ def _with_outlook(judged: Judgement, trials: Trials) -> Judgement:
         [each for each in _ROUND_COUNTS if each > len(trials.student)],
     )
     place = bisect_left(counts, True, key=lambda count: _verdict_on(estimate(RISK, count), name, limit) != UNDECIDED)
-    if place < len(counts):
-        return judged._replace(episodes_to_decide=counts[place])
-    return judged._replace(problem=_why_none_decide(name, limit, len(trials.student)))
+    if place == len(counts):
+        return judged._replace(problem=_why_none_decide(name, limit, len(trials.student)))
+    too_many = (
+        f"That would take about {counts[place]:,} episodes, and the task has only {trials.available:,} to test on."
+    )
+    return judged._replace(
+        episodes_to_decide=counts[place], problem=too_many if counts[place] > trials.available else None
+    )
 
 
 def _why_none_decide(name: str, limit: float, count: int) -> str:

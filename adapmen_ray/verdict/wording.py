@@ -9,7 +9,7 @@ from adapmen_ray.verdict.assessment import Assessment
 from adapmen_ray.verdict.requirements import MET, is_upper_limit
 
 _ADVICE = {
-    "export": "The student is good enough to ship, and `adapmen export {run}` writes it as ONNX or C.",
+    "export": "It meets every requirement, and `adapmen export {run}` writes it as ONNX or C.",
     "read-warnings": "Read the warnings before you rely on this.",
     "state-requirement": "To sign it off, state what it must reach, as in `adapmen evaluate {run} {example}`.",
     "more-episodes": "More test episodes would tell more: `adapmen evaluate {run} eval.episodes={episodes}`.",
@@ -21,7 +21,7 @@ _ADVICE = {
     "more-queries": "Its validation return was still rising, so give `adapmen resume {run}` a larger query_budget and "
     "more steps.",
     "more-steps": "Its validation return was still rising, so give `adapmen resume {run}` more steps.",
-    "replay": "The validations do not show that more training would help, so watch its worst episode first: "
+    "replay": "The validations do not show that more training would help, so watch {episode} first: "
     "`adapmen replay {run} --seed {seed}`.",
 }
 _MORE_EPISODES = 4  # This many times the episodes halve an interval.
@@ -106,7 +106,8 @@ def _next_step(assessment: Assessment, run: str, changes: str) -> str:
     return _ADVICE[advice].format(
         run=f"{run} {changes}" if changes and keeps_changes else run,
         example="require.share=0.95" if assessment["gap"] else "require.crashes=0.05",
-        episodes=deciding or _MORE_EPISODES * assessment["episodes"],
+        episodes=deciding or min(_MORE_EPISODES * assessment["episodes"], assessment["available"]),
+        episode="its worst episode" if assessment["paired"] else "some of its episodes",
         seed=assessment["worst"][0]["seed"],
     )
 

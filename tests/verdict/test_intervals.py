@@ -97,6 +97,7 @@ def test_a_flawless_student_is_told_how_many_episodes_decide(name, limit):
         ({"info.enrgy": 9}, {}, "Did you mean 'energy'"),
         ({"info.broken": 9}, {}, "NaN"),
         ({"return": 0}, {"are_identical": True}, "the same one"),
+        ({"crashes": 0.01}, {"available": 100}, "about 370 episodes, and the task has only 100"),
     ],
 )
 def test_what_the_episodes_cannot_show_is_never_met(limits, options, problem):
@@ -127,8 +128,9 @@ def curve(*returns):
     ],
 )
 def test_a_student_that_is_behind_gets_only_advice_that_the_run_supports(run, wanted):
-    assert advice_for([], Interval(-30, -40, -20), 100, run) == wanted
-    assert advice_for([], Interval(-3, -20, 14), 100, run) == "more-episodes"
+    trials = Trials(episodes([70] * 20), episodes([100] * 20))
+    assert advice_for([], Interval(-30, -40, -20), trials, run) == wanted
+    assert advice_for([], Interval(-3, -20, 14), trials, run) == "more-episodes"
 
 
 @given(st.integers(1, 99_999), st.integers(1, 100_000))
