@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from scipy import special
+import scipy
 
 from adapmen_ray.verdict.intervals import RISK, Interval
 from adapmen_ray.verdict.requirements import MET, NOT_MET, Judgement, Trials, overall, returns_of
@@ -59,4 +59,4 @@ def is_still_rising(curve: Sequence[Point]) -> bool:
     earlier, later = (sum(point["return"] for point in group) / quarter for group in groups)
     # Every validation plays the same few episodes, so more points do not narrow the error.
     variance = sum(point["return_std"] ** 2 for group in groups for point in group) / quarter / (fewest - 1)
-    return bool(later - earlier > special.stdtrit(2 * fewest - 2, 1 - 2 * RISK) * math.sqrt(variance))
+    return bool(later - earlier > scipy.special.stdtrit(2 * fewest - 2, 1 - 2 * RISK) * math.sqrt(variance))

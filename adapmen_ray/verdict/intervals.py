@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special  # scipy.stats takes most of a second to import.
+import scipy  # It loads scipy.special on first use, which actors and short commands never need.
 
 RISK = 0.025
 Values = Sequence[float] | np.ndarray
@@ -27,8 +27,8 @@ def rate_interval(flags: Values, risk: float = RISK, count: int | None = None) -
     """Return the exact interval of Clopper and Pearson for the share of flags that are true."""
     rate, count = float(np.mean(flags)), count or len(flags)
     hits, misses = rate * count, (1 - rate) * count
-    low = special.betaincinv(hits, misses + 1, risk) if hits else 0
-    high = special.betaincinv(hits + 1, misses, 1 - risk) if misses else 1
+    low = scipy.special.betaincinv(hits, misses + 1, risk) if hits else 0
+    high = scipy.special.betaincinv(hits + 1, misses, 1 - risk) if misses else 1
     return Interval(rate, float(low), float(high))
 
 
@@ -39,7 +39,7 @@ def mean_interval(values: Values, risk: float = RISK, count: int | None = None) 
         return Interval(float(array[0]), -math.inf, math.inf)
     if array.min() == array.max():
         return Interval(*[float(array[0])] * 3)
-    mean, reach = array.mean(), special.stdtrit(count - 1, 1 - risk) * array.std(ddof=1) / math.sqrt(count)
+    mean, reach = array.mean(), scipy.special.stdtrit(count - 1, 1 - risk) * array.std(ddof=1) / math.sqrt(count)
     low, high = _tail_bound(array, risk, count), -_tail_bound(-array, risk, count)
     return Interval(float(mean), float(min(mean - reach, low)), float(max(mean + reach, high)))
 
@@ -54,7 +54,7 @@ def _tail_bound(values: np.ndarray, risk: float, count: int) -> float:
     scaled = (values - worst) / span
     mean, mean_square = (count / (count + 1) * np.mean(scaled**power) for power in (1, 2))
     concentration = mean * (1 - mean) * (count + 2) / (mean_square - mean**2) - 1
-    return worst + span * special.betaincinv(mean * concentration, (1 - mean) * concentration, risk)
+    return worst + span * scipy.special.betaincinv(mean * concentration, (1 - mean) * concentration, risk)
 
 
 def difference_interval(

@@ -102,12 +102,13 @@ def test_a_privileged_teacher_gives_a_student_that_runs_in_the_onnx_loop(adapmen
 def test_the_tutorial_works_word_for_word(tmp_path):
     text = (EXAMPLES.parent / "docs/tutorial.md").read_text()
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    outputs = []
     for file, content in re.findall(r"(?s)(?:`([\w.]+)`)?:?\n\n```\w+\n(.*?)```", text):
         if file:
             (tmp_path / file).write_text(content)
         else:
-            output = subprocess.check_output(content, shell=True, cwd=tmp_path, env=environment, text=True)
+            outputs.append(subprocess.check_output(content, shell=True, cwd=tmp_path, env=environment, text=True))
     summary = json.loads((tmp_path / "runs/parking/summary.json").read_text())
     assert summary["expert_queries"] <= 400 and summary["warnings"] == []
     assert summary["student"]["return"] >= 0.98 * summary["expert"]["return"]
-    assert float(output.split()[1]) < 0.1
+    assert float(outputs[-2].split()[1]) < 0.1 and outputs[-1].startswith("Verdict: met.")
