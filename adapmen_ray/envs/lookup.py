@@ -33,6 +33,9 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
         except (ImportError, RecursionError) as error:
             raise AdapMenError(f"env={name}: {error}. Install it, or run from the folder that holds it.") from None
     versions = [spec for spec in gymnasium.registry.values() if spec.id.rpartition("-v")[0] == env_id]
+    if callable(attribute := getattr(imported, env_id, None)):  # A user's class Hopper is not Gymnasium's Hopper-v5.
+        packages = {_package_of(module), _package_of(attribute)}
+        versions = [spec for spec in versions if _package_of(spec.entry_point or spec.vector_entry_point) in packages]
     spec = gymnasium.registry.get(env_id) or max(versions, key=lambda spec: spec.version or 0, default=None)
     if spec:
         _refuse_if_retired(spec)
@@ -40,7 +43,7 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
     for kind in kinds:
         if task := kind.claim(name, spec, kwargs):
             return task
-    if callable(getattr(imported, env_id, None)):
+    if callable(attribute):
         return Task(name, Factory(name), kwargs)
     if advice := next(filter(None, (kind.advice_on(env_id) for kind in kinds)), None):
         raise AdapMenError(f"'{env_id}' is not an id that works here. {advice}")
@@ -48,6 +51,12 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
         f"'{env_id}' is not a Gymnasium id.{suggestion(env_id, gymnasium.registry)} If a module registers it, write "
         "env=module:Id. A function or class that makes it is env=file.py:attr."
     )
+
+
+def _package_of(source: Any) -> str:
+    """Return the top-level package of a module's name, an entry point, a function or a class."""
+    name = source if isinstance(source, str) else getattr(source, "__module__", "")
+    return name.partition(":")[0].partition(".")[0]
 
 
 def _refuse_if_retired(spec: EnvSpec) -> None:

@@ -3,7 +3,6 @@
 import ast
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import flawed
 import pytest
@@ -11,6 +10,7 @@ from toys import same_weights, trained
 
 import adapmen_ray
 from adapmen_ray.checks.episodes import check_expert
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.findings import Findings
 
 SMALL = {"env": "flawed:make", "steps": 100, "round_steps": 50, "learner.updates": 1, "student.hidden": [4]}
@@ -53,7 +53,7 @@ def test_a_correct_set_up_gets_no_warning(expert, env_kwargs, values):
 
 @pytest.mark.parametrize(("count", "warnings"), [(3, 0), (10, 1)])
 def test_a_tie_under_a_sparse_reward_counts_only_over_enough_episodes(count, warnings):
-    nothing = SimpleNamespace(total_reward=0.0, success=False)
+    nothing = Episode(0.0, 1, success=False)
     with Findings().collecting() as findings:
         check_expert([nothing] * count, lambda indices: [nothing] * len(indices))
     assert len(findings.found) == warnings

@@ -143,3 +143,11 @@ def test_any_other_form_is_named(tmp_path, encoding):
     (file := tmp_path / "rule.py").write_bytes(SAVED_EXPERT.encode(encoding))
     with pytest.raises(AdapMenError, match="Save it as UTF-8"):
         import_attribute(f"{file}:act")
+
+
+def test_a_modules_own_class_wins_over_another_packages_id_of_that_name(tmp_path, monkeypatch):
+    (tmp_path / "own_pendulum.py").write_text("from flawed import Cart\nclass Pendulum(Cart): ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert type(find_task("own_pendulum:Pendulum", {}).make().unwrapped).__module__ == "own_pendulum"
+    assert find_task("chores:Chores", {}).source.id == "Chores-v0"
+    assert find_task("chores:Pendulum", {}).source.id == "Pendulum-v1"

@@ -106,4 +106,4 @@ def test_a_stored_record_is_read_whole(adapmen, monkeypatch):
     before, record = summary(), json.loads(Path("run/expert-test.json").read_text())
     monkeypatch.setattr("adapmen_ray.fleet.expert_test.fingerprint_of", lambda _: record["fingerprint"])
     assert "stored test episodes (1) are reused" in adapmen("resume", "run", "steps=600")[2]
-    assert (summary()["expert"], summary()["expert_test_queries"]) == (before["expert"], 500)
+    assert (summary()["expert"], summary()["expert_test_queries"]) == (before["expert"] | {"success_once": None}, 500)
