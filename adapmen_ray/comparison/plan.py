@@ -15,7 +15,7 @@ from adapmen_ray.recipe import Request
 from adapmen_ray.runs.damage import damaged_results
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.settings.schema import RESOLVED_KEYS, ExpertChoice, Settings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED, ExpertChoice, Settings
 from adapmen_ray.settings.sources import fields, from_words, validate
 
 FORMAT = ("adapmen-comparison", 1)
@@ -106,7 +106,8 @@ def _first_change(stored: Settings, request: Request) -> str | None:
     is_idle = wanted.label_budget is not None and not wanted.label_budget_can_bind
     for key, _ in fields(RunSettings):
         before, now = (attrgetter(key)(settings) for settings in (stored, wanted))
-        is_open = (now is None and key in RESOLVED_KEYS) or (key == "store" and is_idle and key not in request.given)
+        is_left_to_the_run = now is None and (key in RESOLVED_KEYS or key in VALUES_BEFORE_THEY_EXISTED)
+        is_open = is_left_to_the_run or (key == "store" and is_idle and key not in request.given)
         if before != now and not is_open:
             return f"{key}={before}"
     return None

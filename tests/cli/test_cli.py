@@ -139,7 +139,7 @@ def test_the_report_is_one_offline_file_and_names_stay_text(adapmen, cartpole_ru
     assert "&lt;script&gt;" in page
     assert "has not finished" in page
     sources = re.findall(r'(?:src|href)="(.{10})', page)
-    assert sources == ["data:image"] * 9
+    assert sources == ["data:image"] * 10
 
 
 @pytest.mark.slow

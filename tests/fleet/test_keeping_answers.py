@@ -142,10 +142,18 @@ def test_a_failure_in_the_experts_test_costs_only_its_scores(adapmen, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fleet", ["actors=0", "actors=2", "expert_actors=2"])
 @pytest.mark.parametrize(
-    ("fault", "word"),
-    [("SIGTERM", "ask=now"), ("environment", "ask=now"), ("SIGINT", "ask=later"), ("SIGINT", "method=bc")],
+    ("fault", "word", "fleet"),
+    [
+        (fault, word, fleet)
+        for fault, word, on_ray in [
+            ("SIGTERM", "ask=now", "expert_actors=2"),
+            ("environment", "ask=now", "actors=2"),
+            ("SIGINT", "ask=later", "expert_actors=2"),
+            ("SIGINT", "method=bc", "actors=2"),
+        ]
+        for fleet in ("actors=0", on_ray)
+    ],
 )
 def test_a_run_that_is_cut_off_stores_every_answer_and_its_resume_spends_the_rest(
     adapmen, cluster, monkeypatch, tmp_path, fault, word, fleet

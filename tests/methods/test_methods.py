@@ -37,11 +37,12 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
 @pytest.mark.slow
 @pytest.mark.parametrize("method", BUILT_IN)
 def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
-    values = {"steps": 3000, "label_budget": 300, "learner.updates": 3, "student.hidden": [64, 64]}
+    # A first p rests on an untrained student's scores, so two rounds must fit in the budget.
+    values = {"steps": 3000, "round_steps": 100, "label_budget": 300, "learner.updates": 2, "student.hidden": [64, 64]}
     with trained(tmp_path, **guessing("box", method=method, **values)):
         pass
     labels = pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist()
-    assert labels[7] < labels[-1] == len(read_labels(tmp_path)["action"])
+    assert labels[14] < labels[-1] == len(read_labels(tmp_path)["action"])
     assert 200 < labels[-1] <= 300
 
 

@@ -33,8 +33,8 @@ def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     assert {key: scores[key] for key in before["student"]} == pytest.approx(before["student"], abs=1e-5)
     assert adapmen("report", run)[0] == 0
     code, _, errors = adapmen("resume", run, "steps=600")
-    assert (code, "damaged" in errors) == (0, False)
     after = json.loads((run / "summary.json").read_text())
+    assert (code, "damaged" in errors) == (0 if after["verdict"] in (None, "met") else 3, False)
     assert after["labels"] == len(read_labels(run)["step"]) >= before["labels"]
     assert after["env_steps"] == 600 > before["env_steps"]
 
@@ -83,6 +83,12 @@ def test_the_journal_of_a_run_that_was_killed_in_its_first_round_still_gives_its
     assert adapmen("resume", shutil.copytree(STORED / "killed-run-1", tmp_path / "run"))[0] == 0
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (summary["labels"], summary["lost_queries"], len(faulty.calls())) == (19, 1, 16)
+
+
+def test_a_stored_verdict_and_its_episodes_are_read_whole(adapmen):
+    assert adapmen("report", STORED / "run-3-verdict", "--out", "page.html")[0] == 0
+    assert "Verdict: undecided" in Path("page.html").read_text()
+    assert "as in the test" in adapmen("replay", STORED / "run-3-verdict", "--out", "worst.webp")[1]
 
 
 def test_stored_derived_labels_come_back_with_their_rounds():
