@@ -42,6 +42,7 @@ class RequireSettings(_WithReturn):
     @classmethod
     def _with_dotted_keys(cls, value: Any) -> Any:
         """Join nested keys with dots, and drop a limit that is set to null."""
+        value = {} if value is None else value
         if not isinstance(value, Mapping):
             raise ValueError("name a key of info, as in require.info.cost=20")
         limits: dict[str, Any] = {}

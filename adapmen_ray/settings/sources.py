@@ -148,6 +148,8 @@ def from_words(
                 values = {key: value for key, value in values.items() if key in own or key not in Settings.model_fields}
         elif not equals:
             raise AdapMenError(f"'{word}' is not key=value. Only the first word may be a preset or a file.")
+        elif key.startswith("require.") and not text.strip():  # An unset shell variable must not pass every student.
+            raise AdapMenError(f"'{word}' has no value. Give a limit, or null to drop that requirement.")
         else:
             value = text if key in text_keys and text != "null" else yaml_text.parse(text, f"'{word}'")[0]
             values = merge(values, {key: value})

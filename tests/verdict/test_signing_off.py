@@ -110,6 +110,7 @@ def test_a_batched_simulator_gives_the_same_rows_as_single_copies(adapmen, run, 
     [
         (["require.stop=true"], "Add a requirement"),
         (["require.success=95"], "less than or equal to 1"),
+        (["require.return="], "has no value"),
         (["require.info=3"], "require.info.cost=20"),
         (["require.retrun=3"], "require.return"),
         (["require.return=3", "eval.episodes=0"], "Set eval.episodes"),
