@@ -1,4 +1,4 @@
-"""Every default that depends on something is worked out here, and nowhere else.
+"""Every default that depends on something is worked out here, with the rules for a run's size from run_size.py.
 
 `plan_settings` fills in the few that the driver needs before any actor starts. Once an actor has seen the environment
 and the expert, `make_recipe` fills in the rest. Each default is a rule from the settings so far to one value.
@@ -16,12 +16,22 @@ from adapmen_ray.core.gate import Gate
 from adapmen_ray.core.method import Method
 from adapmen_ray.core.phases import MOST_INPUTS
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.methods.adapmen import GATES, AdapMen, CautiousGate, FlooredQGapGate, QGapGate, SurrogateGate
+from adapmen_ray.methods.adapmen import (
+    GATES,
+    AdapMen,
+    AdapMenPi,
+    CautiousGate,
+    FlooredQGapGate,
+    QGapGate,
+    SurrogateGate,
+)
+from adapmen_ray.methods.baselines import DAgger
 from adapmen_ray.methods.ensemble_dagger import HGDAgger
 from adapmen_ray.methods.lookup import BUILT_IN, method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
 from adapmen_ray.registry import HUMAN
-from adapmen_ray.settings.schema import DEFAULT_LR, DEFAULT_STEPS, RESOLVED_KEYS, Settings
+from adapmen_ray.run_size import SIZE_KEYS, RunSize, default_steps
+from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import given_keys, leaves_labels_to_a_preset, with_values
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE, width_of
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture
@@ -30,10 +40,9 @@ from adapmen_ray.students.lineage import lined_up
 logger = logging.getLogger(__name__)
 
 Rules = Mapping[str, Callable[[Settings], Any]]
-_STEPS_PER_QUERY, _FEWEST_STEPS_PER_QUERY, _LONG_RUN = 10, 2, 100_000
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
-_FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
+_BRISK_LR, _FINE_TUNING_LR = 5e-3, 3e-4
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,8 @@ class Survey(NamedTuple):
     sees_every_step: bool = False
     time_limit: int | None = None
     has_shortfalls: bool = False
+    batch: int | None = None  # The copies of a batched simulator, which need not be `envs_per_actor`.
+    device: str | None = None  # The type of torch device on which a wide one keeps its tensors.
 
 
 class GateDescription(NamedTuple):
@@ -91,6 +102,7 @@ class Recipe:
     architecture: Architecture
     gate: GateDescription
     notices: tuple[str, ...]  # The user is told these when the run starts.
+    copies: int  # In each actor.
     changes_gate: bool = False  # The run is resumed with another gate, whose scores have another unit.
 
     def __post_init__(self) -> None:
@@ -133,21 +145,18 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
         wants_all = has_person or (learns_little_from_takeovers and not settings.label_budget_can_bind)
         return "queries" if settings.chooses_queries or (wants_all and issubclass(kind, AdapMen)) else "takeovers"
 
+    def steps(settings: Settings) -> int:
+        return default_steps(settings.query_budget, (request.stored or settings).actors)
+
     if first_student:
         request = replace(request, settings=_with_network_of(first_student, request))
-    settings = _fill(request, {"steps": _steps, "store": store, "eval.expert": _expert_plays_tests})
+    settings = _fill(request, {"steps": steps, "store": store, "eval.expert": _expert_plays_tests})
     if request.stored and "steps" not in request.given:  # A smaller budget does not cut short a run that has begun.
         settings = with_values(settings, {"steps": max(settings.steps, request.stored.steps)})
     overruled = _for_a_person(request, kind) if has_person else {}
     if settings.chooses_queries and settings.store != "queries":  # An answer that costs is always stored.
         overruled["store"] = "queries"
     return replace(request, settings=with_values(settings, overruled), given=request.given - overruled.keys())
-
-
-def _steps(settings: Settings) -> int:
-    # Updates follow the steps, so ten steps for each of very many queries would only go over the labels again.
-    budget = settings.query_budget or 0
-    return max(DEFAULT_STEPS, min(_STEPS_PER_QUERY * budget, _LONG_RUN), _FEWEST_STEPS_PER_QUERY * budget)
 
 
 def _expert_plays_tests(settings: Settings) -> bool:
@@ -188,9 +197,11 @@ def _with_network_of(earlier: Architecture, request: Request) -> Settings:
 def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate: type[Gate] | None = None) -> Recipe:
     """Resolve all that is left. `stand_in_gate` takes the place of the method's gate, as a person's does."""
     _check_expert(method, survey)
+    copies = survey.batch or request.settings.envs_per_actor
     student = request.settings.student
     bare = Architecture(*survey[:2], (), student.keys, student.module, bool(student.flatten), student.memory)
     bare = lined_up(bare, request.earlier, is_resumed=request.stored is not None)
+    request, size_notices = _sized(request, survey, method, bare)
     # A run cannot change its network, so these are only ever filled in where they are unset.
     settings = _fill(replace(request, given=frozenset(RESOLVED_KEYS)), _network_rules(bare))
     has_gate = settings.ask == "now" and not settings.learns_from_data_alone
@@ -202,7 +213,7 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
     settings = _fill(replace(request, settings=settings), *rules)
     architecture = _architecture(settings, bare)
     gate: Any = stand_in_gate or method.gate
-    notices = _notices_of_images(architecture) + _notices_of_changes(request, settings)
+    notices = size_notices + _notices_of_images(architecture) + _notices_of_changes(request, settings)
     changes_gate = False
     if has_gate and gate is QGapGate:
         gate = SurrogateGate if uses_surrogate else _q_gate(settings, architecture)
@@ -211,7 +222,28 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
         if changes_gate := earlier not in (None, gate):
             notices.append(f"The gate is now {gate.name}, so p starts anew.")
     description = GateDescription.of(gate) if has_gate else GateDescription()
-    return Recipe(settings, request.given, architecture, description, tuple(notices), changes_gate)
+    return Recipe(settings, request.given, architecture, description, tuple(notices), copies, changes_gate)
+
+
+def _sized(request: Request, survey: Survey, method: Method, bare: Architecture) -> tuple[Request, list[str]]:
+    """Fit the run's length, its rounds and what it keeps to the number of copies. Also return any notices."""
+    settings, stored = request.settings, request.stored
+    if settings.expert == HUMAN or settings.learns_from_data_alone:
+        return request, []
+    size = RunSize(
+        copies=survey.batch or settings.envs_per_actor,
+        time_limit=survey.time_limit,
+        is_one_simulator=survey.batch is not None,
+        device=survey.device,
+        has_images=bool(bare.input_layout.images),
+        may_thin=type(method) in (AdapMen, AdapMenPi, DAgger) and (stored is None or stored.label_share < 1),
+        given=request.given,
+    )
+    if stored is None:
+        settings = _fill(request, size.rules_for_a_new_run())
+        return replace(request, settings=settings), size.notices(settings)
+    earlier = size if stored.envs_per_actor == settings.envs_per_actor else replace(size, copies=stored.envs_per_actor)
+    return replace(request, settings=_fill(request, size.rules(), earlier.rules())), []
 
 
 def _check_expert(method: Method, survey: Survey) -> None:
@@ -253,7 +285,9 @@ def _network_rules(bare: Architecture) -> Rules:
     def learning_rate(settings: Settings) -> float:
         if settings.student.init:
             return _FINE_TUNING_LR
-        return _FEW_LABELS_LR if settings.learner.few_labels else DEFAULT_LR
+        # With an opening, a run has few updates for its labels.
+        is_brisk = settings.learner.few_labels or (settings.learner.opening_updates and not (has_images or bare.module))
+        return _BRISK_LR if is_brisk else DEFAULT_LR
 
     return {
         "student.flatten": lambda _: False,
@@ -290,7 +324,8 @@ def _learning_rules(bare: Architecture, uses_surrogate: bool, steps: int) -> Rul
             return 0.0
         inputs = width_of(bare.observation_space)
         if not settings.learner.few_labels:
-            return float(inputs > _MANY_INPUTS)
+            has_plenty = settings.label_share < 1 or settings.learner.opening_updates
+            return float(inputs > _MANY_INPUTS and not has_plenty)
         budgets = (settings.query_budget, settings.label_budget if settings.label_budget_can_bind else None)
         return min(2 * inputs / min(filter(None, budgets), default=steps), 1.0)
 
@@ -355,9 +390,8 @@ def _notices_of_gate(gate: type[Gate], request: Request, settings: Settings, arc
 
 
 def _notices_of_changes(request: Request, settings: Settings) -> list[str]:
-    keys = [
-        key for key in ("steps", "store", "label_budget", *RESOLVED_KEYS) if request.stored and key not in request.given
-    ]
+    derived = ("steps", "store", "label_budget", *SIZE_KEYS, *RESOLVED_KEYS)
+    keys = [key for key in derived if request.stored and key not in request.given]
     pairs = ((key, *map(attrgetter(key), (request.stored, settings))) for key in keys)
     notices = [f"{key} follows the new settings, from {old} to {new}." for key, old, new in pairs if old != new]
     is_new_budget = request.stored and settings.query_budget not in (None, request.stored.query_budget)

@@ -26,7 +26,7 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
     if job.settings.eval.episodes == 0:
         raise AdapMenError("eval.episodes=0 leaves nothing to play. Set it to 1 or more.")
     with ray_for(job.settings.needs_ray), contextlib.ExitStack() as stack:
-        placement = place(job.settings, ActorNeeds())
+        placement = place(job.settings, ActorNeeds.of(job.settings))
         service = (PoolService if job.expert and job.settings.expert_actors else ExpertService)(job, placement)
         stack.callback(actors.stop, service.actors)
         workers = WorkerGroup(service.workers_job, placement)

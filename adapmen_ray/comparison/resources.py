@@ -19,7 +19,8 @@ _HEAD = "node:__internal_head__"
 
 def bundles_for(runs: Sequence[Settings]) -> list[Bundles]:
     cluster, here = ray.cluster_resources(), next(node for node in ray.nodes() if node["NodeID"] == this_node())
-    check_room(max(settings.actors for settings in runs), ActorNeeds(), cluster, "the cluster has")
+    for each in runs:
+        check_room(each.actors, ActorNeeds.of(each), cluster, "the cluster has")
     own = here["Resources"]
     pin = _HEAD if _HEAD in own else f"node:{here['NodeManagerAddress']}"
     if own.get("CPU", 0) < 1 and not all(settings.actors for settings in runs):
@@ -35,7 +36,7 @@ def _in_one_process(settings: Settings, own: dict[str, float], pin: str) -> Bund
             "learner.device=gpu, but with actors=0 a run stays on this node, which has no GPU. Set actors=1."
         )
     at_once = int(own.get("CPU", 0)) or os.cpu_count() or 1
-    first, *rest = trial_bundles(settings, ActorNeeds(), _share(_left_by_pool(settings, own), at_once))
+    first, *rest = trial_bundles(settings, ActorNeeds.of(settings), _share(_left_by_pool(settings, own), at_once))
     if own.get("CPU", 0) < 1:  # The pin then limits how many run at once.
         return [first | {"CPU": 0, pin: _share(1, at_once)}, *rest]
     return [first | {pin: 0.001}, *rest]
@@ -43,7 +44,9 @@ def _in_one_process(settings: Settings, own: dict[str, float], pin: str) -> Bund
 
 def _with_actors(settings: Settings, cluster: dict[str, float], pin: str) -> Bundles:
     gpus = max(_left_by_pool(settings, cluster), settings.learner.device == "gpu")
-    first, *rest = trial_bundles(settings, ActorNeeds(), _share(gpus, int(cluster["CPU"] // settings.actors)))
+    first, *rest = trial_bundles(
+        settings, ActorNeeds.of(settings), _share(gpus, int(cluster["CPU"] // settings.actors))
+    )
     return [first | {pin: 0.001}, *rest]
 
 

@@ -9,6 +9,7 @@ import torch
 from torch.optim.adamw import adamw
 
 from adapmen_ray.core.messages import Rows
+from adapmen_ray.transfers import to_host
 
 _MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 
@@ -26,10 +27,7 @@ class Adam:
             self._groups = [(matrices, weight_decay), (biases, 0)]
         self._weights = [weight for group, _ in self._groups for weight in group]  # In the order of a checkpoint.
         self._moments: dict[torch.Tensor, tuple[torch.Tensor, ...]] = {}
-
-    @property
-    def updates(self) -> float:
-        return float(next(iter(self._moments.values()))[0])
+        self.updates = 0  # The moments have this count too, but on the device.
 
     def zero_grad(self) -> None:
         for weight in self._weights:
@@ -37,6 +35,7 @@ class Adam:
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
+        self.updates += 1
         for group, weight_decay in self._groups:
             if not (gradients := {weight: weight.grad for weight in group if weight.grad is not None}):
                 continue
@@ -65,14 +64,19 @@ class Adam:
         return self._moments[weight]
 
     def state(self) -> Rows:
+        return to_host(self.copied_moments())
+
+    def copied_moments(self) -> dict[str, torch.Tensor]:
+        """Return the state without moving it from the device."""
         return {
-            f"{index}/{name}": values.cpu().numpy().copy()
+            f"{index}/{name}": values.clone()
             for index, weight in enumerate(self._weights)
             if weight in self._moments
             for name, values in zip(_MOMENTS, self._moments[weight], strict=True)
         }
 
     def restore(self, state: Rows) -> None:
+        self.updates = int(max((values for name, values in state.items() if name.endswith("/step")), default=0))
         self._moments = {}
         for index, weight in enumerate(self._weights):
             if f"{index}/step" in state:

@@ -1,4 +1,6 @@
-"""Keep the newest labels: numbers on the learner's device, and frames compressed in its memory."""
+"""Keep the newest labels on the learner's device, in columns that grow as they fill."""
+
+import logging
 
 import lz4.block
 import numpy as np
@@ -6,45 +8,74 @@ import torch
 
 from adapmen_ray.core.messages import Rows, prefixed, section
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.transfers import to_device, to_host
+
+logger = logging.getLogger(__name__)
+
+_FRAMES_SHARE = 0.3  # Of a GPU's free memory. No column of frames grows by more than this.
 
 
-class _Numbers:
-    """This column keeps its values on the device, uncompressed."""
+class Numbers:
+    """This column keeps its values on the device. It doubles when it is full, up to its capacity."""
 
     def __init__(self, capacity: int, example: np.ndarray, device: torch.device) -> None:
-        self._values = torch.empty((capacity, *example.shape[1:]), dtype=torch.tensor(example[:0]).dtype, device=device)
+        self._capacity, self.values = capacity, torch.tensor(example[:0]).to(device)
+
+    def rows_to_hold(self, count: int) -> int:
+        """Return the column's length once it has room for this many rows."""
+        length = len(self.values)
+        return length if count <= length else min(max(count, 2 * length), self._capacity)
+
+    def make_room(self, count: int) -> None:
+        if (length := self.rows_to_hold(count)) > len(self.values):
+            earlier, self.values = self.values, self.values.new_empty((length, *self.values.shape[1:]))
+            self.values[: len(earlier)] = earlier
 
     def put(self, slots: np.ndarray, values: np.ndarray) -> None:
-        tensor, device = torch.tensor(values), self._values.device
-        if device.type == "cuda":
-            tensor = tensor.pin_memory().to(device, non_blocking=True)
-        self._values[torch.tensor(slots, device=device)] = tensor
+        self.make_room(int(slots.max(initial=-1)) + 1)
+        indices, tensor = to_device((slots, values), self.values.device)
+        self.values.index_copy_(0, indices, tensor.to(self.values.dtype))
 
     def take(self, indices: torch.Tensor | None, count: int) -> torch.Tensor:
-        return self._values[:count] if indices is None else self._values.index_select(0, indices)
+        return self.values[:count] if indices is None else self.values.index_select(0, indices)
 
     def state(self, name: str, slots: np.ndarray) -> Rows:
-        return {name: self._values.cpu().numpy()[slots]}
+        return {name: to_host(self.values[: len(slots)])[slots]}
 
 
 class _Frames:
-    """This column compresses its images.
+    """This column compresses its images on the host. Atari's shrink tenfold or more, and so do checkpoints.
 
-    Atari's frames shrink tenfold or more, and so do checkpoints that hold them.
+    A GPU also gets the images as they are, for as long as it has room, so that a gradient step waits for no copy.
     """
 
     def __init__(self, capacity: int, shape: tuple[int, ...], device: torch.device) -> None:
         self._shape, self._device = shape, device
         self._packed = np.empty(capacity, object)
+        self._plain = None if device.type == "cpu" else Numbers(capacity, np.empty((0, *shape), np.uint8), device)
 
     def put(self, slots: np.ndarray, values: np.ndarray) -> None:
         for slot, frames in zip(slots, values, strict=True):
             self._packed[slot] = lz4.block.compress(frames.tobytes())
+        if plain := self._plain_with_room(slots):
+            plain.put(slots, values)
+
+    def _plain_with_room(self, slots: np.ndarray) -> Numbers | None:
+        if self._plain and (rows := self._plain.rows_to_hold(int(slots.max(initial=0)) + 1)) > len(self._plain.values):
+            free = torch.get_device_module(self._device).mem_get_info(self._device)[0]
+            if rows * np.prod(self._shape) > _FRAMES_SHARE * free:
+                self._plain = None
+                logger.warning("The images no longer fit on the GPU, so training slows. Lower learner.buffer_size.")
+        return self._plain
 
     def take(self, indices: torch.Tensor | None, count: int) -> torch.Tensor:
-        packed = self._packed[:count] if indices is None else self._packed[indices.cpu().numpy()]
-        frames = np.frombuffer(bytearray().join(map(lz4.block.decompress, packed)), np.uint8)
-        return torch.from_numpy(frames.reshape(-1, *self._shape)).to(self._device)
+        if self._plain:
+            return self._plain.take(indices, count)
+        return to_device(self._unpacked(slice(count) if indices is None else to_host(indices)), self._device)
+
+    def _unpacked(self, slots: np.ndarray | slice) -> np.ndarray:
+        frames = np.frombuffer(bytearray().join(map(lz4.block.decompress, self._packed[slots])), np.uint8)
+        return frames.reshape(-1, *self._shape)
 
     def state(self, name: str, slots: np.ndarray) -> Rows:
         packed = self._packed[slots]
@@ -56,6 +87,10 @@ class _Frames:
         frames = np.split(state["lz4"], state["ends"])[:-1]
         for slot, packed in zip(slots, frames[len(frames) - len(slots) :], strict=True):
             self._packed[slot] = packed.tobytes()
+        if plain := self._plain_with_room(slots):
+            plain.make_room(len(slots))
+            for part in np.array_split(slots, 1 + len(slots) // 1024):
+                plain.put(part, self._unpacked(part))
 
 
 class Buffer:
@@ -63,7 +98,7 @@ class Buffer:
 
     def __init__(self, capacity: int, device: torch.device) -> None:
         self._capacity, self._device = capacity, device
-        self._columns: dict[str, _Numbers | _Frames] = {}
+        self._columns: dict[str, Numbers | _Frames] = {}
         self.added = 0
 
     def __len__(self) -> int:
@@ -82,7 +117,7 @@ class Buffer:
                 self._columns[name] = (
                     _Frames(self._capacity, values.shape[1:], self._device)
                     if values.dtype == np.uint8 and values.ndim == 4
-                    else _Numbers(self._capacity, values, self._device)
+                    else Numbers(self._capacity, values, self._device)
                 )
             kept = values[-self._capacity :]
             self._columns[name].put(self._newest_slots(len(kept)), kept)

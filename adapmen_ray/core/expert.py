@@ -14,6 +14,8 @@ from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import nearest_allowed
 
 MASKED_ANSWERS, FAILED_QUERIES = "masked_answers", "failed_queries"  # In the metrics and the summary.
+# From a batch of observations to a row of numbers for each, which are continuous actions before any clipping.
+TensorPolicy = Callable[[Any], Any]
 _FIRST_CALLS = 5  # If these all fail, the expert is broken or wrongly wired.
 _FEWEST_JUDGED_CALLS = 50  # The share of failures is taken over at least this many, so that bad luck stops no run.
 
@@ -90,6 +92,7 @@ class Expert:
     keeps_state = False  # It has `reset` or `executed`, and must be told of episodes and steps.
     follows_actions = False  # It has `executed`, so it can answer only about the present.
     is_batched = True  # It works on the rows of a query together, and not one after another.
+    may_run_on_device = False  # It is a network, for which `on_device` may give a function.
     members = 1  # How many queries it can work on at once.
 
     def __init__(self, head: ActionHead) -> None:
@@ -106,6 +109,21 @@ class Expert:
     def start_episode(self, index: int, env: Any) -> None:
         """Hand a stateful expert the environment copy whose episode starts."""
 
+    def on_device(self, device: Any) -> TensorPolicy | None:
+        """Return the expert as a function of tensors on that torch device, or None. It needs a first answer."""
+        return None
+
+    def note_answers(self, given: np.ndarray, failure: AdapMenError) -> None:
+        """Count one call of the function from `on_device`. `failure` says why the rows that are not given failed."""
+        self.queries += len(given)
+        self._note_failures(Answer(given, given, error=failure))
+
+    def stop_if_broken(self) -> None:
+        """Raise the error that waits for the next query, if too many have failed."""
+        if self._fatal:
+            fatal, self._fatal = self._fatal, None
+            raise fatal
+
     def executed(self, actions: np.ndarray, live: np.ndarray) -> None:
         """Tell the expert which action each copy has just run. `live` is false for a copy that only reset."""
 
@@ -115,9 +133,7 @@ class Expert:
 
     def ask(self, query: Query) -> Answer:
         """Count one query for each row, and return the answer. A failure or a masked action counts as no answer."""
-        if self._fatal:
-            fatal, self._fatal = self._fatal, None
-            raise fatal
+        self.stop_if_broken()
         self._charge(query)
         answer = self.compute(query)
         if query.known_actions is None:

@@ -28,13 +28,12 @@ _TIMELINE_BYTES = 32  # For each step.
 
 
 class _Part(NamedTuple):
-    """A part is one use of memory, in bytes. A buffer reserves all its rows, and the system lends only those in use."""
+    """A part is one use of memory, in bytes."""
 
     name: str
     remedy: str
     on_device: float
     on_host: float = 0
-    unused: float = 0  # Reserved on the device, and never filled by a run of this length.
 
 
 def check_fits(
@@ -42,14 +41,13 @@ def check_fits(
 ) -> None:
     """Raise an error if the learner cannot fit. `weights` counts those of all its networks, once they are built."""
     parts = [_network(settings, architecture, weights), _batch(settings, architecture), _buffer(settings, architecture)]
-    host = memory_limits()
+    host = memory_limit()
     if device.type == "cuda":
         gpu = torch.cuda.get_device_properties(device).total_memory
-        _check({part: part.on_device + part.unused for part in parts}, gpu, "GPU")
-        _check({part: part.on_host for part in parts}, host.usable, "machine")
+        _check({part: part.on_device for part in parts}, gpu, "GPU")
+        _check({part: part.on_host for part in parts}, host, "machine")
     else:
-        _check({part: part.on_device + part.on_host for part in parts}, host.usable, "machine")
-        _check({part: part.on_device + part.unused for part in parts}, host.reservable, "machine")
+        _check({part: part.on_device + part.on_host for part in parts}, host, "machine")
 
 
 def _check(needs: dict[_Part, float], limit: float, owner: str) -> None:
@@ -94,7 +92,7 @@ def _batch(settings: Settings, architecture: Architecture) -> _Part:
 
 
 def _buffer(settings: Settings, architecture: Architecture) -> _Part:
-    plain, packed = _FLOAT, 0.0  # The bytes of a row. Frames of bytes are compressed, and stay on the host.
+    plain, packed = _FLOAT, 0.0  # The bytes of a row. Frames of bytes are compressed, and need no room on a GPU.
     for column in architecture.input_layout.columns.values():
         if column.dtype == "uint8" and column.is_image:
             packed += math.prod(column.shape) / _BEST_COMPRESSION
@@ -109,22 +107,15 @@ def _buffer(settings: Settings, architecture: Architecture) -> _Part:
     on_host += bool(packed) * _INDEX * rows + packed * filled
     on_host += (plain + packed) * filled  # A checkpoint copies them.
     name = f"a buffer of {capacity:,} labels"
-    return _Part(name, "Lower learner.buffer_size.", plain * filled, on_host, plain * (rows - filled))
+    return _Part(name, "Lower learner.buffer_size.", plain * filled, on_host)
 
 
-class MemoryLimits(NamedTuple):
-    """These are the bytes that this process could at most fill, and at most reserve."""
-
-    usable: float
-    reservable: float
-
-
-def memory_limits() -> MemoryLimits:
+def memory_limit() -> float:
+    """Return the bytes that this process could at most fill."""
     swap = 1024 * _number_in(Path("/proc/meminfo"), "SwapTotal:", 0)
     ulimits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    reservable = min([installed + swap, *(limit for limit in ulimits if limit != resource.RLIM_INFINITY)])
-    return MemoryLimits(min(reservable, _container_limit() + swap), reservable)
+    return min(min(installed, _container_limit()) + swap, math.inf, *set(ulimits) - {resource.RLIM_INFINITY})
 
 
 def _container_limit() -> float:

@@ -1,29 +1,39 @@
 """Keep every step that led to the labels, and cut from them the sequences on which a student with memory trains."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from adapmen_ray.core.buffer import Buffer
+from adapmen_ray.core.buffer import Buffer, Numbers
 from adapmen_ray.core.messages import Rows, prefixed, section
 from adapmen_ray.core.timeline import PLACE, Timeline
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.memory_network import MemoryNetwork
+from adapmen_ray.transfers import to_device, to_host
 
 STEPS_PER_LABEL = 10  # Of `learner.buffer_size`.
 _CANDIDATES = 3
 _VECTOR_STEPS_PER_LABEL = 4  # In a batch of sequences, for each label of `learner.batch_size`.
 
 
-class Sequences(NamedTuple):
-    """Sequences is one batch. Its first two arrays have a row for each step, and a column for each sequence."""
+class _Runs(NamedTuple):
+    """These index the steps of some sequences. The first three have a row for each step and a column for each."""
 
-    places: np.ndarray
-    is_labelled: np.ndarray
-    label_slots: np.ndarray
+    slots: Any  # In the ring of steps. Where a sequence has ended, it is an arbitrary one.
+    previous_slots: Any
+    has_previous: Any
+    renewed: Any  # One flat position for each distinct step, after which the GRU's state is stored.
+
+
+class Sequences(NamedTuple):
+    """Sequences is one batch. It is made of arrays, which become tensors when all of a round's go to the device."""
+
+    runs: _Runs
+    labelled: Any  # The flat positions of the steps that have a label.
+    label_slots: Any
 
 
 class History:
@@ -38,7 +48,7 @@ class History:
         self._window = architecture.memory if isinstance(architecture.memory, int) else None
         self._timeline = Timeline(STEPS_PER_LABEL * settings.learner.buffer_size)
         self._steps = Buffer(self._timeline.capacity, device)
-        self._recalled: dict[str, np.ndarray] = {}  # Each GRU's state after each step.
+        self._recalled: dict[str, Numbers] = {}  # Each GRU's state after each step.
         self._changes = np.zeros((2, len(self._layout.vector_ranges()) if self._layout.vectors else 0))
 
     def add(self, steps: Rows, networks: dict[str, MemoryNetwork]) -> None:
@@ -51,6 +61,7 @@ class History:
         self._measure_changes(places[previous >= 0], previous[previous >= 0])
         if self._window is None:
             for name, network in networks.items():
+                self._ring_of(name, network.sizes.recalled).make_room(len(self._steps))
                 self._run_through(name, network, places[previous < first])
 
     def attach(self, labels: Rows) -> Rows:
@@ -59,7 +70,8 @@ class History:
 
     def _measure_changes(self, places: np.ndarray, previous: np.ndarray) -> None:
         if self._layout.vectors and len(places):
-            now, before = (torch.cat(self._take(each, *self._layout.vectors), 1) for each in (places, previous))
+            slots = to_device([self._slots_of(places), self._slots_of(previous)], self._device)
+            now, before = (torch.cat(self._steps.take(each, *self._layout.vectors), 1) for each in slots)
             self._changes[0] += len(places)
             self._changes[1] += (now - before).double().square().sum(0).cpu().numpy()
 
@@ -78,11 +90,14 @@ class History:
             going_on = starts[first : first + at_once]
             while len(going_on):
                 places = self._timeline.runs_from(going_on, self._learner.sequence)
-                self._unroll(name, network, places)
+                self._unroll(name, network, to_device(self._runs_of(places), self._device))
                 going_on = (following := self._timeline.following(places[-1]))[following >= 0]
 
-    def draw(self, generator: np.random.Generator, updates: int) -> Iterator[Sequences]:
-        """Yield a batch of sequences for each update, or nothing if every label's step has left the ring."""
+    def draw(self, generator: np.random.Generator, updates: int) -> list[Sequences]:
+        """Return a batch of sequences for each update, or none if every label's step has left the ring."""
+        return to_device(list(self._draw_on_host(generator, updates)), self._device)
+
+    def _draw_on_host(self, generator: np.random.Generator, updates: int) -> Iterator[Sequences]:
         places = self._timeline.kept(self._labels.take(None, PLACE)[0].cpu().numpy())
         places = places[places >= 0]
         if not len(places):
@@ -118,62 +133,65 @@ class History:
 
     def _sequences(self, places: np.ndarray, is_labelled: np.ndarray) -> Sequences:
         slots = self._timeline.label_numbers(places[is_labelled]) % self._learner.buffer_size
-        return Sequences(places, is_labelled, slots)
+        return Sequences(self._runs_of(places), np.flatnonzero(is_labelled), slots)
+
+    def _runs_of(self, places: np.ndarray) -> _Runs:
+        previous = self._timeline.previous(places)
+        # A step may be in two sequences, and a device would store their states in any order.
+        distinct, positions = np.unique(places, return_index=True)
+        return _Runs(self._slots_of(places), self._slots_of(previous), previous >= 0, positions[distinct >= 0])
+
+    def _slots_of(self, places: np.ndarray) -> np.ndarray:
+        return np.maximum(places, 0) % self._timeline.capacity
 
     def outputs_and_rows(
         self, name: str, network: MemoryNetwork, batch: Sequences
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the network's outputs at the labelled steps, and the buffer's row for each of those labels."""
-        latents = self._unroll(name, network, batch.places)[0].flatten(0, 1)
-        labelled = self._tensor(np.flatnonzero(batch.is_labelled))
-        return network.dense(latents.index_select(0, labelled)), self._tensor(batch.label_slots)
+        latents = self._unroll(name, network, batch.runs)[0].flatten(0, 1)
+        return network.dense(latents.index_select(0, batch.labelled)), batch.label_slots
 
     @torch.no_grad()
     def states_before(self, name: str, network: MemoryNetwork, places: torch.Tensor) -> torch.Tensor:
-        previous = self._timeline.previous(self._timeline.kept(places.cpu().numpy()))
-        recalled = self._recalled_after(name, network, previous)
+        previous = self._timeline.previous(self._timeline.kept(to_host(places)))
+        slots, exists = to_device((self._slots_of(previous), previous >= 0), self._device)
+        recalled = self._recalled_after(name, network, slots, exists)
         if self._window:
-            runs = self._runs_ending_at(previous, self._window)
-            after = self._unroll(name, network, runs)[1][runs.argmax(0), np.arange(len(previous))]
-            recalled = after * self._tensor(previous >= 0)[:, None]
-        return torch.cat((self._traces(network, previous), recalled), 1)
+            window = self._runs_ending_at(previous, self._window)
+            runs, last = to_device((self._runs_of(window), (window.argmax(0), np.arange(len(previous)))), self._device)
+            recalled = self._unroll(name, network, runs)[1][last] * exists[:, None]
+        return torch.cat((self._traces(network, slots, exists), recalled), 1)
 
-    def _unroll(self, name: str, network: MemoryNetwork, places: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-        flat, columns = places.ravel(), self._layout.columns
-        inputs = dict(zip(columns, self._take(flat, *columns), strict=True))
-        present = network.perceive(inputs, self._traces(network, self._timeline.previous(flat)))
-        first = self._recalled_after(name, network, self._timeline.previous(places[0]))
-        latents, recalled = network.unroll(present.unflatten(0, places.shape), first)
+    def _unroll(self, name: str, network: MemoryNetwork, runs: _Runs) -> tuple[torch.Tensor, torch.Tensor]:
+        slots, columns = runs.slots.flatten(), self._layout.columns
+        inputs = dict(zip(columns, self._steps.take(slots, *columns), strict=True))
+        traces = self._traces(network, runs.previous_slots.flatten(), runs.has_previous.flatten())
+        first = self._recalled_after(name, network, runs.previous_slots[0], runs.has_previous[0])
+        latents, recalled = network.unroll(network.perceive(inputs, traces).unflatten(0, runs.slots.shape), first)
         if self._window is None:
-            renewed = recalled.detach().nan_to_num().half().flatten(0, 1).cpu().numpy()
-            self._recalled[name][flat[flat >= 0] % self._timeline.capacity] = renewed[flat >= 0]
+            renewed = recalled.detach().flatten(0, 1).index_select(0, runs.renewed).nan_to_num().half()
+            self._recalled[name].values.index_copy_(0, slots.index_select(0, runs.renewed), renewed)
         return latents, recalled
 
-    def _traces(self, network: MemoryNetwork, places: np.ndarray) -> torch.Tensor:
-        executed, *vectors = self._take(places, "executed", *self._layout.vectors)
-        traces = network.trace_of(dict(zip(self._layout.vectors, vectors, strict=True)), executed)
-        return traces * self._tensor(places >= 0)[:, None]
+    def _traces(self, network: MemoryNetwork, slots: torch.Tensor, exists: torch.Tensor) -> torch.Tensor:
+        executed, *vectors = self._steps.take(slots, "executed", *self._layout.vectors)
+        return network.trace_of(dict(zip(self._layout.vectors, vectors, strict=True)), executed) * exists[:, None]
 
-    def _recalled_after(self, name: str, network: MemoryNetwork, places: np.ndarray) -> torch.Tensor:
+    def _recalled_after(
+        self, name: str, network: MemoryNetwork, slots: torch.Tensor, exists: torch.Tensor
+    ) -> torch.Tensor:
         if self._window:
-            return torch.zeros(len(places), network.sizes.recalled, device=self._device)
-        stored = self._ring_of(name, network.sizes.recalled)[places % self._timeline.capacity]
-        return self._tensor(stored).float() * self._tensor(places >= 0)[:, None]
+            return torch.zeros(len(slots), network.sizes.recalled, device=self._device)
+        # A slot that has no state yet may hold anything, even NaN.
+        return self._recalled[name].values.index_select(0, slots).float().where(exists[:, None], 0)
 
-    def _ring_of(self, name: str, width: int) -> np.ndarray:
+    def _ring_of(self, name: str, width: int) -> Numbers:
         if name not in self._recalled:
-            self._recalled[name] = np.zeros((self._timeline.capacity, width), np.float16)
+            self._recalled[name] = Numbers(self._timeline.capacity, np.zeros((0, width), np.float16), self._device)
         return self._recalled[name]
 
-    def _take(self, places: np.ndarray, *names: str) -> tuple[torch.Tensor, ...]:
-        """Return the named columns at the places. A place that is NOWHERE gets an arbitrary row."""
-        return self._steps.take(self._tensor(places.clip(0) % self._timeline.capacity), *names)
-
-    def _tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(values).to(self._device)
-
     def state(self) -> Rows:
-        recalled = {name: ring[self._timeline.slots()] for name, ring in self._recalled.items()}
+        recalled = {name: ring.state(name, self._timeline.slots())[name] for name, ring in self._recalled.items()}
         own = {
             "added": np.array(self._steps.added),
             "timeline": self._timeline.state(),
@@ -186,4 +204,4 @@ class History:
         self._timeline.restore(state["timeline"], int(state["added"]))
         self._changes = state["changes"].copy()
         for name, values in section(state, "recalled").items():
-            self._ring_of(name, values.shape[1])[self._timeline.slots()] = values[-self._timeline.capacity :]
+            self._ring_of(name, values.shape[1]).put(self._timeline.slots(), values[-self._timeline.capacity :])

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adapmen_ray.core.messages import Rows, prefixed, section
+from adapmen_ray.core.messages import Rows, section
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.students.graph import Weights
+from adapmen_ray.transfers import to_host
 
 if TYPE_CHECKING:
     import torch
@@ -35,7 +36,7 @@ class NetworkSet:
         """
         import torch
 
-        before, seed, on_gpu = self.state(), int(generator.spawn(1)[0].integers(2**63)), device.type == "cuda"
+        before, seed, on_gpu = self._copied_tensors(), int(generator.spawn(1)[0].integers(2**63)), device.type == "cuda"
         with torch.random.fork_rng(devices=[device] if on_gpu else []):
             (torch.manual_seed if on_gpu else torch.default_generator.manual_seed)(seed)
             for network in self.networks.values():
@@ -43,7 +44,7 @@ class NetworkSet:
             try:
                 yield
             except BaseException:
-                self.restore(before)
+                self.restore(to_host(before))
                 raise
             finally:
                 for network in self.networks.values():
@@ -80,10 +81,13 @@ class NetworkSet:
             self.networks[name].set_weights(present | weights)
 
     def state(self) -> Rows:
-        state: Rows = {}
+        return to_host(self._copied_tensors())
+
+    def _copied_tensors(self) -> dict[str, "torch.Tensor"]:
+        state: dict[str, torch.Tensor] = {}
         for name, network in self.networks.items():
-            state |= prefixed(name, network.weights())
-            state |= prefixed(f"adam/{name}", self.optimizers[name].state())
+            state |= {f"{name}/{key}": values.clone() for key, values in network.state_dict().items()}
+            state |= {f"adam/{name}/{key}": values for key, values in self.optimizers[name].copied_moments().items()}
         return state
 
     def restore(self, state: Rows) -> None:

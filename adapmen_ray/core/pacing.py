@@ -9,6 +9,7 @@ from adapmen_ray.settings.schema import Settings
 Counts = Mapping[str, int]
 # After a share x of the steps, x to this power of a budget is spent: a young student needs more help.
 PACE = 0.7
+SHORT_ROUNDS = 3  # Those of `learner.opening_updates`.
 _WARM_START_ROUNDS = 10  # A recording gets the updates of this many rounds before the first step.
 
 
@@ -64,7 +65,8 @@ class Pacing:
             return _WARM_START_ROUNDS * learner.updates
         earned_before, earned_after = (each["env_steps"] * learner.updates // round_steps for each in (before, after))
         is_an_opening = self._settings.query_budget and not before["round"]  # It is short, and must teach all the same.
-        return max(earned_after - earned_before, learner.updates if is_an_opening else 0)
+        fewest = learner.opening_updates if before["round"] < SHORT_ROUNDS else 0
+        return max(earned_after - earned_before, learner.updates if is_an_opening else 0, fewest)
 
     def state(self) -> Rows:
         return {}

@@ -1,5 +1,7 @@
 """Track which step follows which. Steps of many episodes arrive mixed, and each gets the next number, its place."""
 
+from itertools import repeat
+
 import numpy as np
 
 from adapmen_ray.core.messages import Rows
@@ -26,8 +28,13 @@ class Timeline:
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.added = capacity, 0
-        self._keys, self._previous, self._following, self._labels = self._table = np.zeros((4, capacity), np.int64)
+        self._keys, self._previous, self._following, self._labels = self._table = np.zeros((4, 1), np.int64)
         self._places: dict[int, int] = {}
+
+    def _make_room(self) -> None:
+        if (length := len(self._keys)) < min(self.added, self.capacity):
+            table = np.pad(self._table, ((0, 0), (0, min(max(self.added, 2 * length), self.capacity) - length)))
+            self._keys, self._previous, self._following, self._labels = self._table = table
 
     @property
     def oldest(self) -> int:
@@ -35,21 +42,33 @@ class Timeline:
 
     def add(self, rows: Rows) -> np.ndarray:
         """Add steps, and return their places. The steps of one episode must come in order."""
-        places = self.added + np.arange(len(rows["step"]))
-        for place, key, step in zip(places.tolist(), _keys_of(rows).tolist(), rows["step"].tolist(), strict=True):
-            slot = place % self.capacity
-            if self._places.get(replaced := int(self._keys[slot])) == place - self.capacity:
-                del self._places[replaced]
-            previous = self._places.get(key - 1, NOWHERE) if step else NOWHERE
-            if previous != NOWHERE:
-                self._following[previous % self.capacity] = place
-            self._places[key], self._table[:, slot] = place, (key, previous, NOWHERE, NOWHERE)
+        places, keys = self.added + np.arange(len(rows["step"])), _keys_of(rows)
+        # Thousands of copies bring many steps, so the loops are left to dict's and NumPy's own.
+        self._places.update(zip(keys.tolist(), places.tolist(), strict=True))
+        previous = self._places_of(keys - 1)
+        previous[(rows["step"] == 0) | (previous >= places)] = NOWHERE
+        self._forget_before(self.added + len(places) - self.capacity, keys)
         self.added += len(places)
+        self._make_room()
+        kept, nowhere = slice(-self.capacity, None), np.full(len(places), NOWHERE)
+        self._table[:, places[kept] % self.capacity] = np.stack((keys, previous, nowhere, nowhere))[:, kept]
+        is_linked = previous >= self.oldest
+        self._following[previous[is_linked] % self.capacity] = places[is_linked]
         return self.kept(places)
+
+    def _places_of(self, keys: np.ndarray) -> np.ndarray:
+        return np.fromiter(map(self._places.get, keys.tolist(), repeat(NOWHERE)), np.int64, len(keys))
+
+    def _forget_before(self, end: int, new_keys: np.ndarray) -> None:
+        """Drop the keys of the places that are about to leave the ring, unless a later step has the same key."""
+        old = np.arange(self.oldest, min(end, self.added))
+        keys = np.concatenate((self._keys[old % self.capacity], new_keys[: max(end - self.added, 0)]))
+        for key in set(keys[self._places_of(keys) < end].tolist()):
+            self._places.pop(key, None)
 
     def attach(self, labels: Rows, first_number: int) -> np.ndarray:
         """Number the labels of steps that were already added, and return the places of those steps."""
-        places = np.array([self._places.get(key, NOWHERE) for key in _keys_of(labels).tolist()], np.int64)
+        places = self._places_of(_keys_of(labels))
         self._labels[places[places >= 0] % self.capacity] = first_number + (places >= 0).nonzero()[0]
         return places
 
@@ -57,7 +76,7 @@ class Timeline:
         return np.where(places >= self.oldest, places, NOWHERE)
 
     def _look_up(self, column: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return np.where(places >= 0, column[places % self.capacity], NOWHERE)
+        return np.where(places >= 0, column[np.maximum(places, 0) % self.capacity], NOWHERE)
 
     def previous(self, places: np.ndarray) -> np.ndarray:
         return self.kept(self._look_up(self._previous, places))
@@ -91,5 +110,6 @@ class Timeline:
 
     def restore(self, state: np.ndarray, added: int) -> None:
         self.added, state = added, state[:, -self.capacity :]  # The ring may have been larger.
+        self._make_room()
         self._table[:, self.slots()] = state
         self._places = dict(zip(state[0].tolist(), range(self.oldest, added), strict=True))

@@ -35,6 +35,7 @@ IMAGE_ERROR_SAMPLE = 256
 _IMAGES_AT_ONCE = 32  # More would not fit the CPU's cache.
 _MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
 _LEAST_DECAY_FOR_A_SEARCH = 0.5  # A smaller learning rate could not follow new close-ups.
+_WORK_THAT_FILLS_A_GPU = 2e9  # Below this, a step's time goes to launching kernels, and casts only add more.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
 
@@ -52,7 +53,6 @@ class Trainer:
         assert settings.learner.lr is not None, "A trainer takes a recipe's settings."
         self.learning_rate = settings.learner.lr
         self.head, self._layout = architecture.head, architecture.input_layout
-        self._mixed_precision = _gains_from_bfloat16(device, on_images=bool(self._layout.images))
         self.error_sample = IMAGE_ERROR_SAMPLE if self._layout.images else ERROR_SAMPLE
         self._normalisation = Normalisation(settings, architecture)
         self.networks: dict[str, Network] = {}
@@ -62,6 +62,8 @@ class Trainer:
         student = self.new_student()
         self.graph = graph_of(student, architecture)
         self.student = self.add_network("student", student)
+        work = sum(weight.numel() for weight in student.parameters()) * settings.learner.batch_size
+        self._mixed_precision = gains_from_bfloat16(device, bool(self._layout.images), work)
         if settings.learner.few_labels:
             self._add_trained_copy()
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
@@ -158,16 +160,19 @@ class Trainer:
 
     def train(self, updates: int, decay: float, generator: np.random.Generator) -> float:
         """Train for one round, and return the mean loss. `decay` is the share of the learning rate that is left."""
+        import torch
+
         with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
             if self.architecture.scale_actions:
                 self.architecture.measure_as(self.student.weights())
+            self.head.send_constants(torch.zeros((), device=self.device))
             if self._phases:
                 self._follow_phases(self._phases, decay)
             loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
-            if not all(value.isfinite().all() for value in (loss, *weights)):
+            if not torch.stack([value.isfinite().all() for value in (loss, *weights)]).all():
                 raise AdapMenError(
                     "The student's loss is no longer finite, so its update was dropped. Lower learner.lr."
                 )
@@ -317,10 +322,11 @@ def _renamed(inputs: Rows, kind: str) -> Rows:
     return {_in_buffer(name, kind): values for name, values in inputs.items()}
 
 
-def _gains_from_bfloat16(device: "torch.device", on_images: bool) -> bool:
+def gains_from_bfloat16(device: "torch.device", on_images: bool, work: int) -> bool:
+    """Say whether reduced precision is worth its casts. `work` is the network's weights times the batch size."""
     import torch
 
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return (on_images or work > _WORK_THAT_FILLS_A_GPU) and torch.cuda.is_bf16_supported(including_emulation=False)
     # It halves the time of convolutions on a CPU that has the instructions, and slows them on any other.
     return on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

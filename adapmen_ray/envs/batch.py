@@ -18,6 +18,7 @@ from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.masks import BatchMasks, MaskReader, mask_reader
 
+NOT_FINITE = "The environment gave an observation with NaN or infinity. Correct it or wrap it."
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
 
@@ -81,7 +82,7 @@ class EnvBatch:
             # One dot product is the cheapest test of a whole batch. The second test rules out a mere overflow.
             flat = self.columns[name].ravel()
             if not (math.isfinite(flat.dot(flat)) or np.isfinite(flat).all()):
-                raise AdapMenError("The environment gave an observation with NaN or infinity. Correct it or wrap it.")
+                raise AdapMenError(NOT_FINITE)
 
     def _renumber(self, indices: Any) -> None:
         self.episodes = self.episodes.copy()

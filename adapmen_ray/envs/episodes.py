@@ -71,10 +71,10 @@ def _record(
     """Make an episode's record. `failure` is the guess from the rewards, or None if the episode was only truncated."""
     if not math.isfinite(total):
         check_finite(total)
-    known = {key: bool(value) for key in info_keys() if (value := _finite_number(last_info.get(key))) is not None}
+    given = (name for name in registry.episode_flags() if name in last_info) if last_info else ()
+    flags = {name: bool(value) for name in given if (value := _finite_number(last_info[name])) is not None}
     success = success_in(last_info)
     failed = failure is not None and (failure if success is None else not success)
-    flags = {name: known[name] for name in registry.episode_flags() if name in known}
     return Episode(total, length, success, cost, bool(failed), flags, success_once=once)
 
 
@@ -164,15 +164,13 @@ class VectorTracker:
     ) -> list[Episode]:
         keys = [key for key in info_keys() if getattr(info.get(key), "shape", ())[:1] == terminated.shape]
         episodes = []
-        for index, (total, sizes, worst, best, cost, has_cost, once) in zip(
-            ended, self._table.T[ended].tolist(), strict=True
-        ):
+        rows = np.vstack((self._table[:, ended], lengths[ended], terminated[ended], self._last[ended])).T.tolist()
+        for index, row in zip(ended.tolist(), rows, strict=True):
+            total, sizes, worst, best, cost, has_cost, once, length, is_terminated, last = row
             # Gymnasium marks the copies that gave a key with a mask beside it.
             own_info = {key: info[key][index] for key in keys if f"_{key}" not in info or info[f"_{key}"][index]}
-            length, failure = int(lengths[index]), None
-            if terminated[index]:
-                failure = looks_like_failure(float(self._last[index]), sizes / max(length - 1, 1), worst, best)
+            failure = looks_like_failure(last, sizes / max(length - 1, 1), worst, best) if is_terminated else None
             success_once = None if math.isnan(once) else bool(once)
-            episodes.append(_record(total, length, cost if has_cost else None, own_info, failure, success_once))
+            episodes.append(_record(total, int(length), cost if has_cost else None, own_info, failure, success_once))
         self._table[:, ended], self._going_on[ended] = self._EMPTY, False
         return episodes

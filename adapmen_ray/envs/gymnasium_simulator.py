@@ -87,9 +87,18 @@ class GymnasiumSimulator(Simulator):
 
     def step(self, actions: Any) -> Stepped:
         given, rewards, terminated, truncated, info = self._wrapped.step(self._actions(actions))
-        rewards = self._per_copy("rewards", rewards, np.float64)
+        elapsed = self._elapsed_steps()
+        is_late = [elapsed >= self._step_limit] if elapsed is not None and self._step_limit else []
+        self._note_endings(terminated, truncated, *is_late)
+        given, info, rewards, terminated, truncated, elapsed = self._fetch(
+            given, info, rewards, terminated, truncated, elapsed
+        )
+        rewards, elapsed = (
+            self._per_copy("rewards", rewards, np.float64),
+            elapsed if elapsed is None else own_array(elapsed),
+        )
         terminated, truncated = (self._per_copy("endings", each, bool) for each in (terminated, truncated))
-        if (elapsed := self._elapsed_steps()) is not None and self._step_limit:
+        if is_late:
             truncated |= elapsed >= self._step_limit
         observations, ended = self._observations(given), terminated | truncated
         known: dict[str, Any] = self._known_info(info)
@@ -111,9 +120,9 @@ class GymnasiumSimulator(Simulator):
             self._rewind_clocks()
         return observations, rewards, terminated, truncated, self._with_masks(known, info, reset_info)
 
-    def _elapsed_steps(self) -> np.ndarray | None:
+    def _elapsed_steps(self) -> Any:
         elapsed = attribute_of(self.source, "elapsed_steps") if self._mode == AutoresetMode.SAME_STEP else None
-        return own_array(elapsed) if getattr(elapsed, "shape", None) == (self.num_envs,) else None
+        return elapsed if getattr(elapsed, "shape", None) == (self.num_envs,) else None
 
     def _options_to_reset(self, ended: np.ndarray, elapsed: np.ndarray | None) -> dict[str, Any] | None:
         """Return the options with which to reset the copies that ended, or None if the simulator sees to that."""
@@ -142,11 +151,11 @@ class GymnasiumSimulator(Simulator):
             return self._observations(given)
 
         def part(path: tuple[Any, ...]) -> np.ndarray:
-            values = follow(observations, path).copy()
+            values = own_array(follow(observations, path))
             values[ended] = [own_array(follow(given[index], path))[()] for index in ended.nonzero()[0]]
             return values
 
-        return nest(self.observation_space, part)
+        return self._observations(nest(self.observation_space, part))
 
 
 def _without_wrappers_for_one_copy(env: Any) -> Any:

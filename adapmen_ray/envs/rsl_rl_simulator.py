@@ -66,16 +66,21 @@ class RslRlSimulator(Simulator):
             sys.modules["torch"].manual_seed(seed)
 
     def step(self, actions: Any) -> Stepped:
-        if self._clips_unseen and np.abs(actions).max() > self._clip:
+        largest = abs(actions).max() if self._clips_unseen else 0
+        given, rewards, dones, extras = self.source.step(self._actions(actions))
+        # Isaac Lab leaves the time-outs out of `extras` if a task has a finite horizon, but they are no crashes.
+        time_outs = extras["time_outs"] if "time_outs" in extras else attribute_of(self.source, "reset_time_outs")
+        self._note_endings(dones)
+        groups, extras, rewards, dones, time_outs, largest = self._fetch(
+            _groups_of(given, extras), extras, rewards, dones, time_outs, largest
+        )
+        if largest > self._clip:
             self._report(
                 "simulator-clips",
                 f"The simulator clips actions to ±{self._clip:g}, and was given larger ones, so a label may differ "
                 "from the action that ran. Check the expert's scale, or clip its actions yourself.",
             )
-        given, rewards, dones, extras = self.source.step(self._actions(actions))
         ended = self._per_copy("dones", dones, bool)
-        # Isaac Lab leaves the time-outs out of `extras` if a task has a finite horizon, but they are no crashes.
-        time_outs = extras["time_outs"] if "time_outs" in extras else attribute_of(self.source, "reset_time_outs")
         truncated = ended & (time_outs is not None and self._per_copy("time_outs", time_outs, bool))
         known: dict[str, Any] = self._known_info(extras)
         if ended.any() and hasattr(final := final_observations_in(extras), "items"):
@@ -84,7 +89,7 @@ class RslRlSimulator(Simulator):
         rewards = self._per_copy("rewards", rewards, np.float64)
         if ended.all():
             self._rewind_clocks()
-        return self._observations(_groups_of(given, extras)), rewards, ended & ~truncated, truncated, known
+        return self._observations(groups), rewards, ended & ~truncated, truncated, known
 
 
 class PlaygroundSimulator(RslRlSimulator):
@@ -120,6 +125,7 @@ class PlaygroundSimulator(RslRlSimulator):
             self._draw_keys()
             self.source.reset()
             observations, truncated = self._observations(self._present_groups()), ~terminated
+            self._note_endings(np.ones_like(terminated))
         return observations, rewards, terminated, truncated, known
 
 

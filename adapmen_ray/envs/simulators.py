@@ -1,4 +1,4 @@
-"""Put simulators that exist only as a batch behind Gymnasium's vector interface, in NumPy.
+"""Put simulators that exist only as a batch behind Gymnasium's vector interface.
 
 This module has what all of them share. Each interface has a module of its own.
 """
@@ -6,6 +6,7 @@ This module has what all of them share. Each interface has a module of its own.
 import contextlib
 import sys
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from adapmen_ray.envs.info_records import entries_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
 from adapmen_ray.spaces.text import is_text
+from adapmen_ray.transfers import is_tensor, to_host
 
 FINAL_OBSERVATIONS = "final_obs"
 Stepped = tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
@@ -56,15 +58,10 @@ def attribute_of(env: Any, name: str) -> Any:
     return next((value for layer in layers_of(env) if (value := getattr(layer, name, None)) is not None), None)
 
 
-def _is_tensor(value: Any) -> bool:
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
-
-
 def own_array(value: Any, dtype: Any = None) -> np.ndarray:
     """Copy a value into a new array, since a simulator may write its next step into the same memory."""
-    if _is_tensor(value):
-        value = value.detach().cpu()
-        value = (value.float() if value.is_floating_point() and value.element_size() < 4 else value).numpy()
+    if is_tensor(value):
+        value = to_host(value.float() if value.is_floating_point() and value.element_size() < 4 else value)
     return np.array(value, dtype)
 
 
@@ -78,9 +75,19 @@ class Simulator:
 
     def __init__(self, source: Any) -> None:
         self.source, self.num_envs = source, int(source.num_envs)
-        self._device: Any = None  # Where the simulator keeps its tensors, if it gives any.
+        self.device: Any = None  # Where the simulator keeps its tensors, once it has given any.
+        self.ended: Any = None  # Within `keeping_tensors`, a tensor of the copies whose episodes the last step ended.
         self._reported: set[str] = set()
-        self._reads_whole_info = False
+        self._reads_whole_info = self._keeps_tensors = False
+
+    @contextlib.contextmanager
+    def keeping_tensors(self) -> Iterator[None]:
+        """Take actions and give observations as tensors on the simulator's device. All else is still in NumPy."""
+        self._keeps_tensors = True
+        try:
+            yield
+        finally:
+            self._keeps_tensors = False
 
     @contextlib.contextmanager
     def reading_whole_info(self) -> Iterator[None]:
@@ -116,34 +123,63 @@ class Simulator:
     def _rewind_clocks(self) -> None:
         """Give every copy a whole episode. When all are reset at once, some Isaac Lab tasks randomise their clocks."""
         clocks = attribute_of(self.source, "episode_length_buf")
-        if _is_tensor(clocks):
+        if is_tensor(clocks):
             with sys.modules["torch"].inference_mode():  # A tensor that was made in this mode changes only in it.
                 clocks.zero_()
         elif isinstance(clocks, np.ndarray):
             clocks[:] = 0
 
     def _observations(self, given: Any) -> Any:
-        leaves = dict(leaves_of(self.observation_space))
+        leaves, torch = dict(leaves_of(self.observation_space)), sys.modules.get("torch")
 
-        def part(path: tuple[Any, ...]) -> np.ndarray:
+        def part(path: tuple[Any, ...]) -> Any:
             value, space = follow(given, path), leaves[path]
-            if _is_tensor(value):
-                self._device = value.device
-            array = own_array(value, object if is_text(space) else space.dtype)
-            if array.shape != (shape := (self.num_envs, *(space.shape or ()))):
+            if is_tensor(value):
+                self.device = value.device
+            if torch and self._keeps_tensors:
+                own = torch.as_tensor(value).detach().to(self.device, getattr(torch, str(space.dtype)), copy=True)
+            else:
+                own = own_array(value, object if is_text(space) else space.dtype)
+            if own.shape != (shape := (self.num_envs, *(space.shape or ()))):
                 raise AdapMenError(
-                    f"The simulator gave observations of shape {array.shape}, and its {self.num_envs} copies and its "
-                    f"space call for {shape}. Correct one of them."
+                    f"The simulator gave observations of shape {tuple(own.shape)}, and its {self.num_envs} copies and "
+                    f"its space call for {shape}. Correct one of them."
                 )
-            return array
+            return own
 
         return nest(self.observation_space, part)
 
-    def _on_device(self, values: np.ndarray) -> Any:
-        return values if self._device is None else sys.modules["torch"].tensor(values, device=self._device)
+    def _fetch(self, observations: Any, info: Any, *others: Any) -> tuple[Any, ...]:
+        """Return the same values, with all that we read of a step brought from the device in one copy."""
+        if self.device is None or self.device.type == "cpu":
+            return observations, info, *others
+        leaves = None if self._keeps_tensors else nest(self.observation_space, partial(follow, observations))
+        final = info.get("final_info") if isinstance(info, dict) else None
+        leaves, numbers, final_numbers, *rest = to_host((leaves, self._read_in(info), self._read_in(final), *others))
+        if final_numbers:
+            numbers["final_info"] = final | final_numbers
+        return observations if leaves is None else leaves, info | numbers if numbers else info, *rest
+
+    def _read_in(self, info: Any) -> dict[str, Any]:
+        """Return the tensors of an `info` that we read."""
+        if not isinstance(info, dict):
+            return {}
+        keys = info if self._reads_whole_info else (f"{mark}{key}" for key in info_keys() for mark in ("", "_"))
+        return {key: info[key] for key in keys if is_tensor(info.get(key)) and info[key].numel() == self.num_envs}
+
+    def _note_endings(self, *flags: Any) -> None:
+        """Set `ended` from the simulator's own flags, any of which ends an episode."""
+        if self._keeps_tensors:
+            torch = sys.modules["torch"]
+            self.ended = torch.stack([torch.as_tensor(each).to(self.device).flatten() != 0 for each in flags]).any(0)
+
+    def _on_device(self, values: Any) -> Any:
+        if is_tensor(values):
+            return values.clone()  # The simulator may clip them in place.
+        return values if self.device is None else sys.modules["torch"].tensor(values).to(self.device)
 
     def _actions(self, actions: Any) -> Any:
-        if self._device is None:
+        if self.device is None:
             return actions
         return nest(self.action_space, lambda path: self._on_device(follow(actions, path)))
 

@@ -11,11 +11,12 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.checks.clipping import ClippingWatch
-from adapmen_ray.core.expert import Answer, Expert, Query
+from adapmen_ray.core.expert import Answer, Expert, Query, TensorPolicy
 from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
 from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts.failures import ExplainedFailure, FailedCallError, is_failure, rows_of_reply
+from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
 from adapmen_ray.experts.plans import read_plan
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
@@ -55,12 +56,16 @@ class CheckedExpert(Expert):
         of_stateful = [method for method, owner in methods.items() if method and _method(owner, "start_episode")]
         is_a_stateful_function = self._act is None and _method(expert, "start_episode") is not None
         self.sees_every_step = is_a_stateful_function or any(each not in self._told_of_copies for each in of_stateful)
+        self.may_run_on_device = offers_tensor_policy(expert)
         self._clipping = ClippingWatch(head.space)
         self._lock = threading.Lock()  # Under ask=later it also answers in the background.
 
     def start_episode(self, index: int, env: Any) -> None:
         for hook in self._hooks:
             hook(index, env)
+
+    def on_device(self, device: Any) -> TensorPolicy | None:
+        return tensor_policy_of(self._function, device)
 
     def compute(self, query: Query) -> Answer:
         """Call each of the expert's methods at most once about a state and an action."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -9,12 +10,16 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
+from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.experts.layers import Layers, run
 from adapmen_ray.experts.model import Intake, Model
+from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
 from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.experts.state.hooks import forward_hooks
 from adapmen_ray.spaces.description import brief
+from adapmen_ray.spaces.layout import flat_tensor
+from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations, width_of
 from adapmen_ray.spaces.text import has_text
 
@@ -41,6 +46,11 @@ class Joiner:
     def __call__(self, batch: Any) -> np.ndarray:
         parts = [part.encode(batch[key]) for key, part in self._parts.items()]
         return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
+
+    def of_tensors(self, batch: Any) -> Any:
+        return flat_tensor(
+            batch, [(key, *path) for key, part in self._parts.items() for path, _ in leaves_of(part.space)]
+        )
 
     def one(self, observation: Any) -> np.ndarray:
         return self(self._whole.stack([observation]))[0]
@@ -94,6 +104,13 @@ class _Joined:
                 setattr(self, name, _JoinedCall(joiner, method))
         self.start_episode = getattr(expert, "start_episode", None)
         self.action_space = getattr(expert, "action_space", None)
+        if type(joiner) is Joiner and offers_tensor_policy(expert):
+            self._as_tensor_policy = partial(_joined_tensor_policy, joiner, expert)
+
+
+def _joined_tensor_policy(joiner: Joiner, expert: Any, device: Any) -> TensorPolicy | None:
+    policy = tensor_policy_of(expert, device)
+    return policy and (lambda observations: policy(joiner.of_tensors(observations)))
 
 
 @dataclass(frozen=True)

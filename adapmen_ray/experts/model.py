@@ -8,15 +8,19 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
+from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs
 from adapmen_ray.experts.layers import Layers, are_equal, layer, run
+from adapmen_ray.experts.on_device import layers_on
 from adapmen_ray.experts.per_copy import ExpertsMasks
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.layout import flat_tensor
 from adapmen_ray.spaces.masks import masked
-from adapmen_ray.spaces.nesting import in_order_of
+from adapmen_ray.spaces.nesting import in_order_of, leaves_of
 from adapmen_ray.spaces.observations import Observations
 
 
@@ -131,6 +135,15 @@ class ModelExpert:
     def policy_layers(self) -> Layers:
         """Return the policy's layers, for observations in the form that this environment gives."""
         return self._inputs.layers + (self._model.policy or ())
+
+    def _as_tensor_policy(self, device: Any) -> TensorPolicy | None:
+        if self._model.policy is None or self._model.constants:
+            return None
+        layers, head = self.policy_layers(), self._head
+        if self._model.clips_actions and isinstance(head, BoxHead):
+            layers += (layer("clip", head.low, head.high),)
+        network, paths = layers_on(device, layers), [path for path, _ in leaves_of(self._inputs.observations.space)]
+        return network and (lambda observations: network(flat_tensor(observations, paths)))
 
     def _act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
         if self._model.constants:

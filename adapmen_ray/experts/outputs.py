@@ -76,6 +76,11 @@ class ActionReader:
             return whole.read(outputs, masks)
         return nest(self._space, lambda path: self._parts[path].read(outputs, None))
 
+    @property
+    def output_and_layers(self) -> tuple[str, Layers]:
+        """Return the name of the output that holds the whole action, and the layers that follow it."""
+        return self._parts[()].name, self._parts[()].layers
+
     def report(self, name: str, has_spread_layer: bool) -> None:
         """Warn of whatever had to be guessed. `has_spread_layer` says that some layer is named like a deviation's."""
         parts = self._parts.values()
@@ -117,7 +122,7 @@ class _Part:
                 self.name, self._replaces_a_sample = centre, True
         self.is_sampled = self.name in varying
         self._has_spread = self._is_box and first[self.name][0].size == 2 * self._width
-        self._layers = to_actions(output, space, self._has_spread)
+        self.layers = to_actions(output, space, self._has_spread)
         self._is_one_of_a_pair = len(names) == 2 and first[names[0]].shape == first[names[1]].shape
 
     def _can_read(self, values: np.ndarray) -> bool:
@@ -152,7 +157,7 @@ class _Part:
         return bool(_MEAN.search(name)) or self._replaces_a_sample or is_mean_and_spread
 
     def read(self, outputs: Outputs, masks: np.ndarray | None) -> Any:
-        head, values = self._head, run(self._layers, _rows(outputs[self.name]))
+        head, values = self._head, run(self.layers, _rows(outputs[self.name]))
         if values.shape[1] == self._width:
             return head.unpack(values.reshape(len(values), *head.shape))
         if values.shape[1] == head.size:  # It gives a score for each choice.

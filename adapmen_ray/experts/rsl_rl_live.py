@@ -1,7 +1,9 @@
 """Run the live policies of rsl_rl 2 to 6, with a memory for each environment copy."""
 
 import inspect
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,7 +12,9 @@ import torch
 from gymnasium import spaces
 
 from adapmen_ray import findings
+from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.on_device import module_on
 from adapmen_ray.experts.per_copy import RememberingExpert, pack_states, unpack_states
 from adapmen_ray.experts.torch_module import as_array, tensors_for
 
@@ -84,7 +88,9 @@ class RslRlPolicy:
                 "its get_inference_policy(), or the checkpoint.",
             )
         if not memories:
-            return SimpleNamespace(act=lambda observations: self._act(observations, groups))
+            return SimpleNamespace(
+                act=lambda observations: self._act(observations, groups), _as_tensor_policy=self._as_tensor_policy
+            )
         ends = np.cumsum([memory.size for memory in memories])
 
         def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -97,19 +103,28 @@ class RslRlPolicy:
 
         return RememberingExpert(step, int(ends[-1]))
 
-    @torch.no_grad()
+    def _as_tensor_policy(self, device: torch.device) -> TensorPolicy:
+        normalizer = self.normalizer and module_on(device, self.normalizer)
+        moved, groups = replace(self, model=module_on(device, self.model), normalizer=normalizer), self._groups
+        return lambda observations: moved._run(_inputs_from(observations, groups, torch.Tensor.float))
+
     def _act(self, observations: Any, groups: list[str]) -> np.ndarray:
-        inputs: Any
-        if isinstance(observations, dict):
-            inputs = {group: np.asarray(observations[group], np.float32) for group in groups}
-        else:  # The model concatenates its groups, so the first may bring them all.
-            joined = np.asarray(observations, np.float32)
-            inputs = dict.fromkeys(groups, joined[:, :0]) | {groups[0]: joined} if groups else joined
-        inputs = tensors_for(self.model, inputs)
+        inputs = _inputs_from(observations, groups, partial(np.asarray, dtype=np.float32))
+        return as_array(self._run(tensors_for(self.model, inputs)))
+
+    @torch.no_grad()
+    def _run(self, inputs: Any) -> torch.Tensor:
         self.model.eval()  # In version 3, a student's `eval` returns None.
         if self.normalizer is not None:
             inputs = self.normalizer.eval()(inputs)
-        return as_array(getattr(self.model, "act_inference", self.model)(inputs))
+        return getattr(self.model, "act_inference", self.model)(inputs)
+
+
+def _inputs_from(observations: Any, groups: list[str], to_float: Callable[[Any], Any]) -> Any:
+    if isinstance(observations, dict):
+        return {group: to_float(observations[group]) for group in groups}
+    joined = to_float(observations)  # The model concatenates its groups, so the first may bring them all.
+    return dict.fromkeys(groups, joined[:, :0]) | {groups[0]: joined} if groups else joined
 
 
 class _Memory:

@@ -11,14 +11,18 @@ import torch
 import tree
 from gymnasium import spaces
 
+from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.core.messages import length_of
 from adapmen_ray.core.plan import Plan
 from adapmen_ray.experts import keys
+from adapmen_ray.experts.on_device import layers_on, module_on
 from adapmen_ray.experts.outputs import RUNS, SPREAD_LAYER, ActionReader
 from adapmen_ray.experts.state.hooks import EXECUTED, RESET, hook_of
-from adapmen_ray.experts.torch_outputs import named_arrays
+from adapmen_ray.experts.torch_outputs import named_arrays, named_tensors
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.spaces.layout import flat_tensor
+from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations
 
 
@@ -31,6 +35,10 @@ def tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
         return torch.tensor(array, dtype=weight.dtype if array.dtype.kind == "f" else None, device=weight.device)
 
     return tree.map_structure(tensor, arrays)
+
+
+def _dtype_of(module: torch.nn.Module) -> torch.dtype:
+    return next(module.parameters(), torch.zeros(())).dtype
 
 
 def as_array(value: Any) -> Any:
@@ -115,6 +123,28 @@ class _TorchExpert:
                 self._report()
                 return reply
         raise failures[1]
+
+    def _as_tensor_policy(self, device: torch.device) -> TensorPolicy | None:
+        """This needs a first query, which has shown what the module takes and gives."""
+        if self._input.reader is None:
+            return None
+        name, layers = self._input.reader.output_and_layers
+        module, ending, space = module_on(device, self._module), layers_on(device, layers), self._observations.space
+        joiner, dtype = keys.Joiner(space, self._input.keys) if self._input.keys else None, _dtype_of(module)
+
+        def policy(observations: Any) -> torch.Tensor:
+            if self._input.form == "_on_one_vector":
+                paths = [path for path, _ in leaves_of(space)]
+                observations = joiner.of_tensors(observations) if joiner else flat_tensor(observations, paths)
+            # A module that edits its input in place must not change the labels.
+            own = tree.map_structure(
+                lambda part: part.to(dtype if part.is_floating_point() else part.dtype, copy=True), observations
+            )
+            values = named_tensors(module.eval()(own, **self._options))[name]
+            assert ending is not None
+            return ending(values.reshape(len(tree.flatten(own)[0]), -1))
+
+        return policy
 
     def _report(self) -> None:
         if self._input.reader:

@@ -9,6 +9,7 @@ import torch
 from torch import distributions
 
 from adapmen_ray.experts.outputs import Outputs
+from adapmen_ray.transfers import to_host
 
 
 def named_arrays(result: Any, rows: int) -> Outputs:
@@ -16,12 +17,16 @@ def named_arrays(result: Any, rows: int) -> Outputs:
 
     A distribution gives its deterministic action. If nothing has such rows, every tensor is returned.
     """
-    found = {"/".join(path): tensor.detach().float().cpu().numpy() for path, tensor in _tensors_in(result, ())}
+    found = to_host(named_tensors(result))
     if not found:
         raise TypeError(f"The module returned a {type(result).__name__}, which holds no tensor.")
     batches = {name: values for name, values in found.items() if values.shape[:1] == (rows,) and values.size}
     # A module may squeeze away a batch of one.
     return batches or {name: values[None] if rows == 1 else np.atleast_1d(values) for name, values in found.items()}
+
+
+def named_tensors(result: Any) -> dict[str, torch.Tensor]:
+    return {"/".join(path): tensor.detach().float() for path, tensor in _tensors_in(result, ())}
 
 
 def _tensors_in(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], torch.Tensor]]:

@@ -10,6 +10,7 @@ from adapmen_ray.runs.journal import Entry, Journal
 
 _SLOW_CALL_SECONDS = 0.007  # With no budget, a quicker expert's answers are cheaper to get again than to write.
 _SLOW_FIRST_CALL_SECONDS = 0.25
+_ROWS_OF_A_QUICK_WRITE = 256  # A step of more copies takes longer to write, so its call must be slower too.
 _SYNCED_CALL_SECONDS = 0.05  # Beside such a call, waiting for the disk costs little.
 
 
@@ -27,7 +28,8 @@ def prefix_of(actor: int) -> str:
 class JournalWriter:
     """This writes one actor's entries. Under a budget it notes each query before it is made, too."""
 
-    def __init__(self, place: JournalPlace, actor: int, has_budget: bool) -> None:
+    def __init__(self, place: JournalPlace, actor: int, has_budget: bool, copies: int = 1) -> None:
+        self._slowness = max(copies / _ROWS_OF_A_QUICK_WRITE, 1)
         self._journal, self.has_budget = place.journal, has_budget
         self._other_node = place.node if place.node and place.node != this_node() else None
         self._stem, self._number = f"{prefix_of(actor)}{secrets.token_hex(4)}", 0
@@ -51,8 +53,8 @@ class JournalWriter:
             self._calls, self._seconds = self._calls + 1, self._seconds + seconds
             self._longest = max(self._longest, seconds)
         if not self.has_budget:
-            is_slow_start = self._calls == 1 and self._seconds > _SLOW_FIRST_CALL_SECONDS
-            self._is_on = is_slow_start or self._usual_seconds > _SLOW_CALL_SECONDS
+            is_slow_start = self._calls == 1 and self._seconds > _SLOW_FIRST_CALL_SECONDS * self._slowness
+            self._is_on = is_slow_start or self._usual_seconds > _SLOW_CALL_SECONDS * self._slowness
         return self._is_on
 
     def announce(self, queries: int) -> None:

@@ -1,5 +1,6 @@
 """The driver keeps an account of a budget of queries, which is what makes the budget hard."""
 
+import logging
 import math
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, check_format, header_of, read_json, write_json
 from adapmen_ray.settings.schema import Settings
 
+logger = logging.getLogger(__name__)
+
+_NOTABLE_LEFTOVER = 0.1
 _FORMAT = ("adapmen-queries", 2)
 _OPENING_STEPS = 30
 _ASKING_SHARE = 0.95  # Of the steps. The rest take up what is left over, and let the last answers be learnt.
@@ -20,9 +24,9 @@ class QueryLedger:
     For an actor or a run that was killed, the journal says that. With no journal, the whole grant stays spent.
     """
 
-    def __init__(self, settings: Settings, at_once: bool, file: Path | None = None) -> None:
-        """Open the account. With `at_once`, the budget is spent on the first steps."""
-        self._settings, self._at_once, self._file = settings, at_once, file
+    def __init__(self, settings: Settings, at_once: bool, file: Path | None = None, copies: int = 1) -> None:
+        """Open the account. With `at_once`, the budget is spent on the first steps. Each actor has `copies`."""
+        self._settings, self._at_once, self._file, self._copies = settings, at_once, file, copies
         self._budget = settings.most_queries or 0
         self._open_grants, self._likely_returned = 0, 0.0
         self.spent, lost = self._read()
@@ -66,8 +70,12 @@ class QueryLedger:
 
     def grant(self, first_step: int, steps: int, is_first_round: bool, promised: int = 0, extra: int = 0) -> Grant:
         """Grant a request its part. `promised` queries were chosen but not paid for, and `extra` pays for some."""
-        if self._at_once or (is_first_round and self.opening_steps):
-            quota, limit = float(steps), steps + (self._settings.envs_per_actor - 1 if self._at_once else 0)
+        if self._at_once:
+            quota, limit = float(steps), steps + self._copies - 1
+        elif is_first_round and (opening := self.opening_steps):
+            # One step of many copies is far longer than the opening, and must not get more than its part.
+            limit = min(steps, max(opening, math.ceil(self._paced_quota(first_step, steps, promised))))
+            quota = float(limit)
         else:
             quota = self._paced_quota(first_step, steps, promised)
             limit = math.ceil(2 * quota) + 3
@@ -92,6 +100,15 @@ class QueryLedger:
         self._likely_returned = self._likely_returned - _slack_of(grant) if self._open_grants else 0.0
         if used is not None:
             self.spent -= grant.allowance - used
+
+    def tell_of_leftovers(self) -> None:
+        """Tell the user if the steps have ended with much of the budget unspent."""
+        if self.left > _NOTABLE_LEFTOVER * self._budget:
+            logger.info(
+                "Training used %s of its budget of %s queries, since it found no more steps to ask about. Raise steps "
+                "to use the rest.",
+                *(f"{count:,}" for count in (self.spent, self._budget)),
+            )
 
     def save(self) -> None:
         if self._file:

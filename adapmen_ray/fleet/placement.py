@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.run_size import STEPS_PER_ACTOR
 from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 
 _RELEASE_SECONDS = 10  # The actors of a run that has just stopped take a moment to free their CPUs.
-_FEWEST_STEPS_PER_ACTOR = 1000
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,15 @@ class ActorNeeds:
     cpus: float = 1
     gpus: float = 0
     custom: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, settings: Settings) -> "ActorNeeds":
+        return cls().with_resources(settings.actor_resources)
+
+    def with_resources(self, resources: dict[str, float]) -> "ActorNeeds":
+        """Return these needs, with the amounts that are named in Ray's own words in place of theirs."""
+        custom = self.custom | resources
+        return ActorNeeds(custom.pop("CPU", self.cpus), custom.pop("GPU", self.gpus), custom)
 
     def bundle(self) -> dict[str, float]:
         return {name: amount for name, amount in {"CPU": self.cpus, "GPU": self.gpus, **self.custom}.items() if amount}
@@ -52,6 +61,7 @@ class LearnerPlacement:
     driver_node: str
     gpus_of_others: float = 0  # Those of the run's other actors.
     trial_gpus: float | None = None  # What a Tune trial has reserved for it.
+    least_gpus: float = 1  # Less where the rollout actors share GPUs.
 
     def options(self) -> dict[str, Any]:
         """Return Ray's options. Under `gpu` they ask for one even if there is none, which wakes the autoscaler."""
@@ -60,7 +70,8 @@ class LearnerPlacement:
         if self.trial_gpus is not None:
             gpus = self.trial_gpus
         else:
-            gpus = self.device == "gpu" or ray.cluster_resources().get("GPU", 0) - self.gpus_of_others >= 1
+            spare = ray.cluster_resources().get("GPU", 0) - self.gpus_of_others
+            gpus = self.least_gpus if self.device == "gpu" or spare >= self.least_gpus - 1e-6 else 0
         return {"num_cpus": 0, "num_gpus": float(gpus)} if gpus and self.device != "cpu" else self.on_cpu()
 
     def on_cpu(self) -> dict[str, Any]:
@@ -73,7 +84,7 @@ class LearnerPlacement:
     def sees_free_gpu(self) -> bool:
         import ray
 
-        return ray.available_resources().get("GPU", 0) >= 1 and "num_gpus" in self.options()
+        return ray.available_resources().get("GPU", 0) >= self.least_gpus and "num_gpus" in self.options()
 
 
 @dataclass(frozen=True)
@@ -103,24 +114,24 @@ def place(settings: Settings, needs: ActorNeeds) -> Placement:
         check_room(settings.actors, needs, free, "this trial has")
     _warn_of_idle_fleet(settings)
     owned, taken = free if group else ray.cluster_resources(), _gpus_taken(settings, needs)
-    learner_gpus = _gpus_for_learner(settings, owned.get("GPU", 0) - taken, is_trial=group is not None)
+    least = min(needs.gpus or 1, 1)
+    learner_gpus = _gpus_for_learner(settings, owned.get("GPU", 0) - taken, least, is_trial=group is not None)
     evaluator = replace(needs, cpus=0)
     left = free | {"GPU": free.get("GPU", 0) - learner_gpus - (taken - settings.actors * needs.gpus)}
     has_evaluator = settings.eval.points > 0 and _room(evaluator, left) > settings.actors
+    taken += has_evaluator * needs.gpus
     placeable = min(settings.actors, _room(needs, free)) if settings.max_lag else settings.actors
     return Placement(
         rollout=needs.options(),
         evaluator=evaluator.options() if has_evaluator else None,
-        learner=LearnerPlacement(
-            settings.learner.device, this_node(), taken + has_evaluator * needs.gpus, learner_gpus if group else None
-        ),
+        learner=LearnerPlacement(settings.learner.device, this_node(), taken, learner_gpus if group else None, least),
         placeable=max(placeable, settings.min_actors or 0),
     )
 
 
-def _gpus_for_learner(settings: Settings, spare: float, is_trial: bool) -> float:
+def _gpus_for_learner(settings: Settings, spare: float, least: float, is_trial: bool) -> float:
     """Return the learner's share of a GPU. A trial may have reserved part of one."""
-    gpus = min(round(spare, 4), 1) if spare >= 1 or is_trial else 0
+    gpus = min(round(spare, 4), 1) if is_trial else least if spare >= least - 1e-6 else 0
     if settings.learner.device == "gpu" and gpus <= 0:
         if is_trial or not _may_grow():
             raise AdapMenError(
@@ -134,13 +145,13 @@ def _gpus_for_learner(settings: Settings, spare: float, is_trial: bool) -> float
 
 def _warn_of_idle_fleet(settings: Settings) -> None:
     each = settings.steps // settings.actors
-    if settings.actors > 2 and each < _FEWEST_STEPS_PER_ACTOR:
+    if settings.actors > 2 and each < STEPS_PER_ACTOR:
         logger.warning(
             "Each of the %d actors gets only %d steps, which may not pay for starting it or finish an episode. "
             "Set actors=%d, or raise steps.",
             settings.actors,
             each,
-            max(settings.steps // _FEWEST_STEPS_PER_ACTOR, 1),
+            max(settings.steps // STEPS_PER_ACTOR, 1),
         )
 
 
@@ -149,8 +160,7 @@ def place_experts(settings: Settings) -> dict[str, Any]:
     import ray
 
     _join_ray()
-    custom = dict(settings.expert_resources)
-    needs = ActorNeeds(custom.pop("CPU", 0), custom.pop("GPU", 0), custom)
+    needs = ActorNeeds(cpus=0).with_resources(settings.expert_resources)
     if not _may_grow():
         resources = ray.cluster_resources()
         resources["CPU"] = resources.get("CPU", 0) - settings.actors

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch
+from adapmen_ray.core.pacing import SHORT_ROUNDS
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
@@ -74,8 +75,9 @@ class Schedule:
         learner: Actor[LearnerActor],
         ledger: QueryLedger | None,
         recovery: Recovery,
+        copies: int = 1,
     ) -> None:
-        self._ledger, self._recovery = ledger, recovery
+        self._ledger, self._recovery, self._copies = ledger, recovery, copies
         self._learning_files: list[str] = []  # The journal files of the round that the learner has.
         self._settings, self._workers, self._learner = settings, workers, learner
         self._last_step: float = settings.steps
@@ -271,7 +273,9 @@ class Schedule:
         return self._learned + self._learning_steps + self._collected_steps + self._sampling_steps
 
     def _steps_for(self, actor: RolloutActor, last_step: float) -> int:
-        return int(min(math.ceil(self._round_steps() * self._share_of[actor]), last_step - self._issued_steps()))
+        """Return the actor's next request. Its copies step together, so it is a whole number of steps of each."""
+        steps = min(math.ceil(self._round_steps() * self._share_of[actor]), last_step - self._issued_steps())
+        return math.ceil(steps / self._copies) * self._copies
 
     def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
         """Say whether a last request must wait for the earlier ones, to learn how much of the budget they left."""
@@ -302,6 +306,8 @@ class Schedule:
         return self._ledger.grant(self._budget_step(), steps, not self.version) if self._ledger else None
 
     def _round_steps(self) -> int:
+        if self._settings.learner.opening_updates and self.version < SHORT_ROUNDS:
+            return min(self._copies * len(self._workers.actors) * 2**self.version, self._settings.round_steps)
         if self.version:
             return steps_per_round(self._settings)
         return (self._ledger and self._ledger.opening_steps) or self._settings.round_steps

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -82,7 +83,7 @@ class Training:
         self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
         try:
             self.keep_findings(read_warnings(writer.folder) if writer else ())
-            self._start_actors(place(job.settings, needs or ActorNeeds()))
+            self._start_actors(place(job.settings, needs or ActorNeeds.of(job.settings)))
             self._settle_recipe()
             self._prepare_tests(writer.folder if writer else None, replay_expert)
             self._checks = RunChecks(job, self._workers, self.findings)
@@ -90,8 +91,9 @@ class Training:
             self.ledger = self._open_ledger()
             if self.settings.track:
                 self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
+            recovery = Recovery(self._journal, self.ledger)
             self._schedule = self._service.schedule(
-                self.settings, self._workers, self._learner.actor, self.ledger, Recovery(self._journal, self.ledger)
+                self.settings, self._workers, self._learner.actor, self.ledger, recovery, self.recipe.copies
             )
             self._set_up_learner()
             self._recover()
@@ -128,7 +130,6 @@ class Training:
         self._service = service_for(job.settings)(job, placement)
         self._actors += self._service.actors
         job = self._service.workers_job
-        self.pacing = self._service.pacing_for(job.settings)
         first_episode = LabelLog(writer.folder.labels).unused_episode() if writer else 0
         first_episode = max(first_episode, unused_episode(self._journal) if self._journal else 0)
         self._workers = WorkerGroup(job, placement, self._service.make_worker, first_episode)
@@ -138,7 +139,7 @@ class Training:
         self._workers.wait_until_ready()
         # It starts last, while the others wait for the learner's network and leave cores free.
         points = writer.points if writer else []
-        self.validation = Validation(job, self.pacing, self._workers, placement.evaluator, points)
+        self.validation = Validation(job, self._workers, placement.evaluator, points)
         self._actors += self.validation.actors
 
     def _settle_recipe(self) -> None:
@@ -147,13 +148,15 @@ class Training:
         job, self._method = self._job, self._job.method or method_for(self._job.settings)
         self.recipe = make_recipe(job.request, survey, self._method, self._service.stand_in_gate(job.settings))
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
+        self._job = job.changed(request=replace(job.request, settings=self.settings))
         for notice in self.recipe.notices:
             logger.info("%s", notice)
         if earlier := self._job.first_student:
             seen = self.architecture.observation_space, self.architecture.action_space
             check_fit("student.init", earlier.architecture, *seen)
         self._workers.brief(RolloutWorker.follow_recipe, self.recipe)
-        self.validation.expect_student(self.architecture)
+        self.pacing = self._service.pacing_for(self.settings)
+        self.validation.follow(self.recipe, self.pacing)
 
     def _prepare_tests(self, folder: RunFolder | None, replay_expert: bool) -> None:
         """Find the expert's stored episodes, and tell the user what the missing ones may cost."""
@@ -170,8 +173,8 @@ class Training:
         if not self.settings.most_queries:
             return None
         file = self._writer.folder.queries if self._writer else None
-        ask_rule = self._method.ask_rule_in_use
-        return QueryLedger(self.settings, ask_rule is not None and ask_rule.spends_budget_at_once, file)
+        at_once = (ask_rule := self._method.ask_rule_in_use) is not None and ask_rule.spends_budget_at_once
+        return QueryLedger(self.settings, at_once, file, self.recipe.copies)
 
     def _set_up_learner(self, state: Rows | None = None) -> None:
         self.device = self._learner.build(self.recipe, self._service.pacing_for(self.settings))
@@ -374,6 +377,8 @@ class Training:
         summary["expert_test_queries"] = self._final_test.queries
         if self.ledger:
             summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
+            if self.done and not self.stopped_early:
+                self.ledger.tell_of_leftovers()
         evidence = Evidence(self.findings.codes, self.validation.points, bool(self.ledger), self.stopped_early)
         summary |= assess(trials, self.settings, first_seed, evidence)
         if self._tracker:

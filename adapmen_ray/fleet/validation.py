@@ -14,7 +14,7 @@ from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.requirement_checks import tell_of_unmeasured
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
-from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.recipe import Recipe
 
 logger = logging.getLogger(__name__)
 
@@ -29,30 +29,28 @@ class Validation:
     """A fault here costs a point of the curve, and never the run."""
 
     def __init__(
-        self,
-        job: Job,
-        pacing: Pacing,
-        workers: WorkerGroup,
-        options: dict[str, Any] | None,
-        points: list[dict[str, Any]],
+        self, job: Job, workers: WorkerGroup, options: dict[str, Any] | None, points: list[dict[str, Any]]
     ) -> None:
         """Start an evaluation actor with these Ray options. With None, a rollout actor plays the episodes."""
-        self._job, self._pacing, self._workers, self.points = job, pacing, workers, list(points)
+        self._workers, self.points = workers, list(points)
         self.actors: list[Actor[EvaluationWorker]] = []
         if options:
             self.actors = [Actor("The evaluation actor", "EvaluationActor", options, workers.shared_code)]
             self.actors[0].create(EvaluationWorker, workers.shared_job)
         self._running: dict[Played, dict[str, Any]] = {}
 
-    def expect_student(self, architecture: Architecture) -> None:
-        self._architecture = architecture
+    def follow(self, recipe: Recipe, pacing: Pacing) -> None:
+        self._settings, self._architecture, self._pacing = recipe.settings, recipe.architecture, pacing
+        self._brief_actor()
+
+    def _brief_actor(self) -> None:
         for actor in self.actors:
-            actor.call(EvaluationWorker.expect_student, architecture)
+            actor.call(EvaluationWorker.expect_student, self._architecture)
 
     def after_round(
         self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot], is_last: bool
     ) -> None:
-        points = self._job.settings.eval.points
+        points = self._settings.eval.points
         if max(self._points_due(after), points * is_last) > self._points_due(before):
             self._running[self._play(student)] = _place_of(after)
         self._collect(finished(self._running, timeout=0))
@@ -60,28 +58,28 @@ class Validation:
     def end_with(self, metrics: dict[str, Any], episodes: list[Episode]) -> None:
         """Make these episodes, of the student after that round, the curve's last point."""
         self.wait()
-        if self._job.settings.eval.points:
+        if self._settings.eval.points:
             self.points = [point for point in self.points if point["round"] < metrics["round"]]
             self.points.append(_place_of(metrics) | score(episodes))
 
     def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
-        episodes = range(self._job.settings.eval.point_episodes)
+        episodes = range(self._settings.eval.point_episodes)
         begin = self.actors[0].call if self.actors else self._workers.begin
         return begin(EvaluationWorker.evaluate, student, False, "validation", episodes)
 
     def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
         """Score a student now. If the actor is lost or hangs the scores are empty, and the next point sees to it."""
         with contextlib.suppress(ActorLostError):
-            for played in finished([self._play(student)], self._job.settings.actor_timeout):
+            for played in finished([self._play(student)], self._settings.actor_timeout):
                 return score(played.result()["student"])
         return score([])
 
     def _points_due(self, metrics: dict[str, Any]) -> int:
-        return self._pacing.steps_used(metrics) * self._job.settings.eval.points // self._job.settings.steps
+        return self._pacing.steps_used(metrics) * self._settings.eval.points // self._settings.steps
 
     def wait(self) -> None:
         while self._running:
-            if not (done := finished(self._running, self._job.settings.actor_timeout)):
+            if not (done := finished(self._running, self._settings.actor_timeout)):
                 findings.warn(
                     "validation-hung",
                     "A validation gave no answer, so the curve lacks its last points. Raise actor_timeout, or lower "
@@ -96,7 +94,7 @@ class Validation:
             try:
                 self.points.append(place | score(episodes := played.result()["student"]))
                 if len(self.points) == 1:
-                    tell_of_unmeasured(self._job.settings.require.limits, episodes)
+                    tell_of_unmeasured(self._settings.require.limits, episodes)
             except ObjectLostError:
                 pass
             except ActorLostError as loss:
@@ -104,4 +102,4 @@ class Validation:
                     logger.warning("%s Another takes its place.", loss)
                     played.actor.replace()
                     played.actor.create(EvaluationWorker, self._workers.shared_job)
-                    self.expect_student(self._architecture)
+                    self._brief_actor()

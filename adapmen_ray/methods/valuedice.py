@@ -127,7 +127,7 @@ class ValueDICETrainer(Trainer):
         # Every state of the expert stands for a start, as in the paper.
         first_actions = self._policy({name: values[:half] for name, values in batch.inputs.items()}, noise)
         starts = torch.where(batch.absorbing[:half], self._absorbed, nu.weigh(here[:half], first_actions))
-        shares = residuals.new_tensor([1 - _REPLAY_SHARE, _REPLAY_SHARE]).repeat_interleave(half) / half
+        shares = torch.cat([residuals.new_full((half,), share) for share in (1 - _REPLAY_SHARE, _REPLAY_SHARE)]) / half
         linear = (1 - _REPLAY_SHARE) * (1 - _DISCOUNT) * starts.mean() + _REPLAY_SHARE * residuals[half:].mean()
         objective = (residuals + shares.log()).logsumexp(0) - linear
         return objective, self._slope_penalty(noise, torch.stack((here, there)), torch.stack((actions, next_actions)))

@@ -61,6 +61,10 @@ class _Unchosen(float):
     """This reads as a number in `config.lr`, and still leaves the setting to follow from the others."""
 
 
+class _UnchosenCount(int):
+    """This does the same for the batch size."""
+
+
 class AdapMenConfig(AlgorithmConfig):
     """Chain its methods, then call `build_algo`, or give it to Tune as `param_space`."""
 
@@ -73,6 +77,7 @@ class AdapMenConfig(AlgorithmConfig):
         defaults = dict(fields(RunSettings))
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
         self.lr = _Unchosen(DEFAULT_LR)
+        self._set({"learner.batch_size": _UnchosenCount(defaults["learner.batch_size"].default)})
 
     def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
         """Take the settings of a preset or a YAML file."""
@@ -133,7 +138,8 @@ class AdapMenConfig(AlgorithmConfig):
 
     def _settings(self) -> Settings:
         values = {key: value for key, name in _RLLIB_NAMES.items() if (value := getattr(self, name)) is not None}
-        values = merge(self.adapmen, {key: value for key, value in values.items() if not isinstance(value, _Unchosen)})
+        chosen = {key: value for key, value in values.items() if not isinstance(value, _Unchosen | _UnchosenCount)}
+        values = merge(self.adapmen, chosen)
         if not isinstance(values.get("env", ""), str):
             values["env"] = object_name(self.env)
         if isinstance(values.get("expert"), _Shared):
@@ -156,9 +162,8 @@ class AdapMenConfig(AlgorithmConfig):
         return lambda kwargs: creator(EnvContext(kwargs, worker_index=0))
 
     def _actor_needs(self) -> ActorNeeds:
-        return ActorNeeds(
-            self.num_cpus_per_env_runner, self.num_gpus_per_env_runner, self.custom_resources_per_env_runner
-        )
+        own = self.num_cpus_per_env_runner, self.num_gpus_per_env_runner, self.custom_resources_per_env_runner
+        return ActorNeeds(*own).with_resources(self.adapmen.get("actor_resources", {}))
 
     def _warn_of_ignored(self) -> None:
         honoured = {*_RLLIB_NAMES.values(), *_ALSO_HONOURED, "run_folder_path", "_is_frozen", "simple_optimizer"}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,13 +12,31 @@ import pyarrow.parquet as pq
 from adapmen_ray.core.messages import Rows
 from adapmen_ray.runs.files import write_atomically
 
+_LARGE_COLUMN, _SAMPLE, _LEAST_SHRINKING = 50_000, 8192, 0.85
+
 
 def write_table(path: Path, table: pa.Table) -> None:
     sink = pa.BufferOutputStream()
+    plain = [name for name in table.column_names if _is_noise(table[name])]
+    codecs: Any = "zstd"
+    if plain:
+        codecs = dict.fromkeys(_paths_of_columns(table), "zstd") | {f"{name}.list.element": "none" for name in plain}
     pq.write_table(
-        table, sink, compression="zstd", use_dictionary=False, write_statistics=False, write_page_checksum=True
+        table, sink, compression=codecs, use_dictionary=False, write_statistics=False, write_page_checksum=True
     )
     write_atomically(path, memoryview(sink.getvalue()))
+
+
+def _is_noise(column: pa.ChunkedArray) -> bool:
+    """Say whether a large column of vectors would hardly shrink. Compressing it would be half the work of writing."""
+    if not pa.types.is_fixed_size_list(column.type) or column.nbytes < _LARGE_COLUMN:
+        return False
+    sample = memoryview(column.chunk(0).values.buffers()[1])[:_SAMPLE]
+    return len(pa.compress(sample, "zstd")) > _LEAST_SHRINKING * len(sample)
+
+
+def _paths_of_columns(table: pa.Table) -> list[str]:
+    return [f"{field.name}.list.element" if pa.types.is_nested(field.type) else field.name for field in table.schema]
 
 
 def to_table(rows: Rows) -> pa.Table:

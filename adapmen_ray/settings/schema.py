@@ -166,6 +166,14 @@ class Settings(ExpertChoice):
         description="The most labels to store. The gate raises p to spread them over the run. This saves no queries, "
         "and a budget of `steps` or more changes nothing.",
     )
+    label_share: float = Field(
+        1.0,
+        gt=0,
+        le=1,
+        description="The largest share of the steps that is stored. A student with memory gets whole copies, and any "
+        "other random rows. An answer that `query_budget` paid for is always stored. The default is 1, and less with "
+        "more than 512 copies unless `store` or `label_budget` is given.",
+    )
     query_budget: int | None = Field(
         None,
         ge=1,
@@ -216,6 +224,11 @@ class Settings(ExpertChoice):
         le=10_000,
         description="The number of Ray actors that step environments in parallel. With 0, everything runs in this "
         "process.",
+    )
+    actor_resources: dict[str, Annotated[float, Field(ge=0)]] = Field(
+        {},
+        description="The Ray resources that each rollout actor reserves beside one CPU, as in `actor_resources.GPU=1` "
+        "for a simulator on a GPU.",
     )
     min_actors: int | None = Field(
         None,

@@ -233,6 +233,12 @@ class LearnerSettings(Section):
     updates: int = Field(
         100, ge=1, description="The number of gradient steps for every `round_steps` environment steps."
     )
+    opening_updates: int = Field(
+        0,
+        ge=0,
+        description="Above 0, the first three rounds have only one, two and four steps of each copy, and at least this "
+        "many gradient steps each. The default is 100 with 256 copies or more, unless `round_steps` is given.",
+    )
     start: int = Field(0, ge=0, description="The number of environment steps before the first update.")
     buffer_size: int = Field(50_000, ge=1, description="The number of newest labels on which the learner trains.")
     device: Literal["auto", "cpu", "gpu"] = Field(

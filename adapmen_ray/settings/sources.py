@@ -21,7 +21,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
 _PATH_KEYS = ("expert", "expert_q", "expert_vecnormalize", "data", "student.init")
 _CODE_KEYS = ("env", "method", "student.module")
-_FREE_FORM = ("env_kwargs", "method_options", "expert_resources", "data_columns")  # Their inner keys are not ours.
+# The inner keys of these are not ours.
+_FREE_FORM = ("env_kwargs", "method_options", "expert_resources", "actor_resources", "data_columns")
 
 
 def preset_names() -> list[str]:

@@ -1,7 +1,7 @@
 """Lay out the columns that hold an observation in labels, in the buffer and at a network's input."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,16 @@ class Layout:
             return {OBSERVATION: self._whole.encode(batch)}
         return self._join({path: leaf.encode(follow(batch, path)) for path, leaf in self.leaves.items()})
 
+    def encode_tensors(self, batch: Any) -> dict[str, Any]:
+        """Do as `encode` does, on the device of a batch of tensors. Every leaf must be a Box."""
+        if not (self.is_split or self._whole.is_box):
+            return {OBSERVATION: flat_tensor(batch, self.leaves)}
+        parts = {name_of(OBSERVATION, path): follow(batch, path) for path in self.leaves}
+        return {
+            name: (parts[name] if column.dtype == np.uint8 else parts[name].float()).reshape(-1, *column.shape)
+            for name, column in self.columns.items()
+        }
+
     def convert(self, rows: Mapping[str, np.ndarray], source: "Layout", prefix: str = "") -> Inputs:
         """Convert rows from the layout `source`, whose space contains this one, into this layout.
 
@@ -108,6 +118,14 @@ class Layout:
             name: generator.uniform(0, 255 if column.is_image else 1, (rows, *column.shape)).astype(column.dtype)
             for name, column in self.columns.items()
         }
+
+
+def flat_tensor(batch: Any, paths: Iterable[KeyPath]) -> Any:
+    """Join these leaves of a batch of tensors into one float32 vector for each row."""
+    import torch
+
+    parts = [(part := follow(batch, path)).reshape(len(part), -1).float() for path in paths]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def _as_column(leaf: Observations, values: np.ndarray) -> np.ndarray:

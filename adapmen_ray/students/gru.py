@@ -13,7 +13,7 @@ from torch.nn import functional
 
 def run_gru(gru: nn.GRU, inputs: torch.Tensor, first_state: torch.Tensor) -> torch.Tensor:
     """Return the state after each step. `inputs` has a row for each step, and a column for each sequence."""
-    if len(inputs) == 1 or inputs.is_cuda:
+    if len(inputs) == 1 or inputs.device.type != "cpu":
         return gru(inputs, first_state[None].contiguous())[0].float()
     weights = dict(gru.named_parameters())
     with torch.autocast("cpu", enabled=False):

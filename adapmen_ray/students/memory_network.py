@@ -56,6 +56,13 @@ class MemoryNetwork(Network):
         widths = (present + self.sizes.recalled, *architecture.hidden, self._head.size)
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
 
+    def train(self, mode: bool = True) -> "MemoryNetwork":
+        """Leave the GRU in training mode. It has no dropout, and cuDNN gives no gradient in the other mode."""
+        super().train(mode)
+        if self.gru is not None:
+            self.gru.train()
+        return self
+
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
         return self.step(inputs)[0]
 

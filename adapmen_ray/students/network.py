@@ -13,6 +13,7 @@ from adapmen_ray.students.architecture import ACTION_SCALE, Architecture
 from adapmen_ray.students.encoders import ImageEncoder, TensorInputs, VectorEncoder, encoders_for, side_by_side
 from adapmen_ray.students.graph import Weights
 from adapmen_ray.students.normalizer import ActionNormalizer
+from adapmen_ray.transfers import to_host
 
 _FIRST_ENCODER = "encoders.0."
 _LARGEST_ACTION = 100  # As an input, in half-ranges.
@@ -64,7 +65,7 @@ class Network(nn.Module):
             return self({name: torch.tensor(values, device=device) for name, values in inputs.items()}).cpu().numpy()
 
     def weights(self) -> Weights:
-        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+        return {name: values.copy() for name, values in to_host(self.state_dict()).items()}
 
     def set_weights(self, weights: Weights) -> None:
         self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
@@ -137,7 +138,7 @@ class ValueNetwork(StudentNetwork):
 def through(layers: nn.ModuleList, values: torch.Tensor, norms: Iterable[nn.Module] = ()) -> torch.Tensor:
     *hidden, last = layers
     for layer, norm in zip_longest(hidden, norms):
-        values = torch.relu(layer(values) if norm is None else norm(layer(values)))
+        values = torch.relu_(layer(values) if norm is None else norm(layer(values)))
     return last(values)
 
 

@@ -16,7 +16,7 @@ from adapmen_ray.students.memory import example_inputs
 from adapmen_ray.students.network import Network, stored_name
 
 _FUNCTIONS = {operator.sub: "Sub", operator.truediv: "Div", torch.relu: "Relu", torch.conv2d: "Conv"}
-_FUNCTIONS |= {torch.maximum: "Max", torch.minimum: "Min"}
+_FUNCTIONS |= {torch.maximum: "Max", torch.minimum: "Min", torch.relu_: "Relu"}
 
 
 class _NotAChainError(Exception):

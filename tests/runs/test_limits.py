@@ -26,8 +26,7 @@ def no_report(monkeypatch):
 @pytest.mark.parametrize(
     ("words", "remedy"),
     [
-        ("learner.buffer_size=1_000_000_000", "learner.buffer_size"),
-        ("learner.buffer_size=30_000_000 student.memory=2", "learner.buffer_size"),
+        ("learner.buffer_size=2_000_000 steps=20_000_000 student.memory=2", "learner.buffer_size"),
         ("learner.buffer_size=30_000_000 steps=30_000_000", "learner.buffer_size"),
         ("student.hidden=[8192,8192,8192]", "student.hidden"),
         ("student.hidden=[8192] learner.batch_size=65536", "learner.batch_size"),
@@ -35,14 +34,15 @@ def no_report(monkeypatch):
     ],
 )
 def test_what_cannot_fit_is_refused_before_any_query(adapmen, monkeypatch, words, remedy):
-    monkeypatch.setattr(footprint, "memory_limits", lambda: footprint.MemoryLimits(1e9, 4e9))
+    monkeypatch.setattr(footprint, "memory_limit", lambda: 1e9)
     code, _, errors = adapmen("train", "cartpole", "expert=toys:exits", *QUICK, *words.split(), "--out", "run")
     assert (code, f"Lower {remedy}" in errors, Path("run").exists()) == (1, True, False), errors
 
 
-def test_a_large_buffer_that_the_run_cannot_fill_is_allowed(monkeypatch):
-    monkeypatch.setattr(footprint, "memory_limits", lambda: footprint.MemoryLimits(1e8, 4e9))
-    with trained(steps=30, learner={"buffer_size": 30_000_000}) as training:
+@pytest.mark.parametrize("memory", [None, "gru"])
+def test_a_large_buffer_that_the_run_cannot_fill_is_allowed(monkeypatch, memory):
+    monkeypatch.setattr(footprint, "memory_limit", lambda: 1e8)
+    with trained(steps=30, student={"memory": memory}, learner={"buffer_size": 10**12, "updates": 10}) as training:
         assert training.metrics["env_steps"] == 30
 
 

@@ -177,18 +177,35 @@ class EvaluationWorker:
         play = partial(evaluation.play_together, envs, count=len(indices), max_steps=max_steps)
         with self._env.reading_whole_info():
             if student:
-                return play(watched(lambda observations, masks, _: student(observations, masks)))
+                return play(watched(partial(self._students_actions, student, slice(len(indices)))))
             before = self._expert.queries
             first, *rest = played = play(watched(self._experts_actions))
         idle = self._expert.queries - before - sum(episode.length for episode in played)
         return [replace(first, idle_queries=idle), *rest]
 
+    def _students_actions(
+        self,
+        student: evaluation.Player,
+        copies: slice,
+        observations: Any,
+        masks: np.ndarray | None,
+        playing: np.ndarray,
+    ) -> np.ndarray:
+        """Run the student only on the copies whose episodes count. The others, which may be thousands, rest."""
+        actions = self._resting_actions(len(playing), masks)
+        actions[copies] = student(*rows_of((observations, masks), copies))
+        return actions
+
+    def _resting_actions(self, count: int, masks: np.ndarray | None) -> np.ndarray:
+        if masks is not None:
+            return self._head.decode(masks.astype(np.float32))
+        return self._head.decode(np.zeros((1, self._head.size), np.float32)).repeat(count, 0)
+
     def _experts_actions(self, observations: Any, masks: np.ndarray | None, playing: np.ndarray) -> np.ndarray:
         """Ask only about the copies that are still playing, if the expert allows that. The others rest."""
         if self._expert.sees_every_step or playing.all():
             return self._expert.act(observations, masks)
-        scores = np.zeros((len(playing), self._head.size)) if masks is None else masks
-        actions = self._head.decode(scores.astype(np.float32))
+        actions = self._resting_actions(len(playing), masks)
         actions[playing] = self._expert.ask(
             rows_of(Query(observations, np.arange(len(playing)), masks), playing)
         ).actions

@@ -79,8 +79,9 @@ def _join(values: Sequence[Any], dtype: Any = None) -> np.ndarray:
 class Hindsight:
     """This finds the steps that led to a crash, which show what went wrong while there was still time."""
 
-    def __init__(self, steps_back: Sequence[int], head: ActionHead) -> None:
-        self._steps_back, self._head = steps_back, head
+    def __init__(self, steps_back: Sequence[int], head: ActionHead, recorded: np.ndarray | None = None) -> None:
+        """`recorded` flags the only copies whose steps can become labels."""
+        self._steps_back, self._head, self._recorded = steps_back, head, recorded
         self._recent: deque[Record] = deque(maxlen=max(steps_back) + 1)
 
     def before_crashes(
@@ -92,11 +93,12 @@ class Hindsight:
         for record in records:
             self._recent.append(record)
             for copy in record.ended.nonzero()[0].tolist():
-                if next(endings).failed:
+                if next(endings).failed and (self._recorded is None or self._recorded[copy]):
                     chosen += islice(self._unasked_steps_of(copy), most_each)
         if not (chosen := chosen[:most]):
             return None
-        rows = join_rows([select_rows(as_rows([record]), [copy]) for record, copy in chosen])
+        tables = {key: as_rows([record]) for key, record in {id(record): record for record, _ in chosen}.items()}
+        rows = join_rows([select_rows(tables[id(record)], [copy]) for record, copy in chosen])
         return join_batches([record.query([copy], self._head) for record, copy in chosen]), rows
 
     def _unasked_steps_of(self, copy: int) -> Iterator[tuple[Record, int]]:

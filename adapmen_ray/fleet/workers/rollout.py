@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,12 +26,16 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers import positions
+from adapmen_ray.fleet.workers.device.choice import runner_on_device
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
-from adapmen_ray.fleet.workers.records import Record
 from adapmen_ray.fleet.workers.runner import Runner
 from adapmen_ray.recipe import Recipe, Survey
+from adapmen_ray.run_size import WIDE
 from adapmen_ray.settings.sources import with_values
 from adapmen_ray.spaces.layout import Inputs
+
+if TYPE_CHECKING:
+    from adapmen_ray.fleet.workers.device.runner import DeviceRunner
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +85,12 @@ class RolloutWorker(EvaluationWorker):
         """Load the expert, and tell the driver what it needs for the recipe."""
         expert = self._expert
         abilities = expert.has_q, expert.is_stateful, expert.is_stateful and expert.sees_every_step
-        return Survey(*self.spaces(), *abilities, time_limit(self._env), expert.has_shortfalls)
+        survey = Survey(*self.spaces(), *abilities, time_limit(self._env), expert.has_shortfalls)
+        if not isinstance(simulator := self._env, Simulator):
+            return survey
+        if simulator.num_envs >= WIDE and simulator.device is None:  # Its first observations show the device.
+            simulator.reset(**self._starts(0))
+        return survey._replace(batch=simulator.num_envs, device=simulator.device and simulator.device.type)
 
     def follow_recipe(self, recipe: Recipe) -> None:
         self._recipe, self._settings = recipe, recipe.settings
@@ -90,16 +99,16 @@ class RolloutWorker(EvaluationWorker):
         if self.checks_labels and self._settings.checks != "off":
             self._label_watch = LabelWatch(recipe.architecture)
 
-    def _check_steps(self, records: list[Record], rows: Rows) -> None:
+    def _check_steps(self, observations: list[Any], rows: Rows, given: np.ndarray) -> None:
         """Show the checks the steps of a request, with every answer and not only those that become labels."""
         if self._precision_watch:
             episodes = np.count_nonzero(rows["terminated"] | rows["truncated"])
-            self._precision_watch.add([record.gated.step.observations for record in records], int(episodes))
+            self._precision_watch.add(observations, int(episodes))
         # Answers may differ with the masks, which the labels lack, or with digits that are known to be lost.
-        if self._runner.envs.masks is not None or (self._precision_watch and self._precision_watch.has_found):
+        if self._sampler.envs.masks is not None or (self._precision_watch and self._precision_watch.has_found):
             self._label_watch = None
         if self._label_watch and self._settings.ask == "now":
-            self._label_watch.add(rows, np.concatenate([each.gated.answer.given & each.live for each in records]))
+            self._label_watch.add(rows, given)
 
     def conclude_checks(self) -> Traces:
         if self._label_watch:
@@ -127,9 +136,23 @@ class RolloutWorker(EvaluationWorker):
     def _runner(self) -> Runner:
         return Runner(self._make_batch(), self._gated_policy(self._recipe.method()), self._index, self._open_journal())
 
+    @cached_property
+    def _sampler(self) -> "Runner | DeviceRunner":
+        """Return the runner that takes the training steps, which is on the simulator's device where that can be."""
+        if isinstance(self._env, Simulator):
+            self._trains_in_own_env = True
+            parts = self._env, self._starts, self._expert, self._recipe, self._index, self._generator
+            if runner := runner_on_device(*parts):
+                return runner
+        return self._runner
+
+    def _starts(self, episode: int) -> dict[str, Any]:
+        settings = self._settings
+        return self._job.task.training_episode(settings.seed, self._index, max(settings.actors, 1), episode)
+
     def _open_journal(self) -> JournalWriter | None:
-        place = self._job.journal
-        return JournalWriter(place, self._index, bool(self._settings.most_queries)) if place else None
+        place, has_budget = self._job.journal, bool(self._settings.most_queries)
+        return JournalWriter(place, self._index, has_budget, self.episodes_at_once()) if place else None
 
     def skip_to_episode(self, episode: int) -> None:
         """Go on from this episode after a restore, so that no episode is played twice."""
@@ -181,10 +204,10 @@ class RolloutWorker(EvaluationWorker):
         if not self._is_cut_off:
             return HandOver([], 0)
         self._is_cut_off = self._mid_episode = False
-        self._next_episode = self._runner.envs.next_episode
-        batch = self._runner.salvage(self._snapshot)
+        self._next_episode = self._sampler.envs.next_episode
+        batch = self._sampler.salvage(self._snapshot)
         kept = [self._handle.reply(batch)] if batch and self._is_worth_keeping(batch) else []
-        return HandOver(kept, self._runner.queries_spent)
+        return HandOver(kept, self._sampler.queries_spent)
 
     def _is_worth_keeping(self, batch: SampleBatch) -> bool:
         """Let a run that fails at once, having paid next to nothing, leave no folder in the way of the next try."""
@@ -197,21 +220,19 @@ class RolloutWorker(EvaluationWorker):
         self._generator.bit_generator.state = np.random.PCG64(
             [self._settings.seed, self._index, snapshot.version]
         ).state
-        self._runner.gated.receive(snapshot)
-        if cutter := self._runner.envs.cutter:
-            cutter.limits = snapshot.cut_limits
+        self._sampler.receive(snapshot)
 
     def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
-        started, envs = perf_counter(), self._runner.envs
-        self._runner.on_steps = self._check_steps
-        self._runner.begin_request()
+        started, envs = perf_counter(), self._sampler.envs
+        self._sampler.on_steps = self._check_steps
+        self._sampler.begin_request()
         self._is_cut_off = True
         if not self._mid_episode:
             envs.next_episode = self._next_episode
             envs.restart()
             self._mid_episode = True
         restarting = perf_counter() - started
-        batch = self._runner.sample(self._snapshot, steps, grant)
+        batch = self._sampler.sample(self._snapshot, steps, grant)
         batch.seconds["environment"] += restarting
         self._next_episode, self._is_cut_off = envs.next_episode, False
         return batch
@@ -270,8 +291,7 @@ class RolloutWorker(EvaluationWorker):
 
     def _make_copies(self, **extra: Any) -> EnvBatch:
         settings, task, count = self._settings, self._job.task, self._settings.envs_per_actor
-        layout, head = self._architecture.label_layout, self._architecture.head
-        starts = partial(task.training_episode, settings.seed, self._index, max(settings.actors, 1))
+        layout, head, starts = self._architecture.label_layout, self._architecture.head, self._starts
         # Under ask=later, the expert answers in the background about states that have passed.
         follower = self._expert if self._expert.follows_episodes and settings.ask == "now" else None
         if isinstance(self._env, Simulator):

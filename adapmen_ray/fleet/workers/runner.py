@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,12 @@ from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.stopping import StopSign
 from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.records import Answered, Hindsight, Record, as_rows
+from adapmen_ray.fleet.workers.thinning import Thinning
 from adapmen_ray.runs.journal import Entry
 from adapmen_ray.spaces.layout import as_next
 
+# It takes each step's observations, the steps' rows, and which of those have an answer.
+StepCheck = Callable[[list[Any], Rows, np.ndarray], None]
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
 
 
@@ -48,7 +52,8 @@ class Runner:
         # Elsewhere, a resumed run could not be exact anyway.
         self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.follows_episodes
         self.position: EpisodePosition | None = None
-        self.on_steps: Callable[[list[Record], Rows], None] | None = None  # It sees the steps of each whole request.
+        self.on_steps: StepCheck | None = None  # It sees the steps of each whole request.
+        self._thinning = Thinning(settings, envs.count)
         self._idle_batch: SampleBatch | None = None
         self._records: list[Record] = []  # The steps of the present request, until they are summed up.
         self._late: list[Answered] = []  # Its answers about steps before a crash.
@@ -59,7 +64,14 @@ class Runner:
         # The episode has moved on, so an expert that reads the simulator or follows the actions cannot answer.
         knows_only_the_present = self._expert.is_stateful or self._expert.follows_actions
         looks_back = steps_back and settings.ask == "now" and not knows_only_the_present
-        self._hindsight = Hindsight(steps_back, self._architecture.head) if looks_back else None
+        self._hindsight = (
+            Hindsight(steps_back, self._architecture.head, self._thinning.recorded) if looks_back else None
+        )
+
+    def receive(self, snapshot: PolicySnapshot) -> None:
+        self.gated.receive(snapshot)
+        if self.envs.cutter:
+            self.envs.cutter.limits = snapshot.cut_limits
 
     def begin_request(self) -> None:
         """Reset the counts, to which test episodes may have added since the last request."""
@@ -123,12 +135,13 @@ class Runner:
         records, sees_columns = self._records, architecture.input_layout is architecture.label_layout
         steps_left, asked, stop_sign = steps, 0, StopSign(on_ray=self._method.settings.actors > 0)
         started, stepping, self.gated.student_seconds = perf_counter(), 0.0, 0.0
-        while steps_left > 0 and not (records and (stop_sign.is_up() or is_done())):
+        # Copies that spend a step on a reset leave a few steps over, which must not cost a whole batch more.
+        while steps_left > (envs.count // 2 if records else 0) and not (records and (stop_sign.is_up() or is_done())):
             rate = grant.rate(steps, steps_left, asked) if grant else 1
             steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
             inputs = columns if sees_columns else architecture.inputs_of(columns)
-            askable, rate = self._askable(rate, grant)
+            askable, rate = self._askable(steps, rate, grant)
             queries, seconds = expert.queries, expert.seconds
 
             gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, askable, rate)
@@ -151,12 +164,15 @@ class Runner:
         gate = perf_counter() - started - stepping - student - waited
         return records, {"environment": stepping, "student": student, "expert": waited, "gate": gate}
 
-    def _askable(self, rate: float, grant: Grant | None) -> tuple[np.ndarray | None, float]:
+    def _askable(self, steps: int, rate: float, grant: Grant | None) -> tuple[np.ndarray | None, float]:
         """Return the copies about which the expert may be asked, and the rate at which they spend the share of all."""
         envs, rule = self.envs, self.gated.ask_rule
         # A demonstration has no gaps, and the last requests spend what is left of the budget wherever they can.
         asks_anywhere = rule is None or rule.spends_budget_at_once or (grant and grant.is_last)
-        if asks_anywhere or (askable := envs.worth_asking_about()) is None:
+        askable = None if asks_anywhere else envs.worth_asking_about()
+        if (storable := self._thinning.storable(steps, self.gated.context.generator)) is not None:
+            askable = storable & (envs.live if askable is None else askable)
+        if askable is None:
             return None if envs.live_count == envs.count else envs.live, rate
         return askable, min(rate * max(envs.live_count / (int(askable.sum()) or 1), 1), 1)
 
@@ -206,7 +222,8 @@ class Runner:
         if is_whole:
             check_finite(rows["reward"][live])
             if self.on_steps:
-                self.on_steps(records, rows)
+                given = np.concatenate([each.gated.answer.given for each in records]) & live
+                self.on_steps([each.gated.step.observations for each in records], rows, given)
         if self._hindsight and is_whole and Novelty.is_in(snapshot):
             waited = self._expert.seconds
             self._ask_in_hindsight(self._hindsight, records)
@@ -239,6 +256,8 @@ class Runner:
 
     def _history(self, rows: Rows, live: np.ndarray) -> Rows:
         steps = steps_of(rows, _executed(rows), self._architecture)
+        if (recorded := self._thinning.recorded) is not None:
+            live = live & np.resize(recorded, len(live))
         return select_rows({"actor": np.full(len(live), self._actor)} | steps, live)
 
     def _every_step(self, rows: Rows, live: np.ndarray, episodes: list[Episode]) -> Rows:

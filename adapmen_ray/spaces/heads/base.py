@@ -126,6 +126,9 @@ class ActionHead(ABC):
 
     # Training, on tensors.
 
+    def send_constants(self, like: "Tensor") -> None:  # noqa: B027
+        """Send what the loss needs to that tensor's device, so that no gradient step has to."""
+
     @abstractmethod
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
         """Return the loss that the student minimises."""

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead, BadAnswerError, Mistake, outside, read_numbers
+from adapmen_ray.transfers import constant
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -67,7 +68,7 @@ class BoxHead(ActionHead):
         return np.clip(differences / self._units, -self._largest_miss, self._largest_miss)
 
     def _in_units(self, values: "Tensor") -> "Tensor":
-        return values / values.new_tensor(self._units) if self.has_unbounded else values
+        return values / constant(self._units, values) if self.has_unbounded else values
 
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
         actions = read_numbers(answer, (count, *self.shape))
@@ -123,7 +124,7 @@ class BoxHead(ActionHead):
         # A target at the bound would otherwise push its output on for ever, until the gradients swamp Adam.
         has_arrived = (held != fixed) & (targets * fixed.sign() >= math.tanh(_FLATTEST))
         steep = held + (outputs - fixed).masked_fill(has_arrived, 0) / (1 - held.tanh().square())
-        return steep.where(outputs.new_tensor(self.bounded).bool(), outputs) if self.has_unbounded else steep
+        return steep.where(constant(self.bounded, outputs).bool(), outputs) if self.has_unbounded else steep
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         difference = (self.predict(outputs) - targets).cpu().numpy() / self._units
@@ -132,15 +133,33 @@ class BoxHead(ActionHead):
     def predict(self, outputs: "Tensor") -> "Tensor":
         if not self.has_unbounded:
             return outputs.tanh()
-        return outputs.tanh().where(outputs.new_tensor(self.bounded).bool(), outputs)
+        return outputs.tanh().where(constant(self.bounded, outputs).bool(), outputs)
 
     def to_actions(self, targets: "Tensor") -> Any:
-        centre, half_range, low, high = map(targets.new_tensor, (self.centre, self.half_range, self.low, self.high))
-        return (centre + half_range * targets).maximum(low).minimum(high).reshape(-1, *self.shape)
+        return self.clip_tensor(constant(self.centre, targets) + constant(self.half_range, targets) * targets)
+
+    def tensor_targets(self, actions: "Tensor") -> "Tensor":
+        return (actions.reshape(-1, self.size) - constant(self.centre, actions)) / constant(self.half_range, actions)
+
+    def clip_tensor(self, actions: "Tensor") -> "Tensor":
+        """Clip rows of `size` numbers to the bounds, and give them the shape of an action."""
+        low, high = constant(self.low, actions), constant(self.high, actions)
+        return actions.maximum(low).minimum(high).reshape(-1, *self.shape)
+
+    def tensor_divergence(self, first: "Tensor", second: "Tensor", spread: float) -> "Tensor":
+        """Return the `divergence` between two batches of actions, for an expert that gives no distribution."""
+        misses = (first - second).reshape(-1, self.size) / constant(self.half_range, first)
+        if self.has_unbounded:
+            misses = self._in_units(misses).abs().minimum(constant(self._largest_miss, misses))
+        return (misses.norm(dim=1) / (spread * math.sqrt(2))).clamp(max=1)
+
+    def send_constants(self, like: "Tensor") -> None:
+        for values in (self._units, self.bounded):
+            constant(values, like)
 
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
         offsets = outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator)
-        return self.predict(outputs + offsets * outputs.new_tensor(self._units))
+        return self.predict(outputs + offsets * constant(self._units, outputs))
 
 
 class IntegerBoxHead(BoxHead):

@@ -122,6 +122,10 @@ class _ProductHead(ActionHead):
 
         return mistake
 
+    def send_constants(self, like: "Tensor") -> None:
+        for part in self._parts:
+            part.send_constants(like)
+
     def loss(self, outputs: "Tensor", targets: "Tensor", huber: float | None) -> "Tensor":
         first, *rest = (part.loss(own, wanted, huber) for part, own, wanted in self._paired(outputs, targets))
         return sum(rest, first) / len(self._parts)

@@ -1,0 +1,145 @@
+"""These are the defaults that follow from the number of actors and environment copies.
+
+A run with a few copies has 10,000 steps, in rounds of 200 with 100 updates each. More copies make steps cheaper, but
+not updates. So the run and its rounds get longer, and each step gets less of the learner. No rule measures a time,
+which would make two runs with one seed differ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from adapmen_ray.settings.schema import DEFAULT_STEPS, Settings
+
+Rules = dict[str, Callable[[Settings], Any]]
+SIZE_KEYS = ("round_steps", "label_share", "learner.opening_updates", "learner.updates", "learner.batch_size")
+STEPS_PER_ACTOR = 1000  # Fewer would not pay for starting it.
+WIDE = 256  # From this many copies on, labels are plentiful.
+
+_USUAL = Settings(env="any", expert="any")
+_STEPS_PER_QUERY, _FEWEST_STEPS_PER_QUERY, _LONG_RUN = 10, 2, 100_000
+_FEWEST_STEPS_PER_COPY, _MOST_STEPS_PER_COPY = 300, 1000
+_FEWEST_ROUNDS, _MOST_STEPS_IN_A_ROUND = 25, 12  # The second is for each copy.
+_ACTORS_PER_LEARNER = 2
+_MANY_COPIES, _EPISODES_PER_VALIDATION = 32, 4
+_STORED_COPIES = 128  # As many rows are stored as this many copies give.
+_OPENING_UPDATES = 75
+_FULLY_TAUGHT_COPIES, _LEAST_EFFORT = 128, 0.04  # A simple simulator gets this share of the updates, by its copies.
+_WIDE_BATCH, _BATCH_BESIDE_A_GPU = 256, 1024
+_LARGEST_BUFFER = 200_000
+
+
+def default_steps(query_budget: int | None, actors: int) -> int:
+    """Return the steps of a run, before anything is known of its environment."""
+    # Updates follow the steps, so ten steps for each of very many queries would only go over the labels again.
+    budget = query_budget or 0
+    for_budget = max(min(_STEPS_PER_QUERY * budget, _LONG_RUN), _FEWEST_STEPS_PER_QUERY * budget)
+    return max(DEFAULT_STEPS, for_budget, STEPS_PER_ACTOR * actors)
+
+
+def _usual_round(settings: Settings) -> int:
+    """Return the steps that get the usual updates. They grow with the fleet, so that one learner can keep up."""
+    return _USUAL.round_steps * max(round(math.sqrt(settings.actors / _ACTORS_PER_LEARNER)), 1)
+
+
+@dataclass(frozen=True)
+class RunSize:
+    """A RunSize has a rule for each setting that scales. The recipe applies those that the user has not overruled."""
+
+    copies: int  # In each actor.
+    time_limit: int | None
+    is_one_simulator: bool  # An actor's copies are reset together, and there is no second set of them.
+    device: str | None  # The type of torch device on which that simulator keeps its tensors.
+    has_images: bool  # Among the student's inputs.
+    may_thin: bool  # The method can learn from a random share of all the answers.
+    given: frozenset[str]
+
+    def rules_for_a_new_run(self) -> Rules:
+        first = {"steps": self._steps, "eval.points": self._points, "learner.buffer_size": self._buffer_size}
+        return first | self.rules() | {"store": self._store}
+
+    def rules(self) -> Rules:
+        """Return the rules that a resumed run may apply again."""
+        rules = self._round_steps, self._label_share, self._opening_updates, self._updates, self._batch_size
+        return dict(zip(SIZE_KEYS, rules, strict=True))
+
+    def notices(self, settings: Settings) -> list[str]:
+        notices, total = [], self._total(settings)
+        if total >= _MANY_COPIES and not self.given >= {"steps", "round_steps"}:
+            notices.append(
+                f"With {total:,} copies, training takes {settings.steps:,} steps, and {settings.learner.updates} "
+                f"updates for every {settings.round_steps:,} of them. `steps` and `learner.updates` change that."
+            )
+        if not settings.eval.points and "eval.points" not in self.given:
+            notices.append(
+                "There is no learning curve, since each validation would restart every copy. `eval.points` adds one."
+            )
+        return notices
+
+    def _total(self, settings: Settings) -> int:
+        return self.copies * max(settings.actors, 1)
+
+    def _has_plenty(self, settings: Settings) -> bool:
+        return self._total(settings) >= WIDE and not (settings.chooses_queries or settings.label_budget_can_bind)
+
+    def _is_simple(self, settings: Settings) -> bool:
+        """A simulator in torch that runs on a CPU is a simple one. The usual learning would take most of the time."""
+        is_plain = not (self.has_images or settings.student.memory or "round_steps" in self.given)
+        return self.device == "cpu" and self.copies >= WIDE and is_plain and self._has_plenty(settings)
+
+    @property
+    def _episode_steps(self) -> int:
+        return min(max(self.time_limit or 0, _FEWEST_STEPS_PER_COPY), _MOST_STEPS_PER_COPY)
+
+    def _steps(self, settings: Settings) -> int:
+        """Let each copy finish an episode, or the student would see only their beginnings."""
+        return max(settings.steps, self._total(settings) * self._episode_steps)
+
+    def _points(self, settings: Settings) -> int:
+        """A validation steps all the copies for an episode. In one process it also ends the training episodes."""
+        if settings.actors or not self.is_one_simulator or self.copies < _MANY_COPIES:
+            return _USUAL.eval.points
+        points = settings.steps // (self.copies * _EPISODES_PER_VALIDATION * (self.time_limit or self._episode_steps))
+        return min(points, _USUAL.eval.points) if points > 1 else 0
+
+    def _buffer_size(self, settings: Settings) -> int:
+        """Train on every answer that a budget pays for, within reason."""
+        return max(_USUAL.learner.buffer_size, min(settings.query_budget or 0, _LARGEST_BUFFER) * (not self.has_images))
+
+    def _round_steps(self, settings: Settings) -> int:
+        total, length = self._total(settings), 2 if self._is_simple(settings) else 1
+        each = min(max(length * settings.steps // (_FEWEST_ROUNDS * total), 1), length * _MOST_STEPS_IN_A_ROUND)
+        return max(_usual_round(settings), total * each)
+
+    def _label_share(self, settings: Settings) -> float:
+        """Store about as many rows as the learner has time to draw."""
+        total, has_memory = self._total(settings), settings.student.memory
+        keeps_all = self.given & {"store", "label_budget"} or (settings.chooses_queries and not has_memory)
+        if total < WIDE or keeps_all or not self.may_thin:
+            return 1.0
+        for_budget = _FEWEST_STEPS_PER_QUERY * (settings.query_budget or 0) / settings.steps
+        stored = _STORED_COPIES * (2 if has_memory else 0.5 if self._is_simple(settings) else 1)
+        return min(max(stored / total, stored * _FEWEST_STEPS_PER_COPY / settings.steps, for_budget), 1.0)
+
+    def _store(self, settings: Settings) -> str:
+        """The takeovers among a small share of the steps would be too few."""
+        return "queries" if settings.label_share < 1 and self.may_thin else settings.store
+
+    def _opening_updates(self, settings: Settings) -> int:
+        return _OPENING_UPDATES if self._has_plenty(settings) and "round_steps" not in self.given else 0
+
+    def _updates(self, settings: Settings) -> int:
+        usual = _USUAL.learner.updates
+        if "round_steps" in self.given:
+            return usual
+        # Few rounds get more each, so that the run has as many updates as one of the usual length.
+        updates = usual * max(settings.round_steps / _usual_round(settings) * min(DEFAULT_STEPS / settings.steps, 1), 1)
+        return math.ceil(
+            updates * max(_FULLY_TAUGHT_COPIES / self.copies, _LEAST_EFFORT) if self._is_simple(settings) else updates
+        )
+
+    def _batch_size(self, settings: Settings) -> int:
+        if self.has_images or settings.student.memory or not self._has_plenty(settings):
+            return _USUAL.learner.batch_size
+        return _WIDE_BATCH if self.device in (None, "cpu") else _BATCH_BESIDE_A_GPU
