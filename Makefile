@@ -5,8 +5,9 @@ NEEDS_time_to_500 := .venv-imitation/.ready
 NEEDS_model_parity := .venv-parity/.ready
 NEEDS_ray_submit := .venv-wheels/.ready
 NEEDS_outside := .venv-outside/.ready
+NEEDS_envpool_tasks := .venv-envpool/.ready
 
-.PHONY: setup run test test-quick lint bench system-libraries browser
+.PHONY: setup run test test-quick lint bench gpu-check system-libraries browser
 
 setup: $(READY) system-libraries
 
@@ -31,6 +32,17 @@ lint: $(READY)
 bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEEDS_time_to_500))
 	scripts/offline $(BIN)/python -m benchmarks $(ARGS)
 
+gpu-check:
+	@nvidia-smi --list-gpus 2>/dev/null || { echo "This machine has no NVIDIA GPU, or no driver for one." >&2; exit 1; }
+	@$(MAKE) --no-print-directory .venv-gpu/.ready
+	.venv-gpu/bin/python -m benchmarks.gpu_check
+
+# It needs no Ray, and takes the machine's own torch if there is one, since that fits the driver.
+.venv-gpu/.ready: benchmarks/gpu-check-requirements.txt
+	$(or $(PYTHON),python3) -m venv --system-site-packages .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
 # The peer pins an older Gymnasium. It gets the same torch as we have.
 .venv-imitation/.ready: benchmarks/peers/imitation-requirements.txt | $(READY)
 	$(BIN)/python -m venv .venv-imitation
@@ -45,11 +57,19 @@ bench: setup browser $(if $(ARGS),$(foreach name,$(ARGS),$(NEEDS_$(name))),$(NEE
 
 # Meta-World pins an older MuJoCo. This environment has that, and takes every other package from ours.
 .venv-outside/.ready: benchmarks/outside/requirements.txt | $(READY)
-	$(BIN)/python -m venv --clear .venv-outside
+	$(BESIDE_OURS)
+
+# EnvPool takes about 750 MB, so it is installed only where it is used.
+.venv-envpool/.ready: benchmarks/envpool-requirements.txt | $(READY)
+	$(BESIDE_OURS)
+
+define BESIDE_OURS
+	$(BIN)/python -m venv --clear $(@D)
 	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
-		> "$$(echo .venv-outside/lib/python*/site-packages)/ours.pth"
-	.venv-outside/bin/python -m pip install --quiet --constraint constraints.txt --requirement $<
+		> "$$(echo $(@D)/lib/python*/site-packages)/ours.pth"
+	$(@D)/bin/python -m pip install --quiet --constraint constraints.txt --requirement $<
 	touch $@
+endef
 
 # What a node installs, apart from this package.
 .venv-wheels/.ready: $(READY)

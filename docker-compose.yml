@@ -3,6 +3,7 @@ x-node: &node
   image: adapmen-ray
   pull_policy: never
   init: true
+  # Ray's object store must fit in this, or it moves to the disk. Left to itself, Ray would size it by the host's memory.
   shm_size: 2gb
   environment:
     RAY_AUTH_MODE: token
@@ -13,7 +14,7 @@ services:
     <<: *node
     build: . # The other services use its image.
     # Docker forwards the port to the container's own address. Only the host's loopback publishes it.
-    command: ray start --head --port=6379 --num-cpus=0 --dashboard-host=0.0.0.0 --block
+    command: ray start --head --port=6379 --num-cpus=0 --dashboard-host=0.0.0.0 --object-store-memory=1800000000 --block
     ports: ["127.0.0.1:8265:8265"]
     volumes: ["runs:/home/adapmen/runs"]
     healthcheck:
@@ -24,7 +25,7 @@ services:
 
   worker: &worker
     <<: *node
-    command: ray start --address=head:6379 --num-cpus=2 --block
+    command: ray start --address=head:6379 --num-cpus=2 --object-store-memory=1800000000 --block
     restart: on-failure
     depends_on:
       head: {condition: service_healthy}
@@ -32,7 +33,7 @@ services:
   gpu:
     <<: *worker
     profiles: [gpu]
-    command: ray start --address=head:6379 --num-cpus=0 --num-gpus=1 --block
+    command: ray start --address=head:6379 --num-cpus=0 --num-gpus=1 --object-store-memory=1800000000 --block
     deploy:
       resources:
         reservations:

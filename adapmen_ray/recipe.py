@@ -42,7 +42,7 @@ logger = logging.getLogger(__name__)
 Rules = Mapping[str, Callable[[Settings], Any]]
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
-_BRISK_LR, _FINE_TUNING_LR = 5e-3, 3e-4
+_FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
 
 
 @dataclass(frozen=True)
@@ -285,9 +285,7 @@ def _network_rules(bare: Architecture) -> Rules:
     def learning_rate(settings: Settings) -> float:
         if settings.student.init:
             return _FINE_TUNING_LR
-        # With an opening, a run has few updates for its labels.
-        is_brisk = settings.learner.few_labels or (settings.learner.opening_updates and not (has_images or bare.module))
-        return _BRISK_LR if is_brisk else DEFAULT_LR
+        return _FEW_LABELS_LR if settings.learner.few_labels else DEFAULT_LR
 
     return {
         "student.flatten": lambda _: False,

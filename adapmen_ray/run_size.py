@@ -14,19 +14,21 @@ from adapmen_ray.settings.schema import DEFAULT_STEPS, Settings
 
 Rules = dict[str, Callable[[Settings], Any]]
 SIZE_KEYS = ("round_steps", "label_share", "learner.opening_updates", "learner.updates", "learner.batch_size")
-STEPS_PER_ACTOR = 1000  # Fewer would not pay for starting it.
+STEPS_PER_ACTOR = 500  # Fewer would not pay for starting it.
 WIDE = 256  # From this many copies on, labels are plentiful.
 
 _USUAL = Settings(env="any", expert="any")
 _STEPS_PER_QUERY, _FEWEST_STEPS_PER_QUERY, _LONG_RUN = 10, 2, 100_000
 _FEWEST_STEPS_PER_COPY, _MOST_STEPS_PER_COPY = 300, 1000
 _FEWEST_ROUNDS, _MOST_STEPS_IN_A_ROUND = 25, 12  # The second is for each copy.
-_ACTORS_PER_LEARNER = 2
+_SMALL_FLEET = 4
 _MANY_COPIES, _EPISODES_PER_VALIDATION = 32, 4
 _STORED_COPIES = 128  # As many rows are stored as this many copies give.
 _OPENING_UPDATES = 75
 _FULLY_TAUGHT_COPIES, _LEAST_EFFORT = 128, 0.04  # A simple simulator gets this share of the updates, by its copies.
+_EFFORT_FOR_A_GRU = 0.4  # Each of its updates has four times the labels.
 _WIDE_BATCH, _BATCH_BESIDE_A_GPU = 256, 1024
+_FLEET_RATE, _WIDE_RATE = 3e-3, 5e-3
 _LARGEST_BUFFER = 200_000
 
 
@@ -40,7 +42,9 @@ def default_steps(query_budget: int | None, actors: int) -> int:
 
 def _usual_round(settings: Settings) -> int:
     """Return the steps that get the usual updates. They grow with the fleet, so that one learner can keep up."""
-    return _USUAL.round_steps * max(round(math.sqrt(settings.actors / _ACTORS_PER_LEARNER)), 1)
+    # A slow expert leaves the learner all the time that it needs.
+    is_small = settings.actors <= _SMALL_FLEET or settings.chooses_queries
+    return _USUAL.round_steps * (1 if is_small else round(math.sqrt(settings.actors)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class RunSize:
 
     def rules_for_a_new_run(self) -> Rules:
         first = {"steps": self._steps, "eval.points": self._points, "learner.buffer_size": self._buffer_size}
-        return first | self.rules() | {"store": self._store}
+        return first | self.rules() | {"store": self._store, "learner.lr": self._learning_rate}
 
     def rules(self) -> Rules:
         """Return the rules that a resumed run may apply again."""
@@ -90,7 +94,7 @@ class RunSize:
 
     @property
     def _episode_steps(self) -> int:
-        return min(max(self.time_limit or 0, _FEWEST_STEPS_PER_COPY), _MOST_STEPS_PER_COPY)
+        return min(max(self.time_limit or _MOST_STEPS_PER_COPY, _FEWEST_STEPS_PER_COPY), _MOST_STEPS_PER_COPY)
 
     def _steps(self, settings: Settings) -> int:
         """Let each copy finish an episode, or the student would see only their beginnings."""
@@ -135,11 +139,23 @@ class RunSize:
             return usual
         # Few rounds get more each, so that the run has as many updates as one of the usual length.
         updates = usual * max(settings.round_steps / _usual_round(settings) * min(DEFAULT_STEPS / settings.steps, 1), 1)
-        return math.ceil(
-            updates * max(_FULLY_TAUGHT_COPIES / self.copies, _LEAST_EFFORT) if self._is_simple(settings) else updates
-        )
+        if self._is_simple(settings):
+            updates *= max(_FULLY_TAUGHT_COPIES / self.copies, _LEAST_EFFORT)
+        elif settings.student.memory == "gru" and self._total(settings) >= _MANY_COPIES and not self.has_images:
+            updates *= 1 if settings.chooses_queries else _EFFORT_FOR_A_GRU
+        return math.ceil(updates)
 
     def _batch_size(self, settings: Settings) -> int:
-        if self.has_images or settings.student.memory or not self._has_plenty(settings):
+        if self.has_images or settings.student.memory or not (self._has_plenty(settings) or self._is_hasty(settings)):
             return _USUAL.learner.batch_size
         return _WIDE_BATCH if self.device in (None, "cpu") else _BATCH_BESIDE_A_GPU
+
+    def _is_hasty(self, settings: Settings) -> bool:
+        return "round_steps" not in self.given and _usual_round(settings) > _USUAL.round_steps
+
+    def _learning_rate(self, settings: Settings) -> float | None:
+        """Let fewer updates take longer strides. None leaves the rate to the rule for that kind of student."""
+        student, is_scarce = settings.student, settings.learner.few_labels or settings.label_budget_can_bind
+        if self.has_images or student.memory or student.module or student.init or is_scarce:
+            return None
+        return _WIDE_RATE if settings.learner.opening_updates else _FLEET_RATE if self._is_hasty(settings) else None

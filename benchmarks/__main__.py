@@ -20,9 +20,9 @@ NAMES = (
     "capacity",
 )
 NAMES += ("atari_rollout", "atari_memory", "atari_random", "console_latency", "expert_pool", "planner", "hidden_state")
-NAMES += ("image_learner", "whole_jobs", "verdicts")
+NAMES += ("image_learner", "whole_jobs", "verdicts", "many_copies", "two_cameras", "sooner")
 BY_NAME_ONLY = ("ray_submit", "faults", "teaching", "plans")  # The first two need root, and the others take long.
-BY_NAME_ONLY += ("model_parity", "outside")
+BY_NAME_ONLY += ("model_parity", "outside", "envpool_tasks")
 
 if unknown := set(sys.argv[1:]) - {*NAMES, *BY_NAME_ONLY}:
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from {', '.join(NAMES + BY_NAME_ONLY)}.")
@@ -32,4 +32,6 @@ for name in sys.argv[1:] or NAMES:
     command = [sys.executable, "-m", f"benchmarks.{name}"]
     if name == "outside":  # It has an environment of its own, and takes arguments.
         command = [".venv-outside/bin/python", *command[1:], *shlex.split(os.environ.get("OUTSIDE", ""))]
+    elif name == "envpool_tasks":
+        command = [".venv-envpool/bin/python", *command[1:]]
     subprocess.run(command, env=os.environ | one_thread, check=True)

@@ -71,5 +71,5 @@ def gated_sampler(words: str, steps: int) -> Sampler:
 
 def show(title: str, repeats: Any, style: str = ".2f", unit: str = "") -> None:
     """Print the median, then the least and the most."""
-    median, low, high = (format(value, style) for value in np.quantile(repeats, [0.5, 0, 1]))
+    median, low, high = (format(value, style) for value in (np.median(repeats), min(repeats), max(repeats)))
     print(f"{title:<58}{median + unit:>12}  ({low} to {high}, n={len(repeats)})", flush=True)

@@ -1,6 +1,7 @@
 """Race rsl_rl's distillation to 0.9 of the teacher's return on the hidden Walker2d.
 
-Both get one thread, and the same 64 copies, teacher and network. Scoring is off the clock. It needs gymnasium[mujoco].
+Both get one thread, and the same 64 copies, teacher and network. Our other settings are the defaults. Scoring is
+off the clock. It needs gymnasium[mujoco].
 Usage: python -m benchmarks.distillation TEACHER
 """
 
@@ -17,14 +18,10 @@ from benchmarks import hidden_walker
 from benchmarks.common import job_of, training_of
 from benchmarks.peers import rsl_rl_distillation as peer
 
-SEEDS, EPISODES, SHARE = range(3), 16, 0.9
+SEEDS, EPISODES, SHARE = range(5), 16, 0.9
 TEST_SEED = 100_000  # Our settings were chosen on the episodes from seed 0.
 SCORING_SECONDS, MOST_SECONDS = 5, 300
 NETWORK = f"student.memory=gru student.memory_size={peer.MEMORY_SIZE} student.hidden={peer.HIDDEN}".replace(", ", ",")
-OURS = {
-    "ours": "steps=40000 learner.updates=80",
-    "ours under a budget": "query_budget=14000 steps=56000 learner.updates=140 learner.decay=0.6",
-}
 # The peer is credited with whichever is quickest on the first seed. The first has its defaults.
 PEER_SETTINGS = [
     {"network": RNNModel, "noise": 0.1, "learning_rate": 1e-3, "num_learning_epochs": 1, "gradient_length": 12},
@@ -44,7 +41,7 @@ def return_of(policy: Callable) -> float:
 
 
 def our_checkpoints(words: str, seed: int) -> Iterator[tuple]:
-    with training_of(f"{words} {NETWORK} round_steps=1024 learner.sequence=4 seed={seed}") as training:
+    with training_of(f"{words} {NETWORK} seed={seed}") as training:
         while not training.done:
             metrics = training.run_round()
             yield metrics["expert_queries"], metrics["crashes"], training.done, lambda: Student(training.student()).act
@@ -79,8 +76,7 @@ if __name__ == "__main__":
     teacher = job.expert.load(job.task, job.task.make()).act
     target = SHARE * return_of(lambda observations: teacher(observations["privileged"]))
     print(f"The teacher scores {target / SHARE:,.0f}.")
-    for name, recipe in OURS.items():
-        show_costs(name, [cost_to_reach(target, our_checkpoints(f"{words} {recipe}", seed)) for seed in SEEDS])
+    show_costs("ours", [cost_to_reach(target, our_checkpoints(words, seed)) for seed in SEEDS])
     first, best = (MOST_SECONDS,), PEER_SETTINGS[-1]
     for settings in reversed(PEER_SETTINGS):
         if (cost := cost_to_reach(target, peer.checkpoints(teacher, SEEDS[0], **settings), first[0]))[0] <= first[0]:

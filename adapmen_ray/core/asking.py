@@ -7,13 +7,13 @@ import numpy as np
 from adapmen_ray.core.gate import GateContext
 from adapmen_ray.core.messages import PolicySnapshot, Rows, Step
 from adapmen_ray.settings.schema import Settings
-from adapmen_ray.students.inference import forward_with_features
 
 if TYPE_CHECKING:
     from adapmen_ray.core.trainer import Trainer
 
 _RIDGE = 0.01  # λ, as a share of the labels' mean ‖φ‖².
 _SMALL_BUDGET = 200  # Below it, the share of queries that novelty and crashes draw to hopeless states can ruin a run.
+_MOST_SINGLE_UPDATES = 32  # Of the novelty, on one step. For more rows it is quicker to solve once.
 _RANK_WINDOW, _RANK_POWER = 300, 2
 
 
@@ -122,9 +122,7 @@ class Novelty:
         if not count:
             return {}
         rows = labels.draw(np.random.default_rng(count), sample) if count > sample else None
-        inputs = {name: values.cpu().numpy() for name, values in trainer.take_inputs(labels, rows).items()}
-        features = forward_with_features(trainer.graph, trainer.student.weights())(inputs)[1]
-        return cls.fit(features.astype(np.float64), count)
+        return cls.fit(trainer.features(rows).astype(np.float64), count)
 
     @staticmethod
     def fit(features: np.ndarray, count: int) -> Rows:
@@ -142,6 +140,10 @@ class Novelty:
     def add(self, step: Step) -> None:
         """Count the chosen rows as labels, so that the next step, which is much the same, no longer looks new."""
         assert step.features is not None
-        for features in step.features[step.chosen]:
+        if len(chosen := step.features[step.chosen]) > _MOST_SINGLE_UPDATES:
+            precision, rows = self._precision.astype(np.float64), chosen.astype(np.float64)
+            self._precision[:] = np.linalg.solve(np.eye(len(precision)) + precision @ (rows.T @ rows), precision)
+            return
+        for features in chosen:
             direction = self._precision @ features
             self._precision -= np.outer(direction, direction / (1 + direction @ features))

@@ -20,6 +20,8 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import OBSERVATION, STATE
 from adapmen_ray.students.architecture import PHASE_INPUTS, Architecture
+from adapmen_ray.students.inference import forward_with_features, narrowed
+from adapmen_ray.transfers import to_host
 
 if TYPE_CHECKING:
     import torch
@@ -286,14 +288,29 @@ class Trainer:
             self.optimizers[name].step(rate)
 
     def buffer_error(self, generator: np.random.Generator) -> float:
+        rows = self.labels.draw(generator, self.error_sample) if len(self.labels) > self.error_sample else None
+        outputs, (targets,) = self._students_outputs(rows), self.labels.take(rows, "targets")
+        return float(self.head.errors(outputs, targets, self.settings.threshold).mean())
+
+    def _students_outputs(self, rows: "torch.Tensor | None") -> "torch.Tensor":
         import torch
 
-        rows = self.labels.draw(generator, self.error_sample) if len(self.labels) > self.error_sample else None
+        if rows is None and self._layout.images:
+            rows = torch.arange(len(self.labels), device=self.device)
         parts = rows.split(_IMAGES_AT_ONCE) if rows is not None and self._layout.images else [rows]
         with torch.no_grad():
-            outputs = torch.cat([self.student(self.take_inputs(self.labels, part)) for part in parts])
-            (targets,) = self.labels.take(rows, "targets")
-            return float(self.head.errors(outputs, targets, self.settings.threshold).mean())
+            return torch.cat([self.student(self.take_inputs(self.labels, part)) for part in parts])
+
+    def features(self, rows: "torch.Tensor | None") -> np.ndarray:
+        """Return the student's last hidden layer for these labels, as the actors get it from the graph."""
+        if self.architecture.module or not self._layout.images:
+            inputs = to_host(self.take_inputs(self.labels, rows))
+            return forward_with_features(self.graph, self.student.weights())(inputs)[1]
+        # Images would have to leave the device, and ONNX Runtime is slow to load a large network anew.
+        seen, last_layer = list[Any](), self.student.get_submodule(f"layers.{len(self.architecture.hidden)}")
+        with last_layer.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs)):
+            self._students_outputs(rows)
+        return narrowed(np.concatenate(to_host(seen)))
 
     def state(self) -> Rows:
         state = self._normalisation.state()

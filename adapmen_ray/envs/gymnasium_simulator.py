@@ -65,7 +65,8 @@ class GymnasiumSimulator(Simulator):
 
     @property
     def time_limit(self) -> int | None:
-        return super().time_limit or self._step_limit
+        of_envpool = getattr(getattr(getattr(self.source, "spec", None), "config", None), "max_episode_steps", None)
+        return super().time_limit or self._step_limit or of_envpool
 
     def close(self) -> None:
         if hasattr(self._wrapped, "close"):

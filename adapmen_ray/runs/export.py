@@ -51,6 +51,8 @@ def onnx_model_of(model: StudentModel, with_mask: bool, with_unfamiliarity: bool
         shape = observations.space.shape if observations.is_box else observations.shape
         inputs.append(_declare(name, helper.np_dtype_to_tensor_dtype(observations.dtype), shape))
         constants.append(numpy_helper.from_array(np.array([-1, *observations.shape]), f"<shape>{column}"))
+        if observations.dtype == np.uint8:  # TensorRT takes bytes only into a cast.
+            nodes.append(helper.make_node("Cast", [name], [name := f"<float>{column}"], to=onnx.TensorProto.FLOAT))
         nodes.append(helper.make_node("Reshape", [name, constants[-1].name], [_NETWORK + column]))
     results = {name: space.shape for name, space in actions.items()}
     if architecture.memory:

@@ -86,7 +86,7 @@ def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         features = body(inputs)
-        return last_layer({OBSERVATION: features}), _narrowed(features)
+        return last_layer({OBSERVATION: features}), narrowed(features)
 
     return forward
 
@@ -104,12 +104,12 @@ def _features_in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
         results = run(inputs)
         outputs, features = results[0], results[-1 if dense else 0]
         has_a_row_each = features.ndim > 1 and len(features) == len(outputs)
-        return outputs, _narrowed(features.reshape(len(outputs), -1) if has_a_row_each else outputs)
+        return outputs, narrowed(features.reshape(len(outputs), -1) if has_a_row_each else outputs)
 
     return forward
 
 
-def _narrowed(features: np.ndarray) -> np.ndarray:
+def narrowed(features: np.ndarray) -> np.ndarray:
     return features if features.shape[1] <= MOST_FEATURES else features @ _projection(features.shape[1])
 
 
