@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from adapmen_ray.settings.schema import DEFAULT_STEPS, Settings
+from adapmen_ray.settings.schema import DEFAULT_STEPS, MOST_ROUND_STEPS, Settings
 
 Rules = dict[str, Callable[[Settings], Any]]
 SIZE_KEYS = ("round_steps", "label_share", "learner.opening_updates", "learner.updates", "learner.batch_size")
@@ -88,8 +88,8 @@ class RunSize:
         return self._total(settings) >= WIDE and not (settings.chooses_queries or settings.label_budget_can_bind)
 
     def _is_simple(self, settings: Settings) -> bool:
-        """A simulator in torch that runs on a CPU is a simple one. The usual learning would take most of the time."""
-        is_plain = not (self.has_images or settings.student.memory or "round_steps" in self.given)
+        """A simulator in torch that runs on a CPU is a simple one. In one process, learning would dwarf it."""
+        is_plain = not (self.has_images or settings.student.memory or settings.actors or "round_steps" in self.given)
         return self.device == "cpu" and self.copies >= WIDE and is_plain and self._has_plenty(settings)
 
     @property
@@ -114,7 +114,7 @@ class RunSize:
     def _round_steps(self, settings: Settings) -> int:
         total, length = self._total(settings), 2 if self._is_simple(settings) else 1
         each = min(max(length * settings.steps // (_FEWEST_ROUNDS * total), 1), length * _MOST_STEPS_IN_A_ROUND)
-        return max(_usual_round(settings), total * each)
+        return min(max(_usual_round(settings), total * each), MOST_ROUND_STEPS)
 
     def _label_share(self, settings: Settings) -> float:
         """Store about as many rows as the learner has time to draw."""

@@ -1,4 +1,4 @@
-"""Check that training on a GPU gives what it gives on the CPU, and time both. `make gpu-check` runs this, without Ray."""
+"""Check that training on a GPU agrees with the CPU, and time both. `make gpu-check` runs this, without Ray."""
 
 import contextlib
 import sys

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import json
 import os
 import pty
 import subprocess
@@ -18,12 +19,12 @@ ROOT = Path(__file__).parent.parent
 REPEATS = {"metadrive": 5, "atari-pong": 1}
 
 
-def seconds_and_longest_silence(code: Path, preset: str) -> tuple[float, float]:
+def seconds_silence_and_return(code: Path, preset: str, seed: int) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as folder:
         environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
         environment |= {"PYTHONPATH": str(code), "XDG_CACHE_HOME": folder, "TERM": "xterm"}
         screen, terminal = pty.openpty()
-        times, command = [perf_counter()], [sys.executable, "-m", "adapmen_ray", "train", preset]
+        times, command = [perf_counter()], [sys.executable, "-m", "adapmen_ray", "train", preset, f"seed={seed}"]
         run = subprocess.Popen(command, cwd=folder, env=environment, stdout=terminal, stderr=terminal)
         os.close(terminal)
         with contextlib.suppress(OSError):  # That is how a terminal says that its last writer has gone.
@@ -33,7 +34,8 @@ def seconds_and_longest_silence(code: Path, preset: str) -> tuple[float, float]:
         if run.wait():
             sys.exit(f"{preset} failed with the code in {code}.")
         times.append(perf_counter())
-    return times[-1] - times[0], np.diff(times).max()
+        summary = json.loads(next(Path(folder).glob("runs/*/summary.json")).read_text())
+    return times[-1] - times[0], np.diff(times).max(), summary["student"]["return"]
 
 
 def extract(revision: str, folder: Path) -> None:
@@ -47,12 +49,14 @@ def extract(revision: str, folder: Path) -> None:
 def time_in_turns(preset: str, versions: dict[str, Path]) -> None:
     """Print each version's times. The versions take turns, so that a change in the machine's speed affects both."""
     turns = range(REPEATS.get(preset, 1))
-    results = [[seconds_and_longest_silence(code, preset) for code in versions.values()] for _ in turns]
-    seconds, silences = np.transpose(results)
+    results = [[seconds_silence_and_return(code, preset, seed) for code in versions.values()] for seed in turns]
+    seconds, silences, returns = np.transpose(results)
     for index, name in enumerate(versions):
         show(f"{preset}, {name}", seconds[index], ".1f", " s")
         show(f"{preset}, {name}, longest silence", silences[index], ".1f", " s")
+        show(f"{preset}, {name}, the student's return", returns[index], ".1f")
     if len(versions) == 2:
+        print("The gain in return on each seed:", *(returns[1] - returns[0]).round(1))
         show(f"{preset}, sooner by", seconds[0] / seconds[1], unit="×")
 
 

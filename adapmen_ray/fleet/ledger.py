@@ -74,7 +74,8 @@ class QueryLedger:
             quota, limit = float(steps), steps + self._copies - 1
         elif is_first_round and (opening := self.opening_steps):
             # One step of many copies is far longer than the opening, and must not get more than its part.
-            limit = min(steps, max(opening, math.ceil(self._paced_quota(first_step, steps, promised))))
+            part = math.ceil(opening / max(self._settings.actors, 1)) if self._copies > 1 else opening
+            limit = min(steps, max(part, math.ceil(self._paced_quota(first_step, steps, promised))))
             quota = float(limit)
         else:
             quota = self._paced_quota(first_step, steps, promised)

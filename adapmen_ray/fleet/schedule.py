@@ -274,7 +274,7 @@ class Schedule:
 
     def _steps_for(self, actor: RolloutActor, last_step: float) -> int:
         """Return the actor's next request. Its copies step together, so it is a whole number of steps of each."""
-        steps = min(math.ceil(self._round_steps() * self._share_of[actor]), last_step - self._issued_steps())
+        steps = min(round(self._round_steps() * self._share_of[actor], 6), last_step - self._issued_steps())
         return math.ceil(steps / self._copies) * self._copies
 
     def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
@@ -306,6 +306,10 @@ class Schedule:
         return self._ledger.grant(self._budget_step(), steps, not self.version) if self._ledger else None
 
     def _round_steps(self) -> int:
+        """Return the next round's length. With several copies in an actor, it has room for a step of them all."""
+        return max(self._planned_steps(), self._copies * len(self._workers.actors) * (self._copies > 1))
+
+    def _planned_steps(self) -> int:
         if self._settings.learner.opening_updates and self.version < SHORT_ROUNDS:
             return min(self._copies * len(self._workers.actors) * 2**self.version, self._settings.round_steps)
         if self.version:

@@ -53,7 +53,7 @@ VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "learner.soft_labels": False,
     "threshold.caution": 0,
 }
-DEFAULT_LR, DEFAULT_STEPS = 1e-3, 10_000
+DEFAULT_LR, DEFAULT_STEPS, MOST_ROUND_STEPS = 1e-3, 10_000, 1_000_000
 NO_EXPERT = "none"
 
 
@@ -152,13 +152,14 @@ class Settings(ExpertChoice):
         "takeovers",
         description="Which steps become labels: the `takeovers`, or all `queries`. It is always `queries` under "
         "`query_budget` or `ask=later`. For `adapmen` that is also the default with a person, and on Atari or with "
-        "memory unless a `label_budget` limits the run.",
+        "memory unless a `label_budget` limits the run, and under a `label_share` below 1.",
     )
     steps: int = Field(
         DEFAULT_STEPS,
         ge=1,
         description="The number of environment steps to train for, over all actors. Under a `query_budget` the "
-        "default is ten steps for each query, from 10,000 to 100,000, but at least two for each.",
+        "default is ten steps for each query, from 10,000 to 100,000, but at least two for each. With many "
+        "copies it is enough for each to finish an episode.",
     )
     label_budget: int | None = Field(
         None,
@@ -170,9 +171,9 @@ class Settings(ExpertChoice):
         1.0,
         gt=0,
         le=1,
-        description="The largest share of the steps that is stored. A student with memory gets whole copies, and any "
-        "other random rows. An answer that `query_budget` paid for is always stored. The default is 1, and less with "
-        "more than 512 copies unless `store` or `label_budget` is given.",
+        description="The share of the steps that may be stored. A student with memory gets every step of some copies, "
+        "and any other student gets random steps. An answer that `query_budget` paid for is always stored. The default "
+        "is 1, and less with 256 copies or more, unless `store` or `label_budget` is given.",
     )
     query_budget: int | None = Field(
         None,
@@ -242,10 +243,10 @@ class Settings(ExpertChoice):
     round_steps: int = Field(
         200,
         ge=1,
-        le=1_000_000,
+        le=MOST_ROUND_STEPS,
         description="The number of steps, over all actors, between updates of the student and p. This is the paper's "
         "K. Unless `max_lag` is 0, a round takes this many for every two actors, as long as the run still has 50 "
-        "rounds.",
+        "rounds. The default grows with many copies, and with more than four actors.",
     )
     max_lag: int = Field(
         1,

@@ -204,7 +204,7 @@ class LearnerSettings(Section):
         None,
         gt=0,
         description="Adam's learning rate. The default is 0.001, or 0.005 under `learner.few_labels`, or 0.0003 with "
-        "`student.init`.",
+        "`student.init`. It is 0.003 with more than four actors, and 0.005 with 256 copies or more.",
     )
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the learning rate falls to a twentieth."
@@ -219,10 +219,16 @@ class LearnerSettings(Section):
         None,
         ge=0,
         description="How strongly the student is pushed to ignore inputs, by a group lasso on its first layer. The "
-        "default is 1 for vectors of more than 32 inputs, and otherwise 0. Under `learner.few_labels` it is twice the "
+        "default is 1 for more than 32 inputs and fewer than 256 copies, and otherwise 0. "
+        "Under `learner.few_labels` it is twice the "
         "number of inputs divided by the budget or the steps, up to 1.",
     )
-    batch_size: int = Field(128, ge=1, le=65536, description="The number of labels in each gradient step.")
+    batch_size: int = Field(
+        128,
+        ge=1,
+        le=65536,
+        description="The number of labels in each gradient step. The default is larger with many copies or actors.",
+    )
     sequence: int = Field(
         32,
         ge=2,
@@ -231,16 +237,25 @@ class LearnerSettings(Section):
         "use.",
     )
     updates: int = Field(
-        100, ge=1, description="The number of gradient steps for every `round_steps` environment steps."
+        100,
+        ge=1,
+        description="The number of gradient steps for every `round_steps` environment steps. With many copies, the "
+        "default follows from their number.",
     )
     opening_updates: int = Field(
         0,
         ge=0,
         description="Above 0, the first three rounds have only one, two and four steps of each copy, and at least this "
-        "many gradient steps each. The default is 100 with 256 copies or more, unless `round_steps` is given.",
+        "many gradient steps each. The default is 75 with 256 copies or more, unless a budget or "
+        "`round_steps` is given.",
     )
     start: int = Field(0, ge=0, description="The number of environment steps before the first update.")
-    buffer_size: int = Field(50_000, ge=1, description="The number of newest labels on which the learner trains.")
+    buffer_size: int = Field(
+        50_000,
+        ge=1,
+        description="The number of newest labels on which the learner trains. Without images, the default grows to "
+        "hold a `query_budget` of up to 200,000.",
+    )
     device: Literal["auto", "cpu", "gpu"] = Field(
         "auto", description="Where the learner runs: `cpu`, `gpu`, or `auto`, which takes a GPU when there is one."
     )
@@ -257,7 +272,11 @@ class EvalSettings(Section):
         "there is no test.",
     )
     points: int = Field(
-        8, ge=0, le=1000, description="The number of validations during training, which give the learning curve."
+        8,
+        ge=0,
+        le=1000,
+        description="The number of validations during training, which give the learning curve. With `actors=0` and a "
+        "batched simulator of 32 copies or more, the default is as many as leave each copy four episodes between them.",
     )
     point_episodes: int = Field(5, ge=1, le=100_000, description="The number of episodes in each validation.")
     max_steps: int = Field(

@@ -63,6 +63,16 @@ def train_until_on_gpu(training):
         training.run_round()
 
 
+@pytest.mark.parametrize(("share", "of_learner"), [(1, None), (0.5, 0.5)])
+def test_a_setting_reserves_a_gpu_for_a_rollout_actor(nodes, share, of_learner):
+    settings = settings_of(actors=1, actor_resources={"GPU": share, "CPU": 0})
+    with gpu_node(nodes):
+        eventually(lambda: ray.available_resources().get("GPU"))
+        with contextlib.closing(Training(make_job(settings))) as training:
+            assert held_by(training._workers.actors[0]) == {"GPU": share}
+            assert held_by(training._learner.actor).get("GPU") == of_learner
+
+
 def test_the_learner_moves_to_a_gpu_that_joins_and_back_when_its_node_is_lost(nodes, tmp_path, monkeypatch):
     monkeypatch.setattr(learner_client, "GPU_LOOKOUT_SECONDS", 0.1)
     with contextlib.closing(Training(make_job(settings_of(actors=1, steps=10**6)), tmp_path)) as training:

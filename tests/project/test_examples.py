@@ -80,6 +80,15 @@ def test_the_page_on_slow_experts_wraps_a_working_mpc(adapmen, tmp_path):
     assert summary["student"]["return"] > 0.9 * summary["expert"]["return"]
 
 
+def test_the_torch_simulator_teaches_thousands_of_copies_with_no_other_setting(adapmen, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    command = ast.get_docstring(ast.parse((EXAMPLES / "torch_simulator.py").read_text())).splitlines()[-1]
+    code, _, errors = adapmen(*shlex.split(command)[1:], "require.share=0.95", "--out", "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (code, summary["env_steps"], summary["warnings"]) == (0, 4096 * 300, []), errors
+    assert summary["expert"]["return"] > 100 and summary["labels"] < 30_000
+
+
 def test_algorithm_1_teaches_cartpole_from_few_labels(capsys):
     result = runpy.run_path(EXAMPLES / "algorithm_1.py")
     assert result["returns"].mean() >= 475

@@ -43,6 +43,13 @@ def test_set_up_stops_where_torch_cannot_use_the_gpu():
         runpy.run_path(str(ROOT / "cluster/check_gpu.py"))
 
 
+def test_every_compose_node_has_an_object_store_that_fits_its_shared_memory():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"].values()
+    nodes = [service for service in services if service["command"].startswith("ray start")]
+    stores = [int(node["command"].partition("--object-store-memory=")[2].split()[0]) for node in nodes]
+    assert len(nodes) == 3 and {node["shm_size"] for node in nodes} == {"2gb"} and max(stores) < 0.9 * 2**31
+
+
 def test_one_compose_service_builds_the_image_of_all():
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
     assert [name for name, service in services.items() if "build" in service] == ["head"]

@@ -218,3 +218,18 @@ def test_without_a_q_the_shortfalls_are_in_log_probability(tmp_path):
 def test_soft_labels_are_refused_for_continuous_actions(adapmen):
     code, _, errors = adapmen("train", "env=Pendulum-v1", "expert=toys:three_numbers", "learner.soft_labels=true")
     assert (code, "needs Discrete actions" in errors) == (1, True)
+
+
+@pytest.mark.parametrize("student", [{}, {"memory": 2}])
+def test_the_learners_features_are_the_actors_and_the_export_casts_bytes_first(student):
+    from adapmen_ray.runs.export import onnx_model_of
+    from adapmen_ray.students.inference import forward_with_features
+
+    task = {"env": "tensor_tasks:Points", "expert": "tensor_tasks:Homing", "env_kwargs.camera": "bytes"}
+    with trained(**task, envs_per_actor=4, steps=40, student=student, learner={"updates": 5}) as training:
+        trainer, model = training._learner.actor.resident._learner.trainer, training.student()
+    inputs = {name: values.numpy() for name, values in trainer.take_inputs(trainer.labels, None).items()}
+    wanted = forward_with_features(model.graph, model.weights)(inputs)[1]
+    np.testing.assert_allclose(trainer.features(None), wanted, atol=1e-4)
+    graph = onnx_model_of(model, False, True).graph
+    assert [node.op_type for node in graph.node if "camera" in node.input] == ["Cast"]

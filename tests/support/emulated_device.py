@@ -1,4 +1,4 @@
-"""A torch device that computes on the CPU, but refuses to mix with it and counts every transfer, as a GPU would feel it.
+"""A torch device that computes on the CPU, but refuses to mix with it and counts every transfer.
 
 Registering it cannot be undone, so import this module only in a process of its own.
 """

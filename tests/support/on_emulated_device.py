@@ -24,9 +24,9 @@ from adapmen_ray.students.student import Student
 
 COPIES, STEPS_PER_ROUND, ROUNDS, UPDATES = 8, 6, 3, 3
 COMMON = (
-    f"env=tensor_tasks:Points expert=tensor_tasks:Homing envs_per_actor={COPIES} round_steps={COPIES * STEPS_PER_ROUND} "
-    f"steps={COPIES * STEPS_PER_ROUND * ROUNDS} learner.updates={UPDATES} learner.batch_size=16 learner.sequence=4 "
-    "student.hidden=[16] student.memory_size=8 eval.points=0 eval.episodes=2"
+    f"env=tensor_tasks:Points expert=tensor_tasks:Homing envs_per_actor={COPIES} learner.updates={UPDATES} "
+    f"round_steps={COPIES * STEPS_PER_ROUND} steps={COPIES * STEPS_PER_ROUND * ROUNDS} learner.batch_size=16 "
+    "learner.sequence=4 student.hidden=[16] student.memory_size=8 eval.points=0 eval.episodes=2"
 )
 CASES = {
     "vectors": "student.keys=policy",
@@ -136,7 +136,7 @@ def gpu_check():
 
     with (
         patch.object(learner_actor, "choose_device", choose),
-        patch.multiple(chain, teacher=cache(partial(Teacher, 40)), COPIES=256, STEPS_PER_COPY=4),
+        patch.multiple(chain, teacher=cache(partial(Teacher, 20)), COPIES=256, STEPS_PER_COPY=4),
         patch.multiple(gpu_check, UPDATES=2, TIMED_UPDATES=1, SIDE=20),
     ):
         return gpu_check.check(

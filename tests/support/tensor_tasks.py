@@ -106,3 +106,11 @@ class Homing(nn.Module):
         actions = self.layer(place).tanh().where(place[:, :1] < self._blind_beyond, torch.nan)
         place.zero_()  # That must not reach the labels or the simulator.
         return actions
+
+
+class OnALine(nn.Module):
+    """This teaches the stand-ins of gpu_like.py."""
+
+    def forward(self, observations):
+        place = next(iter(observations.values())) if isinstance(observations, dict) else observations
+        return (-3 * place).tanh()
