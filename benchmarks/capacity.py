@@ -77,4 +77,4 @@ if __name__ == "__main__":
     print(f"{predict(driving, 'metadrive', 'actors=1')}, measured {rate:,.0f} /s")
     driving = driving._replace(batch=sleepy.batch, dispatch=sleepy.dispatch)  # One actor bears a whole round's share.
     for fleet in ("actors=100", "actors=100 learner.updates=1", "actors=1000 round_steps=2000 learner.updates=1"):
-        print(f"{predict(driving, 'metadrive', fleet)}, modelled only")
+        print(f"{predict(driving, 'metadrive round_steps=200', fleet)}, modelled only")

@@ -11,7 +11,7 @@ from gymnasium.envs.classic_control import CartPoleEnv
 from benchmarks.common import local_ray, show, training_of
 
 ACTORS, REPEATS, SECONDS = (1, 2, 4, 8, 16), 3, 4
-SLEEPY = "cartpole env=SleepyCartPole-v0"
+SLEEPY = "cartpole env=SleepyCartPole-v0 round_steps=200"  # By default, rounds would grow with the fleet.
 
 
 class SleepyCartPole(CartPoleEnv):
@@ -24,7 +24,7 @@ gymnasium.register("SleepyCartPole-v0", "benchmarks.scaling:SleepyCartPole", max
 
 
 def steps_per_second(actors: int, words: str) -> np.ndarray:
-    with training_of(f"{SLEEPY} steps=1000000 round_steps=200 actors={actors} {words}") as training:
+    with training_of(f"{SLEEPY} steps=1000000 actors={actors} {words}") as training:
         marks = [[training.run_round() for _ in range(2)][-1]]
         while len(marks) <= REPEATS:
             metrics = training.run_round()
