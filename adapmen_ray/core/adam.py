@@ -3,7 +3,8 @@
 A `torch.optim.Optimizer` would import torch's compiler, which delays every run by 2 s.
 """
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch.optim.adamw import adamw
@@ -82,6 +83,17 @@ class Adam:
             if f"{index}/step" in state:
                 for name, values in zip(_MOMENTS, self._moments_of(weight), strict=True):
                     values.copy_(torch.tensor(state[f"{index}/{name}"]))
+
+
+@contextlib.contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Treat subnormal numbers as zero in this thread. The moments of unused weights become such, and slow a CPU."""
+    was_on = not torch.full((), 1e-30).mul(1e-10)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_on)
 
 
 def optimizer_arrays(optimizer: torch.optim.Optimizer) -> Rows:

@@ -164,6 +164,8 @@ class Trainer:
         """Train for one round, and return the mean loss. `decay` is the share of the learning rate that is left."""
         import torch
 
+        from adapmen_ray.core.adam import without_subnormals
+
         with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
@@ -172,7 +174,8 @@ class Trainer:
             self.head.send_constants(torch.zeros((), device=self.device))
             if self._phases:
                 self._follow_phases(self._phases, decay)
-            loss = self.update(updates, decay, generator)
+            with without_subnormals():
+                loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
             if not torch.stack([value.isfinite().all() for value in (loss, *weights)]).all():
                 raise AdapMenError(

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from adapmen_ray.core.adam import Adam, optimizer_arrays
+from adapmen_ray.core.adam import Adam, optimizer_arrays, without_subnormals
 
 
 def step(network, optimizer, *rate):
@@ -43,3 +43,11 @@ assert main(["train", "cartpole", "actors=0", "steps=400", "eval.episodes=0", "e
 assert "torch._dynamo" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
+
+
+def test_subnormal_numbers_are_dropped_only_within_the_block():
+    with without_subnormals():
+        with without_subnormals():
+            pass
+        inside = torch.full((), 1e-30) * 1e-10
+    assert inside == 0 < torch.full((), 1e-30) * 1e-10
