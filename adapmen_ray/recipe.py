@@ -152,7 +152,9 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
         request = replace(request, settings=_with_network_of(first_student, request))
     settings = _fill(request, {"steps": steps, "store": store, "eval.expert": _expert_plays_tests})
     if request.stored and "steps" not in request.given:  # A smaller budget does not cut short a run that has begun.
-        settings = with_values(settings, {"steps": max(settings.steps, request.stored.steps)})
+        # A larger one also extends a run that was lengthened for its many copies.
+        wanted = steps(settings) if request.stored.steps > steps(request.stored) else settings.steps
+        settings = with_values(settings, {"steps": max(wanted, settings.steps, request.stored.steps)})
     overruled = _for_a_person(request, kind) if has_person else {}
     if settings.chooses_queries and settings.store != "queries":  # An answer that costs is always stored.
         overruled["store"] = "queries"

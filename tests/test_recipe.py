@@ -159,8 +159,9 @@ def test_on_resume_what_is_stored_follows_the_budget_and_the_network_stays(adapm
 
 
 @pytest.mark.slow
-def test_on_resume_the_steps_follow_a_larger_budget_of_queries(adapmen):
-    words = ["env=CartPole-v1", "expert=cartpole", *QUICK[1:], "envs_per_actor=50", "round_steps=2000"]
+@pytest.mark.parametrize("copies", [20, 22])  # With 22, the first run is longer than its budget calls for.
+def test_on_resume_the_steps_follow_a_larger_budget_of_queries(adapmen, copies):
+    words = ["env=CartPole-v1", "expert=cartpole", *QUICK[1:], f"envs_per_actor={copies}", "round_steps=2000"]
     assert adapmen("train", *words, "query_budget=500", "--out", "run")[0] == 0
     assert adapmen("resume", "run", "query_budget=1200")[0] == 0
     assert stored("steps") == 12_000

@@ -61,7 +61,6 @@ class History:
         self._measure_changes(places[previous >= 0], previous[previous >= 0])
         if self._window is None:
             for name, network in networks.items():
-                self._ring_of(name, network.sizes.recalled).make_room(len(self._steps))
                 self._run_through(name, network, places[previous < first])
 
     def attach(self, labels: Rows) -> Rows:
@@ -182,13 +181,16 @@ class History:
     ) -> torch.Tensor:
         if self._window:
             return torch.zeros(len(slots), network.sizes.recalled, device=self._device)
-        # A slot that has no state yet may hold anything, even NaN.
-        return self._recalled[name].values.index_select(0, slots).float().where(exists[:, None], 0)
+        return self._ring_of(name, network.sizes.recalled).values.index_select(0, slots).float() * exists[:, None]
 
     def _ring_of(self, name: str, width: int) -> Numbers:
         if name not in self._recalled:
             self._recalled[name] = Numbers(self._timeline.capacity, np.zeros((0, width), np.float16), self._device)
-        return self._recalled[name]
+        length = len((ring := self._recalled[name]).values)
+        if length < len(self._steps):
+            ring.make_room(len(self._steps))
+            ring.values[length:] = 0
+        return ring
 
     def state(self) -> Rows:
         recalled = {name: ring.state(name, self._timeline.slots())[name] for name, ring in self._recalled.items()}
