@@ -120,7 +120,7 @@ def test_a_synchronous_fleet_of_many_copies_repeats_exactly(cluster):
     weights = []
     for _ in range(2):
         with trained(
-            **POINTS, actors=2, max_lag=0, envs_per_actor=256, steps=20_000, learner={"updates": 2}
+            **POINTS, actors=2, max_lag=0, envs_per_actor=256, steps=50_000, learner={"updates": 2}
         ) as training:
             assert training.settings.label_share < 1
             weights.append(training.student().weights)

@@ -136,8 +136,9 @@ class History:
 
     def _runs_of(self, places: np.ndarray) -> _Runs:
         previous = self._timeline.previous(places)
-        # A step may be in two sequences, and a device would store their states in any order.
-        distinct, positions = np.unique(places, return_index=True)
+        # A step may be in two sequences. The state from further into one has seen more, so that one is stored.
+        distinct, from_the_end = np.unique(places.ravel()[::-1], return_index=True)
+        positions = places.size - 1 - from_the_end
         return _Runs(self._slots_of(places), self._slots_of(previous), previous >= 0, positions[distinct >= 0])
 
     def _slots_of(self, places: np.ndarray) -> np.ndarray:

@@ -161,7 +161,7 @@ def test_a_run_waits_for_its_fleet(nodes):
 def test_a_fleet_that_is_too_large_for_its_steps_gets_a_warning(nodes, warnings):
     place(settings_of(actors=64, steps=20_000), ActorNeeds())
     assert "gets only 312 steps" in warnings.text
-    assert "Set actors=20," in warnings.text
+    assert "Set actors=40," in warnings.text
 
 
 def test_compare_runs_from_a_head_with_no_cpus_and_shares_a_gpu_on_another_node(nodes, adapmen):
