@@ -27,8 +27,13 @@ class OpenpiServer:
     def __init__(self, policy=balance, metadata=None, key=None, host="127.0.0.1", port=0, ssl=None, restart_at=()):
         self.policy, self.metadata, self.key = policy, metadata or {}, key
         self.host, self.port, self._ssl, self._restart_at = host, port, ssl, set(restart_at)
-        self.messages, self.answers, self.restarts, self.connections = [], 0, 0, []
-        self._lock, self._is_going_down = threading.Lock(), False
+        self.messages, self._answers, self.restarts, self.connections = [], 0, 0, []
+        self._lock, self._is_going_down = threading.RLock(), False
+
+    @property
+    def answers(self):
+        with self._lock:  # A client can have its reply before the server's thread has counted it.
+            return self._answers
 
     @property
     def address(self):
@@ -83,7 +88,7 @@ class OpenpiServer:
                         return None
                     if reply is not SILENCE:
                         connection.send(reply if isinstance(reply, str | bytes) else msgpack_numpy.packb(reply))
-                        self.answers += 1
+                        self._answers += 1
                     if isinstance(reply, str):  # As openpi's server does.
                         return connection.close(1011)
 
