@@ -5,7 +5,7 @@ and the expert, `make_recipe` fills in the rest. Each default is a rule from the
 """
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ from adapmen_ray.methods.ensemble_dagger import HGDAgger
 from adapmen_ray.methods.lookup import BUILT_IN, method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
 from adapmen_ray.registry import HUMAN
-from adapmen_ray.run_size import SIZE_KEYS, RunSize, default_steps
+from adapmen_ray.run_size import SIZE_KEYS, Rules, RunSize, default_steps
 from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import given_keys, leaves_labels_to_a_preset, with_values
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE, width_of
@@ -39,7 +39,6 @@ from adapmen_ray.students.lineage import lined_up
 
 logger = logging.getLogger(__name__)
 
-Rules = Mapping[str, Callable[[Settings], Any]]
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
 _FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4

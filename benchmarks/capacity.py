@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from adapmen_ray.fleet.schedule import steps_per_round
+from adapmen_ray.fleet.round_length import steps_per_round
 from adapmen_ray.methods.lookup import RunSettings
 from benchmarks.common import job_of, local_ray, training_of
 from benchmarks.scaling import SLEEPY

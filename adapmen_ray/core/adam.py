@@ -10,7 +10,6 @@ import torch
 from torch.optim.adamw import adamw
 
 from adapmen_ray.core.messages import Rows
-from adapmen_ray.transfers import to_host
 
 _MOMENTS = ("step", "exp_avg", "exp_avg_sq")
 
@@ -64,11 +63,8 @@ class Adam:
             self._moments[weight] = step, torch.zeros_like(weight), torch.zeros_like(weight)
         return self._moments[weight]
 
-    def state(self) -> Rows:
-        return to_host(self.copied_moments())
-
     def copied_moments(self) -> dict[str, torch.Tensor]:
-        """Return the state without moving it from the device."""
+        """Return a copy of the state, which stays on the device."""
         return {
             f"{index}/{name}": values.clone()
             for index, weight in enumerate(self._weights)

@@ -208,6 +208,15 @@ def where_rows(rows: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> n
     return np.where(rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
 
 
+def executed_actions(rows: Rows) -> np.ndarray:
+    return where_rows(rows["takeover"], rows["action"], rows["student_action"])
+
+
+def stamped(rows: Rows, **stamps: int) -> Rows:
+    """Add a column for each stamp, such as the actor's number, with the same value in every row."""
+    return rows | {name: np.full(len(rows["step"]), value) for name, value in stamps.items()}
+
+
 def prefixed(name: str, rows: Rows) -> Rows:
     return {f"{name}/{key}": value for key, value in rows.items()}
 

@@ -26,8 +26,12 @@ from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations
 
 
+def _any_weight(module: torch.nn.Module) -> torch.Tensor:
+    return next(module.parameters(), torch.zeros(()))
+
+
 def tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
-    weight = next(module.parameters(), torch.zeros(()))
+    weight = _any_weight(module)
 
     def tensor(array: np.ndarray) -> Any:
         if array.dtype == object:  # These are texts.
@@ -37,16 +41,12 @@ def tensors_for(module: torch.nn.Module, arrays: Any) -> Any:
     return tree.map_structure(tensor, arrays)
 
 
-def _dtype_of(module: torch.nn.Module) -> torch.dtype:
-    return next(module.parameters(), torch.zeros(())).dtype
-
-
 def as_array(value: Any) -> Any:
     return value.detach().float().cpu().numpy() if isinstance(value, torch.Tensor) else value
 
 
 def _random_state(module: torch.nn.Module) -> torch.Tensor:
-    device = next(module.parameters(), torch.zeros(())).device
+    device = _any_weight(module).device
     return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
 
 
@@ -130,7 +130,7 @@ class _TorchExpert:
             return None
         name, layers = self._input.reader.output_and_layers
         module, ending, space = module_on(device, self._module), layers_on(device, layers), self._observations.space
-        joiner, dtype = keys.Joiner(space, self._input.keys) if self._input.keys else None, _dtype_of(module)
+        joiner, dtype = keys.Joiner(space, self._input.keys) if self._input.keys else None, _any_weight(module).dtype
 
         def policy(observations: Any) -> torch.Tensor:
             if self._input.form == "_on_one_vector":

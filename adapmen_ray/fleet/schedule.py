@@ -8,28 +8,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch
-from adapmen_ray.core.pacing import SHORT_ROUNDS
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.recovery import Recovery
+from adapmen_ray.fleet.round_length import RoundLength
 from adapmen_ray.fleet.stopping import raise_if_interrupted
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
 from adapmen_ray.settings.schema import Settings
 
-_FEWEST_ROUNDS = 50
 _HUNG_AFTER_ROUNDS = 5  # Where rounds are so long that `actor_timeout` would not cover these.
-
-
-def steps_per_round(settings: Settings) -> int:
-    """Return a round's length. Even a short request costs milliseconds, so a fleet takes a K for every two actors."""
-    if not settings.max_lag:
-        return settings.round_steps
-    room = settings.steps // (_FEWEST_ROUNDS * settings.round_steps)
-    return settings.round_steps * max(min(settings.actors // 2, room), 1)
 
 
 def _files_of(results: list[SampleResult]) -> list[str]:
@@ -80,6 +71,7 @@ class Schedule:
         self._ledger, self._recovery, self._copies = ledger, recovery, copies
         self._learning_files: list[str] = []  # The journal files of the round that the learner has.
         self._settings, self._workers, self._learner = settings, workers, learner
+        self._length = RoundLength(settings, len(workers.actors), copies, ledger.opening_steps if ledger else None)
         self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
         # Nothing below is recounted for a request, so that its cost does not grow with the fleet.
@@ -248,7 +240,7 @@ class Schedule:
         self._follow_the_fleet()
         if self._is_mid_synchronous_round:
             return
-        round_steps, ready = self._round_steps(), self._ready
+        round_steps, ready = self._length.after(self.version), self._ready
         # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
         rounds_ahead = self._lag if self.version else 0
         limit = min(self._learned + (rounds_ahead + 1) * round_steps, self._last_step)
@@ -274,7 +266,9 @@ class Schedule:
 
     def _steps_for(self, actor: RolloutActor, last_step: float) -> int:
         """Return the actor's next request. Its copies step together, so it is a whole number of steps of each."""
-        steps = min(round(self._round_steps() * self._share_of[actor], 6), last_step - self._issued_steps())
+        steps = min(
+            round(self._length.after(self.version) * self._share_of[actor], 6), last_step - self._issued_steps()
+        )
         return math.ceil(steps / self._copies) * self._copies
 
     def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
@@ -305,17 +299,6 @@ class Schedule:
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
         return self._ledger.grant(self._budget_step(), steps, not self.version) if self._ledger else None
 
-    def _round_steps(self) -> int:
-        """Return the next round's length. With several copies in an actor, it has room for a step of them all."""
-        return max(self._planned_steps(), self._copies * len(self._workers.actors) * (self._copies > 1))
-
-    def _planned_steps(self) -> int:
-        if self._settings.learner.opening_updates and self.version < SHORT_ROUNDS:
-            return min(self._copies * len(self._workers.actors) * 2**self.version, self._settings.round_steps)
-        if self.version:
-            return steps_per_round(self._settings)
-        return (self._ledger and self._ledger.opening_steps) or self._settings.round_steps
-
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """Share a round out by the actors' speeds, so that a slow one still reports every round."""
         if not self._lag or not all(self._speeds[actor].seconds for actor in actors):
@@ -326,7 +309,7 @@ class Schedule:
 
     def _fewest_steps_to_learn(self) -> float:
         """Return the steps at which a round closes. Batches are whole, so that is the count nearest to its length."""
-        return self._round_steps() * (1 - 0.5 / max(len(self._workers.ready), 1))
+        return self._length.after(self.version) * (1 - 0.5 / max(len(self._workers.ready), 1))
 
     def _start_learning(self) -> None:
         if self._learning or not self._collected:

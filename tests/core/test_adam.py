@@ -31,7 +31,7 @@ def test_it_takes_torchs_steps_and_goes_on_from_torchs_state(weight_decay):
         step(theirs, reference)
         step(ours, optimizer, 0.01)
     assert all(map(torch.equal, ours.parameters(), weights))
-    assert optimizer.updates == 4 and optimizer.state().keys() == optimizer_arrays(reference).keys()
+    assert optimizer.updates == 4 and optimizer.copied_moments().keys() == optimizer_arrays(reference).keys()
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from toys import guesser, read_labels, same_weights, settings_of, trained
 from adapmen_ray import AdapMenError
 from adapmen_ray.fleet.placement import ActorNeeds
 from adapmen_ray.fleet.planning import make_job
-from adapmen_ray.fleet.schedule import steps_per_round
+from adapmen_ray.fleet.round_length import steps_per_round
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.runs import checkpoints
 from adapmen_ray.runs.label_log import LabelLog

@@ -16,6 +16,7 @@ from adapmen_ray.core.messages import (
     join_rows,
     rows_of,
     select_rows,
+    stamped,
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.envs.batch import EnvBatch
@@ -84,7 +85,7 @@ class LaterRunner(Runner):
 
     def _labels(self, records: list[Record], rows: Rows, version: int) -> Rows:
         chosen = np.concatenate([record.gated.asked for record in records])
-        labels = self._signed(select_rows(rows, chosen), version)
+        labels = stamped(select_rows(rows, chosen), actor=self._actor, version=version)
         query = rows_of(
             join_batches([record.query(slice(None), self._architecture.head) for record in records]), chosen
         )

@@ -19,10 +19,11 @@ from adapmen_ray.core.messages import (
     Rows,
     SampleBatch,
     Sums,
+    executed_actions,
     join_rows,
     rows_of,
     select_rows,
-    where_rows,
+    stamped,
 )
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
@@ -195,11 +196,7 @@ class Runner:
         stored &= np.concatenate(
             [each.live if each.gated.step.storable is None else each.gated.step.storable for each in records]
         )
-        return self._signed(select_rows(rows, stored), version)
-
-    def _signed(self, labels: Rows, version: int) -> Rows:
-        count = len(labels["step"])
-        return labels | {"actor": np.full(count, self._actor), "version": np.full(count, version)}
+        return stamped(select_rows(rows, stored), actor=self._actor, version=version)
 
     def _ask_in_hindsight(self, hindsight: Hindsight, records: list[Record]) -> None:
         expert, plans = self._expert, self.gated.plans
@@ -210,7 +207,7 @@ class Runner:
         parts = [slice(None)] if expert.is_batched else [slice(row, row + 1) for row in range(len(missed[1]["step"]))]
         for query, rows in (rows_of(missed, part) for part in parts):
             answer = expert.ask(query._replace(with_shortfalls=self.gated.with_shortfalls, may_repeat=False))
-            labels = self._signed(answer.label(rows), self._version)
+            labels = stamped(answer.label(rows), actor=self._actor, version=self._version)
             self._late.append(Answered(labels, plans.derive(answer.plans, rows)))
             if self._journal:
                 self._journal.add(self._entry_of(self._late[-1]))
@@ -230,7 +227,7 @@ class Runner:
             seconds["expert"] += self._expert.seconds - waited
         answered = [Answered(self._labels(records, rows, snapshot.version), _derived_in(records)), *self._late]
         if self.tracks_position:
-            self.position = positions.advance(self.position, self.envs, rows, _executed(rows))
+            self.position = positions.advance(self.position, self.envs, rows, executed_actions(rows))
             if self.position and (state := self.gated.policy.state) is not None:
                 self.position = replace(self.position, memory=state[0].tolist())
         episodes, self.envs.finished, self._records = self.envs.finished, [], []
@@ -255,24 +252,22 @@ class Runner:
         return own | self.envs.step_counts.take() | self._expert.take_sums()
 
     def _history(self, rows: Rows, live: np.ndarray) -> Rows:
-        steps = steps_of(rows, _executed(rows), self._architecture)
+        steps = steps_of(rows, executed_actions(rows), self._architecture)
         if (recorded := self._thinning.recorded) is not None:
             live = live & np.resize(recorded, len(live))
-        return select_rows({"actor": np.full(len(live), self._actor)} | steps, live)
+        return select_rows(stamped(steps, actor=self._actor), live)
 
     def _every_step(self, rows: Rows, live: np.ndarray, episodes: list[Episode]) -> Rows:
         failed = (rows["terminated"] | rows["truncated"]) & live
         failed[failed] = [episode.failed for episode in episodes]
         names = (*self.envs.columns, *as_next(self.envs.columns), "takeover", "terminated")
-        return select_rows({name: rows[name] for name in names} | {"action": _executed(rows), "failed": failed}, live)
+        return select_rows(
+            {name: rows[name] for name in names} | {"action": executed_actions(rows), "failed": failed}, live
+        )
 
 
 def _derived_in(records: list[Record]) -> Rows:
     return join_rows(record.gated.derived for record in records if record.gated.derived)
-
-
-def _executed(rows: Rows) -> np.ndarray:
-    return where_rows(rows["takeover"], rows["action"], rows["student_action"])
 
 
 def emptied(batch: SampleBatch) -> SampleBatch:

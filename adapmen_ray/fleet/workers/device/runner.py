@@ -16,9 +16,10 @@ from adapmen_ray.core.messages import (
     Rows,
     SampleBatch,
     Sums,
+    executed_actions,
     join_rows,
     select_rows,
-    where_rows,
+    stamped,
 )
 from adapmen_ray.core.method import Method
 from adapmen_ray.core.threshold import EDGES
@@ -154,7 +155,6 @@ class DeviceRunner:
         is_watched, storable, given = rows.pop("copy") < _WATCHED_COPIES, rows.pop("storable"), rows.pop("given")
         self._check(watched, select_rows(rows, is_watched), given[is_watched])
         labels = select_rows(rows, storable & (given if self._method.labels_every_query else rows["takeover"]))
-        stamps = {"actor": self._actor, "version": snapshot.version}
         episodes, envs.finished = envs.finished[: records[-1].episodes], []
         return SampleBatch(
             version=snapshot.version,
@@ -162,7 +162,7 @@ class DeviceRunner:
             queries=self._expert.queries,
             takeovers=int(sum(takeovers for _, takeovers in counts)),
             gap_counts=gap_counts,
-            labels=labels | {name: np.full(len(labels["step"]), value) for name, value in stamps.items()},
+            labels=stamped(labels, actor=self._actor, version=snapshot.version),
             episodes=episodes,
             seconds=seconds,
             sums=envs.step_counts.take() | self._expert.take_sums(),
@@ -193,5 +193,4 @@ class DeviceRunner:
             self.on_steps(list(observations), rows, given)
 
     def _history(self, rows: Rows) -> Rows:
-        executed = where_rows(rows["takeover"], rows["action"], rows["student_action"])
-        return {"actor": np.full(len(executed), self._actor)} | steps_of(rows, executed, self._architecture)
+        return stamped(steps_of(rows, executed_actions(rows), self._architecture), actor=self._actor)
