@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -34,12 +35,16 @@ def two_rounds(words: str, device: str) -> tuple[dict[str, np.ndarray], float]:
         f"learner.updates={UPDATES} learner.device={'cpu' if device == 'cpu' else 'gpu'} eval.points=0 {words}"
     )
     with contextlib.closing(Training(make_job(from_words(words.split(), RunSettings)))) as training:
-        first, labels, second = training.run_round(), training.state()["buffer/labels/targets"], training.run_round()
+        trainer = training._learner.actor.resident._learner.trainer
+        # The CPU is the reference, so it uses full precision until it is timed.
+        with patch.object(trainer, "_mixed_precision", trainer._mixed_precision and device != "cpu"):
+            first, labels = training.run_round(), training.state()["buffer/labels/targets"]
+            second = training.run_round()
         results = {"labels": labels, "loss": np.array([first["loss"], second["loss"]]), "ε_b": second["epsilon_b"]}
         simulator = training._workers.actors[0].resident._env.source
         outputs = Student(training.student()).to_torch().to(device).outputs(simulator.get_observations())
         (outputs[0] if isinstance(outputs, tuple) else outputs).sum().backward()  # The user may train it further.
-        trainer, started = training._learner.actor.resident._learner.trainer, perf_counter()
+        started = perf_counter()
         trainer.train(TIMED_UPDATES, 1, np.random.default_rng(0))
         return results | {"takeovers": second["takeovers"]}, (perf_counter() - started) / TIMED_UPDATES
 

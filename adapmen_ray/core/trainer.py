@@ -349,4 +349,4 @@ def gains_from_bfloat16(device: "torch.device", on_images: bool, work: int) -> b
     if device.type == "cuda":
         return (on_images or work > _WORK_THAT_FILLS_A_GPU) and torch.cuda.is_bf16_supported(including_emulation=False)
     # It halves the time of convolutions on a CPU that has the instructions, and slows them on any other.
-    return on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return device.type == "cpu" and on_images and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

@@ -57,6 +57,14 @@ def test_a_gpu_uses_reduced_precision_only_for_images_and_large_networks(monkeyp
     assert [gains_from_bfloat16(torch.device("cuda"), *case) for case in cases] == [False, True, True]
 
 
+@pytest.mark.parametrize("has_instructions", [False, True])
+def test_the_cpus_instructions_decide_the_precision_of_the_cpu_alone(monkeypatch, has_instructions):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_instructions)
+    assert gains_from_bfloat16(torch.device("cpu"), True, 25_000) == has_instructions
+    assert not gains_from_bfloat16(torch.device("cpu"), False, 10**7 * 1024)
+    assert not gains_from_bfloat16(torch.device("meta"), True, 25_000)
+
+
 def test_a_label_file_compresses_only_the_columns_that_shrink(tmp_path):
     noise = np.random.default_rng(0).standard_normal((1000, 50), np.float32)
     rows, log = {"episode": np.zeros(1000, int), "noise": noise, "zeros": 0 * noise + 1}, LabelLog(tmp_path)

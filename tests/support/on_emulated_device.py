@@ -76,6 +76,7 @@ def train(words, device):
     in_gradient_steps, requests = [], []
     with (
         learner_on(device),
+        patch.object(torch.cpu, "_is_avx512_bf16_supported", bool),  # Both then compute in float32, on any host.
         counting_gradient_steps(in_gradient_steps),
         tempfile.TemporaryDirectory() as folder,
         contextlib.closing(Training(job, Path(folder))) as training,
