@@ -75,13 +75,13 @@ class Grant:
 
     quota: float  # What the ask rule aims at.
     allowance: int  # What may not be passed.
-    is_last: bool = False  # Chance may then leave none of the quota over.
-    is_firm: bool = False  # The same holds for a request that is not the last.
+    is_last: bool = False  # The expert may then be asked about any step.
+    is_firm: bool = False  # Chance may then leave none of the quota over.
 
     def rate(self, steps: int, steps_left: int, asked: int) -> float:
         """Return the share of copies to ask about on the next step of a request for `steps`."""
         catching_up = max(2 * (self.quota - asked) / steps_left, 0)
-        return min(catching_up if self.is_last or self.is_firm else self.quota / steps, 1)
+        return min(catching_up if self.is_firm else self.quota / steps, 1)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class QueryLedger:
         """Open the account. With `at_once`, the budget is spent on the first steps. Each actor has `copies`."""
         self._settings, self._at_once, self._file, self._copies = settings, at_once, file, copies
         self._budget = settings.most_queries or 0
-        self._open_grants, self._likely_returned = 0, 0.0
+        self._open_grants, self._open_allowances, self._likely_returned = 0, 0, 0.0
         self.spent, lost = self._read()
         self.lost = lost or 0  # Queries that were made, or may have been, and that no round counts.
         self._knows_lost = lost is not None
@@ -64,12 +64,22 @@ class QueryLedger:
             return None
         return min(_OPENING_STEPS, math.ceil(self._budget / 4), self._settings.round_steps)
 
-    def is_last(self, end_step: int) -> bool:
-        """Say whether a request that ends at this step must spend what the earlier ones have left over."""
+    def _is_last(self, end_step: int) -> bool:
         return not self._at_once and end_step >= _ASKING_SHARE * self._settings.steps
 
-    def grant(self, first_step: int, steps: int, is_first_round: bool, promised: int = 0, extra: int = 0) -> Grant:
-        """Grant a request its part. `promised` queries were chosen but not paid for, and `extra` pays for some."""
+    def is_firm(self, end_step: int) -> bool:
+        """Say whether the requests up to this step must spend their whole quotas, as too few steps follow them."""
+        may_be_left = self.left + self._open_allowances
+        return self._is_last(end_step) or (not self._at_once and self._settings.steps - end_step < may_be_left)
+
+    def grant(
+        self, first_step: int, steps: int, end_step: int, is_first_round: bool, promised: int = 0, extra: int = 0
+    ) -> Grant:
+        """Grant a request its part. What it leaves over can be spent only after `end_step`.
+
+        `promised` queries were chosen but not paid for, and `extra` pays for some.
+        """
+        is_firm = self.is_firm(end_step)
         if self._at_once:
             quota, limit = float(steps), steps + self._copies - 1
         elif is_first_round and (opening := self.opening_steps):
@@ -79,9 +89,11 @@ class QueryLedger:
             quota = float(limit)
         else:
             quota = self._paced_quota(first_step, steps, promised)
-            limit = math.ceil(2 * quota) + 3
-        grant = Grant(quota, min(limit + extra, self.left), self.is_last(first_step + steps))
+            # Room beyond a firm quota would be missing from the requests that run beside this one.
+            limit = math.ceil(quota) if is_firm else math.ceil(2 * quota) + 3
+        grant = Grant(quota, min(limit + extra, self.left), self._is_last(end_step), is_firm)
         self._open_grants += 1
+        self._open_allowances += grant.allowance
         self._likely_returned += _slack_of(grant)
         self.spent += grant.allowance
         if grant.allowance:
@@ -97,6 +109,7 @@ class QueryLedger:
     def settle(self, grant: Grant, used: int | None) -> None:
         """Take back what a grant did not use. `used` is None if nobody can say, and all of it then stays spent."""
         self._open_grants -= 1
+        self._open_allowances -= grant.allowance
         # Rounding must not carry over, or a synchronous run would depend on the order of its replies.
         self._likely_returned = self._likely_returned - _slack_of(grant) if self._open_grants else 0.0
         if used is not None:

@@ -240,15 +240,18 @@ class Schedule:
         self._follow_the_fleet()
         if self._is_mid_synchronous_round:
             return
-        round_steps, ready = self._length.after(self.version), self._ready
-        # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
-        rounds_ahead = self._lag if self.version else 0
-        limit = min(self._learned + (rounds_ahead + 1) * round_steps, self._last_step)
+        round_steps, ready, limit = self._length.after(self.version), self._ready, self._step_limit()
         if not self._lag:  # Take turns at going first, in case a round is too short for everyone.
             first = self.version * round_steps % len(ready) if round_steps < len(ready) else 0
             self._idle = OrderedDict.fromkeys(ready[first:] + ready[:first])
         while self._idle and self._issued_steps() < limit and not self._awaits_leftovers(next(iter(self._idle)), limit):
             self._request_share(next(iter(self._idle)), limit)
+
+    def _step_limit(self) -> float:
+        """Return the step up to which requests may go out before the learner finishes another round."""
+        # Until there is a first p the expert drives, and sampling ahead would only buy more of that.
+        rounds_ahead = self._lag if self.version else 0
+        return min(self._learned + (rounds_ahead + 1) * self._length.after(self.version), self._last_step)
 
     @property
     def _is_mid_synchronous_round(self) -> bool:
@@ -272,16 +275,21 @@ class Schedule:
         return math.ceil(steps / self._copies) * self._copies
 
     def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
-        """Say whether a last request must wait for the earlier ones, to learn how much of the budget they left."""
+        """Say whether a firm request must wait for the earlier ones, to learn how much of the budget they left."""
         if not (self._lag and self._ledger):
             return False
-        if not self._ledger.is_last(self._budget_step() + self._steps_for(actor, last_step)):
+        if not self._ledger.is_firm(self._budget_end(self._steps_for(actor, last_step))):
             return False
-        return any(each.steps and each.grant and not each.grant.is_last for each in self._sampling.values())
+        return any(each.steps and each.grant and not each.grant.is_firm for each in self._sampling.values())
 
     def _budget_step(self) -> int:
         """Return the step from which the next request's part of the budget is worked out."""
         return self._issued_steps()
+
+    def _budget_end(self, steps: int) -> int:
+        """Return the step after which the next request's leftovers can be spent. A synchronous round ends as one."""
+        rest_of_round = 0 if self._lag else int(self._step_limit()) - self._issued_steps()
+        return self._budget_step() + max(steps, rest_of_round)
 
     def _request_share(self, actor: RolloutActor, last_step: float) -> None:
         self._request(actor, self._steps_for(actor, last_step))
@@ -297,7 +305,9 @@ class Schedule:
             raise
 
     def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
-        return self._ledger.grant(self._budget_step(), steps, not self.version) if self._ledger else None
+        if self._ledger is None:
+            return None
+        return self._ledger.grant(self._budget_step(), steps, self._budget_end(steps), not self.version)
 
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """Share a round out by the actors' speeds, so that a slow one still reports every round."""

@@ -170,6 +170,15 @@ def test_a_run_that_is_cut_off_stores_every_answer_and_its_resume_spends_the_res
     assert assert_every_answer_is_a_right_label(tmp_path / "run") == 500
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("max_lag", "steps"), [(0, 1500), (1, 700)])
+def test_a_fleet_spends_its_whole_budget_when_few_steps_follow_its_requests(cluster, tmp_path, max_lag, steps):
+    values = {"actors": 2, "max_lag": max_lag, "steps": steps, "round_steps": 500, "query_budget": 500}
+    with trained(tmp_path, expert="faulty:gives_right", **values, **REACH):
+        pass
+    assert assert_every_answer_is_a_right_label(tmp_path) == 500
+
+
 def test_an_interrupt_at_the_very_end_of_a_round_is_not_lost(monkeypatch):
     install = signal.signal
 

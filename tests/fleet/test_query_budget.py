@@ -1,6 +1,7 @@
 """A budget of queries, in one process."""
 
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import time
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from toys import guesser, read_labels, settings_of, trained
 
@@ -166,7 +167,7 @@ def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, 
     while issued < steps or waiting:
         if issued < steps and (not waiting or random.random() < 0.6):
             count = int(min(random.integers(1, 200), steps - issued))
-            waiting.append(ledger.grant(issued, count, is_first_round=not issued))
+            waiting.append(ledger.grant(issued, count, issued + count, is_first_round=not issued))
             issued += count
         else:
             grant = waiting.pop(random.integers(len(waiting)))
@@ -174,6 +175,34 @@ def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, 
             ledger.settle(grant, None if random.random() < 0.2 else spent)
             used += spent
         assert used + sum(grant.allowance for grant in waiting) <= ledger.spent <= budget
+
+
+@settings(max_examples=500)
+@given(st.integers(1, 500), st.integers(0, 3000), st.integers(1, 4), st.booleans(), st.integers(0, 1000))
+def test_the_budget_is_spent_wherever_the_requests_end(budget, spare_steps, actors, is_synchronous, seed):
+    """Only firm requests can be relied on, so the others spend anything from nothing to all that they may."""
+    steps, random = budget + spare_steps, np.random.default_rng(seed)
+    ledger, waiting, issued = QueryLedger(settings_of(query_budget=budget, steps=steps), at_once=False), [], 0
+
+    def finish_one():
+        grant, count = waiting.pop(random.integers(len(waiting)))
+        used = math.ceil(grant.quota) if grant.is_firm else random.choice([0, grant.allowance // 3, grant.allowance])
+        ledger.settle(grant, int(min(used, grant.allowance, count)))
+
+    while issued < steps:
+        ends = np.unique(np.minimum(issued + random.integers(1, 300, actors if is_synchronous else 1).cumsum(), steps))
+        while waiting and (
+            is_synchronous
+            or len(waiting) == actors
+            or (ledger.is_firm(ends[-1]) and not all(grant.is_firm for grant, _ in waiting))
+        ):
+            finish_one()
+        for end in ends.tolist():
+            waiting.append((ledger.grant(issued, end - issued, int(ends[-1]), is_first_round=False), end - issued))
+            issued = end
+    while waiting:
+        finish_one()
+    assert ledger.spent == budget
 
 
 @pytest.mark.slow

@@ -68,8 +68,8 @@ class LaterSchedule(Schedule):
         if self._ledger is None:
             return None
         # A resumed run has just enough steps, so no request may leave its quota to the later ones.
-        grant = self._ledger.grant(self._budget_step(), steps, False, self._unpaid, extra)
-        return replace(grant, is_firm=self._is_making_up)
+        grant = self._ledger.grant(self._budget_step(), steps, self._budget_end(steps), False, self._unpaid, extra)
+        return replace(grant, is_firm=grant.is_firm or self._is_making_up)
 
     def _fewest_steps_to_learn(self) -> float:
         return 0 if self._issued_steps() >= self._last_step else super()._fewest_steps_to_learn()
