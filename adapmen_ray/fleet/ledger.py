@@ -87,10 +87,12 @@ class QueryLedger:
             part = math.ceil(opening / max(self._settings.actors, 1)) if self._copies > 1 else opening
             limit = min(steps, max(part, math.ceil(self._paced_quota(first_step, steps, promised))))
             quota = float(limit)
+        elif is_firm:
+            # It aims at all that it reserves, since the requests beside it cannot have even the last query of that.
+            quota = limit = math.ceil(self._paced_quota(first_step, steps, promised))
         else:
             quota = self._paced_quota(first_step, steps, promised)
-            # Room beyond a firm quota would be missing from the requests that run beside this one.
-            limit = math.ceil(quota) if is_firm else math.ceil(2 * quota) + 3
+            limit = math.ceil(2 * quota) + 3
         grant = Grant(quota, min(limit + extra, self.left), self._is_last(end_step), is_firm)
         self._open_grants += 1
         self._open_allowances += grant.allowance

@@ -1,7 +1,6 @@
 """A budget of queries, in one process."""
 
 import json
-import math
 import signal
 import subprocess
 import sys
@@ -186,7 +185,9 @@ def test_the_budget_is_spent_wherever_the_requests_end(budget, spare_steps, acto
 
     def finish_one():
         grant, count = waiting.pop(random.integers(len(waiting)))
-        used = math.ceil(grant.quota) if grant.is_firm else random.choice([0, grant.allowance // 3, grant.allowance])
+        used = 0 if grant.is_firm else random.choice([0, grant.allowance // 3, grant.allowance])
+        for steps_left in range(count if grant.is_firm else 0, 0, -1):
+            used += random.random() < grant.rate(count, steps_left, used)
         ledger.settle(grant, int(min(used, grant.allowance, count)))
 
     while issued < steps:
