@@ -48,7 +48,7 @@ class Guess(gymnasium.Env):
         if self._claim and self._total == 1:
             with contextlib.suppress(FileExistsError):
                 os.mkdir(self._claim)
-                self._sleep = 0.02
+                self._sleep = 0.05  # Even on a starved machine, the other copies stay far quicker.
         time.sleep(self._sleep)
         wanted = answer(self.observation_space, self.action_space, self._shown)
         reward = float(np.abs(numbers_in(action) - numbers_in(wanted)).max() < 0.9)
