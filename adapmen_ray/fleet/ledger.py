@@ -80,18 +80,17 @@ class QueryLedger:
         `promised` queries were chosen but not paid for, and `extra` pays for some.
         """
         is_firm = self.is_firm(end_step)
+        quota = float(steps) if self._at_once else self._paced_quota(first_step, steps, promised)
         if self._at_once:
-            quota, limit = float(steps), steps + self._copies - 1
+            limit = steps + self._copies - 1
         elif is_first_round and (opening := self.opening_steps):
             # One step of many copies is far longer than the opening, and must not get more than its part.
             part = math.ceil(opening / max(self._settings.actors, 1)) if self._copies > 1 else opening
-            limit = min(steps, max(part, math.ceil(self._paced_quota(first_step, steps, promised))))
-            quota = float(limit)
+            quota = limit = min(steps, max(part, math.ceil(quota)))
         elif is_firm:
-            # It aims at all that it reserves, since the requests beside it cannot have even the last query of that.
-            quota = limit = math.ceil(self._paced_quota(first_step, steps, promised))
+            # A firm request must use every query that it reserves, because concurrent requests cannot use them.
+            quota = limit = math.ceil(quota)
         else:
-            quota = self._paced_quota(first_step, steps, promised)
             limit = math.ceil(2 * quota) + 3
         grant = Grant(quota, min(limit + extra, self.left), self._is_last(end_step), is_firm)
         self._open_grants += 1
