@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import errno
+import re
 import traceback
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -16,14 +17,23 @@ _REMEDIES = {
     errno.EROFS: "Use a folder that can be written.",
     errno.ENAMETOOLONG: "Use a shorter name.",
 }
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class AdapMenError(ValueError):
     """This error reports bad input or a failed run. Its message names the cause and the remedy."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class RemoteTracebackError(Exception):
     """This error carries a traceback from another process, as the cause of the error that reports it here."""
+
+
+def printable(text: str) -> str:
+    """Spell out the control characters in other people's text, on which a terminal would act."""
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -45,7 +55,7 @@ def account_of(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror and not _has_own_code(users):
         return f"Cannot use {error.filename!s:.300}: {error.strerror}. {remedy_for(error)}"
     places = [f"\n  at {frame.filename}:{frame.lineno}: {frame.line}" for frame in (users or outside or frames)[-3:]]
-    return f"{type(error).__name__}: {error}{''.join(places)}"
+    return printable(f"{type(error).__name__}: {error}{''.join(places)}")
 
 
 def _has_own_code(frames: list[traceback.FrameSummary]) -> bool:
@@ -58,7 +68,7 @@ def full_traceback(error: BaseException) -> str:
     while link is not None:
         link.__suppress_context__ = False
         link = link.__cause__ or link.__context__
-    return "".join(traceback.format_exception(error))
+    return printable("".join(traceback.format_exception(error)))
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Literal, NamedTuple
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError, printable
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +41,12 @@ class Finding(NamedTuple):
 class Findings:
     """This collects the findings of one run or command, and shows each of them once."""
 
-    def __init__(self, mode: Mode = "warn", shown: Iterable[Finding] = ()) -> None:
-        """Start with the findings that were `shown` already, and with those of the command that makes this run."""
-        self._mode, self._lock = mode, threading.Lock()
+    def __init__(self, mode: Mode = "warn", shown: Iterable[Finding] = (), scrub: Callable[[str], str] = str) -> None:
+        """Start with the findings that were `shown` already, and with those of the command that makes this run.
+
+        `scrub` takes any secrets out of a message.
+        """
+        self._mode, self._scrub, self._lock = mode, scrub, threading.Lock()
         self._are_lasting = False
         self._held: dict[str, Finding | None] = {}
         self._dismissed: set[str] = set()
@@ -67,7 +70,8 @@ class Findings:
     def add(self, finding: Finding) -> None:
         if self._mode == "off" or finding.code in self._dismissed:
             return
-        finding, identity = finding._replace(lasting=finding.lasting or self._are_lasting), finding.identity
+        finding = Finding(finding.code, printable(self._scrub(finding.message)), finding.lasting or self._are_lasting)
+        identity = finding.identity
         if finding.code in self._held:
             self._held[finding.code] = self._held[finding.code] or finding
             return

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from gymnasium import spaces
 
 from adapmen_ray.core.gate import Gate
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.core.method import Method
 from adapmen_ray.core.phases import MOST_INPUTS
 from adapmen_ray.errors import AdapMenError
@@ -39,6 +40,7 @@ from adapmen_ray.students.lineage import lined_up
 
 logger = logging.getLogger(__name__)
 
+_IDLE_SHARE = 0.1
 _FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
 _FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
@@ -53,6 +55,7 @@ class Request:
     stored: Settings | None = None  # Under `resume`, the settings with which the run has gone so far.
     used_surrogate: bool | None = None  # Under `resume`, if the run has recorded its gate.
     earlier: Architecture | None = None  # Of the student that the run goes on from, by `resume` or `student.init`.
+    played: tuple[int, Sequence[Episode]] = 0, ()  # Under `resume`, the steps and the whole episodes so far.
 
     @classmethod
     def of(cls, settings: Settings, words: Sequence[str] = ()) -> "Request":
@@ -149,7 +152,12 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
     if first_student:
         request = replace(request, settings=_with_network_of(first_student, request))
-    settings = _fill(request, {"steps": steps, "store": store, "eval.expert": _expert_plays_tests})
+
+    def idle_share(settings: Settings) -> float:
+        return _IDLE_SHARE if settings.query_budget and "steps" not in request.given else 1.0
+
+    rules: Rules = {"steps": steps, "store": store, "idle_share": idle_share, "eval.expert": _expert_plays_tests}
+    settings = _fill(request, rules)
     if request.stored and "steps" not in request.given:  # A smaller budget does not cut short a run that has begun.
         # A larger one also extends a run that was lengthened for its many copies.
         wanted = steps(settings) if request.stored.steps > steps(request.stored) else settings.steps
@@ -161,8 +169,8 @@ def plan_settings(request: Request, needs_every_answer: bool, first_student: Arc
 
 
 def _expert_plays_tests(settings: Settings) -> bool:
-    # A server is often shared, or paid for by the call.
-    return not settings.expert_is_remote or settings.require.share is not None
+    # A budget says that queries are dear, and a server is often shared or paid for by the call.
+    return not (settings.query_budget or settings.expert_is_remote) or settings.require.share is not None
 
 
 def _for_a_person(request: Request, kind: type[Method]) -> dict[str, Any]:
@@ -173,8 +181,6 @@ def _for_a_person(request: Request, kind: type[Method]) -> dict[str, Any]:
         logger.info("A person steers one environment, so there is one actor. With thrifty-dagger they serve many.")
         actors = 1
     needed: dict[str, Any] = {"actors": actors, "envs_per_actor": 1}
-    if settings.cut_episodes is None:  # An episode that ends without cause would confuse them.
-        needed["cut_episodes"] = False
     if kind is HGDAgger:  # While they only watch, there is no query to store.
         needed["store"] = "takeovers"
     return {key: value for key, value in needed.items() if getattr(settings, key) != value}
@@ -244,7 +250,11 @@ def _sized(request: Request, survey: Survey, method: Method, bare: Architecture)
         settings = _fill(request, size.rules_for_a_new_run())
         return replace(request, settings=settings), size.notices(settings)
     earlier = size if stored.envs_per_actor == settings.envs_per_actor else replace(size, copies=stored.envs_per_actor)
-    return replace(request, settings=_fill(request, size.rules(), earlier.rules())), []
+    settings = _fill(request, size.rules(), earlier.rules())
+    if (steps := size.steps_to_resume(settings, *request.played)) == settings.steps:
+        return replace(request, settings=settings), []
+    notice = f"The run now takes {steps:,} steps, since each copy starts anew and must have time to finish an episode."
+    return replace(request, settings=with_values(settings, {"steps": steps})), [notice]
 
 
 def _check_expert(method: Method, survey: Survey) -> None:

@@ -6,10 +6,11 @@ which would make two runs with one seed differ.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.settings.schema import DEFAULT_STEPS, MOST_ROUND_STEPS, Settings
 
 Rules = dict[str, Callable[[Settings], Any]]
@@ -19,7 +20,7 @@ WIDE = 256  # From this many copies on, labels are plentiful.
 
 _USUAL = Settings(env="any", expert="any")
 _STEPS_PER_QUERY, _FEWEST_STEPS_PER_QUERY, _LONG_RUN = 10, 2, 100_000
-_FEWEST_STEPS_PER_COPY, _MOST_STEPS_PER_COPY = 300, 1000
+_FEWEST_STEPS_PER_COPY, _USUAL_EPISODE = 300, 1000
 _FEWEST_ROUNDS, _MOST_STEPS_IN_A_ROUND = 25, 12  # The second is for each copy.
 _SMALL_FLEET = 4
 _MANY_COPIES, _EPISODES_PER_VALIDATION = 32, 4
@@ -94,7 +95,18 @@ class RunSize:
 
     @property
     def _episode_steps(self) -> int:
-        return min(max(self.time_limit or _MOST_STEPS_PER_COPY, _FEWEST_STEPS_PER_COPY), _MOST_STEPS_PER_COPY)
+        """Return the steps that each copy needs. It gets no more than the one copy of a usual run has."""
+        return min(max(self.time_limit or _USUAL_EPISODE, _FEWEST_STEPS_PER_COPY), DEFAULT_STEPS)
+
+    def steps_to_resume(self, settings: Settings, steps: int, episodes: Sequence[Episode]) -> int:
+        """Return the steps of a run that has got this far. It starts new episodes, which must have time to end."""
+        total, longest = self._total(settings), max((episode.length for episode in episodes), default=0)
+        has_seen_the_end = longest >= self.time_limit if self.time_limit else len(episodes) >= total
+        needed = total * min(self.time_limit or _USUAL_EPISODE, DEFAULT_STEPS)
+        is_fixed = "steps" in self.given and not self.is_one_simulator
+        if has_seen_the_end or is_fixed or steps >= settings.steps or needed > settings.steps:
+            return settings.steps
+        return max(settings.steps, steps + needed)
 
     def _steps(self, settings: Settings) -> int:
         """Let each copy finish an episode, or the student would see only their beginnings."""

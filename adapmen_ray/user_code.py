@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -54,3 +55,16 @@ def _import_file(file: Path) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def signature_of(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):  # Compiled code may have none.
+        return None
+
+
+def takes(function: Any, argument: str) -> bool:
+    """Say whether the user's function has an argument of that name."""
+    signature = signature_of(function)
+    return signature is not None and argument in signature.parameters

@@ -27,6 +27,8 @@ LightFirst, LightActions, _, LightGains = (_drone(parts, 0.8) for parts in range
 
 
 class CraneFirst:
+    restartable = True
+
     def __init__(self) -> None:
         from examples.do_mpc_crane import Controller
 

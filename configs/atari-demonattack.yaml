@@ -1,6 +1,7 @@
 # The student sees pixels, and the expert reads RAM.
 env: ALE/DemonAttack-v5
 expert: atari-demonattack
+terminated_means: crash
 steps: 80000
 actors: 1
 envs_per_actor: 40  # A game lasts about 18,000 steps, and most of its points come early.
@@ -15,5 +16,5 @@ learner:
   updates: 40
   buffer_size: 80000
 eval:
-  episodes: 10
+  default_episodes: 10
   point_episodes: 2

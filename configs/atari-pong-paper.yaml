@@ -1,12 +1,12 @@
 # The paper's learner and network, on takeovers alone. For another game, change env and expert.
 env: ALE/Pong-v5
 expert: atari-pong
+terminated_means: last-reward
 steps: 40000
 store: takeovers
 actors: 1
 envs_per_actor: 4
 round_steps: 200
-cut_episodes: false
 threshold:
   horizon: 100
 student:
@@ -20,5 +20,5 @@ learner:
   updates: 200
   buffer_size: 50000
 eval:
-  episodes: 10
+  default_episodes: 10
   point_episodes: 2

@@ -1,6 +1,7 @@
 # The student sees pixels, and the expert reads RAM.
 env: ALE/Qbert-v5
 expert: atari-qbert
+terminated_means: crash
 steps: 80000
 actors: 1
 envs_per_actor: 4
@@ -15,5 +16,5 @@ learner:
   updates: 40
   buffer_size: 80000
 eval:
-  episodes: 10
+  default_episodes: 10
   point_episodes: 2

@@ -1,6 +1,7 @@
 # A quick first run: the Q gate, with the shipped regulator as the expert.
 env: CartPole-v1
 expert: cartpole
+terminated_means: crash
 steps: 6000
 student:
   hidden: [64, 64]

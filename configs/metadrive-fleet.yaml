@@ -20,4 +20,4 @@ learner:
   huber: null
   buffer_size: 100000
 eval:
-  episodes: 100
+  default_episodes: 100

@@ -4,7 +4,6 @@ expert: metadrive
 steps: 30000
 actors: 2
 round_steps: 200
-cut_episodes: false
 max_lag: 0
 threshold:
   rule: lagged

@@ -4,4 +4,5 @@ env: AdapMen/SlungLoad-v0
 expert: slung-load-plans
 query_budget: 10
 eval:
-  episodes: 10
+  default_episodes: 10
+  expert: true # Its test takes 1,000 solves, which are outside the budget.

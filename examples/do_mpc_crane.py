@@ -66,6 +66,8 @@ class Crane(gymnasium.Env):
 class Controller:
     """The solver starts from its last solution, which `reset` forgets."""
 
+    restartable = True  # That is only a warm start, so the run may drop it in mid-episode.
+
     def __init__(self):
         model = make_model()
         self.mpc = mpc = do_mpc.controller.MPC(model)

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from adapmen_ray import findings
 from adapmen_ray.checks.observations import Numbers, differ, numbers_of
-from adapmen_ray.core.messages import Episode, map_arrays
+from adapmen_ray.core.messages import CUT_EPISODES, Episode, map_arrays
 
 _TRACED_EPISODES, _TRACED_STEPS = 20, 64
 _FEWEST_ALIKE = 5
@@ -93,6 +93,21 @@ def check_endings(max_steps: int, are_all_cut: bool, training_steps: int, traini
             f"The environment has no time limit, and an episode went on for {longest:,} steps without ending. So "
             "training sees few starts, and evaluation plays until eval.max_steps. Give it a limit with "
             "gymnasium.wrappers.TimeLimit, or with max_episode_steps where it is registered.",
+        )
+
+
+def check_time_limit(alone: Sequence[Episode], beside_the_expert: Sequence[Episode]) -> None:
+    """Report episodes that run out of time sooner when an expert that holds the environment is asked."""
+    whole, cut = (
+        [each.length for each in episodes if not (each.failed or each.success or each.flags.get(CUT_EPISODES))]
+        for episodes in (alone, beside_the_expert)
+    )
+    if len(whole) > 1 and cut and min(whole) == max(whole) > max(cut):
+        findings.warn(
+            "expert-steps-environment",
+            f"The student's episodes run out of time after {whole[0]:,} steps, but those in which the expert is asked "
+            f"after {max(cut):,} or fewer. So the expert has stepped the environment, and its episodes end early. "
+            "Let it try its actions in a copy, or put back all of the state, with any count of steps.",
         )
 
 

@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,9 @@ from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_replay_s
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.registry import EXPERT_SERVICES
+from adapmen_ray.settings.requirements import RATES
 from adapmen_ray.settings.schema import NO_EXPERT
+from adapmen_ray.settings.secrets import scrubbed
 from adapmen_ray.settings.sources import with_values
 
 if TYPE_CHECKING:
@@ -22,12 +25,18 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_REQUIREMENTS = ("return", "share", "success", "crashes", "info")
+_REQUIREMENTS = ("return", "share", *RATES, "info")
 
 
 def add_to(commands: Any) -> None:
     summary = "score a run's student, and its expert on the same test episodes"
-    keys = (*EVALUATION_KEYS, "eval.expert", "eval.split_by", *(f"require.{name}" for name in _REQUIREMENTS))
+    keys = (
+        *EVALUATION_KEYS,
+        "eval.expert",
+        "eval.split_by",
+        "terminated_means",
+        *(f"require.{name}" for name in _REQUIREMENTS),
+    )
     epilog = f"The run's own settings apply, but with actors=0.\n\n{settings_help(only=keys)}"
     parser = add_command(commands, "evaluate", summary, run, epilog)
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
@@ -53,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(scores | extras | ({"warnings": findings.records()} if findings.found else {})))
     else:
         changes = [word for word in arguments.words if not word.startswith("eval.episodes=")]
-        display.print_verdict(judged, folder.path, shlex.join(changes))
+        display.print_verdict(judged, folder.path, scrubbed(shlex.join(changes), settings.own_settings))
         display.print_scores(scores)
         print("The student's worst episodes, which `adapmen replay` shows by their seed:")
         display.print_table(*worst_table(judged["assessment"]))
@@ -73,13 +82,17 @@ def _score(
     from adapmen_ray.cli import scoring
     from adapmen_ray.cli.stored_run import check_student_fits
     from adapmen_ray.envs.evaluation import score
+    from adapmen_ray.experts.cost_notice import notice_of_test_calls
     from adapmen_ray.experts.lookup import find_expert
     from adapmen_ray.fleet.expert_test import ExpertTest
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task
+    from adapmen_ray.fleet.requirement_checks import announce_the_test
     from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
     from adapmen_ray.recipe import Request
+    from adapmen_ray.runs.worst_outcomes import read_worst
     from adapmen_ray.verdict.assessment import assess
+    from adapmen_ray.verdict.worst import worst_in, worst_of
 
     architecture = student.architecture
     task, expert = make_task(settings).for_student(architecture.action_space), None
@@ -92,11 +105,17 @@ def _score(
             logger.info("The student plays alone. %s", error)
         elif settings.expert not in EXPERT_SERVICES:
             findings.add(Finding("expert-test-failed", f"The student plays alone. {error}"))
-    job = Job(Request.of(settings), task, expert)
+    job = Job(Request.of(settings), task, expert).at_the_experts_stage()
+    stored = ExpertTest.of(job, folder, arguments.replay_expert)
     with scoring.workers_for(job) as workers:
         check_student_fits(student, *workers.ask(EvaluationWorker.spaces))
         workers.brief(EvaluationWorker.expect_student, architecture)
-        trials = scoring.play_test(job, workers, findings, student, ExpertTest.of(job, folder, arguments.replay_expert))
+        announce_the_test(job)
+        without_clip, limit = with_values(settings, {"eval.clip": False}), workers.ask(EvaluationWorker.time_limit)
+        if expert and (cost := notice_of_test_calls(without_clip, limit, len(stored.reusable))):
+            logger.warning("%s", cost)
+        trials = scoring.play_test(job, workers, findings, student, stored)
+    trials = replace(trials, worst=worst_of(read_worst(folder), worst_in([*trials.student, *trials.expert])))
     scores = {"student": score(trials.student), "expert": score(trials.expert)}
     return scores, assess(trials, settings, task.first_test_seed, _evidence_of(folder, settings, findings))
 
@@ -114,8 +133,7 @@ def _evidence_of(folder: "RunFolder", settings: "RunSettings", findings: Finding
 
 
 def _with_expert_test_for(settings: "RunSettings", folder: "RunFolder", words: list[str]) -> "RunSettings":
-    """Derive `eval.expert` again if a server takes the place of a local expert, or the other way round."""
-    if settings.expert_is_remote == folder.read_settings().expert_is_remote:
-        return settings
-    is_given = "eval.expert" in folder.request_to_resume("data=null", "ask=now", *words).given
-    return settings if is_given else with_values(settings, {"eval.expert": not settings.expert_is_remote})
+    """Let the expert play even after a run under a budget, unless the user says otherwise or it is a server."""
+    is_given = "eval.expert" in folder.read_recipe()[0] or any(word.startswith("eval.expert=") for word in words)
+    plays = not settings.expert_is_remote or settings.require.share is not None
+    return settings if is_given else with_values(settings, {"eval.expert": plays})

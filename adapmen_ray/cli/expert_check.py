@@ -11,7 +11,7 @@ from adapmen_ray.cli.arguments import EVALUATION_KEYS, add_command, add_settings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
 from adapmen_ray.methods.lookup import RunSettings
-from adapmen_ray.settings.sources import from_words
+from adapmen_ray.settings.sources import from_words, with_values
 
 
 class CheckSettings(RunSettings):
@@ -37,13 +37,14 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.cli import display, scoring
     from adapmen_ray.envs.evaluation import score
     from adapmen_ray.experts import q_check
+    from adapmen_ray.fleet.expert_test import ExpertTest
     from adapmen_ray.fleet.planning import make_job, service_for
 
     if service_for(settings).needs_attendance:
         raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
-    job = make_job(settings)
+    job = make_job(with_values(settings, {"eval.expert": True}))
     with Findings(settings.checks, job.findings).collecting() as findings, scoring.workers_for(job) as workers:
-        metrics = score(scoring.play_test(job, workers, findings, None).expert)
+        metrics = score(scoring.play_test(job, workers, findings, None, ExpertTest.of(job, None)).expert)
         with display.progress_bar("Probing the Q", settings.probes) as update:
             probes = workers.probe_q(settings.probes, update)
     q_metrics, verdict = q_check.judge(probes)

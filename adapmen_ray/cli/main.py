@@ -12,7 +12,7 @@ from adapmen_ray import __version__, findings
 from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, replay, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
 from adapmen_ray.cli.cluster import sigterm_as_interrupt
-from adapmen_ray.errors import account_of, full_traceback
+from adapmen_ray.errors import account_of, full_traceback, printable
 from adapmen_ray.settings.sources import path_of
 
 _ENDLESS_WORD = re.compile(r"(\S{200})\S{200,}(\S{100})")
@@ -38,7 +38,8 @@ class _Notices(logging.Handler):
     """This handler prints log records as plain lines on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), file=sys.stderr)  # Looked up each time, because a progress bar redirects it.
+        # The stream is looked up each time, because a progress bar redirects it.
+        print(printable(record.getMessage()), file=sys.stderr)
 
 
 def _expand_paths(arguments: argparse.Namespace) -> None:

@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise AdapMenError("A clip is an animated WebP, which any browser plays. Let --out end in .webp.")
     rows = [] if arguments.words else read_episode_table(folder.test_episodes)
     before = next((row for row in rows if (row["player"], row["seed"]) == (player, seed)), None)
-    job = Job(Request.of(settings), task, find_expert(settings) if arguments.expert else None)
+    job = Job(Request.of(settings), task, find_expert(settings) if arguments.expert else None).at_the_experts_stage()
     with display.working("Playing"), contextlib.closing(ReplayWorker(job)) as worker:
         check_student_fits(student, *worker.spaces())
         episode, clip = worker.replay(
@@ -65,9 +65,11 @@ def _worst_seed(summary: dict[str, Any] | None) -> int:
 
 
 def _account_of(episode: "Episode", before: dict[str, Any] | None) -> str:
+    from adapmen_ray.core.messages import UNEXPLAINED
     from adapmen_ray.verdict.wording import figure
 
-    ending = ", and crashes" if episode.failed else ", with a success" if episode.success_once else ""
+    failure = ", and is terminated" if UNEXPLAINED in episode.flags else ", and crashes"
+    ending = failure if episode.failed else ", with a success" if episode.success else ""
     text = f"returns {figure(episode.total_reward)} in {episode.length:,} steps{ending}."
     if before is None:
         return text

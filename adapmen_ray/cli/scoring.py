@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
 
 from adapmen_ray.cli import display
 from adapmen_ray.cli.cluster import ray_for
@@ -36,16 +35,13 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
 
 
 def play_test(
-    job: Job, workers: WorkerGroup, findings: Findings, model: StudentModel | None, stored: ExpertTest | None = None
+    job: Job, workers: WorkerGroup, findings: Findings, model: StudentModel | None, stored: ExpertTest
 ) -> Trials:
-    settings, checks = job.settings, RunChecks(job, workers, findings)
+    checks = RunChecks(job, workers, findings)
     findings.stop_if_asked()
-    student = (
-        None if model is None else ObjectHandle(PolicySnapshot(0, 0.0, model.graph, model.weights), settings.actors > 0)
-    )
-    with display.progress_bar("Testing", settings.eval.episodes) as update:
-        play = partial(
-            workers.play, student, "test", settings.eval.episodes, update, model is None or settings.eval.expert
-        )
-        played = stored.play(play) if stored else play()
+    snapshot = model and PolicySnapshot(0, 0.0, model.graph, model.weights)
+    student = ObjectHandle(snapshot, job.settings.actors > 0) if snapshot else None
+    count = job.test_episodes if student else stored.episodes
+    with display.progress_bar("Testing", count) as update:
+        played = stored.play(workers, student, count, update)
     return checks.after_test(played)

@@ -117,7 +117,7 @@ def _train(training: "Training") -> dict[str, Any]:
                 f"p {display.number(metrics['p'], '.3g')}  {count} {metrics[key]:,}",
                 time_left.after_round(metrics, training.steps_used),
             )
-    with display.progress_bar("Testing", training.settings.eval.episodes) as update:
+    with display.progress_bar("Testing", training.test_episodes) as update:
         return training.test(update)
 
 

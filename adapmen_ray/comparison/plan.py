@@ -16,7 +16,8 @@ from adapmen_ray.runs.damage import damaged_results
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED, ExpertChoice, Settings
-from adapmen_ray.settings.sources import fields, from_words, validate
+from adapmen_ray.settings.secrets import without_secrets
+from adapmen_ray.settings.sources import fields, from_words, validate, with_values
 
 FORMAT = ("adapmen-comparison", 1)
 
@@ -38,7 +39,15 @@ class Trial:
         """Return a key of all that the expert's test scores depend on."""
         settings = self.job.settings
         of_the_expert = [getattr(settings, key) for key in ExpertChoice.model_fields if key not in ("seed", "expert_q")]
-        return repr((*of_the_expert, settings.eval.episodes, settings.eval.max_steps, settings.eval.expert))
+        return repr(
+            (
+                *of_the_expert,
+                settings.terminated_means,
+                settings.eval.expert_episodes,
+                settings.eval.max_steps,
+                settings.eval.expert,
+            )
+        )
 
 
 def plan(words: list[str], out: Path) -> list[Trial]:
@@ -90,7 +99,8 @@ def resumed_job(trial: Trial) -> Job | None:
     """Return the job with the run's stored settings and defaults, or None if the run cannot go on."""
     if not trial.folder.config.exists() or _first_change(stored := trial.folder.read_settings(), trial.job.request):
         return None
-    return replace(trial.job, request=Request(stored, trial.job.request.given, stored))
+    own = {key: getattr(trial.job.settings, key) for key in ("env_kwargs", "method_options")}  # With their secrets.
+    return replace(trial.job, request=Request(with_values(stored, own), trial.job.request.given, stored))
 
 
 def set_aside(folder: RunFolder) -> None:
@@ -105,9 +115,10 @@ def _first_change(stored: Settings, request: Request) -> str | None:
     # In earlier releases, a budget of labels that cannot bind changed the default of `store`.
     is_idle = wanted.label_budget is not None and not wanted.label_budget_can_bind
     for key, _ in fields(RunSettings):
-        before, now = (attrgetter(key)(settings) for settings in (stored, wanted))
+        before, now = (without_secrets(attrgetter(key)(settings)) for settings in (stored, wanted))
         is_left_to_the_run = now is None and (key in RESOLVED_KEYS or key in VALUES_BEFORE_THEY_EXISTED)
-        is_open = is_left_to_the_run or (key == "store" and is_idle and key not in request.given)
+        has_a_new_default = key in ("idle_share", "eval.expert") or (key == "store" and is_idle)
+        is_open = is_left_to_the_run or (has_a_new_default and key not in request.given)
         if before != now and not is_open:
             return f"{key}={before}"
     return None

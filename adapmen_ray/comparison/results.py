@@ -11,6 +11,7 @@ import numpy as np
 
 from adapmen_ray import registry
 from adapmen_ray.comparison.plan import Trial
+from adapmen_ray.core.messages import UNEXPLAINED
 from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.findings import Finding
 from adapmen_ray.runs import plots
@@ -75,6 +76,8 @@ def write_results(trials: list[Trial], out: Path) -> list[list[str]]:
     if not any(successes_differ(run) for each in runs.values() for run in each):
         shown = [column for column in shown if column[1] != "success_once"]
     table = [["Method", "Seeds", *(title for title, _, _ in shown)]]
+    if any(summary.get(UNEXPLAINED) for each in summaries.values() for summary in each):
+        table[0] = [title.replace("Crashes", "Terminated") for title in table[0]]
     table += [[arm, seeds[arm], *(_cell(row[key], style) for _, key, style in shown)] for arm, row in estimates.items()]
     write_atomically(out / "table.md", _markdown(table).encode())
     write_atomically(out / "table.csv", _csv(estimates, seeds).encode())
@@ -175,6 +178,6 @@ def _curve(arm: str, trials: list[Trial], expert: dict[str, Any]) -> plots.Curve
     runs = [trial.folder.read_columns(trial.folder.validation) for trial in trials]
     count = min(len(run.get("round", ())) for run in runs)
     keys = [key for key in plots.CURVE_KEYS if count and all(None not in run.get(key, [None]) for run in runs)]
-    estimates = {key: bootstrap([run[key][:count] for run in runs]) for key in keys}
+    estimates = {key: bootstrap([[*run[key][: count - 1], run[key][-1]] for run in runs]) for key in keys}
     bands = {key: (estimate.low, estimate.high) for key, estimate in estimates.items()}
     return plots.Curve(arm, {key: estimate.mean.tolist() for key, estimate in estimates.items()}, expert, bands)

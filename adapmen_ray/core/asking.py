@@ -146,4 +146,5 @@ class Novelty:
             return
         for features in chosen:
             direction = self._precision @ features
-            self._precision -= np.outer(direction, direction / (1 + direction @ features))
+            if (variance := direction @ features) > 0:  # Rounding can take it below, and the update would explode.
+                self._precision -= np.outer(direction, direction / (1 + variance))

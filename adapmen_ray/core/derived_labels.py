@@ -1,12 +1,13 @@
 """A plan's predicted observations are labels, and so are points around them if it has gains. None of them happened."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
+from adapmen_ray.core.gains_check import GainsCheck
 from adapmen_ray.core.messages import Rows, join_rows, rows_of
 from adapmen_ray.core.plan import CheckedPlan
 from adapmen_ray.settings.schema import Settings
@@ -48,6 +49,7 @@ class Tube:
         assert isinstance(bounds, spaces.Box)
         self._low, self._high = bounds.low, bounds.high
         self._spread = Normalizer(bounds.high.astype(np.float64) - bounds.low)
+        self.gains_check = GainsCheck(self._head)
         self._deviations = np.ones(len(bounds.low))
         self._is_continuous = np.concatenate(
             [
@@ -75,7 +77,10 @@ class Tube:
         if self._distance(state - states[0]) > _WRONG_START:
             _warn_of_a_wrong_start()
             return Path(CheckedPlan(plan.actions), None)
-        return Path(plan, states)
+        if plan.gains is not None and not self.gains_check.are_contradicted:
+            steps = {"state": states, "action": plan.actions, "gains": plan.gains}
+            self.gains_check.add(rows_of(steps, slice(reliable_steps(plan))), self._deviations)
+        return Path(replace(plan, gains=None) if self.gains_check.are_contradicted else plan, states)
 
     def _distance(self, offset: np.ndarray) -> float:
         scaled = np.abs(offset) / self._deviations

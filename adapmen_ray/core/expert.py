@@ -1,7 +1,7 @@
 """An expert turns a query into an answer. This module counts the queries, wherever the expert runs."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class Query(NamedTuple):
     with_shortfalls: bool = False
     may_repeat: bool = True  # If the expert dies, another is asked, which costs the queries again.
     is_present: bool = True  # The rows are the states that their copies are in now, and not past or imagined ones.
+    infos: np.ndarray | None = None  # The `info` of each row. None is those that the expert saw last.
 
 
 class Answer(NamedTuple):
@@ -91,6 +92,7 @@ class Expert:
     sees_every_step = False  # Its rows stand for the copies, so it takes whole batches only.
     keeps_state = False  # It has `reset` or `executed`, and must be told of episodes and steps.
     follows_actions = False  # It has `executed`, so it can answer only about the present.
+    takes_info = False  # It has an argument named `info`.
     is_batched = True  # It works on the rows of a query together, and not one after another.
     may_run_on_device = False  # It is a network, for which `on_device` may give a function.
     members = 1  # How many queries it can work on at once.
@@ -105,9 +107,15 @@ class Expert:
         self._calls, self._failed_calls = 0, 0.0  # A call that fails on some of its rows counts in part.
         self._fatal: AdapMenError | None = None  # It waits for the next query, so that no valid row is lost to it.
         self._has_warned_of_masks = False
+        self.infos: np.ndarray | None = None  # Those of the present step, if it takes them.
 
     def start_episode(self, index: int, env: Any) -> None:
         """Hand a stateful expert the environment copy whose episode starts."""
+
+    def see(self, infos: Iterable[Mapping[str, Any]]) -> None:
+        """Take the `info` that came with each copy's observation. It is copied, since an environment may reuse it."""
+        if self.takes_info:
+            self.infos = np.array([map_arrays(np.copy, dict(info)) for info in infos], object)
 
     def on_device(self, device: Any) -> TensorPolicy | None:
         """Return the expert as a function of tensors on that torch device, or None. It needs a first answer."""
@@ -135,6 +143,8 @@ class Expert:
         """Count one query for each row, and return the answer. A failure or a masked action counts as no answer."""
         self.stop_if_broken()
         self._charge(query)
+        if self.infos is not None and query.infos is None:
+            query = query._replace(infos=self.infos if query.copies is None else self.infos[query.copies])
         answer = self.compute(query)
         if query.known_actions is None:
             self._note_failures(answer)

@@ -86,7 +86,20 @@ class GatedPolicy:
         if self._label_probability < 1:  # This is drawn before any query, so that no answer is paid for and dropped.
             drawn = self.context.generator.random(len(elapsed)) < self._label_probability
             storable = drawn if live is None else drawn & live
-        step = Step(observations, inputs, outputs, proposed, elapsed, self._p, storable, rate, masks, features)
+        step = Step(
+            observations,
+            inputs,
+            outputs,
+            proposed,
+            elapsed,
+            self._p,
+            storable,
+            rate,
+            masks,
+            features,
+            None,
+            self.expert.infos,
+        )
         step, planned = self._choose_queries(step, self.plans.recall(step))
         self._step_expert.begin(step, planned)
         gated = self._settle(step, self.gate.decide(step)) if self.gate else self._leave_to_the_student(step)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from adapmen_ray.core.deadline import Deadline
 from adapmen_ray.core.messages import (
+    RETRACTIONS,
     PolicySnapshot,
     Rows,
     SampleBatch,
@@ -40,7 +40,7 @@ class Learner:
             torch.manual_seed(self._settings.seed)
             self.trainer = method.trainer(self._settings, method.options, architecture, device)
         self.restart_threshold()
-        self.counts, self._deadline = dict.fromkeys(COUNTS, 0), Deadline()
+        self.counts = dict.fromkeys(COUNTS, 0)
         # A budget is kept by the ask rule, by storing a random share of the answers, or else by p.
         if self._settings.most_queries:
             self._thins_labels, self._p_limits_labels = False, method.ask_rule_in_use is None
@@ -60,7 +60,6 @@ class Learner:
             weights=self.trainer.student.weights(),
             extras=self._method.snapshot_extras(self.trainer),
             label_probability=1 if rate is None else rate,
-            cut_limits=self._deadline.limits(),
         )
 
     def learn(
@@ -71,7 +70,6 @@ class Learner:
         method_metrics = self._store(batches, write_labels)
         self.counts["round"] += 1  # The round stands, even if its update has to be dropped.
         self.threshold.observe(batches)
-        self._deadline.observe(episode for batch in batches for episode in batch.episodes)
         delta, self.gap_counts = self.threshold.delta, self.threshold.gap_counts
         updates, loss, error = self._pacing.updates_due(before, self.counts), math.nan, math.nan
         if updates and len(self.trainer.labels):
@@ -101,6 +99,8 @@ class Learner:
         with self._blaming_the_trainer():
             if derived := derived_of(batches):
                 self.trainer.store_derived(derived)
+            if any(RETRACTIONS in batch.sums for batch in batches):
+                self.trainer.drop_derived()
             return self.trainer.store(self.trainer.link_to_history(labels, history_of(batches)), batches)
 
     def _blaming_the_trainer(self) -> AbstractContextManager[None]:
@@ -126,12 +126,10 @@ class Learner:
         """Return everything that training depends on, as named arrays."""
         counts = prefixed("counts", {name: np.array(value) for name, value in self.counts.items()})
         threshold = prefixed("threshold", {"p": np.array(self.threshold.p), "window": self.threshold.window.copy()})
-        deadline = prefixed("deadline", self._deadline.state())
-        return counts | threshold | deadline | self._pacing.state() | self.trainer.state()
+        return counts | threshold | self._pacing.state() | self.trainer.state()
 
     def restore(self, state: Rows) -> None:
         self.trainer.restore(state)
         self.counts = {name: int(value) for name, value in section(state, "counts").items()}
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
-        self._deadline.restore(section(state, "deadline"))
         self._pacing.restore(state)

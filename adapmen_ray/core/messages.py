@@ -1,6 +1,5 @@
 """These values travel between the parts of a run, and these functions work on their rows."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -19,6 +18,8 @@ SHORTFALLS = "shortfalls"
 TIMED_PARTS = ("environment", "student", "expert", "gate")  # The keys of a batch's seconds.
 ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds these two.
 DERIVED_LABELS, CUT_EPISODES = "derived_labels", "cut_episodes"  # In the metrics and the summary.
+UNEXPLAINED = "unexplained_endings"  # Likewise. Nothing says whether such an episode crashed or reached its goal.
+RETRACTIONS = "retractions"  # In the sums of a batch whose actor has found its derived labels to be wrong.
 TRAINING_COST = "training_cost"  # Likewise. It is the sum of `cost` in the `info` of every training step.
 
 
@@ -36,6 +37,7 @@ class Step(NamedTuple):
     masks: np.ndarray | None = None
     features: np.ndarray | None = None  # The student's last hidden layer, where novelty is measured.
     chosen: np.ndarray | None = None  # The rows that the ask rule chose. With None, the gate may ask about any.
+    infos: np.ndarray | None = None  # The `info` that came with each observation, if the expert takes it.
 
 
 class Decision(NamedTuple):
@@ -45,15 +47,6 @@ class Decision(NamedTuple):
     gaps: np.ndarray  # The gate's scores, in the unit of p.
     takeovers: np.ndarray
     asked: np.ndarray | None = None  # The rows whose `expert_actions` are answers. None is those that it asked about.
-
-
-class CutLimits(NamedTuple):
-    """These limits tell the actors which training episodes they may cut."""
-
-    deadline: float = math.inf  # The step after which an episode that is not succeeding is overdue.
-    patience: float = math.inf  # The steps without a better reward after which one that never succeeded has stalled.
-    must_hold: bool = False  # An episode has crashed after a success, so staying is part of the task.
-    cuts_stalls: bool = False  # Not before an episode has ended, since that shows whether the task ends them itself.
 
 
 @dataclass(frozen=True)
@@ -66,7 +59,6 @@ class PolicySnapshot:
     weights: Weights
     extras: Rows = field(default_factory=dict)  # What the gate and the ask rule need beside the student.
     label_probability: float = 1  # The chance that a row which could be a label is stored.
-    cut_limits: CutLimits = field(default_factory=CutLimits)
 
 
 @dataclass(frozen=True)
@@ -92,25 +84,14 @@ class Episode:
     length: int
     success: bool | None = None
     cost: float | None = None
-    failed: bool = False  # It was terminated, and not by reaching a goal.
-    flags: dict[str, bool] = field(default_factory=dict)  # The task's own, from the last step's `info`.
+    failed: bool = False  # It was terminated, and is not known to have reached a goal.
+    flags: dict[str, bool] = field(default_factory=dict)  # CUT_EPISODES, UNEXPLAINED and the task's own.
     action_seconds: float | None = None  # In evaluation, the policy's mean time for an action.
     idle_queries: int = 0  # In evaluation, those about other copies, of an expert that must see them all.
     success_once: bool | None = None  # It reported a success on some step. `success` is that of the last.
-    completed_at: int | None = None  # In training that may cut episodes, the step at which it completed its task.
-    info_sums: dict[str, float | None] | None = None  # In evaluation, the sum of each number in `info`.
-    info_values: dict[str, str | float | None] | None = None  # In evaluation, the last value of each key of `info`.
-
-
-@dataclass(frozen=True)
-class EpisodePosition:
-    """A position tells how to get back to the present step of an episode, in an environment that repeats itself."""
-
-    episode: int
-    start: int  # A checksum of its first observation.
-    actions: list[Any]
-    dtype: str
-    memory: list[float] | None = None  # The student's state.
+    info_sums: dict[str, float | None] | None = None  # The sum of each number in `info`, where it is kept.
+    info_values: dict[str, str | float | None] | None = None  # Likewise, the last value of each key.
+    trace: str | None = None  # Of an expert's held-out episode, so that it can be checked before it is reused.
 
 
 @dataclass(frozen=True)
@@ -127,7 +108,6 @@ class SampleBatch:
     seconds: Sums
     sums: Sums = field(default_factory=dict)
     every_step: Rows = field(default_factory=dict)  # For a trainer that asks. `action` is the one executed.
-    position: EpisodePosition | None = None
     history: Rows = field(default_factory=dict)  # For a student with memory, what it saw on every step.
     derived: Rows = field(default_factory=dict)  # Labels that follow from plans, about states that never happened.
     journal: str | None = None  # The name of the journal file that holds the same answers.

@@ -7,7 +7,7 @@ import numpy as np
 
 from adapmen_ray.core.derived_labels import Path, Tube, reliable_steps
 from adapmen_ray.core.expert import Answer
-from adapmen_ray.core.messages import Rows, Step, join_rows
+from adapmen_ray.core.messages import RETRACTIONS, Rows, Step, Sums, join_rows
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.spaces.masks import nearest_allowed
@@ -38,7 +38,7 @@ class PlanFollower:
         self._generator, self._makes_labels = generator, makes_labels
         self._held: dict[int, _Progress] = {}
         self._offered: dict[int, np.ndarray] = {}  # Each plan's action for the present step.
-        self.has_seen_plans = self.has_seen_predictions = False
+        self.has_seen_plans = self.has_seen_predictions = self._has_used_gains = False
 
     @cached_property
     def _tube(self) -> Tube:
@@ -55,6 +55,13 @@ class PlanFollower:
         One plan's predictions cover them all. Actions alone are worth more where they can still drive.
         """
         return int(self.has_seen_predictions and self._makes_labels) if self.has_seen_plans else None
+
+    def take_sums(self) -> Sums:
+        """Tell the learner once if labels were derived from gains that later answers have contradicted."""
+        if not (self._has_used_gains and self._tube.gains_check.are_contradicted):
+            return {}
+        self._has_used_gains, self._held = False, {}
+        return {RETRACTIONS: 1}
 
     def _states_of(self, step: Step) -> np.ndarray:
         return self._tube.flatten(self._architecture.label_layout.encode(step.observations))
@@ -130,6 +137,7 @@ class PlanFollower:
         paths = {row: self._tube.path_of(plan, states[row]) for row, plan in enumerate(plans) if plan is not None}
         self.has_seen_plans |= bool(paths)
         self.has_seen_predictions |= any(path.states is not None for path in paths.values())
+        self._has_used_gains |= any(path.plan.gains is not None for path in paths.values())
         return paths, join_rows([self._tube.labels_along(path) for path in paths.values()])
 
     def _steps_to_drive(self, path: Path) -> int:

@@ -182,7 +182,8 @@ class StepExpert:
     def _ask_otherwise(self, observations: Any, wanted: np.ndarray | None, rivals: np.ndarray | None) -> Answer:
         """Ask about observations that the gate has made. A batch of the step's length stands for the step's rows."""
         count, query = length_of(observations), self._query(observations, rivals)
-        query = query._replace(masks=None, is_present=False)
+        infos = None if self._step.infos is None or count == len(self._none) else np.full(count, {})
+        query = query._replace(masks=None, is_present=False, infos=infos)
         if count == len(self._none):
             rows = self._allowed(wanted, self._none)
         else:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section
+from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section, select_rows
 from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
 from adapmen_ray.core.phases import SEARCHED_LABELS, Phases
@@ -69,6 +69,7 @@ class Trainer:
         if settings.learner.few_labels:
             self._add_trained_copy()
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
+        self._derived = np.zeros(0, np.int64)  # Which of the rows that were added to it are derived labels.
         self._history = self._new_history() if architecture.memory else None
         # A student that starts from an earlier one keeps that one's close-ups.
         searches = architecture.phase_inputs and not settings.student.init
@@ -127,8 +128,16 @@ class Trainer:
 
     def store_derived(self, rows: Rows) -> None:
         """Add the labels that follow from a round's plans. They train the student like any others."""
+        self._derived = np.append(self._derived, self.labels.added + np.arange(len(rows["action"])))
         self.labels.add(self.columns(rows))
         self._normalisation.add(rows)
+
+    def drop_derived(self) -> None:
+        """Take the derived labels out of the buffer. Around images, no label follows from gains, so they stay."""
+        if len(self._derived) and not self._layout.images:
+            kept = ~np.isin(np.arange(self.labels.added - len(self.labels), self.labels.added), self._derived)
+            self.labels.restore(select_rows(self.labels.rows(), kept), int(kept.sum()))
+            self._derived = self._derived[:0]
 
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:
         """Add a round's labels to the buffer, and return any entries for the round's metrics."""
@@ -316,7 +325,7 @@ class Trainer:
         return narrowed(np.concatenate(to_host(seen)))
 
     def state(self) -> Rows:
-        state = self._normalisation.state()
+        state = self._normalisation.state() | ({"derived": self._derived} if len(self._derived) else {})
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
         state |= prefixed("history", self._history.state()) if self._history else {}
@@ -326,6 +335,7 @@ class Trainer:
     def restore(self, state: Rows) -> None:
         self.network_set.restore(state)
         self._normalisation.restore(state)
+        self._derived = state.get("derived", self._derived[:0])
         if self._history:
             self._history.restore(section(state, "history"))
         if self._phases:

@@ -1,7 +1,8 @@
 """Step several copies of an environment as one batch."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,8 +10,7 @@ from gymnasium.vector import AutoresetMode
 
 from adapmen_ray.core.messages import CUT_EPISODES, Episode
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.cutting import Cutter
-from adapmen_ray.envs.episodes import EpisodeTracker, StepCounts, VectorTracker, success_in, successes_in
+from adapmen_ray.envs.episodes import EpisodeRules, EpisodeTracker, StepCounts, VectorTracker, success_in, successes_in
 from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.errors import AdapMenError
@@ -19,6 +19,8 @@ from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.masks import BatchMasks, MaskReader, mask_reader
 
 NOT_FINITE = "The environment gave an observation with NaN or infinity. Correct it or wrap it."
+_STEPS_OF_A_HELD_SUCCESS = 5
+
 # From an episode's number to the arguments of its `reset`.
 Starts = Callable[[int], dict[str, Any]]
 
@@ -50,13 +52,14 @@ class EnvBatch:
     live: np.ndarray  # False for a copy whose next step only starts a new episode.
     live_count: int
     masks: np.ndarray | None = None  # The actions that each copy allows, where it says.
-    cutter: Cutter | None = None  # Only training has one.
+    infos: Iterable[Mapping[str, Any]] = ()  # Those that came with the observations.
+    rules = EpisodeRules()
 
     def __init__(self, count: int, layout: Layout, head: ActionHead, starts: Starts) -> None:
         self.count, self._layout, self._head, self._starts = count, layout, head, starts
         self.next_episode = 0
         self.finished: list[Episode] = []
-        self.step_counts = StepCounts()
+        self.step_counts, self._longest = StepCounts(), 0
 
     def restart(self) -> None:
         """Start a new episode in every copy."""
@@ -64,16 +67,21 @@ class EnvBatch:
         self.episodes = self.next_episode + np.arange(self.count)
         self.next_episode += self.count
         self.live, self.live_count = np.ones(self.count, bool), self.count
-        if self.cutter:
-            self.cutter.restart()
+        self._restarted_at = self.next_episode
 
-    def worth_asking_about(self) -> np.ndarray | None:
-        """Return a flag for each copy whose present step can teach something, or None if that holds for all."""
-        if self.cutter and not (are_worth_it := self.cutter.are_worth_asking_about(self.elapsed)).all():
-            return self.live & are_worth_it
-        return None if self.live_count == self.count else self.live
+    @property
+    def can_restart(self) -> bool:
+        """Say whether a restart would hide no late part of the task from training.
+
+        That holds once every copy has finished an episode, while none has got further than any that finished.
+        """
+        return bool(self.episodes.min() >= self._restarted_at and self.elapsed.max() <= self._longest)
 
     def step(self, actions: np.ndarray) -> Outcome:
+        raise NotImplementedError
+
+    def successes(self) -> np.ndarray:
+        """Return 1 or 0 for each copy whose last step said whether it was a success, and NaN for the others."""
         raise NotImplementedError
 
     def _show(self, observations: Any) -> None:
@@ -84,8 +92,9 @@ class EnvBatch:
             if not (math.isfinite(flat.dot(flat)) or np.isfinite(flat).all()):
                 raise AdapMenError(NOT_FINITE)
 
-    def _renumber(self, indices: Any) -> None:
-        self.episodes = self.episodes.copy()
+    def _begin_next_episodes(self, indices: Any) -> None:
+        self._longest = max(self._longest, int(self.elapsed[indices].max()))
+        self.elapsed[indices], self.episodes = 0, self.episodes.copy()
         self.episodes[indices] = self.next_episode + np.arange(len(indices))
         self.next_episode += len(indices)
 
@@ -93,12 +102,15 @@ class EnvBatch:
 class SerialBatch(EnvBatch):
     """This steps ordinary environments one after another. A copy that ends is reset in the same step."""
 
+    cuts_episodes = False  # An episode is then truncated once it has held a success for a few steps.
+
     def __init__(
         self, envs: list[Env], layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None
     ) -> None:
         super().__init__(len(envs), layout, head, starts)
         self._envs, self._follower = envs, follower
-        self._trackers = [EpisodeTracker() for _ in envs]
+        self._trackers: dict[int, EpisodeTracker] = {}
+        self.infos: list[Mapping[str, Any]] = [{}] * len(envs)
         self._mask_readers: dict[int, MaskReader] = {}
 
     def restart(self) -> None:
@@ -106,51 +118,44 @@ class SerialBatch(EnvBatch):
         self._show(self._layout.stack([self._reset(index) for index in range(self.count)]))
 
     def step(self, actions: np.ndarray) -> Outcome:
-        results, before = [], self.columns
+        results = []
         for index, action in enumerate(self._head.each(actions)):
-            result = stepping.step(self._envs[index], action, len(self._trackers[index].rewards))
-            results.append(result)
-            _, reward, terminated, truncated, info = result
-            self._trackers[index].add(reward, info)
+            tracker = self._trackers[index]
+            observation, reward, terminated, truncated, info = stepping.step(
+                self._envs[index], action, len(tracker.rewards)
+            )
+            tracker.add(reward, info)
             self.step_counts.add(info)
-            if self._mask_readers and not (terminated or truncated):
+            self.infos[index] = info
+            is_cut = self.cuts_episodes and tracker.successes_in_a_row >= _STEPS_OF_A_HELD_SUCCESS
+            if terminated or truncated:
+                self.finished.append(tracker.finish(terminated, info))
+            elif is_cut:
+                self.finished.append(replace(tracker.finish(False, info), flags={CUT_EPISODES: True}))
+            elif self._mask_readers:
                 self._read_mask(index, info)
+            results.append((observation, reward, terminated, truncated or (is_cut and not terminated)))
         if self._follower:
             self._follower.executed(actions, self.live)
-        observations, rewards, terminations, truncations, infos = zip(*results, strict=True)
+        observations, rewards, terminations, truncations = zip(*results, strict=True)
         self._show(self._layout.stack(observations))
         outcome = Outcome(self.columns, rewards, terminations, truncations)
         self.elapsed = self.elapsed + 1
-        if self.cutter:
-            outcome = self._with_cuts(self.cutter, before, outcome, infos)
-        if ended := [index for index in range(self.count) if terminations[index] or outcome.truncated[index]]:
-            for index in ended:
-                episode = self._trackers[index].finish(terminations[index], infos[index])
-                self.finished.append(
-                    self.cutter.finish(index, episode, terminations[index]) if self.cutter else episode
-                )
-            self.elapsed[ended] = 0
-            self._renumber(ended)
+        if ended := [index for index in range(self.count) if terminations[index] or truncations[index]]:
+            self._begin_next_episodes(ended)
             starts = [self._reset(index) if index in ended else each for index, each in enumerate(observations)]
             self._show(self._layout.stack(starts))
         return outcome
 
-    def _with_cuts(self, cutter: Cutter, before: Inputs, outcome: Outcome, infos: Sequence[Any]) -> Outcome:
-        """Return the outcome with the episodes that have nothing more to teach marked as truncated."""
-        successes = np.array([success_in(info) for info in infos], float)
-        cutter.add(before, self.columns, np.array(outcome.rewards), successes, self.elapsed)
-        if not (are_over := cutter.are_over(self.elapsed, self.episodes)).any():
-            return outcome
-        are_cut = are_over & ~np.logical_or(outcome.terminated, outcome.truncated)
-        self.step_counts.count(CUT_EPISODES, int(are_cut.sum()))
-        return outcome._replace(truncated=tuple((are_cut | outcome.truncated).tolist()))
+    def successes(self) -> np.ndarray:
+        return np.array([success_in(info) for info in self.infos], float)
 
     def _reset(self, index: int) -> Any:
         observation, info = stepping.reset(self._envs[index], **self._starts(int(self.episodes[index])))
         if reader := mask_reader(self._envs[index], info, self._head):
             self._mask_readers[index] = reader
             self._read_mask(index, info)
-        self._trackers[index] = EpisodeTracker()
+        self._trackers[index], self.infos[index] = EpisodeTracker(self.rules, info), info
         if self._follower:
             self._follower.start_episode(index, self._envs[index])
         return observation
@@ -187,20 +192,22 @@ class NativeBatch(EnvBatch):
 
     def restart(self) -> None:
         super().restart()
-        self._tracker = VectorTracker(self.count)
+        if isinstance(self._vector, Simulator):
+            self._vector.reads_whole_info, self.infos = self.rules.keeps_info, self._vector.infos
         observations, self.info = self._vector.reset(**self._starts(int(self.episodes[0])))
+        self._tracker = VectorTracker(self.count, self.rules, self.info)
         self._show(_own(observations))
         self._read_masks(self.info)
         self._announce(self.live)
 
     def step(self, actions: np.ndarray) -> Outcome:
         observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
-        rewards, before = np.array(rewards), self.columns
+        rewards = np.array(rewards)
         self._show(_own(observations))
         if self._follower:
             self._follower.executed(actions, self.live)
             self._announce(~self.live)
-        self._track(before, rewards, info)
+        self._track(rewards, info)
         self.live = ~(terminated | truncated)
         (ended,) = (~self.live).nonzero()
         self.live_count = self.count - len(ended)
@@ -209,27 +216,18 @@ class NativeBatch(EnvBatch):
             self._finish(ended, terminated, info)
         return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))
 
-    def worth_asking_about(self) -> np.ndarray | None:
-        """Also leave out the copies whose episodes would be cut, since one copy cannot be reset by itself."""
-        worth_it = super().worth_asking_about()
-        if self.cutter and (are_over := self.cutter.are_over(self.elapsed, self.episodes)).any():
-            return (self.live if worth_it is None else worth_it) & ~are_over
-        return worth_it
+    def successes(self) -> np.ndarray:
+        return successes_in(self.info, self.elapsed > 0)
 
-    def _track(self, before: Inputs, rewards: np.ndarray, info: dict[str, Any]) -> None:
+    def _track(self, rewards: np.ndarray, info: dict[str, Any]) -> None:
         self.info = info
         self._tracker.add(rewards, info, self.live)
         self.step_counts.add_batch(info, self.live)
         self.elapsed = self.elapsed + self.live
-        if self.cutter:
-            self.cutter.add(before, self.columns, rewards, successes_in(info, self.live), self.elapsed)
 
     def _finish(self, ended: np.ndarray, terminated: np.ndarray, info: dict[str, Any]) -> None:
-        episodes = zip(ended.tolist(), self._tracker.finish(ended, self.elapsed, terminated, info), strict=True)
-        for copy, episode in episodes:
-            self.finished.append(self.cutter.finish(copy, episode, terminated[copy]) if self.cutter else episode)
-        self.elapsed[ended] = 0
-        self._renumber(ended)
+        self.finished += self._tracker.finish(ended, self.elapsed, terminated, info)
+        self._begin_next_episodes(ended)
 
     def cut(self, copies: np.ndarray) -> list[Episode]:
         """End the episodes of these copies where they are, and return them. The batch must then be restarted."""
@@ -259,7 +257,7 @@ class SameStepBatch(NativeBatch):
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
         self._read_masks(info)
-        self._track(before, rewards, info)
+        self._track(rewards, info)
         led_to = self.columns
         if len(ended := has_ended.nonzero()[0]):
             # Where the simulator does not say how an episode ended, the state before stands in.

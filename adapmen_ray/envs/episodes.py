@@ -3,16 +3,24 @@
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import TRAINING_COST, Episode, Sums
-from adapmen_ray.envs.stepping import number_in
+from adapmen_ray.core.messages import TRAINING_COST, UNEXPLAINED, Episode, Sums
+from adapmen_ray.envs.info_records import BatchInfoRecord, InfoRecord
+from adapmen_ray.envs.stepping import number_in, total_of
 from adapmen_ray.errors import AdapMenError
 
 _SUCCESS_KEYS = ("is_success", "success")
+
+
+class EpisodeRules(NamedTuple):
+    """These say how an episode's ending is read, and how much of its `info` goes into its record."""
+
+    terminated_means: str | None = None
+    keeps_info: bool = False
 
 
 def info_keys() -> tuple[str, ...]:
@@ -25,16 +33,6 @@ def check_finite(*values: Any) -> None:
         raise AdapMenError("The environment gave a reward of NaN or infinity. Correct it or wrap it.")
 
 
-def looks_like_failure(last: float, mean_size: float, worst: float, best: float) -> bool:
-    """Guess from its last reward and the earlier ones whether a terminated episode that reports no success failed.
-
-    A last reward that stands out is the task's verdict. Otherwise ending is a failure, unless every step was a cost.
-    """
-    if abs(last) > min(10 * mean_size, 3 * max(best, -worst, 0)):
-        return last < 0
-    return best >= 0
-
-
 def _finite_number(value: Any) -> float | None:
     """Return the value if it is a finite number.
 
@@ -42,6 +40,11 @@ def _finite_number(value: Any) -> float | None:
     """
     number = number_in(value)
     return number if number is not None and math.isfinite(number) else None
+
+
+def _finite_total(value: Any) -> float | None:
+    total = total_of(value)
+    return total if total is not None and math.isfinite(total) else None
 
 
 def success_in(info: Mapping[str, Any]) -> bool | None:
@@ -66,16 +69,21 @@ def successes_in(info: Mapping[str, Any], live: np.ndarray) -> np.ndarray:
 
 
 def _record(
-    total: float, length: int, cost: float | None, last_info: Mapping[str, Any], failure: bool | None, once: bool | None
+    played: Episode, last_reward: float, terminated: bool, last_info: Mapping[str, Any], terminated_means: str | None
 ) -> Episode:
-    """Make an episode's record. `failure` is the guess from the rewards, or None if the episode was only truncated."""
-    if not math.isfinite(total):
-        check_finite(total)
+    """Complete an episode's record with how it ended. A termination that nothing explains counts as a failure."""
+    if not math.isfinite(played.total_reward):
+        check_finite(played.total_reward)
     given = (name for name in registry.episode_flags() if name in last_info) if last_info else ()
     flags = {name: bool(value) for name in given if (value := _finite_number(last_info[name])) is not None}
-    success = success_in(last_info)
-    failed = failure is not None and (failure if success is None else not success)
-    return Episode(total, length, success, cost, bool(failed), flags, success_once=once)
+    success, once = success_in(last_info), played.success_once
+    if success is None and terminated_means in ("goal", "last-reward"):
+        success = bool(terminated and (terminated_means == "goal" or last_reward > 0))
+        once = bool(once or success)
+    if terminated and success is None and terminated_means is None:
+        flags[UNEXPLAINED] = True
+    failed = bool(terminated and not success)
+    return Episode(played.total_reward, played.length, success, played.cost, failed, flags, success_once=once)
 
 
 class StepCounts:
@@ -87,10 +95,10 @@ class StepCounts:
 
     def add(self, info: Mapping[str, Any]) -> None:
         for key, name in self._names.items():
-            if key in info and (count := _finite_number(info[key])) is not None:
-                self.count(name, count)
+            if key in info and (count := _finite_total(info[key])) is not None:
+                self._count(name, count)
 
-    def count(self, name: str, amount: float) -> None:
+    def _count(self, name: str, amount: float) -> None:
         self._sums[name] = self._sums.get(name, 0) + amount
 
     def add_batch(self, info: Mapping[str, Any], live: np.ndarray) -> None:
@@ -98,7 +106,7 @@ class StepCounts:
             if getattr(info.get(key), "shape", None) == live.shape:
                 with contextlib.suppress(TypeError, ValueError):
                     counts = np.asarray(info[key], float)
-                    self.count(name, float(counts[live & info.get(f"_{key}", True) & np.isfinite(counts)].sum()))
+                    self._count(name, float(counts[live & info.get(f"_{key}", True) & np.isfinite(counts)].sum()))
 
     def take(self) -> Sums:
         """Return the counts gathered since the last call, and reset them."""
@@ -109,68 +117,67 @@ class StepCounts:
 class EpisodeTracker:
     """An EpisodeTracker adds up the rewards and costs of one episode."""
 
-    def __init__(self) -> None:
+    def __init__(self, rules: EpisodeRules, first_info: Mapping[str, Any]) -> None:
         self.rewards: list[float] = []
+        self.successes_in_a_row = 0
+        self._rules, self._infos = rules, InfoRecord(first_info) if rules.keeps_info else None
         self._cost: float | None = None
         self._success_once: bool | None = None
 
     def add(self, reward: float, info: Mapping[str, Any]) -> None:
         self.rewards.append(reward)
-        if not self._success_once and (success := success_in(info)) is not None:
+        success = success_in(info)
+        self.successes_in_a_row = self.successes_in_a_row + 1 if success else 0
+        if not self._success_once and success is not None:
             self._success_once = success
-        if "cost" in info and (cost := _finite_number(info["cost"])) is not None:
+        if "cost" in info and (cost := _finite_total(info["cost"])) is not None:
             self._cost = (self._cost or 0.0) + cost
+        if self._infos:
+            self._infos.add(info)
 
     def finish(self, terminated: bool, last_info: Mapping[str, Any]) -> Episode:
-        *earlier, last = self.rewards
-        failure = None
-        if terminated:
-            mean_size = sum(map(abs, earlier)) / max(len(earlier), 1)
-            failure = looks_like_failure(
-                last, mean_size, min(earlier, default=math.inf), max(earlier, default=-math.inf)
-            )
-        return _record(sum(self.rewards), len(self.rewards), self._cost, last_info, failure, self._success_once)
+        played = Episode(sum(self.rewards), len(self.rewards), cost=self._cost, success_once=self._success_once)
+        episode = _record(played, self.rewards[-1], terminated, last_info, self._rules.terminated_means)
+        return self._infos.added_to(episode) if self._infos else episode
 
 
 class VectorTracker:
     """A VectorTracker adds up the episodes of all the copies of a vector environment at once."""
 
-    _EMPTY = np.array([0, 0, math.inf, -math.inf, 0, 0, math.nan])[:, None]
+    _EMPTY = np.array([0, 0, 0, 0, math.nan])[:, None]
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, rules: EpisodeRules, first_info: Mapping[str, Any]) -> None:
         self._table = self._EMPTY.repeat(count, 1)
-        self._total, self._sizes, self._worst, self._best, self._cost, self._has_cost, self._once = self._table
-        self._last = np.zeros(count)
-        self._going_on = np.zeros(count, bool)  # The last reward belongs to the episode in progress.
+        self._total, self._last, self._cost, self._has_cost, self._once = self._table
+        self._rules, self._infos = rules, BatchInfoRecord(first_info, count) if rules.keeps_info else None
 
     def add(self, rewards: np.ndarray, info: dict[str, Any], live: np.ndarray) -> None:
         """Add one step of every copy. Copies that are not `live` only spent the step on a reset."""
-        self._sizes += np.abs(self._last) * self._going_on
-        np.minimum(self._worst, self._last, out=self._worst, where=self._going_on)
-        np.maximum(self._best, self._last, out=self._best, where=self._going_on)
-        self._last, self._going_on = rewards, live.copy()
+        self._last[:] = rewards
         np.add(self._total, rewards, out=self._total, where=live)
         if any(key in info for key in _SUCCESS_KEYS):
             np.fmax(self._once, successes_in(info, live), out=self._once)
         if "cost" in info:
             with contextlib.suppress(TypeError, ValueError):
-                costs = np.asarray(info["cost"], float).reshape(live.shape)
+                costs = np.asarray(info["cost"], float).reshape(len(live), -1).sum(1)
                 reported = live & info.get("_cost", True) & np.isfinite(costs)
                 self._cost[reported] += costs[reported]
                 self._has_cost[reported] = 1
+        if self._infos:
+            self._infos.add(info, live)
 
     def finish(
         self, ended: np.ndarray, lengths: np.ndarray, terminated: np.ndarray, info: dict[str, Any]
     ) -> list[Episode]:
         keys = [key for key in info_keys() if getattr(info.get(key), "shape", ())[:1] == terminated.shape]
         episodes = []
-        rows = np.vstack((self._table[:, ended], lengths[ended], terminated[ended], self._last[ended])).T.tolist()
-        for index, row in zip(ended.tolist(), rows, strict=True):
-            total, sizes, worst, best, cost, has_cost, once, length, is_terminated, last = row
+        rows = np.vstack((self._table[:, ended], lengths[ended], terminated[ended])).T.tolist()
+        for index, (total, last, cost, has_cost, once, length, is_terminated) in zip(ended.tolist(), rows, strict=True):
             # Gymnasium marks the copies that gave a key with a mask beside it.
             own_info = {key: info[key][index] for key in keys if f"_{key}" not in info or info[f"_{key}"][index]}
-            failure = looks_like_failure(last, sizes / max(length - 1, 1), worst, best) if is_terminated else None
             success_once = None if math.isnan(once) else bool(once)
-            episodes.append(_record(total, int(length), cost if has_cost else None, own_info, failure, success_once))
-        self._table[:, ended], self._going_on[ended] = self._EMPTY, False
+            played = Episode(total, int(length), cost=cost if has_cost else None, success_once=success_once)
+            episode = _record(played, last, is_terminated, own_info, self._rules.terminated_means)
+            episodes.append(self._infos.take_for(episode, index) if self._infos else episode)
+        self._table[:, ended] = self._EMPTY
         return episodes

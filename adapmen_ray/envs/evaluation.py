@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray import registry
+from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Episode, flags
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.batch import Follower, NativeBatch
-from adapmen_ray.envs.episodes import EpisodeTracker
-from adapmen_ray.envs.info_records import BatchInfoRecord, InfoRecord
+from adapmen_ray.envs.batch import NativeBatch
+from adapmen_ray.envs.episodes import EpisodeRules, EpisodeTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.masks import mask_reader
@@ -26,12 +26,21 @@ Player = Callable[[Any, np.ndarray | None], np.ndarray]
 BatchPlayer = Callable[[Any, np.ndarray | None, np.ndarray], np.ndarray]
 
 
-def play(env: Env, start: Start, policy: Player, max_steps: int, follower: Follower | None = None) -> Episode:
+def play(
+    env: Env,
+    start: Start,
+    policy: Player,
+    max_steps: int,
+    follower: Expert | None = None,
+    terminated_means: str | None = None,
+) -> Episode:
     """Finish the episode whose reset gave `start`. The follower is told of each step."""
-    stack, head, tracker = Observations(env.observation_space).stack, head_for(env.action_space), EpisodeTracker()
     (observation, info), seconds = start, 0.0
-    read_mask, infos = mask_reader(env, info, head), InfoRecord(info)
+    stack, head = Observations(env.observation_space).stack, head_for(env.action_space)
+    read_mask, tracker = mask_reader(env, info, head), EpisodeTracker(EpisodeRules(terminated_means, True), info)
     while True:
+        if follower:
+            follower.see([info])
         batch, masks, started = stack([observation]), read_mask(info)[None] if read_mask else None, perf_counter()
         actions = policy(batch, masks)
         seconds += perf_counter() - started
@@ -41,24 +50,19 @@ def play(env: Env, start: Start, policy: Player, max_steps: int, follower: Follo
         if follower:
             follower.executed(actions, flags(1, True))
         tracker.add(reward, info)
-        infos.add(info)
         if terminated or truncated or len(tracker.rewards) >= max_steps:
-            return replace(
-                infos.added_to(tracker.finish(terminated, info)), action_seconds=seconds / len(tracker.rewards)
-            )
+            return replace(tracker.finish(terminated, info), action_seconds=seconds / len(tracker.rewards))
 
 
 def play_together(envs: NativeBatch, policy: BatchPlayer, count: int, max_steps: int) -> list[Episode]:
     """Play the first episode of each of the first `count` copies. Taking the first to end would favour short ones."""
     envs.restart()
     playing, played, seconds = np.arange(envs.count) < count, dict[int, Episode](), 0.0
-    infos = BatchInfoRecord(envs.info, count)
     for _ in range(max_steps):
         live, started = envs.live, perf_counter()
         actions = policy(envs.observations, envs.masks, playing)
         seconds += perf_counter() - started
         outcome = envs.step(actions)
-        infos.add(envs.info, (playing & live)[:count])
         (ended,) = ((outcome.terminated | outcome.truncated) & live).nonzero()
         played |= {copy: episode for copy, episode in zip(ended.tolist(), envs.finished, strict=True) if playing[copy]}
         playing[ended], envs.finished = False, []
@@ -66,7 +70,7 @@ def play_together(envs: NativeBatch, policy: BatchPlayer, count: int, max_steps:
             break
     played |= zip(playing.nonzero()[0].tolist(), envs.cut(playing.nonzero()[0]), strict=True)
     action_seconds = seconds / sum(episode.length for episode in played.values())
-    return [replace(infos.added_to(played[copy], copy), action_seconds=action_seconds) for copy in range(count)]
+    return [replace(played[copy], action_seconds=action_seconds) for copy in range(count)]
 
 
 def score(episodes: Sequence[Episode]) -> Scores:

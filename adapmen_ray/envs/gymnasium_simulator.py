@@ -75,6 +75,7 @@ class GymnasiumSimulator(Simulator):
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
         observations, info = self._wrapped.reset(seed=seed)
         self._endings_in_a_row[:] = 0
+        self.infos.show(info)
         self._rewind_clocks()
         return self._observations(observations), self._with_masks(self._other_info(info), info)
 
@@ -88,7 +89,7 @@ class GymnasiumSimulator(Simulator):
 
     def step(self, actions: Any) -> Stepped:
         given, rewards, terminated, truncated, info = self._wrapped.step(self._actions(actions))
-        elapsed = self._elapsed_steps()
+        elapsed, info = self._elapsed_steps(), self._with_success_term(info, terminated, truncated)
         is_late = [elapsed >= self._step_limit] if elapsed is not None and self._step_limit else []
         self._note_endings(terminated, truncated, *is_late)
         given, info, rewards, terminated, truncated, elapsed = self._fetch(
@@ -119,6 +120,7 @@ class GymnasiumSimulator(Simulator):
             self._check_that_copies_start_anew(ended)
         if ended.all() and not self.spends_a_step_on_resets:
             self._rewind_clocks()
+        self.infos.show(info, ended, reset_info)
         return observations, rewards, terminated, truncated, self._with_masks(known, info, reset_info)
 
     def _elapsed_steps(self) -> Any:

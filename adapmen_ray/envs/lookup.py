@@ -10,6 +10,7 @@ from adapmen_ray import registry
 from adapmen_ray.envs.making import Factory
 from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError, suggestion
+from adapmen_ray.settings.secrets import check_given
 from adapmen_ray.user_code import check_reference
 
 
@@ -18,6 +19,7 @@ def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = No
 
     It holds the whole spec, so an id that only this process has registered still reaches the actors.
     """
+    check_given("env_kwargs", kwargs)
     if creator is not None:
         return Task(name, creator, kwargs)
     module, _, env_id = name.rpartition(":")

@@ -12,7 +12,7 @@ from adapmen_ray.envs.gymnasium_simulator import GymnasiumSimulator
 from adapmen_ray.envs.rsl_rl_simulator import PlaygroundSimulator, RslRlSimulator
 from adapmen_ray.envs.simulators import Simulator, is_batched, is_rsl_rls
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.user_code import import_attribute
+from adapmen_ray.user_code import import_attribute, signature_of
 
 _COPIES = "num_envs"
 
@@ -75,7 +75,4 @@ def _call(creator: Callable[..., Any], copies: int, kwargs: dict[str, Any]) -> A
 
 
 def _takes_copies(creator: Callable[..., Any]) -> inspect.Parameter | None:
-    try:
-        return inspect.signature(creator).parameters.get(_COPIES)
-    except (TypeError, ValueError):  # Compiled code may have no signature.
-        return None
+    return signature.parameters.get(_COPIES) if (signature := signature_of(creator)) else None

@@ -52,7 +52,8 @@ class RslRlSimulator(Simulator):
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
         self._seed(seed)
         if hasattr(self.source, "reset"):
-            self.source.reset()
+            given = self.source.reset()
+            self.infos.show(given[-1] if isinstance(given, tuple) else getattr(self.source, "extras", {}))
         else:  # The interface has none, but it lets a runner move the clocks. So every copy runs out of time.
             self.source.episode_length_buf = self.source.episode_length_buf * 0 + self.source.max_episode_length
             self.step(np.zeros((self.num_envs, int(self.source.num_actions)), np.float32))
@@ -72,8 +73,9 @@ class RslRlSimulator(Simulator):
         time_outs = extras["time_outs"] if "time_outs" in extras else attribute_of(self.source, "reset_time_outs")
         self._note_endings(dones)
         groups, extras, rewards, dones, time_outs, largest = self._fetch(
-            _groups_of(given, extras), extras, rewards, dones, time_outs, largest
+            _groups_of(given, extras), self._with_success_term(extras, dones), rewards, dones, time_outs, largest
         )
+        self.infos.show(extras)
         if largest > self._clip:
             self._report(
                 "simulator-clips",

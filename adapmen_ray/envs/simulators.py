@@ -14,7 +14,7 @@ from gymnasium import Wrapper, spaces
 
 from adapmen_ray import findings
 from adapmen_ray.envs.episodes import info_keys
-from adapmen_ray.envs.info_records import entries_of
+from adapmen_ray.envs.info_records import CopiesInfos, entries_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of, nest
 from adapmen_ray.spaces.text import is_text
@@ -72,13 +72,15 @@ class Simulator:
     action_space: spaces.Space[Any]
     spends_a_step_on_resets = False
     clips_actions = False  # It is known to clip them to the action space.
+    reads_whole_info = False  # Every key of `info` that has a value for each copy is then passed on.
 
     def __init__(self, source: Any) -> None:
         self.source, self.num_envs = source, int(source.num_envs)
         self.device: Any = None  # Where the simulator keeps its tensors, once it has given any.
         self.ended: Any = None  # Within `keeping_tensors`, a tensor of the copies whose episodes the last step ended.
         self._reported: set[str] = set()
-        self._reads_whole_info = self._keeps_tensors = False
+        self.infos = CopiesInfos(self.num_envs)
+        self._keeps_tensors = False
 
     @contextlib.contextmanager
     def keeping_tensors(self) -> Iterator[None]:
@@ -88,15 +90,6 @@ class Simulator:
             yield
         finally:
             self._keeps_tensors = False
-
-    @contextlib.contextmanager
-    def reading_whole_info(self) -> Iterator[None]:
-        """Pass on every key of `info` that has a value for each copy. In training that would be a waste of copies."""
-        self._reads_whole_info = True
-        try:
-            yield
-        finally:
-            self._reads_whole_info = False
 
     def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
         raise NotImplementedError
@@ -114,6 +107,11 @@ class Simulator:
     def close(self) -> None:
         if hasattr(self.source, "close"):
             self.source.close()
+
+    def go_to_curriculum_step(self, step: int) -> None:
+        """Set the counter by which mjlab's and Isaac Lab's tasks choose their difficulty at the next reset."""
+        if hasattr(task := getattr(self.source, "unwrapped", self.source), "common_step_counter"):
+            task.common_step_counter = step
 
     def _report(self, code: str, message: str) -> None:
         if code not in self._reported:
@@ -164,8 +162,8 @@ class Simulator:
         """Return the tensors of an `info` that we read."""
         if not isinstance(info, dict):
             return {}
-        keys = info if self._reads_whole_info else (f"{mark}{key}" for key in info_keys() for mark in ("", "_"))
-        return {key: info[key] for key in keys if is_tensor(info.get(key)) and info[key].numel() == self.num_envs}
+        keys = info if self.reads_whole_info else (f"{mark}{key}" for key in info_keys() for mark in ("", "_"))
+        return {key: info[key] for key in keys if is_tensor(info.get(key)) and info[key].shape[:1] == (self.num_envs,)}
 
     def _note_endings(self, *flags: Any) -> None:
         """Set `ended` from the simulator's own flags, any of which ends an episode."""
@@ -189,23 +187,37 @@ class Simulator:
             raise AdapMenError(f"The simulator gave {name} of shape {array.shape}. Give one for each copy.")
         return array.reshape(-1)
 
+    def _totals(self, name: str, values: Any, dtype: Any) -> np.ndarray:
+        """Return one value for each copy. Where a copy has an array of numbers, that is their sum."""
+        array = own_array(values, dtype)
+        has_rows = array.ndim > 1 and len(array) == self.num_envs and array.dtype.kind in "biuf"
+        return self._per_copy(name, array.reshape(self.num_envs, -1).sum(1) if has_rows else array, None)
+
+    def _with_success_term(self, info: Any, *endings: Any) -> Any:
+        """Add the termination term named `success`, by which Isaac Lab's and mjlab's tasks report one."""
+        terms = getattr(getattr(self.source, "unwrapped", self.source), "termination_manager", None)
+        if "success" not in getattr(terms, "active_terms", ()):
+            return info
+        # Some versions keep a term's value until the copy's next episode ends.
+        return {"success": terms.get_term("success") & (sum(endings) != 0)} | info  # type: ignore[union-attr]
+
     def _known_info(self, info: Any) -> dict[str, np.ndarray]:
         """Return the values that we read from `info`, and which copies gave each. Anything but numbers is ignored."""
         known = self._other_info(info)
         for key in info_keys():
             with contextlib.suppress(KeyError, TypeError, ValueError):
-                known[key] = self._per_copy(key, info[key], np.float64)
+                known[key] = (self._totals if key == "cost" else self._per_copy)(key, info[key], np.float64)
                 known[f"_{key}"] = np.broadcast_to(own_array(info.get(f"_{key}", True), bool), self.num_envs)
         return known
 
     def _other_info(self, info: Any) -> dict[str, np.ndarray]:
-        """Return the rest of `info` in the same form, but only within `reading_whole_info`."""
+        """Return the rest of `info` in the same form, but only under `reads_whole_info`."""
         whole: dict[str, np.ndarray] = {}
-        for key, value, mask in entries_of(info) if self._reads_whole_info and isinstance(info, Mapping) else ():
+        for key, value, mask in entries_of(info) if self.reads_whole_info and isinstance(info, Mapping) else ():
             if key.startswith("final_") or key in info_keys():
                 continue
             with contextlib.suppress(AdapMenError, TypeError, ValueError, RuntimeError):
-                values, given = self._per_copy(key, value, None), np.broadcast_to(own_array(mask, bool), self.num_envs)
+                values, given = self._totals(key, value, None), np.broadcast_to(own_array(mask, bool), self.num_envs)
                 has_text = any(isinstance(each, str) for each in values[given][:1])
                 whole |= {key: values.astype(object if has_text else np.float64), f"_{key}": given}
         return whole

@@ -12,6 +12,7 @@ from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import follow, leaves_of
 from adapmen_ray.spaces.text import is_text
+from adapmen_ray.transfers import is_tensor, to_host
 
 Stepped = tuple[Any, float, bool, bool, Mapping[str, Any]]
 CHECKED_STEPS = 3  # Of each episode.
@@ -60,6 +61,17 @@ def number_in(value: Any) -> float | None:
         return None if isinstance(value, str | bytes) else float(value.item() if hasattr(value, "item") else value)
     except (TypeError, ValueError, RuntimeError):
         return None
+
+
+def total_of(value: Any) -> float | None:
+    """Return a number, or the sum of an array, list or tensor of numbers. Anything else gives None."""
+    if (number := number_in(value)) is not None or isinstance(value, str | bytes):
+        return number
+    try:
+        values = np.asarray(to_host(value) if is_tensor(value) else value)
+    except (TypeError, ValueError):
+        return None
+    return float(values.sum(dtype=float)) if values.dtype.kind in "biuf" else None
 
 
 def _one_number(name: str, value: Any) -> float:

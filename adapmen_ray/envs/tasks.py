@@ -14,6 +14,7 @@ from adapmen_ray.envs import making
 from adapmen_ray.envs.gymnasium_simulator import without_inherited_modes
 from adapmen_ray.envs.simulators import Simulator, is_batched
 from adapmen_ray.errors import AdapMenError, account_of
+from adapmen_ray.settings.secrets import scrubbed
 from adapmen_ray.spaces.nesting import in_order_of, leaves_of
 
 Env = gymnasium.Env[Any, Any]
@@ -35,6 +36,7 @@ class Task:
     clip_sets_bounds: bool = field(default=True, kw_only=True)  # Of a simulator that clips its actions.
     action_order: spaces.Space[Any] | None = field(default=None, kw_only=True)  # Its keys set the order of actions.
 
+    curriculum_step: int | None = field(default=None, kw_only=True)
     one_per_process: ClassVar[bool] = False
     needs_every_answer: ClassVar[bool] = False  # Its students learn far less from the takeovers alone.
     is_trusted: ClassVar[bool] = False  # It is a simulation that keeps to its seeds, ends, and clips its actions.
@@ -71,6 +73,8 @@ class Task:
     def open(self, copies: int, **extra: Any) -> Env | Simulator:
         """Make an environment or a simulator. `copies` sizes a simulator that exists only as a batch, if it can."""
         env = self._open(copies, **extra)
+        if self.curriculum_step is not None and isinstance(env, Simulator):
+            env.go_to_curriculum_step(self.curriculum_step)
         ordered = in_order_of(env.action_space, self.action_order)
         if list(dict(leaves_of(ordered))) != list(dict(leaves_of(env.action_space))):
             env = env if isinstance(env, Simulator) else gymnasium.Wrapper(env)
@@ -105,7 +109,8 @@ class Task:
             raise
         except Exception as error:
             cause = account_of(error) if not isinstance(error, TypeError | gymnasium.error.Error) else str(error)
-            raise AdapMenError(f"Cannot make {self.name}. Check its packages and env_kwargs: {cause}") from error
+            message = f"Cannot make {self.name}. Check its packages and env_kwargs: {cause}"
+            raise AdapMenError(scrubbed(message, kwargs)) from error
 
     def make_native_batch(self, count: int) -> Any:
         """Make Gymnasium's own vector form of the environment, or return None if it has none."""

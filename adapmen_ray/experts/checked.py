@@ -1,6 +1,5 @@
 """This is the one place that calls an expert. It batches plain functions, checks each answer and keeps the time."""
 
-import inspect
 import threading
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -9,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.wrappers import TimeLimit
 
 from adapmen_ray.checks.clipping import ClippingWatch
 from adapmen_ray.core.expert import Answer, Expert, Query, TensorPolicy
-from adapmen_ray.core.messages import flags, length_of, map_arrays, rows_of
+from adapmen_ray.core.messages import flags, join_batches, length_of, rows_of
 from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
+from adapmen_ray.envs.simulators import layers_of
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts.failures import ExplainedFailure, FailedCallError, is_failure, rows_of_reply
 from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
@@ -21,6 +22,7 @@ from adapmen_ray.experts.plans import read_plan
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.user_code import takes
 
 _LEAST_PROBABILITY = 1e-6
 
@@ -52,7 +54,12 @@ class CheckedExpert(Expert):
         self.is_batched = self._act is not None
         self.has_shortfalls = self.has_q or self._distribution is not None
         methods = {self._act: expert, self._distribution: expert, self._q: expert if other_q is None else other_q}
-        self._told_of_copies = [each for each in (*methods, self._greedy_values) if each and _takes_copies(each)]
+        self._told_of_copies = [each for each in (*methods, self._greedy_values) if takes(each, "copies")]
+        self._told_of_info = [each for each in methods if takes(each, "info")]
+        if self._act is None and takes(expert, "info"):
+            self._told_of_info.append(self._act_singly)
+        self.takes_info = bool(self._told_of_info)
+        self._time_limits: dict[int, list[TimeLimit[Any, Any]]] = {}  # Of the copies that it holds.
         of_stateful = [method for method, owner in methods.items() if method and _method(owner, "start_episode")]
         is_a_stateful_function = self._act is None and _method(expert, "start_episode") is not None
         self.sees_every_step = is_a_stateful_function or any(each not in self._told_of_copies for each in of_stateful)
@@ -63,6 +70,7 @@ class CheckedExpert(Expert):
     def start_episode(self, index: int, env: Any) -> None:
         for hook in self._hooks:
             hook(index, env)
+            self._time_limits[index] = [layer for layer in layers_of(env) if isinstance(layer, TimeLimit)]
 
     def on_device(self, device: Any) -> TensorPolicy | None:
         return tensor_policy_of(self._function, device)
@@ -168,8 +176,7 @@ class CheckedExpert(Expert):
             return np.zeros(count)
         if self.is_stateful:  # Its rows stand for environment copies, so a batch cannot be doubled.
             return self._values(query, actions) - self._values(query, rivals)
-        copies = None if query.copies is None else np.tile(query.copies, 2)
-        twice = Query(map_arrays(lambda rows: np.concatenate((rows, rows)), query.observations), copies)
+        twice = join_batches([Query(query.observations, query.copies, infos=query.infos)] * 2)
         values = self._values(twice, np.concatenate((actions, rivals)))
         return values[:count] - values[count:]
 
@@ -198,12 +205,12 @@ class CheckedExpert(Expert):
         except BadAnswerError as problem:
             raise self._refusal("distribution", problem) from None
 
-    def _act_singly(self, observations: Any) -> list[Any]:
+    def _act_singly(self, observations: Any, info: list[Any] | None = None) -> list[Any]:
         """Return the function's reply for each row, or the error that it raised there."""
         replies: list[Any] = []
-        for one in self._observations.unstack(observations):
+        for row, one in enumerate(self._observations.unstack(observations)):
             try:
-                reply = self._without_state(self._function(one))
+                reply = self._without_state(self._function(one, **{"info": info[row]} if info else {}))
             except AdapMenError as error:
                 if not replies:
                     raise
@@ -226,15 +233,17 @@ class CheckedExpert(Expert):
         return answer[0] if answer[1] is None or has_notes else answer
 
     def _call(self, name: str, method: Any, query: Query, *more: Any) -> Any:
-        started, observations = perf_counter(), query.observations
+        started, named = perf_counter(), dict[str, Any]()
+        clocks = [(limit, limit._elapsed_steps) for limits in self._time_limits.values() for limit in limits]
         try:
             # An expert that edits its input in place must not change the labels.
-            own = self._observations.copy(observations)
+            own = self._observations.copy(query.observations)
+            if method in self._told_of_copies:
+                named["copies"] = np.arange(length_of(own)) if query.copies is None else query.copies.copy()
+            if method in self._told_of_info:
+                named["info"] = [{}] * length_of(own) if query.infos is None else query.infos.tolist()
             with self._lock:
-                if method not in self._told_of_copies:
-                    return method(own, *more)
-                copies = np.arange(length_of(own)) if query.copies is None else query.copies.copy()
-                return method(own, *more, copies=copies)
+                return method(own, *more, **named)
         except AdapMenError:
             raise
         except BadAnswerError as problem:
@@ -242,6 +251,8 @@ class CheckedExpert(Expert):
         except Exception as error:
             raise self._failure(name, error) from error
         finally:
+            for limit, elapsed in clocks:  # A planner that tries actions can put back the state, but not this count.
+                limit._elapsed_steps = elapsed
             self.seconds += perf_counter() - started
 
     def _failure(self, name: str, cause: Exception) -> FailedCallError:
@@ -270,10 +281,3 @@ def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise AdapMenError("The expert's q gave NaN or infinity. Correct it, or set method=adapmen-pi to do without.")
     return values.astype(np.float64, copy=False)
-
-
-def _takes_copies(method: Callable[..., Any]) -> bool:
-    try:
-        return "copies" in inspect.signature(method).parameters
-    except (TypeError, ValueError):  # Compiled code may have no signature.
-        return False

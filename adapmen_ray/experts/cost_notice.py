@@ -7,6 +7,7 @@ from adapmen_ray.settings.schema import Settings
 logger = logging.getLogger(__name__)
 
 CLIP_STEPS = 400  # The report's clip ends here, and asks at most once on each step.
+CHECKING_QUERIES = 20  # These show whether the expert still gives its stored test episodes.
 LONG_WAIT_SECONDS = 30
 _MEASURING_SECONDS = 1
 _LONGEST_WARM_UP_SECONDS = 10  # A first call that takes longer is believed.
@@ -32,7 +33,7 @@ class CostNotice:
         settings, actors = self._settings, max(self._settings.actors, 1)
         queries = min(settings.most_queries or settings.steps, settings.steps)
         training = queries * query_seconds / actors
-        test_episodes = settings.eval.episodes if settings.eval.expert else 0
+        test_episodes = settings.eval.expert_episodes if settings.eval.expert else 0
         length = self._episode_steps or 1000
         test = test_episodes * length * query_seconds / actors
         if training + test < LONG_WAIT_SECONDS:
@@ -50,14 +51,14 @@ class CostNotice:
 
 def notice_of_test_calls(settings: Settings, episode_steps: int | None, stored_episodes: int) -> str | None:
     """Return what a run under a budget may ask of the expert beyond that budget, or None if it asks nothing."""
-    episodes, has_clip = settings.eval.episodes - stored_episodes, settings.eval.clip and settings.ask == "now"
+    episodes, has_clip = settings.eval.expert_episodes - stored_episodes, settings.eval.clip and settings.ask == "now"
     if not (settings.most_queries and settings.eval.expert and (episodes or has_clip)):
         return None
     length = min(episode_steps or settings.eval.max_steps, settings.eval.max_steps)
     parts = {f"its test ({episodes:,} × up to {length:,} steps)": episodes * length} if episodes else {}
     parts |= {"the report's clip": min(length, CLIP_STEPS)} if has_clip else {}
     return (
-        f"The budget covers training only. After it, the expert may be asked up to {sum(parts.values()):,} more times, "
+        f"The budget covers training only. The expert may be asked up to {sum(parts.values()):,} more times, "
         f"for {' and '.join(parts)}. Set eval.expert=false to avoid that."
     )
 

@@ -10,6 +10,7 @@ from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert, pack_states, unpack_states
 from adapmen_ray.experts.state.hooks import EXECUTED, RESET, forward_hooks, hook_of
 from adapmen_ray.spaces.heads import head_for
+from adapmen_ray.user_code import takes
 
 logger = logging.getLogger(__name__)
 
@@ -55,16 +56,16 @@ class _ByPredict:
     """This expert is an object's `predict`, together with its `reset` and `executed`."""
 
     def __init__(self, expert: Any) -> None:
-        self._expert = expert
+        self.__wrapped__ = expert.predict  # This name gives it the method's signature.
         self.__module__ = type(expert).__module__  # This tells a job which file to send to the actors.
         forward_hooks(expert, self)
 
-    def __call__(self, observation: Any) -> Any:
-        return self._expert.predict(observation)
+    def __call__(self, observation: Any, **named: Any) -> Any:
+        return self.__wrapped__(observation, **named)
 
 
 def _predictor(policy: Any, normalizer: Any) -> Any:
-    if "action_masks" in inspect.signature(policy.predict).parameters:
+    if takes(policy.predict, "action_masks"):
         return _MaskedPredictor(policy, normalizer)
     if not hasattr(policy, "lstm_hidden_state_shape"):
         return _Predictor(policy, normalizer)

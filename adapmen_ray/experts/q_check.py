@@ -35,16 +35,17 @@ def probe_episode(env: Env, expert: Expert, start: Callable[[], Any], seed: Sequ
     generator = np.random.default_rng(seed)
 
     def roll(steps: int, perturbed: range, mistake: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
-        (observation, _), rewards, gap = start(), [], 0.0
+        (observation, info), rewards, gap = start(), [], 0.0
         for step in range(steps):
             batch = stack([observation])
+            expert.see([info])
             action = expert.act(batch)
             if step in perturbed:
                 own, action = action, mistake(action)
                 gaps = expert.ask(Query(batch, rivals=action, known_actions=own)).gaps
                 assert gaps is not None
                 gap += gaps[0]
-            observation, reward, terminated, truncated, _ = stepping.step(env, head.each(action.copy())[0], step)
+            observation, reward, terminated, truncated, info = stepping.step(env, head.each(action.copy())[0], step)
             expert.executed(action, flags(1, True))
             rewards.append(reward)
             if terminated or truncated:

@@ -1,7 +1,6 @@
 """Make experts of live torch modules. Each runs on the device that it is already on."""
 
 import contextlib
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +16,14 @@ from adapmen_ray.core.plan import Plan
 from adapmen_ray.experts import keys
 from adapmen_ray.experts.on_device import layers_on, module_on
 from adapmen_ray.experts.outputs import RUNS, SPREAD_LAYER, ActionReader
-from adapmen_ray.experts.state.hooks import EXECUTED, RESET, hook_of
+from adapmen_ray.experts.state.hooks import EXECUTED, RESET, hook_of, restartability_of
 from adapmen_ray.experts.torch_outputs import named_arrays, named_tensors
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import flat_tensor
 from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.user_code import takes
 
 
 def _any_weight(module: torch.nn.Module) -> torch.Tensor:
@@ -48,13 +48,6 @@ def as_array(value: Any) -> Any:
 def _random_state(module: torch.nn.Module) -> torch.Tensor:
     device = _any_weight(module).device
     return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
-
-
-def _deterministic_options(module: torch.nn.Module) -> dict[str, bool]:
-    try:
-        return {"deterministic": True} if "deterministic" in inspect.signature(module.forward).parameters else {}
-    except (TypeError, ValueError):  # TorchScript has no signature.
-        return {}
 
 
 def _has_plans(replies: Any) -> bool:
@@ -100,13 +93,19 @@ class _TorchExpert:
     def __init__(
         self, policy: TorchPolicy, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
     ) -> None:
-        module, self._output, self._options = policy.module, policy.output, _deterministic_options(policy.module)
+        module, self._output = policy.module, policy.output
+        self._options: dict[str, Any] = {"deterministic": True} if takes(module.forward, "deterministic") else {}
         self._module, self._observations, self._head = module, Observations(observation_space), head_for(action_space)
-        self._input, self.reset = _Input(), hook_of(module, RESET)
+        self._input, self.reset, self.restartable = _Input(), hook_of(module, RESET), restartability_of(module)
+        self.act = self._act_with_info if takes(module.forward, "info") else self._act
         if hook := hook_of(module, EXECUTED):
             self.executed = _Executed(hook, module, self._head, self._input)
 
-    def act(self, observations: Any) -> Any:
+    def _act_with_info(self, observations: Any, info: list[Any]) -> Any:
+        self._options["info"] = info
+        return self._act(observations)
+
+    def _act(self, observations: Any) -> Any:
         if self._input.form:
             return getattr(self, self._input.form)(observations)
         failures = []
@@ -160,10 +159,11 @@ class _TorchExpert:
     def _as_a_function(self, observations: Any) -> Any:
         """Call the module like any other callable: on one observation at a time, in NumPy."""
         replies: list[Any] = []
-        for observation in self._observations.unstack(observations):
+        for row, observation in enumerate(self._observations.unstack(observations)):
             if replies:  # The state of one row must not answer for the next.
                 self._clear()
-            reply = self._module(observation, **self._options)
+            own_info = {"info": self._options["info"][row]} if "info" in self._options else {}
+            reply = self._module(observation, **self._options | own_info)
             replies.append(_without_tensors(reply) if isinstance(reply, Plan) else self._head.copy_answer(reply))
         return replies if _has_plans(replies) else self._head.join_answers(replies)
 

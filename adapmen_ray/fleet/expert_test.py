@@ -8,65 +8,78 @@ import io
 import logging
 import os
 import pickle
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gymnasium import spaces
 
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import Episode, PolicySnapshot
+from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
+from adapmen_ray.fleet.objects import ObjectHandle
+from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.recipe import Request
 from adapmen_ray.runs.files import NewerFormatError, check_format, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.runs.label_log import episode_from
 from adapmen_ray.settings.schema import OBJECT_MARK, ExpertChoice
+from adapmen_ray.settings.secrets import without_secrets
 from adapmen_ray.settings.sources import with_values
 from adapmen_ray.spaces.description import describe
 
 logger = logging.getLogger(__name__)
 
-_FORMAT = ("adapmen-expert-test", 2)
+_FORMAT = ("adapmen-expert-test", 3)
 Played = dict[str, list[Episode]]
 
 
 class ExpertTest:
     """This holds the episodes that can be reused, and counts all the queries that tests and clips have taken."""
 
-    def __init__(self, job: Job, file: Path | None, most_reused: int) -> None:
+    def __init__(self, job: Job, file: Path | None, split: Split, episodes: int, replay: bool = False) -> None:
         """Take the fingerprint now, since the user may edit their files while the run trains."""
         self._file, self._fingerprint = file, fingerprint_of(job) if file and job.settings.eval.expert else None
+        self._split, self.episodes = split, episodes if job.expert and job.settings.eval.expert else 0
         self._stored_fingerprint, self._stored, self.queries = _read(file) if file else (None, [], 0)
-        is_current = self._fingerprint is not None and self._fingerprint == self._stored_fingerprint
-        self.reusable = self._stored[:most_reused] if is_current else []
+        is_current = self._fingerprint is not None and self._fingerprint == self._stored_fingerprint and not replay
+        self.reusable, self._is_checked = self._stored[: self.episodes] if is_current else [], False
 
     @classmethod
     def of(cls, job: Job, folder: RunFolder | None, replay: bool = False) -> "ExpertTest":
-        test = cls(job, folder.expert_test if folder else None, 0 if replay else job.settings.eval.episodes)
+        test = cls(job, folder.expert_test if folder else None, "test", job.settings.eval.expert_episodes, replay)
         if folder and not folder.expert_test.exists():
             with contextlib.suppress(AdapMenError, TypeError, ValueError):
                 test.queries = int((folder.read_summary() or {}).get("expert_test_queries", 0))
-        if test.reusable:
-            logger.info(
-                "The expert's stored test episodes (%d) are reused, since its files and settings and the environment's "
-                "are unchanged. --replay-expert plays them again.",
-                len(test.reusable),
-            )
         return test
 
-    def play(self, play: Callable[[int], Played]) -> Played:
-        """Complete the episodes. `play` is told how many of the expert's first ones it may leave out."""
-        played = play(len(self.reusable))
-        self.queries += sum(episode.length + episode.idle_queries for episode in played["expert"])
-        if not played["expert"]:
-            return played | {"expert": self.reusable}
-        # Episodes are played in blocks, so some of the stored ones may have been played again.
-        self.reusable = self._stored = (
-            self.reusable[: len(played["student"]) - len(played["expert"])] + played["expert"]
-        )
-        self._stored_fingerprint = self._fingerprint
-        return played | {"expert": self.reusable}
+    def play(
+        self, workers: WorkerGroup, student: ObjectHandle[PolicySnapshot] | None, count: int, progress: Progress | None
+    ) -> Played:
+        """Let the student play `count` episodes, and the expert those of its own among them that it has yet to play."""
+        if self.reusable and not self._is_checked:
+            self._check(workers)
+        self._is_checked, wanted = True, min(self.episodes, count)
+        played = workers.play(student, self._split, count, progress, range(len(self.reusable), wanted))
+        if new := played["expert"]:
+            self.queries += sum(episode.length + episode.idle_queries for episode in new)
+            self.reusable = self._stored = self.reusable[: wanted - len(new)] + new
+            self._stored_fingerprint = self._fingerprint
+        return played | {"expert": self.reusable[:wanted]}
+
+    def _check(self, workers: WorkerGroup) -> None:
+        """Ask the expert again, since no fingerprint covers every file that it or the environment may read."""
+        if workers.ask(RolloutWorker.expert_repeats, self._split, self.reusable):
+            logger.info(
+                "The expert's stored %s episodes (%d) are reused, since its files and settings are unchanged and it "
+                "gave the same answers when asked again. --replay-expert plays them all again.",
+                *(self._split, len(self.reusable)),
+            )
+        else:
+            logger.info("The expert no longer gives its stored %s episodes, so it plays them again.", self._split)
+            self.reusable = []
 
     def save(self) -> None:
         if self._file and os.access(self._file.parent, os.W_OK):  # `evaluate` may be given a read-only run.
@@ -80,7 +93,7 @@ def _read(file: Path) -> tuple[str | None, list[Episode], int]:
         if not file.exists():
             return None, [], 0
         check_format(file, record := read_json(file), *_FORMAT)
-        return record["fingerprint"], [Episode(**each) for each in record["episodes"]], int(record["queries"])
+        return record["fingerprint"], [episode_from(each) for each in record["episodes"]], int(record["queries"])
     except NewerFormatError:
         raise
     except (AdapMenError, AttributeError, KeyError, TypeError, ValueError):
@@ -104,7 +117,8 @@ def fingerprint_of(job: Job) -> str | None:
         return None
     # Neither the method, nor the student's network, nor a Q for the gate has a part in those episodes.
     job = Job(Request(settings, frozenset()), job.task, replace(job.expert, q=None))
-    chosen = settings.model_dump(include=ExpertChoice.model_fields.keys() - {"seed", "expert_q"})
+    chosen = without_secrets(settings.model_dump(include=ExpertChoice.model_fields.keys() - {"seed", "expert_q"}))
+    chosen |= settings.model_dump(include={"terminated_means", "curriculum_step"}, exclude_none=True)
     limits = settings.eval.max_steps, settings.envs_per_actor, getattr(job.task.source, "max_episode_steps", None)
     pickler = _StablePickler(stream := io.BytesIO())
     pickler.fast = True  # Otherwise the bytes would depend on which objects happen to be shared.

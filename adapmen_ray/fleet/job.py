@@ -15,6 +15,7 @@ from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import with_values
 from adapmen_ray.students.architecture import StudentModel
+from adapmen_ray.verdict.requirements import DECISIVE_EPISODES
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,21 @@ class Job:
     @property
     def settings(self) -> Settings:
         return self.request.settings
+
+    @property
+    def test_episodes(self) -> int:
+        """Return how many test episodes the student plays. They cost no query, so a requirement gets enough."""
+        wanted = self.settings.eval
+        if wanted.episodes is not None or not self.settings.require.limits:
+            return wanted.expert_episodes
+        return max(min(DECISIVE_EPISODES, self.task.held_out_episodes), wanted.expert_episodes)
+
+    def at_the_experts_stage(self) -> "Job":
+        """Return the job with its task at the stage of the curriculum that the settings or else the expert name."""
+        if (step := self.settings.curriculum_step) is None:
+            step = getattr(self.expert and self.expert.expert, "curriculum_step", None)
+        request = replace(self.request, settings=with_values(self.settings, {"curriculum_step": step}))
+        return replace(self, request=request, task=replace(self.task, curriculum_step=step))
 
     @property
     def modules(self) -> list[str]:

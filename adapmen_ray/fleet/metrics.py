@@ -1,18 +1,15 @@
 """Keep a run's metrics round by round, and make its summary."""
 
-import logging
 import time
 from collections import deque
 from typing import Any
 
 from adapmen_ray import registry
 from adapmen_ray.core.expert import FAILED_QUERIES, MASKED_ANSWERS
-from adapmen_ray.core.messages import CUT_EPISODES, DERIVED_LABELS, TRAINING_COST, Episode, add_up
+from adapmen_ray.core.messages import CUT_EPISODES, DERIVED_LABELS, TRAINING_COST, UNEXPLAINED, Episode, add_up
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
-from adapmen_ray.fleet.workers.runner import IDLE_STEPS
-
-logger = logging.getLogger(__name__)
+from adapmen_ray.fleet.workers.runner import IDLE_STEPS, UNCOUNTED_STEPS
 
 TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 
@@ -43,11 +40,6 @@ class RunMetrics:
             "gated_return": score(result.episodes)["return"],
             "wall_seconds": self.wall_seconds,
         }
-        if totals.get(CUT_EPISODES) and not before.get(CUT_EPISODES):
-            logger.info(
-                "Training now ends an episode early once its task is complete or long overdue. Evaluation plays whole "
-                "episodes. If a reset is expensive, set cut_episodes=false."
-            )
         self.expert_seconds += result.metrics["seconds_expert"]
         self.new_queries += result.metrics["expert_queries"] - before["expert_queries"]
         self.latest = before | totals | result.metrics | own
@@ -65,7 +57,8 @@ class RunMetrics:
             "training_episodes": latest["episodes"],
             "training_crashes": latest.get("crashes", 0),
         }
-        totals["env_steps"] -= latest.get(IDLE_STEPS) or 0
+        totals["env_steps"] += (latest.get(UNCOUNTED_STEPS) or 0) - (latest.get(IDLE_STEPS) or 0)
+        totals[UNEXPLAINED] = latest.get(UNEXPLAINED) or 0
         totals[FAILED_QUERIES] = latest.get(FAILED_QUERIES) or 0
         totals[DERIVED_LABELS] = latest.get(DERIVED_LABELS) or 0
         totals[CUT_EPISODES] = latest.get(CUT_EPISODES) or 0

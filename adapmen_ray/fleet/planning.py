@@ -20,6 +20,7 @@ from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
+from adapmen_ray.settings.secrets import check_given
 from adapmen_ray.settings.sources import anchor_paths, with_values
 from adapmen_ray.user_code import check_reference
 
@@ -40,7 +41,7 @@ def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
     task = find_task(settings.env, settings.env_kwargs, creator)
     if task.one_per_process and settings.envs_per_actor > 1:
         raise AdapMenError(f"{task.name} runs one copy per process. Set envs_per_actor=1 and add actors.")
-    if max(settings.eval.episodes, settings.eval.point_episodes) > task.held_out_episodes:
+    if max(settings.eval.expert_episodes, settings.eval.point_episodes) > task.held_out_episodes:
         raise AdapMenError(
             f"{task.name} has {task.held_out_episodes} scenarios to evaluate on. "
             "Set eval.episodes and eval.point_episodes to at most that."
@@ -73,14 +74,17 @@ def _make_job(
             resumed.first_student if resumed and has_a_copy else Path(settings.student.init).expanduser()
         )
     network = first_student.architecture if first_student else None
+    if resumed:
+        request = replace(request, played=LabelLog(resumed.labels).steps_and_episodes())
     if earlier := (resumed and resumed.read_student_if_whole()) or first_student:
         task, request = (
             task.for_student(earlier.architecture.action_space),
             replace(request, earlier=earlier.architecture),
         )
     request = plan_settings(replace(request, settings=settings), task.needs_every_answer, network)
+    check_given("method_options", settings.method_options)
     method = method_for(request.settings)
-    job = service_for(settings).plan(request, task, expert)
+    job = service_for(settings).plan(request, task, expert).at_the_experts_stage()
     check_requirements(job)
     has_begun = resumed and LabelLog(resumed.labels).rounds()  # The recording is then in its labels.
     if settings.data and not (job.recording or has_begun):

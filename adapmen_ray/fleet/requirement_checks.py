@@ -15,17 +15,27 @@ logger = logging.getLogger(__name__)
 
 def check_requirements(job: Job) -> None:
     settings, limits = job.settings, job.settings.require.limits
-    if limits and not settings.eval.episodes:
-        raise AdapMenError("Requirements are judged on the test episodes. Set eval.episodes to 20 or more.")
+    if limits and not job.test_episodes:
+        raise AdapMenError("Requirements are judged on the test episodes. Drop eval.episodes=0.")
     if "share" in limits and not (job.expert and settings.eval.expert):
         remedy = "Set eval.expert=true" if job.expert else "Name an expert that is a program"
         raise AdapMenError(f"require.share needs the expert's test episodes. {remedy}, or use require.return.")
     if settings.require.stop and settings.expert == HUMAN:
         raise AdapMenError("A person would have to wait for every validation. Drop require.stop.")
     for name, limit in limits.items():
-        if (fewest := fewest_episodes(name, limit)) > settings.eval.episodes:
+        if (fewest := fewest_episodes(name, limit)) > job.test_episodes:
             needed = f"only eval.episodes={fewest} or more can" if fewest < math.inf else "no number of episodes can"
             logger.warning("Even for a flawless student, %s show that require.%s=%g is met.", needed, name, limit)
+
+
+def announce_the_test(job: Job) -> None:
+    """Say how long the test is before it begins, where the user has not chosen that."""
+    if job.test_episodes > (usual := job.settings.eval.expert_episodes):
+        expert = f", and the expert the first {usual:,}" if job.expert and job.settings.eval.expert else ""
+        logger.info(
+            "To judge the requirements, the student plays %s test episodes%s. eval.episodes changes that.",
+            *(f"{job.test_episodes:,}", expert),
+        )
 
 
 def tell_of_unmeasured(limits: dict[str, float], episodes: Sequence[Episode]) -> None:

@@ -37,7 +37,7 @@ class RunChecks:
         self._check_endings(any(point["length"] == settings.eval.max_steps for point in points[-1:]))
         self._settle_clipping()
 
-    def after_test(self, played: dict[str, list[Episode]]) -> Trials:
+    def after_test(self, played: dict[str, list[Episode]], training: Sequence[Episode] = ()) -> Trials:
         """Check the test episodes, and return them with what that has shown about how to compare them."""
         trials = Trials(played["student"], played["expert"], available=self._job.task.held_out_episodes)
         if not self._is_on:
@@ -54,6 +54,8 @@ class RunChecks:
         self._check_endings(any(each and all(one.length == max_steps for one in each) for each in played.values()))
         self._settle_clipping()
         expert = played.get("expert", [])
+        if self._workers.ask(EvaluationWorker.expert_has_the_environment):
+            episode_checks.check_time_limit(played["student"], expert or training)
         is_known = self._job.task.is_trusted and self._settings.expert in registry.SHIPPED_EXPERTS
         # An untrained student never drives what may be a real machine. Only a simulation repeats itself exactly.
         if expert and (self._probed.is_simulation or are_identical) and not is_known:

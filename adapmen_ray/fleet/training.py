@@ -18,7 +18,7 @@ from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.clip_request import ClipRequest
 from adapmen_ray.fleet.early_stop import EarlyStop
-from adapmen_ray.fleet.expert_test import ExpertTest, Played
+from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.final_test import FinalTest
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalPlace
@@ -30,12 +30,14 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place, this_node
 from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.recovery import Recovery, unused_episode
+from adapmen_ray.fleet.requirement_checks import announce_the_test
 from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
+from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
 from adapmen_ray.runs.folder import RunFolder
@@ -44,6 +46,7 @@ from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.trackers import Tracker
 from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
 from adapmen_ray.runs.writer import RunWriter
+from adapmen_ray.settings.secrets import scrubbed
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.familiar import Familiar
@@ -67,7 +70,7 @@ class Training:
         resume: bool = False,
         replay_expert: bool = False,
     ) -> None:
-        self.findings = Findings(job.settings.checks, job.findings)
+        self.findings = Findings(job.settings.checks, job.findings, partial(scrubbed, values=job.settings.own_settings))
         self.findings.stop_if_asked()
         self._saved_findings: tuple[Finding, ...] | None = None
         with self.findings.collecting():
@@ -83,6 +86,7 @@ class Training:
         self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
         try:
             self.keep_findings(read_warnings(writer.folder) if writer else ())
+            self.worst = WorstSeen(writer.folder if writer else None)
             self._start_actors(place(job.settings, needs or ActorNeeds.of(job.settings)))
             self._settle_recipe()
             self._prepare_tests(writer.folder if writer else None, replay_expert)
@@ -102,7 +106,6 @@ class Training:
                 self._schedule.restart()
             if resume and writer and not writer.folder.summary.exists():
                 self._schedule.make_up_for_lost_states()
-            self._return_to_stored_position()
             if not self.done:
                 self._service.show_progress(self.metrics, self.validation.points)
                 self._service.open(self._workers, self.settings)
@@ -139,7 +142,7 @@ class Training:
         self._workers.wait_until_ready()
         # It starts last, while the others wait for the learner's network and leave cores free.
         points = writer.points if writer else []
-        self.validation = Validation(job, self._workers, placement.evaluator, points)
+        self.validation = Validation(job, self._workers, placement.evaluator, points, self.worst)
         self._actors += self.validation.actors
 
     def _settle_recipe(self) -> None:
@@ -163,7 +166,8 @@ class Training:
         job, limit, max_steps = self._job, self._survey.time_limit, self.settings.eval.max_steps
         stored = ExpertTest.of(job, folder, replay_expert)
         self._final_test = FinalTest(job, self._workers, stored, self.findings)
-        self._early_stop = EarlyStop(job, self._workers, folder) if self.settings.require.stop else None
+        self._early_stop = EarlyStop(job, self._workers, folder, self.worst) if self.settings.require.stop else None
+        announce_the_test(job)
         if job.expert and (text := notice_of_test_calls(self.settings, limit, len(stored.reusable))):
             logger.warning("%s", text)
         if self._early_stop and (text := self._early_stop.notice_of_cost(min(limit or max_steps, max_steps))):
@@ -206,12 +210,6 @@ class Training:
         if self.ledger and self._journal:
             self.ledger.reconcile(self.metrics["expert_queries"])
 
-    def _return_to_stored_position(self) -> None:
-        if self._writer and self.metrics["round"] and not self.settings.actors:
-            position = LabelLog(self._writer.folder.labels).position_after(self.metrics["round"])
-            if position:
-                self._workers.ask(RolloutWorker.return_to, position)
-
     def _restart_learner(self) -> None:
         self._learner.replace()
         self._set_up_learner()
@@ -234,6 +232,10 @@ class Training:
     @property
     def done(self) -> bool:
         return self.stopped_early or (self.pacing.is_done(self.metrics) and not self._schedule.awaits_answers)
+
+    @property
+    def test_episodes(self) -> int:
+        return self._job.test_episodes
 
     @property
     def steps_used(self) -> int:
@@ -303,6 +305,7 @@ class Training:
     def _record(self, result: RoundResult, validates: bool = True) -> None:
         before = self.metrics
         self.history.add(result)
+        self.worst.add(result.episodes)
         self._unsaved = result.snapshot
         if self._writer:
             self._writer.add_round(self.metrics, result.gap_counts)
@@ -345,8 +348,18 @@ class Training:
         """Score the student alone on the episodes of the learning curve, without adding a point to the curve."""
         return self._despite_faults(lambda: self.validation.score_of(self._schedule.snapshot))
 
+    @property
+    def can_evaluate(self) -> bool:
+        """Say whether `evaluate`, which may end the training episodes, would hide no part of the task from training."""
+        return self._workers.can_play_held_out()
+
     def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
-        return self._despite_faults(lambda: self._workers.evaluate(self._schedule.snapshot, split, episodes))
+        experts = range(episodes if self.settings.eval.expert else 0)
+        played = self._despite_faults(
+            lambda: self._workers.play(self._schedule.snapshot, split, episodes, None, experts)
+        )
+        self.worst.add(played["student"] + played["expert"])
+        return {name: score(each) for name, each in played.items()}
 
     def finish(self, progress: Progress | None = None, experts_episodes: list[Episode] | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has episodes, complete the run folder, and return the summary."""
@@ -369,9 +382,13 @@ class Training:
         about["stopped_early"] = self.stopped_early
         if self._writer:
             self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
-        self.played = played = self._final_test.play(partial(self._play_test, progress), experts_episodes)
+        self.played = played = self._despite_faults(
+            lambda: self._final_test.play(self._schedule.snapshot, progress, experts_episodes)
+        )
         self.validation.wait()
-        trials, first_seed = self._checks.after_test(played), self._job.task.first_test_seed
+        self.worst.add(played["student"] + played["expert"])
+        trials = replace(self._checks.after_test(played, self.history.recent_episodes), worst=self.worst.outcomes)
+        first_seed = self._job.task.first_test_seed
         scores = {name: score(episodes) for name, episodes in played.items()}
         summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
         summary["expert_test_queries"] = self._final_test.queries
@@ -395,10 +412,6 @@ class Training:
         if self._writer:
             self._save_findings()
             self._writer.save_summary(summary)
-
-    def _play_test(self, progress: Progress | None, with_expert: bool, expert_has: int) -> Played:
-        arguments = self.settings.eval.episodes, progress, with_expert, expert_has
-        return self._despite_faults(lambda: self._workers.play(self._schedule.snapshot, "test", *arguments))
 
     def save_clip(self, summary: dict[str, Any]) -> None:
         """Save the clip after `test`, and add its queries to the summary."""

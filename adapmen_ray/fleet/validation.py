@@ -5,7 +5,7 @@ import logging
 from typing import Any
 
 from adapmen_ray import findings
-from adapmen_ray.core.messages import Episode, PolicySnapshot
+from adapmen_ray.core.messages import UNEXPLAINED, Episode, PolicySnapshot
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
@@ -14,6 +14,7 @@ from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.requirement_checks import tell_of_unmeasured
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
+from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.recipe import Recipe
 
 logger = logging.getLogger(__name__)
@@ -22,17 +23,24 @@ Played = Future[dict[str, list[Episode]]]
 
 
 def _place_of(metrics: dict[str, Any]) -> dict[str, Any]:
-    return {name: metrics.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes")}
+    return {
+        name: metrics.get(name) for name in ("round", "env_steps", "labels", "expert_queries", "crashes", UNEXPLAINED)
+    }
 
 
 class Validation:
     """A fault here costs a point of the curve, and never the run."""
 
     def __init__(
-        self, job: Job, workers: WorkerGroup, options: dict[str, Any] | None, points: list[dict[str, Any]]
+        self,
+        job: Job,
+        workers: WorkerGroup,
+        options: dict[str, Any] | None,
+        points: list[dict[str, Any]],
+        worst: WorstSeen,
     ) -> None:
         """Start an evaluation actor with these Ray options. With None, a rollout actor plays the episodes."""
-        self._workers, self.points = workers, list(points)
+        self._workers, self.points, self._worst, self._is_due = workers, list(points), worst, False
         self.actors: list[Actor[EvaluationWorker]] = []
         if options:
             self.actors = [Actor("The evaluation actor", "EvaluationActor", options, workers.shared_code)]
@@ -51,9 +59,15 @@ class Validation:
         self, before: dict[str, Any], after: dict[str, Any], student: ObjectHandle[PolicySnapshot], is_last: bool
     ) -> None:
         points = self._settings.eval.points
-        if max(self._points_due(after), points * is_last) > self._points_due(before):
-            self._running[self._play(student)] = _place_of(after)
+        self._is_due |= max(self._points_due(after), points * is_last) > self._points_due(before)
+        if self._is_due and (is_last or self.can_play):
+            self._running[self._play(student)], self._is_due = _place_of(after), False
         self._collect(finished(self._running, timeout=0))
+
+    @property
+    def can_play(self) -> bool:
+        """Say whether a validation may begin. One that ends the training episodes waits until that does no harm."""
+        return bool(self.actors) or self._workers.can_play_held_out()
 
     def end_with(self, metrics: dict[str, Any], episodes: list[Episode]) -> None:
         """Make these episodes, of the student after that round, the curve's last point."""
@@ -65,13 +79,14 @@ class Validation:
     def _play(self, student: ObjectHandle[PolicySnapshot]) -> Played:
         episodes = range(self._settings.eval.point_episodes)
         begin = self.actors[0].call if self.actors else self._workers.begin
-        return begin(EvaluationWorker.evaluate, student, False, "validation", episodes)
+        return begin(EvaluationWorker.evaluate, student, 0, "validation", episodes)
 
     def score_of(self, student: ObjectHandle[PolicySnapshot]) -> Scores:
         """Score a student now. If the actor is lost or hangs the scores are empty, and the next point sees to it."""
         with contextlib.suppress(ActorLostError):
             for played in finished([self._play(student)], self._settings.actor_timeout):
-                return score(played.result()["student"])
+                self._worst.add(episodes := played.result()["student"])
+                return score(episodes)
         return score([])
 
     def _points_due(self, metrics: dict[str, Any]) -> int:
@@ -93,6 +108,7 @@ class Validation:
             place = self._running.pop(played)
             try:
                 self.points.append(place | score(episodes := played.result()["student"]))
+                self._worst.add(episodes)
                 if len(self.points) == 1:
                     tell_of_unmeasured(self._settings.require.limits, episodes)
             except ObjectLostError:

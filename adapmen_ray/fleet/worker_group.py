@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from adapmen_ray.core.messages import Episode, PolicySnapshot
-from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.q_check import PROBES_PER_EPISODE, Probe
@@ -163,36 +162,25 @@ class WorkerGroup:
         split: Split,
         episodes: int,
         progress: Progress | None = None,
-        with_expert: bool = True,
-        expert_has: int = 0,
+        experts: range = range(0),
     ) -> dict[str, list[Episode]]:
-        """Play the student, and the expert if there is one, on the first `episodes` of the split.
+        """Play the student on the first `episodes` of the split, and the expert, if there is one, on `experts`.
 
-        The expert leaves out the blocks that lie within the `expert_has` episodes that it has played before.
+        A batched simulator plays whole blocks, so the expert may start a little before that range.
         """
-        with_expert = with_expert and self._job.expert is not None
-        blocks = self._share_out(
-            lambda actor, block: actor.call(
-                RolloutWorker.evaluate, student, with_expert and block.stop > expert_has, split, block
-            ),
-            episodes,
-            progress,
-        )
-        return {
-            name: [episode for block in blocks for episode in block.get(name, ())] for name in ("student", "expert")
-        }
 
-    def evaluate(
-        self,
-        student: ObjectHandle[PolicySnapshot] | None,
-        split: Split,
-        episodes: int,
-        progress: Progress | None = None,
-    ) -> dict[str, Scores]:
-        played = self.play(
-            student, split, episodes, progress, with_expert=student is None or self._job.settings.eval.expert
-        )
-        return {name: score(each) for name, each in played.items()}
+        def request(actor: RolloutActor, block: range) -> Future[dict[str, list[Episode]]]:
+            is_wanted = self._job.expert and max(block.start, experts.start) < min(block.stop, experts.stop)
+            return actor.call(
+                RolloutWorker.evaluate, student, experts.stop - block.start if is_wanted else 0, split, block
+            )
+
+        blocks = self._share_out(request, episodes, progress)
+        return {name: [episode for block in blocks for episode in block[name]] for name in ("student", "expert")}
+
+    def can_play_held_out(self) -> bool:
+        """Say whether held-out episodes would now hide no part of the task from training, whose episodes they end."""
+        return all(self.ask_all(RolloutWorker.can_play_held_out))
 
     def take_test_queries(self) -> int:
         """Return the queries that the expert's episodes have taken in the actors that are still there."""

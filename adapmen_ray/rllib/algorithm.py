@@ -33,13 +33,14 @@ from adapmen_ray.students.architecture import Architecture
 
 logger = logging.getLogger(__name__)
 
-_STATE_VERSION = 2
+_STATE_VERSION = 3
 
 
 class AdapMen(Algorithm):
     """This runs the same `Training` as the command does."""
 
     config: AdapMenConfig
+    _is_evaluation_due = False
     _earlier: Architecture | None = None  # A restored checkpoint's, if its keys or images were laid out otherwise.
 
     @classmethod
@@ -99,8 +100,10 @@ class AdapMen(Algorithm):
         if len(training.validation.points) > self._reported_points:
             self._reported_points = len(training.validation.points)
             self._evaluation = {"env_runners": _episode_metrics(training.validation.points[-1])}
-        if self.config.evaluation_interval and (self.iteration + 1) % self.config.evaluation_interval == 0:
-            self._evaluation = self.evaluate()
+        interval = self.config.evaluation_interval
+        self._is_evaluation_due |= bool(interval) and (self.iteration + 1) % interval == 0
+        if self._is_evaluation_due and (done or training.can_evaluate):
+            self._evaluation, self._is_evaluation_due = self.evaluate(), False
         if self._evaluation is None:  # Tune's schedulers pass over a trial whose metric is NaN.
             scores = training.validate_now() if training.settings.eval.points else score([])
             self._evaluation = {"env_runners": _episode_metrics(scores)}
@@ -120,7 +123,7 @@ class AdapMen(Algorithm):
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, Any]:
         """Score the student alone, and the expert, on the same `eval.episodes` validation episodes."""
         self._call_back("on_evaluate_start")
-        scores = self._training.evaluate("validation", self._training.settings.eval.episodes)
+        scores = self._training.evaluate("validation", self._training.settings.eval.expert_episodes)
         results = {"env_runners": _episode_metrics(scores["student"]), **scores}
         self._call_back("on_evaluate_end", evaluation_metrics=results)
         return results
@@ -149,6 +152,7 @@ class AdapMen(Algorithm):
             "settings": self._settings_to_keep(),
             "arrangement": lineage.arrangement_of(self._training.architecture),
             "warnings": [tuple(finding) for finding in self._training.findings.found],
+            "worst": self._training.worst.outcomes,
             "training_iteration": self.iteration,
             "run_folder": self._training.folder and str(self._training.folder),
         }
@@ -162,7 +166,9 @@ class AdapMen(Algorithm):
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
-        self._take_on(VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}), state.get("arrangement"))
+        self._take_on(
+            VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}), state.get("arrangement"), state["version"]
+        )
         stored = (
             state["learner"],
             state["figures" if state["version"] == 1 else "metrics"],
@@ -178,14 +184,17 @@ class AdapMen(Algorithm):
             self._start_training(None)
             self._training.restore(*stored)
         self._training.keep_findings(Finding(*each) for each in state.get("warnings", ()))
+        self._training.worst.take_on(state.get("worst", {}))
         self._reported_points = len(self._training.validation.points)
         self._iteration, self._evaluation = state["training_iteration"], None
 
-    def _take_on(self, stored: dict[str, Any], arrangement: dict[str, Any] | None) -> None:
+    def _take_on(self, stored: dict[str, Any], arrangement: dict[str, Any] | None, version: int) -> None:
         """Go on as the checkpoint was made, where a default has changed since and the user has not chosen."""
         present = self._training.settings
         changed = {key: value for key, value in stored.items() if value not in (None, attrgetter(key)(present))}
         settings = merge(merge({}, changed), self.config.adapmen)
+        if version < 3 and (share := present.require.success) is not None:  # It then counted a success on any step.
+            settings = merge(settings, {"require.success": None, "require.success_once": share})
         earlier = lineage.rearranged(self._training.architecture, arrangement)
         differs = earlier or settings != self.config.adapmen
         if differs and not (self._training.folder and self._training.metrics["round"]):

@@ -62,7 +62,7 @@ class _Unchosen(float):
 
 
 class _UnchosenCount(int):
-    """This does the same for the batch size."""
+    """This does the same for a count."""
 
 
 class AdapMenConfig(AlgorithmConfig):
@@ -78,6 +78,7 @@ class AdapMenConfig(AlgorithmConfig):
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
         self.lr = _Unchosen(DEFAULT_LR)
         self._set({"learner.batch_size": _UnchosenCount(defaults["learner.batch_size"].default)})
+        self.evaluation_duration = _UnchosenCount(defaults["eval.default_episodes"].default)
 
     def preset(self, name: str | os.PathLike[str]) -> "AdapMenConfig":
         """Take the settings of a preset or a YAML file."""

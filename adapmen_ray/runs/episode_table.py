@@ -8,12 +8,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import UNEXPLAINED, Episode
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, check_format, header_of
 from adapmen_ray.runs.labels import write_table
 
-_FORMAT = ("adapmen-test-episodes", 1)
+_FORMAT = ("adapmen-test-episodes", 2)
 
 
 def write_episode_table(path: Path, played: Mapping[str, Sequence[Episode]], first_seed: int) -> None:
@@ -35,6 +35,7 @@ def _row_of(episode: Episode) -> dict[str, Any]:
         "return": episode.total_reward,
         "length": episode.length,
         "crashed": episode.failed,
+        "unexplained": UNEXPLAINED in episode.flags,
         "success": episode.success,
         "success_once": episode.success_once,
         "cost": episode.cost,

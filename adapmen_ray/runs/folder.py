@@ -12,11 +12,12 @@ from adapmen_ray.recipe import GateDescription, Request
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import REPAIR, check_format, read_json
 from adapmen_ray.runs.label_log import DERIVED_FOLDER
-from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED
+from adapmen_ray.runs.stored_settings import upgraded
+from adapmen_ray.settings.schema import RESOLVED_KEYS
 from adapmen_ray.settings.sources import fields, from_words, with_values
 from adapmen_ray.students.architecture import StudentModel
 
-FORMAT = ("adapmen-run", 1)
+FORMAT = ("adapmen-run", 2)
 RECIPE_FORMAT = ("adapmen-recipe", 1)
 _SUMMARY_TYPES = {"env_steps": Real, "expert_queries": Real, "labels": Real, "student": dict, "expert": dict}
 
@@ -39,6 +40,7 @@ class RunFolder:
         self.expert_test = path / "expert-test.json"
         self.expert_validation = path / "expert-validation.json"
         self.test_episodes = path / "test-episodes.parquet"
+        self.worst_outcomes = path / "worst-outcomes.json"
         self.labels = path / "labels"
         self.derived_labels = path / DERIVED_FOLDER
         self.journal = path / "answer-journal"
@@ -73,7 +75,7 @@ class RunFolder:
     def read_settings(self, *changes: str, source: Path | None = None) -> RunSettings:
         if source is None and self.config_is_cut_short:
             raise AdapMenError(f"{self.config} is cut short. {REPAIR}")
-        return from_words([str(source or self.config), *changes], RunSettings, defaults=VALUES_BEFORE_THEY_EXISTED)
+        return from_words([str(source or self.config), *changes], RunSettings, upgraded)
 
     def read_recipe(self) -> tuple[frozenset[str], GateDescription | None]:
         """Return the names of the settings that the user gave, and the gate if the run has recorded it."""

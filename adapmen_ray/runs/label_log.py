@@ -16,13 +16,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from adapmen_ray import findings
-from adapmen_ray.core.messages import Episode, EpisodePosition, Rows, SampleBatch, add_up, select_rows
+from adapmen_ray.core.messages import Episode, Rows, SampleBatch, add_up, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, NewerFormatError, check_format, header_of, read_json, write_json
 from adapmen_ray.runs.labels import from_column, to_table, write_table
 
-_FORMAT = ("adapmen-labels", 3)
+_FORMAT = ("adapmen-labels", 4)
 _HISTORY_FORMAT = ("adapmen-history", 1)
 _DERIVED_FORMAT = ("adapmen-derived-labels", 1)
 _LOST_FORMAT = ("adapmen-lost-rounds", 1)
@@ -35,7 +35,7 @@ _LOST_COUNTS = ("env_steps", "expert_queries", "takeovers", "labels")
 def note_on(batches: Sequence[SampleBatch]) -> str:
     """Return all of a round but its labels, as JSON."""
     gap_counts = np.sum([batch.gap_counts for batch in batches], axis=0)
-    (bins,), position = gap_counts.nonzero(), batches[-1].position
+    (bins,) = gap_counts.nonzero()
     return json.dumps(
         {
             **{name: sum(getattr(batch, name) for batch in batches) for name in _COUNTS},
@@ -44,15 +44,23 @@ def note_on(batches: Sequence[SampleBatch]) -> str:
             "sums": add_up(batch.sums for batch in batches),
             "episodes": [_recorded(episode) for batch in batches for episode in batch.episodes],
             "seconds": add_up(batch.seconds for batch in batches),
-            "position": position and vars(position),
             "has_history": any(batch.history for batch in batches),
         }
     )
 
 
 def _recorded(episode: Episode) -> dict[str, Any]:
-    of_evaluation = ("action_seconds", "idle_queries", "info_sums", "info_values")
+    of_evaluation = ("action_seconds", "idle_queries", "info_sums", "info_values", "trace")
     return {name: value for name, value in vars(episode).items() if name not in of_evaluation}
+
+
+def _episodes_in(note: dict[str, Any]) -> list[Episode]:
+    return [episode_from(values) for values in note["episodes"]]
+
+
+def episode_from(values: dict[str, Any]) -> Episode:
+    """Return a stored episode. Earlier versions also noted the step at which it had completed its task."""
+    return Episode(**{name: value for name, value in values.items() if name != "completed_at"})
 
 
 def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
@@ -65,7 +73,7 @@ def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
         vars(Episode(total, length, success, cost, bool(off_road), {} if off_road is None else {"off_road": off_road}))
         for total, length, success, cost, off_road in note["episodes"]
     ]
-    return note | {"sums": sums, "episodes": episodes, "position": note["bookmark"]}
+    return note | {"sums": sums, "episodes": episodes}
 
 
 class LabelLog:
@@ -186,7 +194,7 @@ class LabelLog:
                 **{name: note[name] for name in _COUNTS},
                 gap_counts=gap_counts,
                 labels=labels,
-                episodes=[Episode(**values) for values in note["episodes"]],
+                episodes=_episodes_in(note),
                 seconds=note["seconds"],
                 sums=note["sums"],
                 # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
@@ -225,11 +233,14 @@ class LabelLog:
             side_file.parent.mkdir(exist_ok=True)
             _write_rows(side_file, {}, _HISTORY_FORMAT)
 
-    def position_after(self, round_number: int) -> EpisodePosition | None:
-        if not self.file(round_number).exists():
-            return None
-        _, note = self._metadata(round_number, _read_table(self.file(round_number), []))
-        return note["position"] and EpisodePosition(**note["position"])
+    def steps_and_episodes(self) -> tuple[int, list[Episode]]:
+        """Return the steps of the rounds so far, and the episodes that ended in those whose file can be read."""
+        steps, episodes = sum(counts["env_steps"] for counts in self.lost_rounds().values()), list[Episode]()
+        for number in self._numbers_of_files():
+            with contextlib.suppress(AdapMenError), _reading(self.file(number)):
+                note = self._metadata(number, _read_table(self.file(number), []))[1]
+                steps, episodes = steps + note["steps"], episodes + _episodes_in(note)
+        return steps, episodes
 
     def unused_episode(self) -> int:
         """Return a number above that of every episode with a label. Each file notes it, except in version 1."""

@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from adapmen_ray.core.messages import UNEXPLAINED
+
 Columns = dict[str, list[Any]]
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -31,7 +33,7 @@ _MEASURES = {
     "success_once": "success on any step",
     "crashes": "crashes in training",
 }
-CURVE_KEYS = (*_COSTS, *_MEASURES)
+CURVE_KEYS = (*_COSTS, *_MEASURES, UNEXPLAINED)
 _EXPERT, _GREY = "expert, on the test episodes", "#555555"
 _ACTOR_PARTS = ("environment", "student", "expert", "gate", "transport", "waiting")
 
@@ -65,6 +67,8 @@ def learning_curves(curves: list[Curve]) -> str | None:
             row[0].set_ylim(-0.04, 1.04)
         if measure == "crashes":
             _count_from_zero(row[0])
+            if any(any(curve.points.get(UNEXPLAINED, ())) for curve in curves):
+                row[0].set_ylabel("terminated in training")
     figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=min(len(handles), 3))
     return _svg(figure)
 
@@ -131,12 +135,15 @@ def test_episodes(rows: list[dict[str, Any]], are_paired: bool) -> str | None:
     student, expert = ([row for row in rows if row["player"] == player] for player in ("student", "expert"))
     if not student:
         return None
+    expert = expert if len(expert) == len(student) else []  # Every episode of the student must be shown.
     if not (are_paired and expert):
         student, expert = (sorted(each, key=lambda row: row["return"]) for each in (student, expert))
     figure = Figure((4.8, 3.9), layout="constrained")
     axes, x = figure.subplots(), np.array([row["return"] for row in expert] or range(1, len(student) + 1))
     y, crashed = (np.array([row[key] for row in student]) for key in ("return", "crashed"))
-    looks = {"no crash": (~crashed, "o", COLOURS[0]), "the student crashed": (crashed, "X", COLOURS[1])}
+    is_unexplained = any(row.get("unexplained") for row in student)
+    good, bad = ("ran out of time", "terminated") if is_unexplained else ("no crash", "the student crashed")
+    looks = {good: (~crashed, "o", COLOURS[0]), bad: (crashed, "X", COLOURS[1])}
     for label, (shown, marker, colour) in looks.items():
         if shown.any():
             axes.scatter(

@@ -3,7 +3,8 @@
 import base64
 import json
 import shlex
-from operator import attrgetter
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,10 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
     score_name = gate and gate.score_name
     if gate is None and settings.method.startswith("adapmen") and ":" not in settings.method:
         score_name = "the gate's score"  # A run of an earlier release does not say which gate it had.
-    given_values = {key: attrgetter(key)(settings) for key, _ in fields(type(settings)) if gate and key in given}
+    stored = settings.model_dump(mode="json")  # This leaves out any secret that an earlier release stored.
+    given_values = {
+        key: reduce(getitem, key.split("."), stored) for key, _ in fields(type(settings)) if gate and key in given
+    }
     return {
         "name": name,
         "finished": summary is not None,
@@ -69,7 +73,7 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
         "teacher": _teacher_of(settings),
         "gate": gate,
         "given": [f"{key}={json.dumps(value).strip(chr(34))}" for key, value in given_values.items()],
-        "config": yaml_text.read_text(folder.config),
+        "config": yaml_text.dump(stored),
         "curve": plots.Curve(name, folder.read_columns(folder.validation), (summary or {}).get("expert", {})),
         "threshold": image_url(plots.threshold(metrics)),
         "gaps": image_url(plots.gap_tails(gaps, score_name)) if gaps and score_name and settings.ask == "now" else None,
@@ -91,7 +95,7 @@ def _verdict_of(folder: RunFolder, summary: dict[str, Any]) -> dict[str, Any] | 
         "worst": wording.worst_table(assessment),
         "replay": f"adapmen replay {shlex.quote(str(run))} --seed {worst}",
         "repeats": assessment["paired"],
-        "has_expert": assessment["gap"] is not None,
+        "has_expert": bool(assessment["gap"]) and assessment.get("expert_episodes") in (None, assessment["episodes"]),
         "plot": image_url(plots.test_episodes(read_episode_table(folder.test_episodes), assessment["paired"])),
     }
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from adapmen_ray import registry
+from adapmen_ray.core.messages import UNEXPLAINED
 from adapmen_ray.verdict.wording import percent
 
 _SHARE = "{:.0%}"
@@ -27,7 +28,8 @@ _TOTALS = (
     ("Labels derived from plans", "derived_labels", "{:,}"),
     ("Training episodes", "training_episodes", "{:,}"),
     ("Of those, ended in a crash", "training_crashes", "{:,}"),
-    ("Of those, cut short with little left to teach", "cut_episodes", "{:,}"),
+    ("Of those, terminated", UNEXPLAINED, "{:,}"),
+    ("Of those, cut short after a success", "cut_episodes", "{:,}"),
     *((each.total_title, each.summary_key, each.total_style) for each in registry.measures()),
     ("Cost of all training steps", "training_cost", "{:,.1f}"),
     ("Queries for tests, counted apart", "expert_test_queries", "{:,}"),
@@ -50,7 +52,13 @@ def successes_differ(scores: dict[str, Any]) -> bool:
 
 def total_rows(summaries: list[dict[str, Any]]) -> list[list[str]]:
     shown = [with_milliseconds(each) | {key: each.get(key) or None for key in _ONLY_IF_ANY} for each in summaries]
-    return _rows(_TOTALS, shown)
+    return _rows(_TOTALS, [each | endings_in(each) for each in shown])
+
+
+def endings_in(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the count of failures in training as crashes, or as terminations if nothing says what they were."""
+    count, is_unexplained = summary.get("training_crashes"), summary.get(UNEXPLAINED)
+    return {"training_crashes": None if is_unexplained else count, UNEXPLAINED: count if is_unexplained else None}
 
 
 def with_milliseconds(summary: dict[str, Any]) -> dict[str, Any]:

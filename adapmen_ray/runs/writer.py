@@ -19,7 +19,7 @@ from adapmen_ray.core.threshold import EDGES
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.episode_table import write_episode_table
-from adapmen_ray.runs.files import check_writable, header_of, write_atomically, write_json
+from adapmen_ray.runs.files import check_writable, header_of, read_json, write_atomically, write_json
 from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
@@ -118,12 +118,20 @@ class RunWriter:
         if recipe := self._unwritten_recipe:
             self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
             self.folder.test_episodes.unlink(missing_ok=True)
+            self._mark_as_current()
             record = {"given": sorted(recipe.given), **recipe.gate._asdict()}
             write_json(self.folder.recipe, header_of(*RECIPE_FORMAT) | record)
             values = recipe.settings.model_dump(mode="json", fallback=repr)
             for file in (self.folder.config, self.folder.config_copy):
                 write_atomically(file, yaml_text.dump(values).encode())
             self._unwritten_recipe = None
+
+    def _mark_as_current(self) -> None:
+        """Give an older run today's format version. The file keeps its time, by which a tracker knows the run."""
+        if read_json(marker := self.folder.marker) != header_of(*FORMAT):
+            made = marker.stat()
+            write_json(marker, header_of(*FORMAT))
+            os.utime(marker, ns=(made.st_atime_ns, made.st_mtime_ns))
 
     def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
         self._write_settings()

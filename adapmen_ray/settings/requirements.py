@@ -8,6 +8,7 @@ from pydantic import Field, create_model, field_validator, model_validator
 from adapmen_ray.settings.sections import Section
 
 INFO_PREFIX = "info."
+RATES = ("success", "success_once", "crashes")  # The requirements on a share of the episodes.
 # `return` is a keyword, so a class body cannot declare this setting.
 _RETURN: dict[str, Any] = {"return": (float | None, Field(None, description="The least mean return."))}
 _WithReturn: Any = create_model("_WithReturn", __base__=Section, **_RETURN)
@@ -24,6 +25,9 @@ class RequireSettings(_WithReturn):
         "(1 − share) times the absolute value of that return.",
     )
     success: float | None = Field(
+        None, ge=0, le=1, description="The least share of episodes with a success on the last step, from 0 to 1."
+    )
+    success_once: float | None = Field(
         None, ge=0, le=1, description="The least share of episodes with a success on any step, from 0 to 1."
     )
     crashes: float | None = Field(
@@ -64,6 +68,6 @@ class RequireSettings(_WithReturn):
     @property
     def limits(self) -> dict[str, float]:
         """Return the limits that are set, under their names without `require.`."""
-        named = {name: getattr(self, name) for name in ("return", "share", "success", "crashes")}
+        named = {name: getattr(self, name) for name in ("return", "share", *RATES)}
         named |= {INFO_PREFIX + key: limit for key, limit in self.info.items()}
         return {name: limit for name, limit in named.items() if limit is not None}

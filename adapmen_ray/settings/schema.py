@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainSerializer, field_validator, model_validator
 
 from adapmen_ray.settings.data_columns import DATA_COLUMNS_HELP, DataColumns
 from adapmen_ray.settings.requirements import RequireSettings
+from adapmen_ray.settings.secrets import without_secrets
 from adapmen_ray.settings.sections import (
     EvalSettings,
     HumanSettings,
@@ -48,13 +49,15 @@ VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
     "student.batch_norm": False,
     "student.scale_actions": False,
     "student.phase_inputs": False,
-    "cut_episodes": False,
     "learner.few_labels": False,
     "learner.soft_labels": False,
     "threshold.caution": 0,
 }
 DEFAULT_LR, DEFAULT_STEPS, MOST_ROUND_STEPS = 1e-3, 10_000, 1_000_000
 NO_EXPERT = "none"
+
+# Everything that is stored or sent to a tracker is dumped as JSON, so no secret leaves the process that way.
+OwnSettings = Annotated[dict[str, Any], PlainSerializer(lambda values: without_secrets(values), when_used="json")]
 
 
 def is_address(expert: str) -> bool:
@@ -70,8 +73,10 @@ class EnvChoice(Section):
         description="The environment. Give a Gymnasium id, `module:Id` to import a module first, or `file.py:attr` "
         "for a function or class that makes one.",
     )
-    env_kwargs: dict[str, Any] = Field(
-        {}, description="Keyword arguments for the environment, as in `env_kwargs.gravity=5`."
+    env_kwargs: OwnSettings = Field(
+        {},
+        description="Keyword arguments for the environment, as in `env_kwargs.gravity=5`. One whose name says that it "
+        "is a key, a token, a secret or a password is never stored.",
     )
     seed: int = Field(
         0, ge=0, lt=2**32, description="The random seed of the networks, their batches and the training episodes."
@@ -145,7 +150,7 @@ class Settings(ExpertChoice):
     )
     data_columns: DataColumns = Field({}, description=DATA_COLUMNS_HELP)
     method: str = "adapmen"
-    method_options: dict[str, Any] = Field(
+    method_options: OwnSettings = Field(
         {}, description="The options of your own method, as in `method_options.name=1`."
     )
     store: Literal["takeovers", "queries"] = Field(
@@ -193,9 +198,29 @@ class Settings(ExpertChoice):
         "plan, and at most 16 steps if it has no observations.",
     )
     cut_episodes: bool | None = Field(
+        False,
+        description="Whether training ends an episode once it has reported a success on five steps in a row. That "
+        "saves steps, but the student never sees what follows. A batched simulator cannot do it.",
+    )
+    idle_share: float = Field(
+        1.0,
+        gt=0,
+        le=1,
+        description="The share of idle steps that count towards `steps` and may be asked about. In a task that reports "
+        "successes, a step is idle if the episode has held a success or stood still for ten steps. The default is 0.1 "
+        "under a `query_budget`, unless `steps` is given.",
+    )
+    terminated_means: Literal["crash", "goal", "last-reward"] | None = Field(
         None,
-        description="Whether training may end an episode that has completed its task, or is long overdue to. The "
-        "default is true under `query_budget`. Set it to false if a reset is expensive.",
+        description="What it means when an episode is terminated and the environment reports no success: a `crash`, "
+        "the `goal`, or the goal only if the `last-reward` is above 0. Unset, such episodes are shown as terminated, "
+        "and `require.crashes` counts them all.",
+    )
+    curriculum_step: int | None = Field(
+        None,
+        ge=0,
+        description="The `common_step_counter` that an mjlab or Isaac Lab task starts with, which sets the stage of "
+        "its curriculum. The default is the one in the expert's checkpoint.",
     )
     expert_failures: float = Field(
         0.2,
@@ -329,9 +354,9 @@ class Settings(ExpertChoice):
         return self.query_budget is not None or self.ask == "later"
 
     @property
-    def cuts_episodes(self) -> bool:
-        """Say whether training may end an episode early. Unless the user says, only scarce queries are worth that."""
-        return self.query_budget is not None if self.cut_episodes is None else self.cut_episodes
+    def own_settings(self) -> list[dict[str, Any]]:
+        """Return the settings that go to the user's own code, which may hold secrets."""
+        return [self.env_kwargs, self.method_options]
 
     @property
     def needs_ray(self) -> bool:

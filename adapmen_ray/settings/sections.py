@@ -264,12 +264,16 @@ class LearnerSettings(Section):
 class EvalSettings(Section):
     """These settings are for validation during training, and for the test after it."""
 
-    episodes: int = Field(
-        20,
+    episodes: int | None = Field(
+        None,
         ge=0,
         le=100_000,
         description="The number of test episodes that the student and the expert each play after training. With 0 "
-        "there is no test.",
+        "there is no test. Unset, both play `eval.default_episodes`, and with a requirement the student plays 400, or "
+        "all that the task has.",
+    )
+    default_episodes: int = Field(
+        20, ge=1, le=100_000, description="The length of the test where `eval.episodes` is unset. A preset may set it."
     )
     points: int = Field(
         8,
@@ -284,7 +288,8 @@ class EvalSettings(Section):
     )
     expert: bool = Field(
         True,
-        description="Whether the expert plays the test episodes and the clip. Turn this off to save those queries.",
+        description="Whether the expert plays the test episodes and the clip. Under a `query_budget`, and for a policy "
+        "server, the default is false unless `require.share` needs it.",
     )
     clip: bool = Field(True, description="Whether to record a clip for the report, if the environment can render.")
     split_by: str | None = Field(
@@ -292,6 +297,11 @@ class EvalSettings(Section):
         description="A key of `info` by which to split the test results, such as a task's name. An episode is grouped "
         "by the last value that it reported.",
     )
+
+    @property
+    def expert_episodes(self) -> int:
+        """Return how many test episodes the expert plays, if it plays at all."""
+        return self.default_episodes if self.episodes is None else self.episodes
 
 
 class HumanSettings(Section):

@@ -1,7 +1,7 @@
 """Read presets, files and `key=value` words into checked settings."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -133,15 +133,16 @@ def _anchor(reference: str, folder: Path) -> str:
 def from_words(
     words: Sequence[str],
     model: type[SectionT],
-    defaults: Mapping[str, Any] | None = None,
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> SectionT:
-    """Read `[PRESET | FILE] [key=value ...]`. Later words win."""
+    """Read `[PRESET | FILE] [key=value ...]`. Later words win. `upgrade` is applied to the file's values."""
     values, places = dict[str, Any](), dict[str, str]()
     text_keys = {name for name, field in fields(model) if field.annotation in (str, str | None)}
     for position, word in enumerate(words):
         key, equals, text = word.partition("=")
         if position == 0 and (not equals or os.path.isfile(word)):
             values, places = read_source(word)
+            values = upgrade(values)
             # A training preset or file also tells other commands which environment and expert to use.
             if not issubclass(model, Settings):
                 shared = model.model_fields.keys() & ExpertChoice.model_fields.keys()
@@ -157,7 +158,7 @@ def from_words(
             places.pop(key, None)
     if leaves_labels_to_a_preset(words) and values.get("query_budget"):
         values.pop("label_budget", None)
-    settings = validate(merge(merge({}, defaults or {}), values), model, places)
+    settings = validate(values, model, places)
     if isinstance(settings, Settings) and (settings.env_kwargs or settings.method_options or settings.files):
         # Otherwise the run could not read its own config.yaml.
         yaml_text.check_fits_a_file(settings.model_dump(mode="json", fallback=repr))

@@ -31,7 +31,7 @@ def advice_for(judgements: Sequence[Judgement], gap: Interval | None, trials: Tr
     could_play_more = len(trials.student) < trials.available and not trials.are_identical
     if any(each.problem for each in judgements):
         return "mend-requirement"
-    if (verdict and verdict != MET) or (verdict is None and gap and gap.low < -small_gap and could_play_more):
+    if (verdict and verdict != MET) or (verdict is None and gap and gap.mean < -small_gap and could_play_more):
         return "more-episodes"
     if run.warning_codes:
         return "read-warnings"

@@ -4,12 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from adapmen_ray.core.messages import Episode
+from adapmen_ray.core.messages import UNEXPLAINED, Episode
 from adapmen_ray.errors import suggestion
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.verdict.advice import Evidence, advice_for
-from adapmen_ray.verdict.intervals import Interval, difference_interval, mean_interval, rate_interval
-from adapmen_ray.verdict.requirements import Trials, judge, overall, returns_of, successes_of
+from adapmen_ray.verdict.intervals import Interval, rate_interval
+from adapmen_ray.verdict.requirements import (
+    Trials,
+    gap_interval,
+    judge,
+    overall,
+    return_interval,
+    returns_of,
+    successes_of,
+)
 
 Assessment = dict[str, Any]
 MOST_GROUPS = 100
@@ -21,10 +29,12 @@ def assess(trials: Trials, settings: Settings, first_seed: int, run: Evidence) -
     judgements = judge(settings.require.limits, trials)
     if not trials.student:
         return {"verdict": overall(judgements), "assessment": None}
-    student, expert = returns_of(trials.student), returns_of(trials.expert)
-    gap = difference_interval(student, expert, trials.are_paired) if trials.expert else None
-    assessment = _figures_of(trials.student, trials.expert) | {
+    gap = gap_interval(trials) if trials.expert else None
+    assessment = _figures_of(trials) | {
         "gap": _as_data(gap),
+        "expert_episodes": len(trials.expert),
+        "shared_return": float(returns_of(trials.student[: len(trials.expert)]).mean()) if gap else None,
+        "unexplained": any(UNEXPLAINED in episode.flags for episode in trials.student),
         "available": trials.available,
         "paired": trials.are_paired,
         "identical": trials.are_identical,
@@ -48,10 +58,11 @@ def _rate_of(flags: Sequence[bool] | None) -> dict[str, Any] | None:
     return None if flags is None else {"count": sum(flags), **rate_interval(flags)._asdict()}
 
 
-def _figures_of(student: Sequence[Episode], expert: Sequence[Episode]) -> Assessment:
+def _figures_of(trials: Trials) -> Assessment:
+    student, expert = trials.student, trials.expert
     return {
         "episodes": len(student),
-        "return": _as_data(mean_interval(returns_of(student))),
+        "return": _as_data(return_interval(trials)),
         "expert_return": float(returns_of(expert).mean()) if expert else None,
         "crashes": _rate_of([episode.failed for episode in student]),
         "successes": _rate_of(successes_of(student)),
@@ -60,7 +71,7 @@ def _figures_of(student: Sequence[Episode], expert: Sequence[Episode]) -> Assess
 
 def _worst_of(trials: Trials, first_seed: int) -> list[dict[str, Any]]:
     """List crashes first, then episodes with no success, and then those with the largest shortfall in return."""
-    successes, has_pairs = successes_of(trials.student), trials.are_paired and trials.expert
+    successes, has_pairs = successes_of(trials.student), trials.are_paired and len(trials.expert) == len(trials.student)
     rows: list[dict[str, Any]] = [
         {
             "seed": first_seed + index,
@@ -95,7 +106,7 @@ def _split(trials: Trials, key: str) -> dict[str, Any]:
     return {
         "key": key,
         "problem": problem,
-        "groups": [{"value": each, **_figures_of(*groups[each])} for each in values],
+        "groups": [{"value": each, **_figures_of(Trials(*groups[each]))} for each in values],
     }
 
 

@@ -32,38 +32,38 @@ def rate_interval(flags: Values, risk: float = RISK, count: int | None = None) -
     return Interval(rate, float(low), float(high))
 
 
-def mean_interval(values: Values, risk: float = RISK, count: int | None = None) -> Interval:
-    """Return an interval for the mean that is at least as wide as Student's t, and wider towards a long tail."""
+def mean_interval(
+    values: Values, risk: float = RISK, count: int | None = None, extremes: Sequence[float] = ()
+) -> Interval:
+    """Return an interval for the mean that is at least as wide as Student's t, and wider towards a long tail.
+
+    `extremes` are values that are known to be possible, although they may be none of these.
+    """
     array, count = np.asarray(values, float), count or len(values)
     if len(array) < 2:
         return Interval(float(array[0]), -math.inf, math.inf)
-    if array.min() == array.max():
-        return Interval(*[float(array[0])] * 3)
-    mean, reach = array.mean(), scipy.special.stdtrit(count - 1, 1 - risk) * array.std(ddof=1) / math.sqrt(count)
-    low, high = _tail_bound(array, risk, count), -_tail_bound(-array, risk, count)
-    return Interval(float(mean), float(min(mean - reach, low)), float(max(mean + reach, high)))
+    mean = float(array.mean() if np.ptp(array) else array[0])
+    reach = scipy.special.stdtrit(count - 1, 1 - risk) * (array - mean).std(ddof=1) / math.sqrt(count)
+    low = tail_bound(array, min([array.min(), *extremes]), risk, count)
+    high = -tail_bound(-array, -max([array.max(), *extremes]), risk, count)
+    return Interval(mean, float(min(mean - reach, low)), float(max(mean + reach, high)))
 
 
-def _tail_bound(values: np.ndarray, risk: float, count: int) -> float:
-    """Return a lower bound on the mean, for which the worst value is counted once more.
+def tail_bound(values: np.ndarray, worst: float, risk: float, count: int) -> float:
+    """Return a lower bound on the mean, for which one more value is taken to be the worst.
 
     A sample with too few crashes has both a high mean and a small deviation, so Student's t trusts it far too much.
     This is a quantile of the Bayesian bootstrap, fitted by a beta distribution. On two values it is Clopper-Pearson.
     """
-    worst, span = values.min(), np.ptp(values)
+    if not (span := values.max() - worst):
+        return float(worst)
     scaled = (values - worst) / span
     mean, mean_square = (count / (count + 1) * np.mean(scaled**power) for power in (1, 2))
     concentration = mean * (1 - mean) * (count + 2) / (mean_square - mean**2) - 1
-    return worst + span * scipy.special.betaincinv(mean * concentration, (1 - mean) * concentration, risk)
+    return float(worst + span * scipy.special.betaincinv(mean * concentration, (1 - mean) * concentration, risk))
 
 
-def difference_interval(
-    first: Values, second: Values, are_paired: bool, risk: float = RISK, count: int | None = None
-) -> Interval:
-    """Return an interval for the first mean minus the second. Paired values come from the same episodes."""
-    if are_paired:
-        return mean_interval(np.subtract(first, second), risk, count)
-    one, other = mean_interval(first, risk, count), mean_interval(second, risk, count)
-    gap = one.mean - other.mean
-    below = math.hypot(one.mean - one.low, other.high - other.mean)
-    return Interval(gap, gap - below, gap + math.hypot(one.high - one.mean, other.mean - other.low))
+def interval_of_sum(one: Interval, other: Interval) -> Interval:
+    """Return an interval for the sum of two estimates whose errors are independent."""
+    total, below = one.mean + other.mean, math.hypot(one.mean - one.low, other.mean - other.low)
+    return Interval(total, total - below, total + math.hypot(one.high - one.mean, other.high - other.mean))

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from adapmen_ray.settings.requirements import RATES
 from adapmen_ray.verdict.assessment import Assessment
 from adapmen_ray.verdict.requirements import MET, is_upper_limit
 
@@ -66,6 +67,9 @@ def _comparison(assessment: Assessment) -> str:
     own, expert, gap = assessment["return"], assessment["expert_return"], assessment["gap"]
     scale = max(abs(own["mean"]), abs(expert or 0))
     opening = f"The student returns {figure(own['mean'], scale)}"
+    if gap and (shared := assessment.get("expert_episodes", assessment["episodes"])) < assessment["episodes"]:
+        opening += f". On the {shared:,} episodes that the expert played too, it returns "
+        opening += figure(assessment["shared_return"], scale)
     opening += "" if gap is None else f" and the expert {figure(expert, scale)}"
     if own["low"] is None or assessment["identical"]:
         return f"{opening}, but a single episode does not show how sure that is."
@@ -84,9 +88,16 @@ def _span(interval: dict[str, Any], scale: float | None = None) -> str:
 
 def _rates(assessment: Assessment) -> str:
     crashes, successes, episodes = assessment["crashes"], assessment["successes"], assessment["episodes"]
+    is_unexplained = assessment.get("unexplained")
     if assessment["identical"]:
-        ending = "ended in a crash" if crashes["count"] else "had no crash"
+        ending = "had no crash" if not crashes["count"] else "was terminated" if is_unexplained else "ended in a crash"
         return f"All {episodes:,} test episodes were the same one, which {ending}."
+    if is_unexplained:
+        return (
+            f"It had {counted(crashes['count'], 'terminated episode', 'terminated episodes')} in {episodes:,}, at most "
+            f"{percent(crashes['high'], 1)}. The environment does not say whether they failed, so require.crashes "
+            "counts them all. Tell the run with `terminated_means=crash`, `goal` or `last-reward`."
+        )
     text = f"It had {counted(crashes['count'], 'crash', 'crashes')} in {counted(episodes, 'episode', 'episodes')}"
     text += f", at most {percent(crashes['high'], 1)}"
     if successes:
@@ -114,7 +125,8 @@ def _next_step(assessment: Assessment, run: str, changes: str) -> str:
 
 def tables(assessment: Assessment) -> list[Table]:
     """Return the tables of the requirements and of the split, where there are any."""
-    return [table for table in (_requirement_table(assessment), _split_table(assessment["split"])) if table.rows]
+    split = _split_table(assessment["split"], "Terminated" if assessment.get("unexplained") else "Crashes")
+    return [table for table in (_requirement_table(assessment), split) if table.rows]
 
 
 def _requirement_table(assessment: Assessment) -> Table:
@@ -122,12 +134,12 @@ def _requirement_table(assessment: Assessment) -> Table:
     for each in assessment["requirements"]:
         limit = f"{each['name']} at {'most' if is_upper_limit(each['name']) else 'least'} {each['limit']:g}"
         interval = each["interval"] or {"mean": None, "low": None}
-        scale = 1 if each["name"] in ("success", "crashes", "share") else abs(each["limit"])
+        scale = 1 if each["name"] in (*RATES, "share") else abs(each["limit"])
         rows.append([limit, figure(interval["mean"], scale), _span(interval, scale), each["verdict"]])
     return Table(["Requirement", "Measured", "95% interval", "Verdict"], rows)
 
 
-def _split_table(split: dict[str, Any] | None) -> Table:
+def _split_table(split: dict[str, Any] | None, crashes: str) -> Table:
     if split is None:
         return Table([], [])
     if split["problem"]:
@@ -144,13 +156,15 @@ def _split_table(split: dict[str, Any] | None) -> Table:
         for group in split["groups"]
     ]
     return _without_empty_columns(
-        [f"By {split['key']}", "Episodes", "Return", "95% interval", "Expert", "Successes", "Crashes"], rows
+        [f"By {split['key']}", "Episodes", "Return", "95% interval", "Expert", "Successes", crashes], rows
     )
 
 
 def worst_table(assessment: Assessment) -> Table:
     def ending(row: dict[str, Any]) -> str:
-        return "crash" if row["crashed"] else {True: "success", False: "no success", None: "-"}[row["success"]]
+        if row["crashed"]:
+            return "terminated" if assessment.get("unexplained") else "crash"
+        return {True: "success", False: "no success", None: "-"}[row["success"]]
 
     rows = [
         [str(row["seed"]), figure(row["return"]), figure(row["expert_return"]), f"{row['length']:,}", ending(row)]

@@ -4,11 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from adapmen_ray.core.deadline import Deadline
+from adapmen_ray.envs.cutting import Cutter
 from toys import read_labels, trained
 
-from adapmen_ray.core.deadline import Deadline
 from adapmen_ray.core.messages import CutLimits, Episode
-from adapmen_ray.envs.cutting import Cutter
 
 REACH = {"env": "goals:Reach-v0", "expert": "goals:smoothly", "query_budget": 200, "steps": 1200}
 APPROACH = [(-5, 0), (-4, 0), (-3, 0), (-2, 0), (-1, 0)]  # Each step is a reward and a success.

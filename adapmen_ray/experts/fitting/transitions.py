@@ -151,15 +151,16 @@ def play_episodes(
     layout, head = Layout(env.observation_space), head_for(env.action_space)
     for episode in count():
         perturb = next(perturbations) if perturbations else None
-        batch = layout.stack([stepping.reset(env, **task.training_episode(seed, 0, 1, episode))[0]])
+        observation, info = stepping.reset(env, **task.training_episode(seed, 0, 1, episode))
         expert.start_episode(0, env)
-        steps, ended = list[Rows](), False
+        batch, steps, ended = layout.stack([observation]), list[Rows](), False
         while not ended:
+            expert.see([info])
             row = {"episode": np.array([episode]), "step": np.array([len(steps)]), **layout.encode(batch)}
             row["action"] = executed = expert.act(batch)
             if perturb:
                 row["executed"] = executed = perturb(executed)
-            observation, reward, terminated, truncated, _ = stepping.step(
+            observation, reward, terminated, truncated, info = stepping.step(
                 env, head.each(executed.copy())[0], len(steps)
             )
             expert.executed(executed, flags(1, True))

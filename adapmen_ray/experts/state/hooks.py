@@ -1,6 +1,5 @@
 """Find an expert's `reset` and `executed`, and call them so that a mistake in either stops no run."""
 
-import dis
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 from adapmen_ray import findings
 from adapmen_ray.errors import account_of
 from adapmen_ray.students.student import Student
+from adapmen_ray.user_code import signature_of, takes
 
 RESET, EXECUTED = "reset", "executed"
 _ARGUMENTS = {RESET: (), EXECUTED: ("actions",)}
-_IDLE_OPERATIONS = frozenset({"RESUME", "NOP", "LOAD_CONST", "RETURN_VALUE", "RETURN_CONST"})
 
 
 def hook_of(expert: Any, name: str) -> Callable[..., Any] | None:
@@ -24,25 +23,19 @@ def hook_of(expert: Any, name: str) -> Callable[..., Any] | None:
     if isinstance(expert, Student) and not expert._model.architecture.memory:
         return None
     code = getattr(hook, "__code__", None)
-    is_empty = inspect.iscode(code) and all(each.opname in _IDLE_OPERATIONS for each in dis.get_instructions(code))
-    return None if is_empty else hook
+    return None if inspect.iscode(code) and not (code.co_names or code.co_freevars) else hook  # As with `pass`.
+
+
+def restartability_of(expert: Any) -> bool | None:
+    """Return whether the expert says that its state may be dropped in mid-episode, or None if it does not say."""
+    said = False if isinstance(expert, Student) else getattr(expert, "restartable", None)
+    return None if said is None else bool(said)
 
 
 def forward_hooks(expert: Any, wrapper: Any) -> None:
     """Give a wrapper the hooks of the expert inside it."""
     wrapper.reset, wrapper.executed = hook_of(expert, RESET), hook_of(expert, EXECUTED)
-
-
-def takes_copies(method: Any) -> bool:
-    signature = _signature_of(method)
-    return signature is not None and "copies" in signature.parameters
-
-
-def _signature_of(method: Any) -> inspect.Signature | None:
-    try:
-        return inspect.signature(method)
-    except (TypeError, ValueError):  # Compiled code may have no signature.
-        return None
+    wrapper.restartable = restartability_of(expert)
 
 
 class Hooks:
@@ -54,9 +47,9 @@ class Hooks:
         for name, arguments in _ARGUMENTS.items():
             if (hook := hook_of(expert, name)) is None:
                 continue
-            named = {"copies": None} if takes_copies(hook) else {}
+            named = {"copies": None} if takes(hook, "copies") else {}
             try:
-                if signature := _signature_of(hook):
+                if signature := signature_of(hook):
                     signature.bind(*arguments, **named)
             except TypeError:
                 self.warn_once(

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.experts.state.hooks import EXECUTED, RESET, Hooks, takes_copies
-from adapmen_ray.experts.state.queue_watch import QueueWatch
+from adapmen_ray.experts.state.hooks import EXECUTED, RESET, Hooks
 from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.user_code import takes
 
 NO_COPY = -1  # This stands for the copy of a past or imagined state.
 
@@ -20,9 +20,8 @@ class Instance:
 
     def __init__(self, expert: Any, checked: CheckedExpert, hooks: Hooks, head: ActionHead) -> None:
         self.expert, self.checked, self._hooks, self._head = expert, checked, hooks, head
-        self.knows_copies = checked.is_batched and takes_copies(expert.act)
+        self.knows_copies = checked.is_batched and takes(expert.act, "copies")
         self.has_start_episode = callable(getattr(expert, "start_episode", None))
-        self.watch = QueueWatch(expert, head)
         self._copies: dict[int, int] = {}  # By slot.
         self._envs: dict[int, Any] = {}
 
@@ -35,7 +34,6 @@ class Instance:
         else:
             self._warn_of_skipped_reset()
         self._copies[index] = index
-        self.watch.forget()
         self.checked.start_episode(index, env)
 
     def prepare(self, copies: list[int], stale: list[bool], may_wipe: bool, names: list[int] | None) -> None:
@@ -63,7 +61,6 @@ class Instance:
     def _reset(self, slots: list[int]) -> None:
         if slots and RESET in self._hooks:
             self._hooks.call(self.expert, RESET, slots)
-            self.watch.forget()
             for slot in slots:
                 if slot in self._envs:  # The reset may have undone what `start_episode` set up.
                     self.expert.start_episode(slot, self._envs[slot])

@@ -36,7 +36,7 @@ class LaterRunner(Runner):
     def __init__(self, envs: EnvBatch, gated: GatedPolicy, actor: int, journal: JournalWriter | None) -> None:
         super().__init__(envs, gated, actor)
         settings = self._method.settings
-        self._longest_wait, self.tracks_position = settings.actor_timeout / 2, False
+        self._longest_wait = settings.actor_timeout / 2
         # A second thread keeps a pool busy while the first one's answers travel.
         self.backlog = Backlog(
             self._expert, self._notice, gated.plans, journal, threads=2 if settings.expert_actors else 1

@@ -18,7 +18,9 @@ class PooledExpert(Expert):
     def __init__(self, pool: Actor[Dispatcher], members: int, env_spaces: Spaces) -> None:
         super().__init__(head_for(env_spaces[1]))
         self._pool, self.members = pool, members
-        self.has_q, self.has_shortfalls, self.is_batched = pool.call(Dispatcher.connect, env_spaces).result()
+        self.has_q, self.has_shortfalls, self.is_batched, self.takes_info = pool.call(
+            Dispatcher.connect, env_spaces
+        ).result()
 
     def compute(self, query: Query) -> Answer:
         started = perf_counter()

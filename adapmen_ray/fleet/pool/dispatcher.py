@@ -31,6 +31,7 @@ class Abilities(NamedTuple):
     has_q: bool
     has_shortfalls: bool
     is_batched: bool
+    takes_info: bool
 
 
 class PoolMember:
@@ -47,7 +48,9 @@ class PoolMember:
             )
 
     def abilities(self) -> Abilities:
-        return Abilities(self._expert.has_q, self._expert.has_shortfalls, self._expert.is_batched)
+        return Abilities(
+            self._expert.has_q, self._expert.has_shortfalls, self._expert.is_batched, self._expert.takes_info
+        )
 
     def answer(self, query: Query) -> Answer:
         return self._expert.compute(query)

@@ -1,6 +1,7 @@
 """An evaluation actor holds an environment, and the expert if it is asked for."""
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,21 +14,24 @@ from adapmen_ray.checks import probes, statistics
 from adapmen_ray.checks.episodes import MOST_COMPARED, EpisodeWatch, Traces, recording
 from adapmen_ray.checks.precision import PrecisionWatch
 from adapmen_ray.core.expert import Expert, Query
-from adapmen_ray.core.messages import Episode, PolicySnapshot, rows_of
+from adapmen_ray.core.messages import Episode, PolicySnapshot, length_of, rows_of
 from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import batch_of
+from adapmen_ray.envs.episodes import EpisodeRules
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, time_limit
 from adapmen_ray.errors import AdapMenError
+from adapmen_ray.experts.cost_notice import CHECKING_QUERIES
 from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
+from adapmen_ray.fleet.workers.traces import TRACED_STEPS, DivergedError, Trace
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import Layout
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.policy import Policy
 
-Watched = Callable[[Any], Any]  # It wraps a policy, so that the checks see its observations.
+Watched = Callable[[Any], Any]  # It wraps a policy, so that the checks see its observations and actions.
 
 
 class EvaluationWorker:
@@ -109,31 +113,34 @@ class EvaluationWorker:
                 played += self._play(act, "test", range(first, first + min(size, MOST_COMPARED)), max_steps)[0]
         return played
 
+    def expert_has_the_environment(self) -> bool:
+        return "_expert" in vars(self) and self._expert.is_stateful
+
+    def time_limit(self) -> int | None:
+        return time_limit(self._env)
+
     def episodes_at_once(self) -> int:
         return self._env.num_envs if isinstance(self._env, Simulator) else 1
 
     def evaluate(
-        self, student: ObjectHandle[PolicySnapshot] | None, with_expert: bool, split: Split, indices: Sequence[int]
+        self, student: ObjectHandle[PolicySnapshot] | None, expert_plays: int, split: Split, indices: Sequence[int]
     ) -> dict[str, list[Episode]]:
-        """Play the same held-out episodes with the student alone and with the expert alone."""
+        """Play these held-out episodes with the student alone, and the first `expert_plays` with the expert alone."""
         players: dict[str, Policy | None] = {}
         if student:
             snapshot = student.open()
             players["student"] = Policy(self._architecture).load(snapshot.graph, snapshot.weights)
-        if with_expert:
-            players["expert"] = None
-        played: dict[str, list[Episode]] = {name: [] for name in players}
+        played: dict[str, list[Episode]] = {"student": [], "expert": []}
         max_steps = self._settings.eval.max_steps
         for first in range(0, len(indices), size := self.episodes_at_once()):
-            for name, policy in players.items():
+            for name, policy in (players | {"expert": None}).items():
+                if not (block := (indices if policy else indices[:expert_plays])[first : first + size]):
+                    continue
                 if policy:
                     policy.reset()
-                before = 0 if policy else self._expert.queries
-                try:
-                    block = indices[first : first + size]
-                    episodes, seen = self._play(policy.act if policy else None, split, block, max_steps)
-                finally:
-                    self._test_queries += 0 if policy else self._expert.queries - before
+                    episodes, seen = self._play(policy.act, split, block, max_steps)
+                else:
+                    episodes, seen = self._play_the_expert(split, block, max_steps)
                 played[name] += episodes
                 if self._settings.checks != "off":
                     self._episode_watch.add(name, split, block, seen, [episode.length for episode in episodes])
@@ -141,13 +148,49 @@ class EvaluationWorker:
                     self._precision_watch.add(seen, len(episodes))
         return played
 
+    def _play_the_expert(self, split: Split, indices: Sequence[int], max_steps: int) -> tuple[list[Episode], list[Any]]:
+        """Play a block of episodes. In each of the first few blocks, the first episode gets a trace."""
+        if indices[0] >= CHECKING_QUERIES * self.episodes_at_once():
+            return self._play(None, split, indices, max_steps)
+        (first, *rest), seen = self._play(None, split, indices, max_steps, (trace := Trace()).recording)
+        return [replace(first, trace=str(trace)), *rest], seen
+
+    def expert_repeats(self, split: Split, stored: Sequence[Episode]) -> bool:
+        """Say whether the expert and the environment still give these episodes, at the cost of a few queries."""
+        traced = [index for index in range(0, len(stored), self.episodes_at_once()) if stored[index].trace]
+        if not traced or self._expert.keeps_state or self._expert.sees_every_step:  # It must play a whole episode.
+            return _are_alike(self._play(None, split, [0], self._settings.eval.max_steps)[0][0], stored[0])
+        generator = np.random.default_rng(0)
+        for index in traced:
+            episode, steps = stored[index], min(stored[index].length, TRACED_STEPS)
+            asked = generator.integers(steps, size=CHECKING_QUERIES // len(traced)).tolist()
+            retracing = partial(Trace(str(episode.trace)).retracing, asked=asked, resting=self._resting_actions)
+            is_whole = steps == episode.length
+            try:
+                again = self._play(
+                    None, split, [index], self._settings.eval.max_steps if is_whole else steps, retracing
+                )
+            except DivergedError:
+                return False
+            if is_whole and not _are_alike(again[0][0], episode):
+                return False
+        return True
+
     def _play(
-        self, student: evaluation.Player | None, split: Split, indices: Sequence[int], max_steps: int
+        self,
+        student: evaluation.Player | None,
+        split: Split,
+        indices: Sequence[int],
+        max_steps: int,
+        wrap: Watched = lambda policy: policy,
     ) -> tuple[list[Episode], list[Any]]:
         """Play with the student, or with the expert if there is none. Also return the first steps' observations."""
         seen, is_batch = list[Any](), isinstance(self._env, Simulator)
-        play = self._play_together if is_batch else self._play_singly
-        return play(student, split, indices, max_steps, partial(recording, seen=seen, is_wide=is_batch)), seen
+        play, before = self._play_together if is_batch else self._play_singly, 0 if student else self._expert.queries
+        try:
+            return play(student, split, indices, max_steps, lambda act: recording(wrap(act), seen, is_batch)), seen
+        finally:
+            self._test_queries += 0 if student else self._expert.queries - before
 
     def take_test_queries(self) -> int:
         """Return the queries of the expert's episodes since the last call, even of those that failed."""
@@ -161,7 +204,11 @@ class EvaluationWorker:
         env = self._held_out_env(split)
         start = self._start_held_out(env, split, indices[0], with_expert=student is None)
         follower = None if student else self._expert
-        return [evaluation.play(env, start, watched(student or self._expert.act), max_steps, follower)]
+        return [
+            evaluation.play(
+                env, start, watched(student or self._expert.act), max_steps, follower, self._settings.terminated_means
+            )
+        ]
 
     def _play_together(
         self, student: evaluation.Player | None, split: Split, indices: Sequence[int], max_steps: int, watched: Watched
@@ -174,12 +221,12 @@ class EvaluationWorker:
             lambda _: self._job.task.held_out_episode(split, indices[0]),
             None if student else self._expert,
         )
+        envs.rules = EpisodeRules(self._settings.terminated_means, keeps_info=True)
         play = partial(evaluation.play_together, envs, count=len(indices), max_steps=max_steps)
-        with self._env.reading_whole_info():
-            if student:
-                return play(watched(partial(self._students_actions, student, slice(len(indices)))))
-            before = self._expert.queries
-            first, *rest = played = play(watched(self._experts_actions))
+        if student:
+            return play(watched(partial(self._students_actions, student, slice(len(indices)))))
+        before = self._expert.queries
+        first, *rest = played = play(watched(self._experts_actions))
         idle = self._expert.queries - before - sum(episode.length for episode in played)
         return [replace(first, idle_queries=idle), *rest]
 
@@ -192,20 +239,21 @@ class EvaluationWorker:
         playing: np.ndarray,
     ) -> np.ndarray:
         """Run the student only on the copies whose episodes count. The others, which may be thousands, rest."""
-        actions = self._resting_actions(len(playing), masks)
+        actions = self._resting_actions(observations, masks)
         actions[copies] = student(*rows_of((observations, masks), copies))
         return actions
 
-    def _resting_actions(self, count: int, masks: np.ndarray | None) -> np.ndarray:
+    def _resting_actions(self, observations: Any, masks: np.ndarray | None) -> np.ndarray:
         if masks is not None:
             return self._head.decode(masks.astype(np.float32))
-        return self._head.decode(np.zeros((1, self._head.size), np.float32)).repeat(count, 0)
+        return self._head.decode(np.zeros((1, self._head.size), np.float32)).repeat(length_of(observations), 0)
 
     def _experts_actions(self, observations: Any, masks: np.ndarray | None, playing: np.ndarray) -> np.ndarray:
         """Ask only about the copies that are still playing, if the expert allows that. The others rest."""
+        self._expert.see(self._env.infos)
         if self._expert.sees_every_step or playing.all():
             return self._expert.act(observations, masks)
-        actions = self._resting_actions(len(playing), masks)
+        actions = self._resting_actions(observations, masks)
         actions[playing] = self._expert.ask(
             rows_of(Query(observations, np.arange(len(playing)), masks), playing)
         ).actions
@@ -236,3 +284,7 @@ class EvaluationWorker:
     def _make_env(self, **extra: Any) -> Env:
         self._opened.append(self._job.task.make(**extra))
         return self._opened[-1]
+
+
+def _are_alike(one: Episode, other: Episode) -> bool:
+    return one.length == other.length and math.isclose(one.total_reward, other.total_reward, rel_tol=1e-6)

@@ -19,16 +19,19 @@ class Record(NamedTuple):
     """This is all that happened in one step of the batch."""
 
     live: np.ndarray
+    counted: np.ndarray  # The live copies whose step counts towards `steps`.
     episodes: np.ndarray
     columns: Inputs
     gated: GatedStep
     outcome: Outcome
 
     @classmethod
-    def unfinished(cls, live: np.ndarray, episodes: np.ndarray, columns: Inputs, gated: GatedStep) -> "Record":
+    def unfinished(
+        cls, live: np.ndarray, counted: np.ndarray, episodes: np.ndarray, columns: Inputs, gated: GatedStep
+    ) -> "Record":
         """Return the record of a step whose outcome is not known, which a reward of NaN marks."""
         never = np.zeros_like(live)
-        return cls(live, episodes, columns, gated, Outcome(columns, never * np.nan, never, never))
+        return cls(live, counted, episodes, columns, gated, Outcome(columns, never * np.nan, never, never))
 
     @property
     def ended(self) -> np.ndarray:
@@ -39,7 +42,7 @@ class Record(NamedTuple):
         step = self.gated.step
         # An environment may give masks on some steps only, and queries must be alike to be joined.
         masks = np.ones(step.outputs.shape, bool) if step.masks is None and head.takes_masks else step.masks
-        return rows_of(Query(step.observations, masks=masks, is_present=False), copies)
+        return rows_of(Query(step.observations, masks=masks, is_present=False, infos=step.infos), copies)
 
 
 class Answered(NamedTuple):

@@ -42,7 +42,9 @@ class ReplayWorker(EvaluationWorker):
             return (act or self._expert.act)(observations, masks)
 
         start = self._start_held_out(env, "test", index, with_expert=student is None)
-        episode = evaluation.play(env, start, filmed, max_steps, None if student else self._expert)
+        episode = evaluation.play(
+            env, start, filmed, max_steps, None if student else self._expert, self._settings.terminated_means
+        )
         add_frame()
         return episode, film.webp()
 

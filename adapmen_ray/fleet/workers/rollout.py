@@ -13,11 +13,11 @@ from adapmen_ray.checks.labels import LabelWatch
 from adapmen_ray.checks.probes import keeping_global_generators
 from adapmen_ray.checks.texts import TextWatch
 from adapmen_ray.core.gated_policy import GatedPolicy
-from adapmen_ray.core.messages import EpisodePosition, Grant, PolicySnapshot, Rows, SampleBatch, join_rows
+from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, join_rows
 from adapmen_ray.core.method import Method
 from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
-from adapmen_ray.envs.cutting import Cutter
+from adapmen_ray.envs.episodes import EpisodeRules
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
@@ -25,7 +25,6 @@ from adapmen_ray.experts.fitting.far_values import WANTED_STARTS
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle
-from adapmen_ray.fleet.workers import positions
 from adapmen_ray.fleet.workers.device.choice import runner_on_device
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.fleet.workers.runner import Runner
@@ -146,6 +145,11 @@ class RolloutWorker(EvaluationWorker):
                 return runner
         return self._runner
 
+    @property
+    def _training_rules(self) -> EpisodeRules:
+        """Return how training episodes are recorded. Reading all of `info` takes time, and `cost` is always read."""
+        return EpisodeRules(self._settings.terminated_means, bool(self._settings.require.info.keys() - {"cost"}))
+
     def _starts(self, episode: int) -> dict[str, Any]:
         settings = self._settings
         return self._job.task.training_episode(settings.seed, self._index, max(settings.actors, 1), episode)
@@ -158,13 +162,10 @@ class RolloutWorker(EvaluationWorker):
         """Go on from this episode after a restore, so that no episode is played twice."""
         self._next_episode, self._mid_episode = episode, False
 
-    def return_to(self, position: EpisodePosition) -> None:
-        runner = self._runner
-        if runner.tracks_position and positions.return_to(position, runner.envs):
-            runner.position, self._mid_episode = position, True
-            if position.memory:
-                runner.gated.policy.state = np.array([position.memory], np.float32)
-        self._next_episode = runner.envs.next_episode
+    def can_play_held_out(self) -> bool:
+        """Say whether held-out episodes could be played now, at no cost to what training sees of the task."""
+        has_its_own = not self._job.task.one_per_process and (not self._trains_in_own_env or self._validation_env)
+        return bool(not self._mid_episode or has_its_own or self._sampler.envs.can_restart)
 
     def sample(self, snapshot: ObjectHandle[PolicySnapshot], steps: int, grant: Grant | None = None) -> SampleResult:
         """Take the steps of one request. Each names its snapshot, so none can be missed, and a new one is fetched."""
@@ -228,7 +229,7 @@ class RolloutWorker(EvaluationWorker):
         self._sampler.begin_request()
         self._is_cut_off = True
         if not self._mid_episode:
-            envs.next_episode = self._next_episode
+            envs.next_episode, envs.rules = self._next_episode, self._training_rules
             envs.restart()
             self._mid_episode = True
         restarting = perf_counter() - started
@@ -286,7 +287,8 @@ class RolloutWorker(EvaluationWorker):
     def _make_batch(self, **extra: Any) -> EnvBatch:
         envs = self._make_copies(**extra)
         envs.next_episode = self._next_episode
-        envs.cutter = Cutter(envs.count) if self._settings.cuts_episodes else None
+        if isinstance(envs, SerialBatch):
+            envs.cuts_episodes = bool(self._settings.cut_episodes)
         return envs
 
     def _make_copies(self, **extra: Any) -> EnvBatch:
@@ -297,8 +299,9 @@ class RolloutWorker(EvaluationWorker):
         if isinstance(self._env, Simulator):
             self._trains_in_own_env = True
             return batch_of(self._env, layout, head, starts, follower)
-        # A stateful expert is handed each copy, and a native batch has none to hand over.
-        vector = task.make_native_batch(count) if count > 1 and not self._expert.is_stateful else None
+        # A native batch has no single copy that could be handed to the expert or cut, or that has an `info`.
+        needs_copies = self._expert.is_stateful or self._expert.takes_info or self._training_rules.keeps_info
+        vector = task.make_native_batch(count) if count > 1 and not (needs_copies or settings.cut_episodes) else None
         if vector is not None:
             self._opened.append(vector)
             if NativeBatch.fits(vector, self._env, head, starts(self._next_episode)):

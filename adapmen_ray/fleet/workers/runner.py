@@ -13,7 +13,6 @@ from adapmen_ray.core.messages import (
     ALL_TIMED_PARTS,
     TIMED_PARTS,
     Episode,
-    EpisodePosition,
     Grant,
     PolicySnapshot,
     Rows,
@@ -32,7 +31,7 @@ from adapmen_ray.envs.episodes import check_finite
 from adapmen_ray.experts.cost_notice import CostNotice
 from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.stopping import StopSign
-from adapmen_ray.fleet.workers import positions
+from adapmen_ray.fleet.workers.idling import Idling
 from adapmen_ray.fleet.workers.records import Answered, Hindsight, Record, as_rows
 from adapmen_ray.fleet.workers.thinning import Thinning
 from adapmen_ray.runs.journal import Entry
@@ -41,6 +40,7 @@ from adapmen_ray.spaces.layout import as_next
 # It takes each step's observations, the steps' rows, and which of those have an answer.
 StepCheck = Callable[[list[Any], Rows, np.ndarray], None]
 IDLE_STEPS = "idle_steps"  # Steps that were not taken, and only let the learner go on through its `steps`.
+UNCOUNTED_STEPS = "uncounted_steps"  # Steps that were taken, and that `idle_share` leaves out of `steps`.
 
 
 class Runner:
@@ -50,9 +50,6 @@ class Runner:
         self.envs, self.gated, self._actor, self._journal = envs, gated, actor, journal
         self._expert, self._method, self._architecture = gated.expert, gated.method, gated.context.architecture
         settings, ask_rule = gated.method.settings, gated.method.ask_rule_in_use
-        # Elsewhere, a resumed run could not be exact anyway.
-        self.tracks_position = settings.actors == 0 and envs.count == 1 and not self._expert.follows_episodes
-        self.position: EpisodePosition | None = None
         self.on_steps: StepCheck | None = None  # It sees the steps of each whole request.
         self._thinning = Thinning(settings, envs.count)
         self._idle_batch: SampleBatch | None = None
@@ -61,6 +58,9 @@ class Runner:
         self._noted_steps = self._noted_queries = self._version = 0  # The first two are those in the journal.
         self._notice = CostNotice(settings, gated.context.time_limit, is_due=actor == 0)
         self._stops_with_the_budget = ask_rule is not None and ask_rule.spends_budget_at_once
+        # A demonstration has no gaps, and a gate that asks by itself may need any step.
+        may_idle = settings.idle_share < 1 and ask_rule is not None and not self._stops_with_the_budget
+        self._idling = Idling(settings.idle_share) if may_idle else None
         steps_back = ask_rule.steps_before_a_crash if ask_rule and settings.query_budget else ()
         # The episode has moved on, so an expert that reads the simulator or follows the actions cannot answer.
         knows_only_the_present = self._expert.is_stateful or self._expert.follows_actions
@@ -71,8 +71,6 @@ class Runner:
 
     def receive(self, snapshot: PolicySnapshot) -> None:
         self.gated.receive(snapshot)
-        if self.envs.cutter:
-            self.envs.cutter.limits = snapshot.cut_limits
 
     def begin_request(self) -> None:
         """Reset the counts, to which test episodes may have added since the last request."""
@@ -112,9 +110,7 @@ class Runner:
             return None
         # Some copies may have ended an episode within the step that failed.
         self.envs.finished = self.envs.finished[: sum(np.count_nonzero(record.ended) for record in records)]
-        batch = self._summarise(records, dict.fromkeys(ALL_TIMED_PARTS, 0.0), snapshot, is_whole=False)
-        self.position = None
-        return self._signed_off(replace(batch, position=None))
+        return self._signed_off(self._summarise(records, dict.fromkeys(ALL_TIMED_PARTS, 0.0), snapshot, is_whole=False))
 
     def _spend_what_is_left(self, snapshot: PolicySnapshot, steps: int, left: int) -> SampleBatch:
         def is_spent() -> bool:
@@ -139,21 +135,24 @@ class Runner:
         # Copies that spend a step on a reset leave a few steps over, which must not cost a whole batch more.
         while steps_left > (envs.count // 2 if records else 0) and not (records and (stop_sign.is_up() or is_done())):
             rate = grant.rate(steps, steps_left, asked) if grant else 1
-            steps_left -= envs.live_count
             live, episodes, columns = envs.live, envs.episodes, envs.columns
+            counted = self._idling.counted(envs) if self._idling else live
+            count = envs.live_count if counted is live else int(np.count_nonzero(counted))
+            steps_left -= count
             inputs = columns if sees_columns else architecture.inputs_of(columns)
-            askable, rate = self._askable(steps, rate, grant)
+            askable, rate = self._askable(counted, count, steps, rate)
+            expert.see(envs.infos)
             queries, seconds = expert.queries, expert.seconds
 
             gated = self.gated.act(envs.observations, inputs, envs.elapsed, envs.masks, askable, rate)
             try:
                 is_paid = expert.queries > queries or gated.planned
                 if is_paid and journal and journal.is_worth_it(expert.seconds - seconds):
-                    self._write_to_journal(journal, Record.unfinished(live, episodes, columns, gated))
+                    self._write_to_journal(journal, Record.unfinished(live, counted, episodes, columns, gated))
                 decided = perf_counter()
-                records.append(Record(live, episodes, columns, gated, envs.step(gated.actions)))
+                records.append(Record(live, counted, episodes, columns, gated, envs.step(gated.actions)))
             except BaseException:  # The answer is paid for, whatever became of the step.
-                records.append(Record.unfinished(live, episodes, columns, gated))
+                records.append(Record.unfinished(live, counted, episodes, columns, gated))
                 raise
             stepping += perf_counter() - decided
 
@@ -165,17 +164,12 @@ class Runner:
         gate = perf_counter() - started - stepping - student - waited
         return records, {"environment": stepping, "student": student, "expert": waited, "gate": gate}
 
-    def _askable(self, steps: int, rate: float, grant: Grant | None) -> tuple[np.ndarray | None, float]:
+    def _askable(self, counted: np.ndarray, count: int, steps: int, rate: float) -> tuple[np.ndarray | None, float]:
         """Return the copies about which the expert may be asked, and the rate at which they spend the share of all."""
-        envs, rule = self.envs, self.gated.ask_rule
-        # A demonstration has no gaps, and the last requests spend what is left of the budget wherever they can.
-        asks_anywhere = rule is None or rule.spends_budget_at_once or (grant and grant.is_last)
-        askable = None if asks_anywhere else envs.worth_asking_about()
-        if (storable := self._thinning.storable(steps, self.gated.context.generator)) is not None:
-            askable = storable & (envs.live if askable is None else askable)
-        if askable is None:
-            return None if envs.live_count == envs.count else envs.live, rate
-        return askable, min(rate * max(envs.live_count / (int(askable.sum()) or 1), 1), 1)
+        if (storable := self._thinning.storable(steps, self.gated.context.generator)) is None:
+            return None if count == self.envs.count else counted, rate
+        askable = storable & counted
+        return askable, min(rate * count / (int(askable.sum()) or 1), 1)
 
     def _write_to_journal(self, journal: JournalWriter, present: Record) -> None:
         """Write the steps since the last entry. This comes before the present one is taken, which may never end."""
@@ -226,30 +220,27 @@ class Runner:
             self._ask_in_hindsight(self._hindsight, records)
             seconds["expert"] += self._expert.seconds - waited
         answered = [Answered(self._labels(records, rows, snapshot.version), _derived_in(records)), *self._late]
-        if self.tracks_position:
-            self.position = positions.advance(self.position, self.envs, rows, executed_actions(rows))
-            if self.position and (state := self.gated.policy.state) is not None:
-                self.position = replace(self.position, memory=state[0].tolist())
         episodes, self.envs.finished, self._records = self.envs.finished, [], []
+        counted = np.concatenate([record.counted for record in records])
+        uncounted = int(live.sum() - counted.sum())
         return SampleBatch(
             version=snapshot.version,
-            steps=int(live.sum()),
+            steps=int(counted.sum()),
             queries=self._expert.queries,
             takeovers=int((rows["takeover"] & live).sum()),
-            gap_counts=histogram(rows["gap"][live]),
+            gap_counts=histogram(rows["gap"][counted]),
             labels=join_rows(each.labels for each in answered),
             derived=join_rows(each.derived for each in answered),
             episodes=episodes,
             seconds=seconds,
-            sums=self._take_sums(),
+            sums=self._take_sums() | ({UNCOUNTED_STEPS: uncounted} if uncounted else {}),
             every_step=self._every_step(rows, live, episodes) if self._method.trainer.needs_every_step else {},
-            position=self.position,
             history=self._history(rows, live) if self._architecture.memory else {},
         )
 
     def _take_sums(self) -> Sums:
         own = self.gated.gate.take_sums() if self.gated.gate else {}
-        return own | self.envs.step_counts.take() | self._expert.take_sums()
+        return own | self.gated.plans.take_sums() | self.envs.step_counts.take() | self._expert.take_sums()
 
     def _history(self, rows: Rows, live: np.ndarray) -> Rows:
         steps = steps_of(rows, executed_actions(rows), self._architecture)

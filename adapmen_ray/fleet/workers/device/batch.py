@@ -26,7 +26,7 @@ class DeviceBatch(NativeBatch):
             observations, rewards, terminated, truncated, info = self._vector.step(actions)
         before, has_ended = self.columns, self._vector.ended
         self._show(observations)
-        self._track(before, rewards, info)
+        self._track(rewards, info)
         self.elapsed_on_device = (self.elapsed_on_device + 1) * ~has_ended
         led_to: dict[str, Any] = {name: torch.index_select(values, 0, rows) for name, values in self.columns.items()}
         if len(ended := (terminated | truncated).nonzero()[0]):

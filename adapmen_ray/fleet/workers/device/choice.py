@@ -59,9 +59,9 @@ def _obstacle(simulator: Simulator, expert: Expert, recipe: Recipe, method: Meth
     obstacles = {
         "a budget or ask=later chooses the queries": settings.chooses_queries or settings.label_budget_can_bind,
         "the expert has a Q, a distribution or a state": expert.has_shortfalls or expert.follows_episodes,
-        "the expert is not a torch module or a model file of dense layers": not expert.may_run_on_device,
+        "the expert is not a torch module or a model file of dense layers": not expert.may_run_on_device
+        or expert.takes_info,
         f"method={settings.method} works in NumPy": has_own_parts or not (method.gate is SurrogateGate or is_dagger),
-        "cut_episodes works in NumPy": settings.cuts_episodes,
         "the actions are not one Box of floats": type(recipe.architecture.head) is not BoxHead,
         "a part of the observation is not a Box": not all(
             isinstance(leaf, spaces.Box) for _, leaf in leaves_of(simulator.observation_space)
