@@ -13,7 +13,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder, an RLlib checkpoint or a student file")
     port = "the port, or 0 for any free one (default: %(default)s)"
     parser.add_argument("--port", type=int, default=8000, metavar="N", help=port)
-    host = "the address to listen on. Anyone who can reach it can query the student (default: %(default)s)"
+    host = "the address to listen on. Any but loopback needs a key in ADAPMEN_SERVER_KEY (default: %(default)s)"
     parser.add_argument("--host", default="127.0.0.1", help=host)
 
 
@@ -22,6 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     import signal
 
     from adapmen_ray.runs.student_file import read_student
+    from adapmen_ray.spaces.server_key import KEY_VARIABLE, server_key
     from adapmen_ray.students.server import serving
 
     model = read_student(arguments.folder.expanduser())
@@ -32,7 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
             with contextlib.suppress(NotImplementedError):  # On Windows, Ctrl-C ends the loop by itself.
                 asyncio.get_running_loop().add_signal_handler(number, stopped.set)
         async with serving(model, arguments.host, arguments.port) as address:
-            print(f"Serving {arguments.folder} at {address}. Ctrl-C stops it.", flush=True)
+            to_whom = f" to clients with the key in {KEY_VARIABLE}" if server_key() else ""
+            print(f"Serving {arguments.folder} at {address}{to_whom}. Ctrl-C stops it.", flush=True)
             await stopped.wait()
 
     asyncio.run(serve_until_stopped())

@@ -53,7 +53,7 @@ def test_a_damaged_frame_is_read_or_refused_and_never_anything_else(message, dat
         (array_of(dtype="|O", shape=[1]), "dtype '|O'"),
         (array_of(dtype="f4,O"), "dtype"),
         (array_of(dtype="|V4"), "dtype"),
-        (array_of(dtype=[["a", "O"]]), "dtype"),
+        (array_of(dtype=[["a", "O"]]), "dtype is a list"),
         (array_of(dtype="<f3"), "not valid"),
         (array_of(shape=[3]), "comes with 8 bytes"),
         (array_of(shape=[1]), "comes with 8 bytes"),
@@ -63,6 +63,9 @@ def test_a_damaged_frame_is_read_or_refused_and_never_anything_else(message, dat
         (array_of(data=None), "lacks its bytes"),
         (msgpack.packb({"a": {b"__npgeneric__": True, b"dtype": "|S1", b"data": 2**40}}), "holds a int"),
         (msgpack.packb([1]), "not a map"),
+        (msgpack.packb({"a": [{"b": [0] * 1000}] * 250}), "more than 250,000 values"),
+        (b"\xdc\xff\xff" * 1000 + bytes(2**16), "more than 250,000 values"),
+        (b"", "not valid"),
         (b"\x91" * 5000, "not valid"),
         (pickle.dumps({"actions": np.zeros(2)}), "not valid"),
     ],
@@ -72,6 +75,18 @@ def test_anything_but_plain_arrays_is_refused(frame, problem):
     with pytest.raises(wire.WireError) as caught:
         wire.decode(frame)
     assert problem in str(caught.value)
+
+
+def test_a_message_at_the_limit_of_values_is_read():
+    message = {"a": [0] * (wire.MOST_VALUES - 3)}
+    assert wire.decode(wire.encode(message)) == message
+
+
+def test_lists_of_numbers_and_arrays_are_joined_up_to_a_limit():
+    rows = [[1, 2.5], np.uint8([3, 4]), [True, np.float32(6)]]
+    assert wire.as_numbers(rows, 6).tolist() == [[1, 2.5], [3, 4], [1, 6]]
+    with pytest.raises(wire.WireError, match="more than 5 numbers"):
+        wire.as_numbers(rows, 5)
 
 
 def test_objects_are_not_sent():

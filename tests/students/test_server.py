@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +16,18 @@ from gymnasium import spaces
 from openpi_client import msgpack_numpy
 from openpi_client.action_chunk_broker import ActionChunkBroker
 from openpi_client.websocket_client_policy import WebsocketClientPolicy
-from policy_servers import served
+from policy_servers import EXPANDING, served, within_memory
 from toys import ACTION_SPACES, OBSERVATION_SPACES, draws_from, numbers_in
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
-from adapmen_ray import load_student
+from adapmen_ray import AdapMenError, load_student
 from adapmen_ray.experts.policy_server import PolicyServer
 from adapmen_ray.runs.student_file import write_student
+from adapmen_ray.spaces.server_key import KEY_VARIABLE
 from adapmen_ray.students import server
 from adapmen_ray.students.architecture import Architecture, StudentModel
+from adapmen_ray.students.student import Student
 from adapmen_ray.students.torch_student import build_network
 from adapmen_ray.students.tracing import graph_of
 
@@ -32,10 +35,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:openpi_clien
 
 STORED = Path(__file__).parents[1] / "stored"
 CARTPOLE, WITH_MEMORY = STORED / "run-2-budget", STORED / "run-2-memory"
+KEY, STATE = "s3cret-Key", {"observation": np.zeros(4)}
 
 
 @pytest.fixture(autouse=True)
-def no_proxy(monkeypatch):
+def no_proxy_or_key(monkeypatch):
+    monkeypatch.delenv(KEY_VARIABLE, raising=False)
     monkeypatch.setenv("no_proxy", "*")  # The clients of these tests would use one.
 
 
@@ -125,6 +130,82 @@ def test_a_mistake_gets_a_text_frame_and_the_connection_goes_on(tmp_path):
             assert words in client.recv()
         client.send(msgpack_numpy.packb(good))
         assert msgpack_numpy.unpackb(client.recv())["actions"].shape == (1, 1)
+
+
+def test_an_error_of_the_student_itself_reaches_the_client_and_the_connection_goes_on(monkeypatch):
+    def refuse(*_):
+        raise AdapMenError("The observation is not finite.")
+
+    with served(CARTPOLE) as address:
+        client = WebsocketClientPolicy(address)
+        with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="The observation is not finite"):
+            patch.setattr(Student, "__call__", refuse)
+            client.infer(STATE)
+        assert "actions" in client.infer(STATE)
+
+
+@pytest.mark.parametrize("name", EXPANDING)
+def test_a_value_that_would_expand_is_refused_under_any_key(tmp_path, name):
+    seen = spaces.Dict({"box": spaces.Box(-1, 1, (2,)), "choice": spaces.Discrete(3), "text": spaces.Text(9)})
+    untrained(tmp_path, seen, spaces.Discrete(3), memory="gru")
+    good = {"box": [0, 0], "choice": 1, "text": "go", "reset": True, "action_mask": [1, 1, 0]}
+    with served(tmp_path) as address, connect(address) as client:
+        client.recv()
+        for key in good:
+            frame = msgpack_numpy.packb(good | {key: EXPANDING[name]})
+            with within_memory(20):
+                client.send(frame)
+                assert re.search(f"^'{key}' |more than 250,000 values", client.recv())
+        client.send(msgpack_numpy.packb(good | {"text": "\ufdfa" * 10_001}))  # Its normal form is 18 times as long.
+        assert "at most 10,000 characters" in client.recv()
+        client.send(msgpack_numpy.packb(good))
+        assert "actions" in msgpack_numpy.unpackb(client.recv())
+
+
+def test_a_slow_message_holds_up_no_other_client(monkeypatch):
+    begun, released, reply_to = threading.Event(), threading.Event(), server._reply_to
+
+    def slowly(frame, *more):
+        if frame == b"slow":
+            begun.set()
+            released.wait(10)
+        return reply_to(frame, *more)
+
+    monkeypatch.setattr(server, "_reply_to", slowly)
+    with served(CARTPOLE) as address, connect(address) as slow:
+        slow.recv(), slow.send(b"slow"), begun.wait(10)
+        assert "actions" in WebsocketClientPolicy(address).infer(STATE)
+        with pytest.raises(TimeoutError):
+            slow.recv(0)
+        released.set()
+
+
+@pytest.mark.parametrize("origin", ["https://example.com", "null", "http://{host}", ""])
+def test_a_web_page_is_refused(origin):
+    with served(CARTPOLE) as address, pytest.raises(InvalidStatus, match="403"):
+        connect(address, origin=origin.format(host=address.removeprefix("ws://")))
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "0"])
+def test_another_host_than_loopback_needs_a_key(adapmen, monkeypatch, host):
+    monkeypatch.setenv(KEY_VARIABLE, " ")
+    code, _, errors = adapmen("serve", CARTPOLE, "--host", host, "--port", 0)
+    assert code == 1 and "needs a key" in errors and KEY_VARIABLE in errors
+
+
+@pytest.mark.parametrize("host", ["localhost", "0.0.0.0"])
+def test_a_key_admits_openpis_client_and_ours_and_nobody_else(monkeypatch, host):
+    monkeypatch.setenv(KEY_VARIABLE, KEY)
+    with served(CARTPOLE, host) as address:
+        port = int(address.rpartition(":")[2])
+        for wrong in (None, KEY[:-1], f"{KEY}2", "cl\xe9"):
+            with pytest.raises(InvalidStatus, match="401"):
+                WebsocketClientPolicy("127.0.0.1", port, api_key=wrong)
+        wanted = WebsocketClientPolicy("127.0.0.1", port, api_key=KEY).infer(STATE)["actions"]
+        ours = PolicyServer(f"ws://127.0.0.1:{port}").bind(spaces.Box(-1, 1, (4,)), spaces.Discrete(2))
+        assert ours(STATE["observation"]) == wanted
+        (health := http.client.HTTPConnection("127.0.0.1", port)).request("GET", "/healthz")
+        assert health.getresponse().status == 200
 
 
 def test_too_large_a_message_ends_only_its_own_connection(monkeypatch):

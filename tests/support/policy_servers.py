@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import socket
 import threading
+import tracemalloc
+from collections.abc import Iterator
 
 import numpy as np
 from openpi_client import msgpack_numpy
@@ -14,6 +16,16 @@ from adapmen_ray.runs.student_file import read_student
 from adapmen_ray.students.server import serving
 
 HANG_UP, SILENCE = object(), object()
+# Each of these is small on the wire, and takes over 30 MB as an array, as Python objects or in a `repr`.
+EXPANDING = {
+    "uneven strings": ["x" * 5000] + [""] * 5000,
+    "numbers and a string": [[0] * 5000 + ["x" * 5000]],
+    "an empty array of wide text": [np.zeros(0, "U1000000"), *[0] * 20],
+    "empty lists": [[]] * 10**6,
+    "lists within lists": [[[]] * 1000] * 1000,
+    "many axes": np.zeros((2,) * 19, np.uint8),
+    "bytes and a float": [np.zeros(2**16, np.longdouble), *[np.zeros(2**16, np.uint8)] * 32],
+}
 
 
 def balance(message):
@@ -22,7 +34,7 @@ def balance(message):
 
 
 class OpenpiServer:
-    """Replies with `policy(message)`: a map, raw bytes, an error's text, HANG_UP or SILENCE."""
+    """Replies with `policy(message)`: a map, raw bytes, an error's text, HANG_UP, SILENCE, or an iterator of those."""
 
     def __init__(self, policy=balance, metadata=None, key=None, host="127.0.0.1", port=0, ssl=None, restart_at=()):
         self.policy, self.metadata, self.key = policy, metadata or {}, key
@@ -87,7 +99,8 @@ class OpenpiServer:
                     if (reply := self.policy(self.messages[-1])) is HANG_UP:
                         return None
                     if reply is not SILENCE:
-                        connection.send(reply if isinstance(reply, str | bytes) else msgpack_numpy.packb(reply))
+                        for each in reply if isinstance(reply, Iterator) else [reply]:
+                            connection.send(each if isinstance(each, str | bytes) else msgpack_numpy.packb(each))
                         self._answers += 1
                     if isinstance(reply, str):  # As openpi's server does.
                         return connection.close(1011)
@@ -107,6 +120,17 @@ def served(path, host="127.0.0.1", port=0):
             asyncio.run_coroutine_threadsafe(context.__aexit__(None, None, None), loop).result()
             loop.call_soon_threadsafe(loop.stop)
             thread.join()
+
+
+@contextlib.contextmanager
+def within_memory(megabytes):
+    """Check that no thread of this process allocates more than so much at once during the block."""
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < megabytes * 2**20
+    finally:
+        tracemalloc.stop()
 
 
 @contextlib.contextmanager
