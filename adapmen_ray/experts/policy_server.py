@@ -17,6 +17,8 @@ from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import OBSERVATION, parts_of
 from adapmen_ray.spaces.text import is_text
 
+MOST_CHUNK_STEPS = 10_000
+
 
 class PolicyServer:
     """A PolicyServer travels to the actors, so it holds only the address. Each of them connects in `bind`."""
@@ -39,6 +41,8 @@ class PolicyServer:
 
 class RemoteExpert:
     """A RemoteExpert sends one observation, and returns the server's action, or its chunk of actions as a Plan."""
+
+    restartable = True
 
     def __init__(self, connection: ServerConnection, space: spaces.Space[Any], head: ActionHead) -> None:
         self._connection, self._space, self._head = connection, space, head
@@ -63,15 +67,24 @@ class RemoteExpert:
         address, head, width = self._connection.address, self._head, math.prod(self._head.shape)
         if wire.ACTIONS not in reply:
             raise AdapMenError(f"The reply from {address} has no key '{wire.ACTIONS}'. Make the server send it.")
-        chunk = _as_array(reply[wire.ACTIONS])
-        if chunk.dtype.kind not in "biuf":
-            raise AdapMenError(f"The actions from {address} are not an array of numbers. Make the server send one.")
+        try:
+            chunk = wire.as_numbers(reply[wire.ACTIONS], MOST_CHUNK_STEPS * width)
+        except wire.WireError as problem:
+            raise AdapMenError(
+                f"The chunk of actions from {address} is refused, because {problem}. Make the server send an array "
+                f"of numbers, with at most {MOST_CHUNK_STEPS:,} steps."
+            ) from None
         shapes = (width,), head.shape
         if not chunk.size or not (chunk.shape in shapes or chunk.shape[1:] in shapes):
             raise AdapMenError(
                 f"The policy server at {address} gave actions of shape {chunk.shape}, but the environment's "
                 f"{brief(head.space)} needs (steps, {width}). Check that the server's model was made for this "
                 "environment. If it pads its actions, cut them on the server."
+            )
+        if chunk.size > MOST_CHUNK_STEPS * width:
+            raise AdapMenError(
+                f"The policy server at {address} gave a chunk of {len(chunk):,} steps, and the limit is "
+                f"{MOST_CHUNK_STEPS:,}. Cut it on the server."
             )
         steps = int(np.isfinite(chunk).reshape(-1, width).all(1).cumprod().sum())
         if not steps:
@@ -83,16 +96,16 @@ class RemoteExpertWithMemory(RemoteExpert):
     """This expert's server remembers an episode for each connection, so it is told when one starts."""
 
     _starts_episode = True
+    _opening = 0  # The connection that gave the last answer.
 
     def reset(self) -> None:
         self._starts_episode = True
 
     def _ask(self, message: dict[str, Any]) -> dict[Any, Any]:
-        openings = self._connection.openings
         reply = super()._ask(message | {wire.RESET: True} if self._starts_episode else message)
-        if self._connection.openings > openings and not self._starts_episode:
+        if self._connection.openings != self._opening and not self._starts_episode:
             _warn_of_lost_memory(self._connection.address)
-        self._starts_episode = False
+        self._starts_episode, self._opening = False, self._connection.openings
         return reply
 
 
@@ -111,10 +124,3 @@ def _sendable(value: Any, space: spaces.Space[Any]) -> Any:
     if isinstance(space, spaces.Tuple):
         return [_sendable(each, part) for each, part in zip(value, space, strict=True)]
     return str(value) if is_text(space) else np.asarray(value, space.dtype)[()]
-
-
-def _as_array(value: Any) -> np.ndarray:
-    try:
-        return np.asarray(value)
-    except ValueError:  # Its rows differ in length.
-        return np.array(None)

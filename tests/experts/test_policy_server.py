@@ -1,5 +1,6 @@
 """`expert=ws://` learns from a server that is built on openpi's own packer, and outlasts its faults."""
 
+import contextlib
 import copy
 import gc
 import json
@@ -10,14 +11,16 @@ import socket
 import ssl
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from gymnasium import spaces
 from openpi_client import msgpack_numpy
-from policy_servers import HANG_UP, SILENCE, OpenpiServer, balance, closed_port, served
+from policy_servers import EXPANDING, HANG_UP, SILENCE, OpenpiServer, balance, closed_port, served, within_memory
 from toys import ACTION_SPACES, OBSERVATION_SPACES, Spaces, draws_from, read_labels, settings_of, trained
+from websockets.exceptions import ConnectionClosed
 
 from adapmen_ray import AdapMenError, Plan, load_student
 from adapmen_ray.core.expert import Query
@@ -25,8 +28,10 @@ from adapmen_ray.errors import full_traceback
 from adapmen_ray.experts import server_connection
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.experts.policy_server import PolicyServer
-from adapmen_ray.experts.server_connection import KEY_VARIABLE, ServerFailure
+from adapmen_ray.experts.server_connection import ServerFailure
 from adapmen_ray.fleet.planning import make_job, make_task
+from adapmen_ray.spaces.server_key import KEY_VARIABLE
+from adapmen_ray.spaces.wire import REQUEST
 from adapmen_ray.students import server as student_server
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -111,7 +116,9 @@ def test_a_chunk_is_a_plan_up_to_its_first_nan_and_one_action_is_not():
         ({"actions": np.zeros((10, 32))}, r"shape \(10, 32\).*needs \(steps, 2\).*cut them on the server"),
         ({"actions": np.zeros((2, 1))}, r"needs \(steps, 2\)"),
         ({"actions": np.zeros((0, 2))}, r"needs \(steps, 2\)"),
-        ({"actions": [[1, 2], [3]]}, "not an array of numbers"),
+        ({"actions": [[1, 2], [3]]}, "rows differ in length"),
+        ({"actions": np.zeros((3_000_000, 2), np.uint8)}, "3,000,000 steps, and the limit is 10,000"),
+        ({"actions": [[1, 2]] * 10_001}, "at most 10,000 steps"),
         ({"action": np.zeros((1, 2))}, "no key 'actions'"),
         ({"actions": {b"__ndarray__": True, b"dtype": "|O", b"shape": [1], b"data": bytes(8)}}, "dtype '.O'"),
         (pickle.dumps(GOOD), "speaks openpi's protocol"),
@@ -124,6 +131,87 @@ def test_a_wrong_reply_stops_the_run_with_its_remedy(reply, words):
         expert_of(server)(STATE)
 
 
+@pytest.mark.parametrize("name", EXPANDING)
+def test_a_reply_that_would_expand_is_refused(name):
+    server = replying(msgpack_numpy.packb({"actions": EXPANDING[name]}))
+    with server, within_memory(20), pytest.raises(AdapMenError, match=r"is refused|needs \(steps, 2\)"):
+        expert_of(server)(STATE)
+
+
+def test_a_chunk_at_the_limit_is_a_plan():
+    with replying({"actions": np.ones((10_000, 2))}) as server:
+        assert len(expert_of(server)(STATE).actions) == 10_000
+
+
+class Repeating(OpenpiServer):
+    """Echoes the observation after a pause, and sends its fourth reply twice: at once, or after the next request."""
+
+    def __init__(self, is_late, **options):
+        super().__init__(self._replies, **options)
+        self._is_late, self._of_connection = is_late, threading.local()
+
+    def _replies(self, message):
+        yield from vars(self._of_connection).pop("late", ())
+        time.sleep(0.02)
+        reply = {"actions": message["observation"][:2]} | {key: message[key] for key in message.keys() & {REQUEST}}
+        yield reply
+        if len(self.messages) == 4 and self._is_late:
+            self._of_connection.late = [reply]
+        elif len(self.messages) == 4:
+            yield reply
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("metadata", [{}, {REQUEST: True}, {REQUEST: True, "memory": True}], ids=str)
+def test_a_duplicate_changes_no_answer(metadata, is_late):
+    with Repeating(is_late, metadata=metadata) as server:
+        expert = expert_of(server)
+        assert [expert(STATE + step)[0] for step in range(8)] == list(range(8))
+    assert (len(server.messages), len(server.connections)) == (8, 1 if metadata else 8)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_duplicate_from_a_server_with_memory_and_no_numbers_stops_the_run_before_a_wrong_answer(is_late):
+    with Repeating(is_late, metadata={"memory": True}) as server:
+        expert = expert_of(server)
+        assert [expert(STATE + step)[0] for step in range(4)] == list(range(4))
+        with pytest.raises(AdapMenError, match="more replies than it got requests"):
+            expert(STATE + 4)
+
+
+def test_of_two_different_replies_to_one_request_neither_is_taken():
+    class Hasty(OpenpiServer):
+        def _converse(self, connection):
+            self.connections.append(connection)
+            connection.send(msgpack_numpy.packb({}))
+            connection.recv()
+            frames = [msgpack_numpy.packb({"actions": [each, each]}) for each in (len(self.connections), 2)]
+            connection.socket.sendall(b"".join(bytes([0x82, len(frame)]) + frame for frame in frames))
+            with contextlib.suppress(ConnectionClosed):
+                connection.recv()
+
+    with Hasty() as server:
+        expert = expert_of(server)
+        with pytest.raises(ServerFailure, match="more replies than it got requests"):
+            expert(STATE)
+        assert expert(STATE).tolist() == [2, 2]
+
+
+def test_a_server_that_promises_numbers_must_send_them():
+    with replying(GOOD, metadata={REQUEST: True}) as server, pytest.raises(AdapMenError, match="copy that key"):
+        expert_of(server)(STATE)
+
+
+@pytest.mark.parametrize("metadata", [{}, {"memory": True}], ids=str)
+def test_a_restart_between_two_queries_costs_none(metadata):
+    with OpenpiServer(lambda _: GOOD, metadata=metadata) as server:
+        (expert := expert_of(server))(STATE)
+        (restart := threading.Thread(target=server._restart)).start()
+        time.sleep(0.15)
+        assert expert(STATE).tolist() == [1, 1] and len(server.messages) == 2
+        restart.join()
+
+
 def test_an_observation_that_the_server_finds_too_large_is_named(monkeypatch):
     monkeypatch.setattr(student_server, "MOST_MESSAGE_BYTES", 10)
     with served(STORED / "run-2-budget") as address, pytest.raises(AdapMenError, match="observation too large"):
@@ -132,16 +220,9 @@ def test_an_observation_that_the_server_finds_too_large_is_named(monkeypatch):
 
 def test_an_error_a_hang_up_or_a_silence_costs_one_query_and_two_silences_stop_the_run(monkeypatch):
     monkeypatch.setattr(server_connection, "REPLY_SECONDS", 0.3)
-    with replying("CUDA is out of memory", GOOD, *[HANG_UP] * 3, SILENCE, GOOD, SILENCE, SILENCE) as server:
+    with replying("CUDA is out of memory", GOOD, HANG_UP, SILENCE, GOOD, SILENCE, SILENCE) as server:
         expert = expert_of(server)
-        for words in (
-            "says: CUDA is out of memory",
-            None,
-            "closed the connection 3 times",
-            "no reply",
-            None,
-            "no reply",
-        ):
+        for words in ("says: CUDA is out of memory", None, "closed the connection", "no reply", None, "no reply"):
             if words:
                 with pytest.raises(ServerFailure, match=words):
                     expert(STATE)
@@ -171,8 +252,8 @@ def test_a_server_that_stops_reading_cannot_hold_up_a_large_observation(monkeypa
 
 def test_the_wait_for_a_server_that_is_gone_has_an_end(monkeypatch):
     monkeypatch.setattr(server_connection, "RESTART_SECONDS", 0.2)
-    with OpenpiServer() as server:
-        expert = expert_of(server)
+    with OpenpiServer(lambda _: GOOD) as server:
+        (expert := expert_of(server))(STATE)
     with pytest.raises(AdapMenError, match=r"has not come back in 0\.2 s: Connection refused\. Start it again"):
         expert(STATE)
 
@@ -234,12 +315,12 @@ def test_wss_checks_the_certificate(tmp_path, monkeypatch):
     context.load_cert_chain(tmp_path / "certificate", tmp_path / "key")
     with OpenpiServer() as plain, pytest.raises(AdapMenError, match="may need ws://"):
         PolicyServer(f"wss://127.0.0.1:{plain.port}").bind(SEEN, WHEELS)
-    with OpenpiServer(lambda _: GOOD, ssl=context, restart_at=[1]) as server:
+    with OpenpiServer(lambda _: GOOD, ssl=context) as server:
         with pytest.raises(AdapMenError, match=r"not trusted.*SSL_CERT_FILE"):
             expert_of(server)
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "certificate"))
         expert = expert_of(server)
-        assert [expert(STATE).tolist() for _ in range(2)] == [[1, 1]] * 2 and server.restarts == 1
+        assert [expert(STATE).tolist() for _ in range(2)] == [[1, 1]] * 2
 
 
 def test_each_copy_of_an_expert_with_memory_has_its_own_and_is_reset():
@@ -263,6 +344,8 @@ def test_reset_is_sent_once_and_lost_memory_is_reported(caplog, monkeypatch):
         expert = expert_of(server)
         expert(STATE), expert(STATE), expert.reset(), expert(STATE)
         assert [message.get("reset") for message in server.messages] == [True, None, True] and not caplog.text
+        with pytest.raises(ServerFailure):
+            expert(STATE)
         expert(STATE)
         assert "the server's memory of the episode" in caplog.text
         with pytest.raises(AdapMenError, match="Rename that key"):
@@ -270,7 +353,7 @@ def test_reset_is_sent_once_and_lost_memory_is_reported(caplog, monkeypatch):
 
 
 def test_a_connection_ends_with_its_expert():
-    with OpenpiServer(lambda _: GOOD) as server:
+    with OpenpiServer(lambda _: GOOD, metadata={"memory": True}) as server:
         expert_of(server)(STATE)
         gc.collect(0)
         (thread := server.connections[0].recv_events_thread).join(10)
@@ -279,15 +362,26 @@ def test_a_connection_ends_with_its_expert():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("words", [["envs_per_actor=2"], ["actors=1"]], ids=" ".join)
-def test_a_restart_in_mid_run_loses_nothing_and_the_key_is_stored_nowhere(adapmen, monkeypatch, words):
+def test_a_restart_in_mid_run_costs_only_the_query_in_hand_and_the_key_is_stored_nowhere(adapmen, monkeypatch, words):
     monkeypatch.setenv(KEY_VARIABLE, KEY)
     with OpenpiServer(key=KEY, restart_at=[15, 45]) as server:
         summary, printed = train(adapmen, server, "query_budget=60", *words)
     assert server.restarts == 2
-    assert server.answers == summary["expert_queries"] == len(read_labels(Path("run"))["action"]) == 60
-    assert not any(summary.get(key) for key in ("failed_queries", "lost_queries", "expert_test_queries"))
+    assert (summary["expert_queries"], summary["failed_queries"]) == (60, 2)
+    assert server.answers == len(read_labels(Path("run"))["action"]) == 58
+    assert not any(summary.get(key) for key in ("lost_queries", "expert_test_queries"))
     assert KEY not in printed
     assert not [file for file in Path("run").rglob("*") if file.is_file() and KEY.encode() in file.read_bytes()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", [["actors=0"], ["actors=2"], ["actors=1", "expert_actors=2"]], ids=" ".join)
+def test_a_server_that_drops_connections_computes_no_more_than_the_budget(adapmen, words):
+    server = OpenpiServer(lambda message: balance(message) if len(server.messages) % 3 == 1 else HANG_UP)
+    with server:
+        summary, _ = train(adapmen, server, "query_budget=60", "expert_failures=1", *words)
+    assert len(server.messages) == summary["expert_queries"] == 60
+    assert (summary["failed_queries"], len(read_labels(Path("run"))["action"])) == (40, 20)
 
 
 @pytest.mark.slow
