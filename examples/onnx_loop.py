@@ -21,6 +21,8 @@ for episode in range(3):
     while not ended:
         inputs = {"observation": observation[None].astype(np.float32), "state": state}
         actions, state = session.run(["action", "next_state"], inputs)
+        if np.isnan(actions).any() or np.any(actions == np.iinfo(np.int32).min):  # An ONNX file cannot raise an error.
+            sys.exit(f"The student gives no action for {observation}.")
         observation, reward, terminated, truncated, _ = env.step(actions[0])
         total, ended = total + reward, terminated or truncated
     print(f"{total:.2f}")

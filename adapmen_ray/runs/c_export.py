@@ -3,7 +3,10 @@
 import math
 import re
 import textwrap
+import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,84 +15,162 @@ from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.c_program import Cells, CProgram
-from adapmen_ray.runs.export import MASK, UNFAMILIARITY, onnx_model_of
+from adapmen_ray.runs.export import DECODER, MASK, RAW_OUTPUTS, UNFAMILIARITY, onnx_model_of
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, KeyPath, leaves_of
 from adapmen_ray.spaces.text import is_text
+from adapmen_ray.spaces.validity import is_encoded_as_bits, one_hot_widths
 from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.memory import StateSizes
 
-_SCORE_SIGNATURE = "float student_unfamiliarity(const float *observation)"
+_OPENING = "/* Written by adapmen export."
+_IS_FINITE = """/* This reads the bits, because -ffast-math removes isfinite. */
+static int {name}_is_finite(const float *value)
+{{
+    union {{ float number; uint32_t bits; }} both;
+    both.number = *value;
+    return (both.bits & 0x7f800000u) != 0x7f800000u;
+}}
+"""
 
 
-def export_c(model: StudentModel, path: Path, with_mask: bool = False, with_unfamiliarity: bool = False) -> list[Path]:
-    """Write the source and the header that share this path's stem, and return their paths."""
-    architecture, source_file, header_file = model.architecture, path.with_suffix(".c"), path.with_suffix(".h")
+@dataclass(frozen=True)
+class _Function:
+    """A _Function is one of the student's public functions."""
+
+    result: str
+    name: str
+    arguments: list[str]
+    meaning: str
+    program: CProgram
+
+    @property
+    def signature(self) -> str:
+        return f"{self.result} {self.name}({', '.join(self.arguments)})"
+
+    def plain_form(self, stamp: str) -> str:
+        """Define it under its plain name too, which other languages call and on which two namesakes clash."""
+        passed = ", ".join(each.rpartition("*")[2] for each in self.arguments)
+        call = f"return {self.name}_{stamp}({passed});"
+        return f"#undef {self.name}\n{self.signature};\n{self.signature}\n{{\n    {call}\n}}\n"
+
+
+def c_files_of(path: Path) -> tuple[Path, Path]:
+    """Return the source and the header that share this path's stem."""
+    return path.with_suffix(".c"), path.with_suffix(".h")
+
+
+def is_c_export(path: Path) -> bool:
+    return path.read_text(encoding="utf-8").startswith(_OPENING)
+
+
+def export_c(
+    model: StudentModel, path: Path, with_mask: bool = False, with_unfamiliarity: bool = False, name: str = "student"
+) -> tuple[Path, Path]:
+    """Write the source and the header, and return their paths. Every symbol and macro has `name` as its prefix."""
+    architecture, (source_file, header_file) = model.architecture, c_files_of(path)
     if architecture.input_layout.images or architecture.input_layout.is_split:
         raise AdapMenError(
             "Only a student on vectors can be written as C, and this one sees images. Export it as ONNX."
         )
     if not re.fullmatch(r"[\w .+-]+", header_file.name):
         raise AdapMenError(f"C cannot include a file named {header_file.name!r}. Use letters, digits, - and _.")
-    graph = onnx_model_of(model, with_mask, with_unfamiliarity)
-    arguments = ["const float *observation", "float *action"]
-    arguments += ["float *state"] * bool(architecture.memory) + [f"const unsigned char *{MASK}"] * with_mask
-    signature, outputs = f"void student_act({', '.join(arguments)})", [each.name for each in graph.graph.output]
-    act = CProgram("act")
-    results = _run(act, graph, [name for name in outputs if name != UNFAMILIARITY], (STATE, MASK))
-    if architecture.memory:
-        act.write(STATE, [results.pop(NEXT_STATE)])
-    act.write("action", list(results.values()))
-    functions = [act.source(signature)]
-    declarations = [_comment(_about_acting(architecture, with_mask, act.stack_bytes)), f"{signature};\n"]
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise AdapMenError(f"{name!r} is no name in C. Give --name a letter from A to Z, then letters, digits and _.")
+    graph = onnx_model_of(model, with_mask, with_unfamiliarity, with_guard=False)  # C gives a status instead.
+    for node in graph.graph.node:
+        if node.op_type == "Cast" and node.output[0].startswith(DECODER):
+            for option in node.attribute:  # Switches are int8. Being 0 or 1, they are the same in a wider type.
+                option.i = onnx.TensorProto.INT32 if option.i == onnx.TensorProto.INT8 else option.i
+    functions = [_acting(graph, architecture, with_mask, name)]
     if with_unfamiliarity:
-        score = CProgram("score")
-        score.give_back(_run(score, graph, [UNFAMILIARITY], ())[UNFAMILIARITY])
-        functions.append(score.source(_SCORE_SIGNATURE))
-        meaning = "Above 1, the observation is unlike those of training. With a NaN in it, the result is infinite."
-        declarations += [_comment(meaning), f"{_SCORE_SIGNATURE};\n"]
-    opening = f'/* Written by adapmen export. */\n#include "{header_file.name}"\n\n#include <math.h>\n'
-    write_atomically(header_file, _header(architecture, declarations).encode())
-    write_atomically(source_file, "\n".join([opening, *functions]).encode())
-    return [source_file, header_file]
+        functions.append(_scoring(graph, architecture, name))
+    bodies = [_IS_FINITE.format(name=name), *(each.program.source(each.signature) for each in functions)]
+    stamp = f"{zlib.crc32(''.join(bodies).encode()):08x}"
+    opening = f'{_OPENING} */\n#include "{header_file.name}"\n\n#include <math.h>\n#include <stdint.h>\n'
+    source = "\n".join([opening, *bodies, *(each.plain_form(stamp) for each in functions)])
+    write_atomically(header_file, _header(architecture, functions, name, stamp).encode())
+    write_atomically(source_file, source.encode())
+    return source_file, header_file
 
 
-def _run(program: CProgram, whole: onnx.ModelProto, outputs: list[str], arguments: tuple[str, ...]) -> dict[str, Any]:
-    """Add what these outputs need to the program, which reads the observation and those of the other arguments."""
+def _acting(graph: onnx.ModelProto, architecture: Architecture, with_mask: bool, name: str) -> _Function:
+    program = CProgram(f"{name}_act")
+    inputs = {OBSERVATION: _read_observation(program, architecture, name, "1")}
+    arguments = ["const float *observation", "float *action"]
+    meaning = (
+        "Compute the action for one raw observation, and return 0. If the observation holds or leads to NaN or "
+        "infinity, or has a choice that is not one-hot, return 1 and write nothing."
+    )
+    if architecture.memory:
+        inputs[STATE] = program.read(STATE, (1, StateSizes(architecture).whole))
+        arguments.append(f"float *{STATE}")
+        meaning += " `state` is the student's memory, and is updated in place. Set it to zeros when an episode starts."
+    if with_mask:
+        inputs[MASK] = program.read(MASK, (1, architecture.head.size))
+        arguments.append(f"const unsigned char *{MASK}")
+        meaning += f" `{MASK}` is not zero for each choice that is allowed."
+    outputs = [each.name for each in graph.graph.output if each.name != UNFAMILIARITY]
+    results = _run(program, graph, inputs, [RAW_OUTPUTS, *outputs])
+    program.require(f"{name}_is_finite(&{{0}})", results.pop(RAW_OUTPUTS), "1")
+    if architecture.memory:
+        program.write(STATE, [results.pop(NEXT_STATE)])
+    program.write("action", list(results.values()))
+    program.give_back(0)
+    meaning += f" This takes about {program.stack_bytes:,} bytes of stack."
+    return _Function("int", f"{name}_act", arguments, meaning, program)
+
+
+def _scoring(graph: onnx.ModelProto, architecture: Architecture, name: str) -> _Function:
+    program = CProgram(f"{name}_score")
+    inputs = {OBSERVATION: _read_observation(program, architecture, name, "INFINITY")}
+    program.give_back(_run(program, graph, inputs, [UNFAMILIARITY])[UNFAMILIARITY])
+    meaning = "Above 1, the observation is unlike those of training. If it is not valid, the result is infinite."
+    return _Function("float", f"{name}_{UNFAMILIARITY}", ["const float *observation"], meaning, program)
+
+
+def _read_observation(program: CProgram, architecture: Architecture, name: str, refusal: str) -> Cells:
+    """Read the observation, and let the function return `refusal` unless it is valid."""
+    layout = architecture.input_layout
+    observation = program.read(OBSERVATION, (1, *layout.columns[OBSERVATION].shape))
+    program.require(f"{name}_is_finite(&{{0}})", observation, refusal)
+    for path, places in layout.split({OBSERVATION: observation.places}).items():
+        space = layout.leaves[path].space
+        if is_encoded_as_bits(space):
+            program.require("{0} == 0 || {0} == 1", Cells(places), refusal)
+        for start, end in pairwise(accumulate(one_hot_widths(space), initial=0)):
+            program.require("{0} == 1", program.total(Cells(places[:, start:end])), refusal)
+    return observation
+
+
+def _run(program: CProgram, whole: onnx.ModelProto, inputs: dict[str, Cells], outputs: list[str]) -> dict[str, Any]:
+    """Add what these outputs need to the program."""
     (model := onnx.ModelProto()).CopyFrom(whole)
     del model.graph.output[:]
-    model.graph.output.extend(each for each in whole.graph.output if each.name in outputs)
-    inputs: dict[str, Cells] = {}
-    for each in model.graph.input:
-        if each.name in (OBSERVATION, *arguments):
-            shape = [side.dim_value or 1 for side in each.type.tensor_type.shape.dim]
-            inputs[each.name] = program.read(each.name, shape)
+    model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in outputs)
     return program.run(model, inputs)
 
 
-def _about_acting(architecture: Architecture, with_mask: bool, stack_bytes: int) -> str:
-    text = f"Compute the action for one raw observation. This takes about {stack_bytes:,} bytes of stack."
-    if architecture.memory:
-        text += " `state` is the student's memory, and is updated in place. Set it to zeros when an episode starts."
-    return text + (f" `{MASK}` is not zero for each choice that is allowed." if with_mask else "")
-
-
-def _header(architecture: Architecture, declarations: list[str]) -> str:
-    layout, head = architecture.input_layout, architecture.head
+def _header(architecture: Architecture, functions: list[_Function], name: str, stamp: str) -> str:
+    layout, head, prefix = architecture.input_layout, architecture.head, name.upper()
     sizes = {"OBSERVATION": layout.columns[OBSERVATION].shape[0], "ACTION": math.prod(head.shape)}
     sizes |= {"STATE": StateSizes(architecture).whole} if architecture.memory else {}
     sizes |= {"MASK": head.size} if head.takes_masks else {}
     inputs = ((path, math.prod(leaf.shape), _encoding_of(leaf.space)) for path, leaf in layout.leaves.items())
     actions = ((path, math.prod(leaf.shape or ()), type(leaf).__name__) for path, leaf in leaves_of(head.space))
     lines = [
-        "/* Written by adapmen export. Every number is a float, also the number of a choice.",
+        f"{_OPENING} Every number is a float, also the number of a choice.",
         *_layout_lines(OBSERVATION, inputs),
         *_layout_lines("action", actions),
         " */",
-        "#ifndef ADAPMEN_STUDENT_H\n#define ADAPMEN_STUDENT_H\n",
-        *(f"#define STUDENT_{name}_SIZE {size}" for name, size in sizes.items()),
+        f"#ifndef ADAPMEN_{prefix}_{stamp}\n#define ADAPMEN_{prefix}_{stamp}\n",
+        f'#ifdef ADAPMEN_{prefix}_H\n#error "Two students are named {name}. Export one with another --name."\n#endif',
+        f"#define ADAPMEN_{prefix}_H\n",
+        *(f"#define {prefix}_{kind}_SIZE {size}" for kind, size in sizes.items()),
+        "\n/* The stamp ties each call to this very student, so that a linker cannot put another in its place. */",
+        *(f"#define {each.name} {each.name}_{stamp}" for each in functions),
         '\n#ifdef __cplusplus\nextern "C" {\n#endif\n',
-        *declarations,
+        *(f"{_comment(each.meaning)}\n{each.signature};\n" for each in functions),
         "#ifdef __cplusplus\n}\n#endif\n\n#endif\n",
     ]
     return "\n".join(lines)

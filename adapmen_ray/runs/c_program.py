@@ -48,6 +48,9 @@ _ELEMENTWISE = {
 }
 _DEFAULT_ALPHAS = {"LeakyRelu": 0.01, "Elu": 1.0}
 _FLOATS = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE)
+_INTEGERS = (onnx.TensorProto.INT32, onnx.TensorProto.INT64)
+# Narrower types round or wrap around in every later operation, which floats would not do.
+_CASTS = {onnx.TensorProto.BOOL: "{0} != 0"} | dict.fromkeys(_INTEGERS, "truncf({0})")
 
 
 @dataclass(frozen=True)
@@ -100,14 +103,24 @@ class CProgram:
             self._loop(count, f"{argument}[{start} + i] = {self._element(tensor, tensor.shape)};")
             start += count
 
-    def give_back(self, tensor: Tensor) -> None:
-        self._statements.append(f"return {self._element(tensor, tensor.shape)};")
+    def give_back(self, tensor: Tensor | int) -> None:
+        self._statements.append(f"return {tensor if isinstance(tensor, int) else self._element(tensor, tensor.shape)};")
+
+    def require(self, condition: str, cells: Cells, otherwise: str) -> None:
+        """Return `otherwise` from the function unless each of these numbers meets the condition."""
+        test = condition.format(self._element(cells, cells.shape))
+        self._loop(cells.places.size, f"if (!({test})) return {otherwise};")
+
+    def total(self, cells: Cells) -> Cells:
+        return self._reduce("ReduceSum", cells)
 
     def run(self, model: onnx.ModelProto, inputs: dict[str, Cells]) -> dict[str, Tensor]:
         """Add the graph's operations, and return its outputs by name."""
         tensors: dict[str, Any] = {each.name: numpy_helper.to_array(each) for each in model.graph.initializer}
         tensors |= inputs | {"": None}
         self._opsets = {each.domain: each.version for each in model.opset_import}
+        types = onnx.shape_inference.infer_shapes(model).graph.value_info
+        self._integers = {each.name for each in types if each.type.tensor_type.elem_type in _INTEGERS}
         for node in _needed_nodes(model.graph):
             tensors |= zip(node.output, self._apply(node, [tensors[name] for name in node.input]), strict=False)
         return {each.name: tensors[each.name] for each in model.graph.output}
@@ -122,6 +135,8 @@ class CProgram:
             return [Cells(places) for places in self._evaluate(node, operands)]
         if kind in _DEFAULT_ALPHAS:
             operands.append(np.array(options.get("alpha", _DEFAULT_ALPHAS[kind])))
+        if kind == "Div" and node.output[0] in self._integers:
+            return [self._map("truncf({0} / {1})", *operands)]
         if kind in _ELEMENTWISE:
             return [self._map(_ELEMENTWISE[kind], *operands)]
         if kind == "GRU":
@@ -137,8 +152,9 @@ class CProgram:
         is_on_last_axis = _axes_of(kind, options, others) in ([-1], [len(first.shape) - 1])
         match kind, others:
             case "Cast", _:
-                formula = "{0} != 0" if options["to"] == onnx.TensorProto.BOOL else "truncf({0})"
-                return first if options["to"] in _FLOATS else self._map(formula, first)
+                if options["to"] not in (*_FLOATS, *_CASTS):
+                    raise UnsupportedError(f"a cast to {onnx.TensorProto.DataType.Name(options['to']).lower()}")
+                return first if options["to"] in _FLOATS else self._map(_CASTS[options["to"]], first)
             case "Clip", _:
                 for bound, limit in zip(("Max", "Min"), others, strict=False):
                     first = first if limit is None else self._map(_ELEMENTWISE[bound], first, limit)

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import KeyPath, follow, nest, parts_of
 from adapmen_ray.spaces.masks import checked_mask
+from adapmen_ray.spaces.validity import check_valid, valid_rows
 from adapmen_ray.students import header
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
@@ -22,7 +23,10 @@ if TYPE_CHECKING:
 
 
 class Student:
-    """This is a trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch."""
+    """This is a trained policy. `student(observation)` gives one action, and `student.act(observations)` a batch.
+
+    Both raise AdapMenError for NaN, infinity or a choice outside its space, and then leave the memory as it was.
+    """
 
     def __init__(self, model: StudentModel) -> None:
         self.observation_space = model.architecture.observation_space
@@ -44,17 +48,17 @@ class Student:
     def unfamiliarity(self, observation: Any) -> Any:
         """Return how unlike those of training an observation is, or an array for a batch. Above 1 it is unfamiliar.
 
-        With a NaN or an infinity in it, the result is infinite. The student's memory is neither read nor changed.
+        It is infinite for one that the student would refuse. The student's memory is neither read nor changed.
         """
         familiar, given, leaves = self._model.require_familiar(), self._with_its_key(observation), self._layout.leaves
         path, leaf = next(iter(leaves.items()))
         is_batch = _part_of(given, path).ndim > len(leaf.space.shape or ())
         batch = self._as_batch(given, is_batch)
-        parts = [follow(batch, path) for path in leaves]
-        are_finite = [np.isfinite(each.reshape(len(each), -1)).all(1) for each in parts if each.dtype.kind == "f"]
-        finite = nest(self.observation_space, lambda path: _finite(follow(batch, path)))
-        scores = familiar.unfamiliarity(self._layout.encode(finite), self._layout)
-        scores = np.where(np.all(are_finite, 0), scores, np.inf)
+        valid = np.all([valid_rows(leaf.space, follow(batch, path)) for path, leaf in leaves.items()], 0)
+        scores = np.full(len(valid), np.inf, np.float32)
+        if valid.any():
+            inputs = self._layout.encode(nest(self.observation_space, lambda path: follow(batch, path)[valid]))
+            scores[valid] = familiar.unfamiliarity(inputs, self._layout)
         return scores if is_batch else float(scores[0])
 
     def reset(self, rows: Any = None) -> None:
@@ -90,7 +94,13 @@ class Student:
     def _decide(self, given: Any, masks: Any, is_batch: bool) -> np.ndarray:
         if masks is not None:
             masks = np.array([checked_mask(row, self._head) for row in masks])
-        return self._policy.act(self._as_batch(self._with_its_key(given), is_batch), masks)
+        batch = self._as_batch(self._with_its_key(given), is_batch)
+        check_valid(self.observation_space, batch)
+        proposal = self._policy.propose(self._layout.encode(batch), masks)
+        if not np.isfinite(proposal.outputs).all():
+            raise AdapMenError("The student's network gives NaN or infinity for this observation. Check its units.")
+        self._policy.executed(proposal.actions)
+        return proposal.actions
 
     def _with_its_key(self, given: Any) -> Any:
         """Let a student of one key also take that key's value alone."""
@@ -103,8 +113,9 @@ class Student:
         def part(path: KeyPath) -> np.ndarray:
             values = _part_of(given, path)
             batch, space = values if is_batch else values[None], self._layout.leaves[path].space
-            fits = batch.shape[1:] == space.shape or (path and batch.size == len(batch) * math.prod(space.shape or ()))
-            if isinstance(space, spaces.Box) and not fits:
+            may_be_flat = path or not isinstance(space, spaces.Box)
+            has_its_size = batch.ndim and math.prod(batch.shape[1:]) == math.prod(space.shape or ())
+            if not (has_its_size and (may_be_flat or batch.shape[1:] == space.shape)):
                 raise ValueError(
                     f"The student takes observations of shape {space.shape}, not {batch.shape[1:]}. "
                     "Give student(observation) one observation, or student.act(observations) a batch."
@@ -119,11 +130,6 @@ def _part_of(observation: Any, path: KeyPath) -> np.ndarray:
         return np.asarray(follow(observation, path))
     except (KeyError, IndexError, TypeError):
         raise ValueError(f"The student needs {list(path)} in its observation, and this one lacks it.") from None
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    """Put zeros in place of NaN and infinity, which neither a choice nor a byte can hold."""
-    return np.nan_to_num(values, posinf=0, neginf=0) if values.dtype.kind == "f" else values
 
 
 def unpickle(version: int, description: dict[str, Any], weights: Weights) -> Student:

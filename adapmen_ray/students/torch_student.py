@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow, nest
+from adapmen_ray.spaces.validity import check_valid
 from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.guard import marked, sound_rows
 from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.memory_network import MemoryNetwork
 from adapmen_ray.students.network import Network, StudentNetwork
@@ -43,25 +46,42 @@ class StudentPolicy(nn.Module):
         self.register_load_state_dict_pre_hook(_drop_version_1_buffers)
 
     def forward(self, observations: Any, state: torch.Tensor | None = None) -> Any:
-        outputs, *next_state = self._step(observations, state)
+        """Return the actions, or raise for an observation that is not valid. A traced graph marks such rows instead."""
+        columns = self._columns(observations)
+        outputs, *next_state = self._step(columns, state)
         actions = self._head.to_actions(self._head.predict(outputs))
+        sound = sound_rows(columns, self._layout, outputs)
+        if torch.jit.is_tracing() or torch.compiler.is_compiling():
+            actions = nest(self._head.space, lambda path: marked(follow(actions, path), sound))
+            next_state = [each.where(sound[:, None], 0 if state is None else state) for each in next_state]
+        elif not sound.all():
+            raise AdapMenError(
+                f"Row {int(sound.int().argmin())} of the observations holds or leads to NaN or infinity, or has a "
+                "choice that is not one-hot. The student has not acted. Check its source."
+            )
         return (actions, *next_state) if next_state else actions
 
     def outputs(self, observations: Any, state: torch.Tensor | None = None) -> Any:
-        """Return logits for discrete actions and unsquashed continuous ones, and the next state if there is one."""
-        results = self._step(observations, state)
+        """Return logits for discrete actions and unsquashed continuous ones, and the next state if there is one.
+
+        This is for training, so it does not wait for the device to check the observations.
+        """
+        results = self._step(self._columns(observations), state)
         return results if self.state_size else results[0]
 
-    def _step(self, observations: Any, state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
-        columns, device, inputs = self._columns(observations), next(self.parameters()).device, {}
+    def _step(self, columns: dict[str, torch.Tensor], state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
+        device, inputs = next(self.parameters()).device, {}
         for name, column in self._layout.columns.items():
-            dtype = torch.uint8 if column.dtype == "uint8" else torch.float32
-            inputs[name] = values = torch.as_tensor(columns[name]).to(device, dtype).reshape(-1, *column.shape)
+            inputs[name] = values = columns[name].to(device, torch.uint8 if column.dtype == "uint8" else torch.float32)
         if self.state_size:
             inputs[STATE] = torch.zeros(len(values), self.state_size, device=device) if state is None else state
         return self.network.step(inputs)
 
-    def _columns(self, observations: Any) -> dict[str, Any]:
+    def _columns(self, observations: Any) -> dict[str, torch.Tensor]:
+        given, columns = self._by_column(observations), self._layout.columns
+        return {name: torch.as_tensor(given[name]).reshape(-1, *column.shape) for name, column in columns.items()}
+
+    def _by_column(self, observations: Any) -> dict[str, Any]:
         if not (hasattr(observations, "keys") or isinstance(observations, tuple)):
             return {OBSERVATION: observations}
         layout = self._layout
@@ -70,7 +90,9 @@ class StudentPolicy(nn.Module):
             if layout.is_split:
                 return dict(zip(layout.columns, parts, strict=True))
             return {OBSERVATION: torch.cat([part.reshape(len(part), -1).float() for part in parts], 1)}
-        return layout.encode(nest(layout.space, lambda path: _on_host(follow(observations, path))))
+        batch = nest(layout.space, lambda path: _on_host(follow(observations, path)))
+        check_valid(layout.space, batch)
+        return layout.encode(batch)
 
 
 def _on_host(values: Any) -> Any:
