@@ -2,15 +2,12 @@
 
 import argparse
 import json
-import tempfile
 import textwrap
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.schema import COMMON_KEYS
 from adapmen_ray.settings.sections import Section
@@ -59,23 +56,6 @@ def add_settings_words(parser: argparse.ArgumentParser) -> None:
 def add_replay_switch(parser: argparse.ArgumentParser) -> None:
     meaning = "let the expert play its test episodes again, instead of reusing those in the run folder"
     parser.add_argument("--replay-expert", action="store_true", help=meaning)
-
-
-def add_out_file(parser: argparse.ArgumentParser, default: str) -> None:
-    parser.add_argument(
-        "--out", type=Path, default=Path(default), metavar="FILE", help=f"a new file (default: {default})"
-    )
-
-
-def claim_out_file(path: Path) -> None:
-    """Find out before the work, not after it, that the result cannot be written."""
-    if path.exists():
-        raise AdapMenError(f"{path} already exists. Choose another --out, or move it away.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise AdapMenError(f"Cannot write in {path.parent}: {error.strerror}. Choose another --out.") from None
 
 
 def settings_help(model: type[Section] = RunSettings, only: Collection[str] | None = None) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.cli.out_file import keep_out_of_runs
 from adapmen_ray.comparison.schema import CompareSettings
 from adapmen_ray.errors import AdapMenError, RemoteTracebackError
 from adapmen_ray.settings.sources import from_words
@@ -30,6 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = {word.partition("=")[0] for word in words}
     words = [*words, *(word for word in _DEFAULTS if word.partition("=")[0] not in given)]
     from_words(words, CompareSettings)  # A mistake is reported before the slow imports.
+    keep_out_of_runs(out)
 
     from adapmen_ray.cli import display
     from adapmen_ray.comparison import plan, results

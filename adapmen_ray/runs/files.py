@@ -85,9 +85,13 @@ def _open_arrays(path: Path) -> Iterator[tuple[Any, Any]]:
         raise AdapMenError(f"Cannot read {path}: {error}. It may be cut short. Copy it again.") from None
 
 
-def format_of(path: Path) -> str | None:
+def header_in(path: Path) -> dict[str, Any]:
     with _open_arrays(path) as (_, header):
-        return dict(header).get("format")
+        return dict(header)
+
+
+def format_of(path: Path) -> str | None:
+    return header_in(path).get("format")
 
 
 def read_arrays(path: Path, kind: str, newest: int, prefix: str = "") -> tuple[dict[str, np.ndarray], dict[str, Any]]:
