@@ -61,7 +61,7 @@ def bare_seconds(trained: Student, device: str = "cpu") -> float:
     student, own_teacher = trained.to_torch().to(device), copy.deepcopy(teacher()).to(device)
     observations, started = (chain := Chain(COPIES, device)).get_observations(), perf_counter()
     for _ in range(STEPS_PER_COPY):
-        student(observations["policy"])
+        student.outputs(observations["policy"])
         observations, rewards, _, _ = chain.step(own_teacher(observations))
     rewards.cpu()  # This waits for a GPU to finish.
     return perf_counter() - started

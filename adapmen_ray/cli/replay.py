@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import add_command
+from adapmen_ray.cli.out_file import add_out_file, claim_out_files
 from adapmen_ray.errors import AdapMenError
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument("words", nargs="*", metavar="key=value", help="changes to the run's settings")
     parser.add_argument("--seed", type=int, metavar="N", help="as the report lists it (default: the worst episode)")
     parser.add_argument("--expert", action="store_true", help="let the expert play instead of the student")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="the clip (default: PLAYER-SEED.webp in that folder)")
+    add_out_file(parser, "the clip (default: PLAYER-SEED.webp in that folder)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.experts.lookup import find_expert
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task
-    from adapmen_ray.fleet.workers.replay import ReplayWorker
+    from adapmen_ray.fleet.workers.replay import ReplayWorker, is_replay
     from adapmen_ray.recipe import Request
     from adapmen_ray.runs.episode_table import read_episode_table
     from adapmen_ray.runs.files import write_atomically
@@ -44,6 +45,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise AdapMenError(f"The test episodes have seeds from {seeds[0]} to {seeds[-1]}. Give one of those.")
     if arguments.out and arguments.out.suffix.lower() != ".webp":
         raise AdapMenError("A clip is an animated WebP, which any browser plays. Let --out end in .webp.")
+    path = arguments.out or folder.path / f"{player}-{seed}.webp"
+    claim_out_files(path, is_own=is_replay, force=arguments.force)
     rows = [] if arguments.words else read_episode_table(folder.test_episodes)
     before = next((row for row in rows if (row["player"], row["seed"]) == (player, seed)), None)
     job = Job(Request.of(settings), task, find_expert(settings) if arguments.expert else None)
@@ -54,7 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     print(f"With seed {seed}, the {player} {_account_of(episode, before)}")
     if clip:
-        write_atomically(path := arguments.out or folder.path / f"{player}-{seed}.webp", clip)
+        write_atomically(path, clip)
     print(f"Clip: {path}" if clip else "There is no clip. That needs a single environment that renders rgb_array.")
 
 

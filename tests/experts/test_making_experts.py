@@ -37,7 +37,7 @@ def test_a_trained_expert_resumes_and_teaches_as_it_is(adapmen, tmp_path, env, s
     assert gate_of(adapmen, tmp_path, f"env={env}", "expert=mine") == "q"
 
 
-def test_a_recording_holds_whole_episodes_and_is_never_overwritten(adapmen, tmp_path):
+def test_a_recording_holds_whole_episodes_and_is_not_overwritten_by_another(adapmen, tmp_path):
     assert adapmen("expert", "record", "cartpole", "episodes=2")[0] == 0
     rows = pq.read_table(tmp_path / "episodes.parquet").to_pydict()
     assert rows["step"] == 2 * list(range(500))

@@ -49,7 +49,7 @@ class Clip:
         self._frames.write(frame.tobytes("raw", "RGBX"))
         self._count, self._size = self._count + 1, frame.size
 
-    def webp(self) -> bytes:
+    def webp(self, xmp: bytes = b"") -> bytes:
         """Encode the frames, which ends the clip."""
         file = io.BytesIO()
         # Where a key frame is allowed, the encoder tries each frame both ways.
@@ -58,7 +58,7 @@ class Clip:
             self._frames.flush()
             pixels = np.memmap(self._frames, np.uint8, "r").reshape(self._count, -1)
         first, *rest = (Image.frombuffer("RGBX", self._size, frame, "raw", "RGBX", 0, 1) for frame in pixels)
-        first.save(file, "WEBP", save_all=True, append_images=rest, duration=self._milliseconds, **encoding)
+        first.save(file, "WEBP", save_all=True, append_images=rest, duration=self._milliseconds, xmp=xmp, **encoding)
         return file.getvalue()
 
 

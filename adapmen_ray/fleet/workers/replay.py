@@ -1,9 +1,11 @@
 """Play one test episode again, and film it."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from adapmen_ray import findings
 from adapmen_ray.core.messages import Episode
@@ -17,6 +19,12 @@ from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.policy import Policy
 
 _MOST_FRAMES = 1000  # Of a longer episode, only every second or third step is filmed, and so on.
+_MARK = b'<x:xmpmeta xmlns:x="adobe:ns:meta/" x:xmptk="adapmen replay"/>'
+
+
+def is_replay(path: Path) -> bool:
+    with Image.open(path, formats=["WEBP"]) as clip:
+        return clip.info.get("xmp") == _MARK
 
 
 class ReplayWorker(EvaluationWorker):
@@ -44,7 +52,7 @@ class ReplayWorker(EvaluationWorker):
         start = self._start_held_out(env, "test", index, with_expert=student is None)
         episode = evaluation.play(env, start, filmed, max_steps, None if student else self._expert)
         add_frame()
-        return episode, film.webp()
+        return episode, film.webp(_MARK)
 
     def _drawing_env(self, index: int) -> Env | None:
         """Return a copy of the environment that has shown that it can draw, or None."""
