@@ -20,9 +20,9 @@ SEEN = spaces.Dict([("speed", spaces.Box(-9, 9, (3,))), ("goal", spaces.Box(-30,
 TORQUES = spaces.Box(-50, 50, (2,))
 
 
-def model_config(output="ACTIONS", activations="selu"):
+def model_config(output="ACTIONS", activations="selu", source=INPUT):
     return {
-        "network": [{"name": "net", "input": INPUT, "layers": [6, 5], "activations": activations}],
+        "network": [{"name": "net", "input": source, "layers": [6, 5], "activations": activations}],
         "output": output,
     }
 
@@ -31,11 +31,12 @@ def instantiated(kind, actions, config=None, **more):
     from skrl.utils.model_instantiators import torch as instantiators
 
     make = getattr(instantiators, f"{kind}_model")
+    more |= {} if IS_OLD else {"state_space": spaces.flatten_space(SEEN)}
     model = make(
         observation_space=spaces.flatten_space(SEEN), action_space=actions, device="cpu", **(config or {}), **more
     )
     for role in more.get("roles", ["policy"]):  # Its layers are lazy.
-        model.compute({INPUT.lower(): torch.zeros(1, 5)}, role)
+        model.compute(dict.fromkeys(("observations", "states"), torch.zeros(1, 5)), role)
     return model
 
 
@@ -64,15 +65,17 @@ def recurrent_model(actions):
     return Policy()
 
 
-def agent_of(algorithm, models, actions, **experiment):
+def agent_of(algorithm, models, actions, scalers=(SCALER,), **experiment):
     from skrl.resources.preprocessors.torch import RunningStandardScaler
 
     kind = getattr(importlib.import_module(f"skrl.agents.torch.{algorithm.lower()}"), algorithm)
-    config = {SCALER: RunningStandardScaler, f"{SCALER}_kwargs": {"size": SEEN, "device": "cpu"}}
-    config |= {"experiment": experiment} if experiment else {}
+    config = {"experiment": experiment} if experiment else {}
+    for name in scalers:
+        config |= {name: RunningStandardScaler, f"{name}_kwargs": {"size": SEEN, "device": "cpu"}}
     torch.manual_seed(0)
     agent = kind(models=models, observation_space=SEEN, action_space=actions, device="cpu", cfg=config)
-    agent.checkpoint_modules[SCALER](1 + 4 * torch.randn(50, 5), train=True)
+    for name in scalers:
+        agent.checkpoint_modules[name](1 + 4 * torch.randn(50, 5), train=True)
     shake(*{id(model): model for model in models.values()}.values())
     return agent
 
@@ -88,7 +91,10 @@ def library_actions(agent):
             part[:, starts] = 0
         seen = flatten_tensorized_space(tensorize_space(SEEN, batch, device="cpu"))
         with torch.no_grad():
-            given, *_, more = model.act({INPUT.lower(): agent.checkpoint_modules[SCALER](seen)}, role=role)
+            inputs = {INPUT.lower(): getattr(agent, f"_{SCALER}")(seen)}
+            if not IS_OLD:
+                inputs["states"] = agent._state_preprocessor(seen)
+            given, *_, more = model.act(inputs, role=role)
         given = more.get("mean_actions", more.get("net_output", given))
         actions.append((given.argmax(1) if isinstance(model.action_space, spaces.Discrete) else given).numpy())
     return np.array(actions)

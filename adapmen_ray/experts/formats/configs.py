@@ -44,11 +44,14 @@ def warn_of_unreadable(path: Path) -> None:
     )
 
 
-def of_agent(checkpoint: Path) -> Mapping[str, Any]:
-    """Return the settings in `params/agent.yaml`, which Isaac Lab and mjlab write into a run's folder."""
+def agent_file(checkpoint: Path) -> Path:
+    """Return the place of `params/agent.yaml`, which Isaac Lab and mjlab write into a run's folder."""
     folder = checkpoint.absolute().parent
-    path = (folder.parent if folder.name == "checkpoints" else folder) / "params" / "agent.yaml"
-    return read(path) if path.is_file() else {}
+    return (folder.parent if folder.name == "checkpoints" else folder) / "params" / "agent.yaml"
+
+
+def of_agent(checkpoint: Path) -> Mapping[str, Any]:
+    return read(path) if (path := agent_file(checkpoint)).is_file() else {}
 
 
 def at(config: Any, *path: str) -> Any:

@@ -23,7 +23,8 @@ from adapmen_ray.experts.layers import Layer, Layers, dense, layer
 logger = logging.getLogger(__name__)
 
 _ACTORS = ("policy", "q_network")
-_SCALERS = ("observation_preprocessor", "state_preprocessor")  # As versions 2 and 1 name the policy's.
+_OF_OBSERVATIONS, _OF_STATES = "observation_preprocessor", "state_preprocessor"
+_ONLY_IN_VERSION_1 = {"amp_state_preprocessor", "shared_state_preprocessor"}
 _ONE_MODULE = re.compile(r"(best_)?(policy|q_network)(_[\d_-]+)?")  # A file that `store_separately` writes.
 _VALUE_HEAD = r"^(value|critic|vf)[^.]*\."
 _WAY_OUT = "Export it to ONNX, or wrap it in file.py:attr."
@@ -58,7 +59,8 @@ def read(path: Path, saved: Mapping[str, Any]) -> BareWeights:
     # In skrl's own examples, the off-policy agents end with a tanh, and the on-policy ones mostly do not.
     rival = None if "value" in agent else "tanh"
     policy = BareWeights(str(path), (), cells, body, rival_output=rival, is_a_q=role == "q_network")
-    normalizer, has_spread_apart = _scaler(path, agent, policy.input_width, config), bool(state.prefixes(".*log_std"))
+    normalizer = _scaler(path, agent, role, policy.input_width, config)
+    has_spread_apart = bool(state.prefixes(".*log_std"))
     # A model of one's own gets a Dict flattened, whereas an instantiated one picks its keys in an order of its own.
     sorts_keys = not state.prefixes(r".*_container\.")
     policy = replace(policy, normalizer=normalizer, sorts_keys=sorts_keys, may_give_spread=not has_spread_apart)
@@ -79,7 +81,7 @@ def _agent_in(path: Path, saved: Mapping[str, Any]) -> Mapping[str, Any]:
     if not (parts := _ONE_MODULE.fullmatch(path.stem)):
         raise Refusal("it is one skrl model, without the agent's preprocessor. Give the file that agent.save() writes.")
     agent = {parts[2]: saved}
-    for name in (*_SCALERS, "value"):
+    for name in (_OF_OBSERVATIONS, _OF_STATES, "value"):
         if (beside := path.with_stem(f"{parts[1] or ''}{name}{parts[3] or ''}")).is_file():
             check_size(beside.stat().st_size, beside.name)
             agent[name] = load_tensors(beside.read_bytes())
@@ -110,26 +112,56 @@ def _dense(state: StateDict, name: str) -> Layer:
     return dense(weight, *(state.take(f"{name}.bias") if f"{name}.bias" in state.arrays else [np.zeros(len(weight))]))
 
 
-def _scaler(path: Path, agent: Mapping[str, Any], width: int, config: Mapping[str, Any]) -> Layers:
-    name = next((name for name in _SCALERS if name in agent), None)
-    if name is None:
+def _scaler(path: Path, agent: Mapping[str, Any], role: str, width: int, config: Mapping[str, Any]) -> Layers:
+    name = _scaler_name(path, agent, role, width, config)
+    if name not in agent:
         return ()
     state = StateDict(agent[name]).arrays
     if not {"running_mean", "running_variance"} <= state.keys():
         raise Refusal(f"its {name} is not a RunningStandardScaler. {_WAY_OUT}")
     mean, variance = state["running_mean"], state["running_variance"]
     if mean.size != width:
-        if name != "state_preprocessor":
-            raise Refusal(f"its scaler takes {mean.size} numbers, and its policy {width}. {_WAY_OUT}")
-        findings.warn(
-            "model-statistics",
-            f"The state_preprocessor in {path} takes {mean.size} numbers and the policy {width}, so it is taken to be "
-            f"the critic's, as in skrl 2, and is left out. If the policy does use it, export the two to ONNX.",
-        )
-        return ()
-    options = configs.at(config, "agent", f"{name}_kwargs") or {}
+        raise Refusal(f"its scaler takes {mean.size} numbers, and its policy {width}. {_WAY_OUT}")
+    settings = configs.at(config, "agent") or {}
+    # Version 2's Runner takes a configuration of version 1, and gives the scaler its new name.
+    is_renamed = _OF_STATES in settings and _OF_OBSERVATIONS not in settings
+    options = settings.get(f"{_OF_STATES if is_renamed else name}_kwargs") or {}
     limit, epsilon = float(options.get("clip_threshold", _CLIP)), float(options.get("epsilon", _EPSILON))
     return layer("standardize", mean, np.sqrt(variance) + epsilon), layer("clip", -limit, limit)
+
+
+def _scaler_name(path: Path, agent: Mapping[str, Any], role: str, width: int, config: Mapping[str, Any]) -> str:
+    """Return the name that the policy's scaler has, if it has one.
+
+    In version 1 that is the state's. Version 2 keeps the state apart from the observation, mostly for the critic.
+    A file does not state its version.
+    """
+    settings, networks = configs.at(config, "agent") or {}, configs.at(config, "models", role, "network")
+    if _OF_OBSERVATIONS in agent or _OF_OBSERVATIONS in settings:
+        reads_states = isinstance(networks, list) and str(networks[0]["input"]) == "STATES"
+        return _OF_STATES if reads_states and _OF_OBSERVATIONS in settings else _OF_OBSERVATIONS
+    if _OF_STATES not in agent or _OF_STATES in settings or agent.keys() & _ONLY_IN_VERSION_1:
+        return _OF_STATES
+    scaler = StateDict(agent[_OF_STATES]).arrays
+    if scaler.get("current_count") == 1:  # It has seen nothing, as in version 2 where the environment has no state.
+        return _OF_OBSERVATIONS
+    remedy = (
+        f"Say which in {configs.agent_file(path)}. Write `agent: {{{_OF_STATES}: RunningStandardScaler}}` there if it "
+        f"is the policy's, or `agent: {{{_OF_OBSERVATIONS}: null}}` if it is the critic's."
+    )
+    if "running_mean" in scaler and (size := scaler["running_mean"].size) != width:
+        findings.warn(
+            "model-statistics",
+            f"The {_OF_STATES} in {path} takes {size} numbers and the policy {width}, so it is taken to be the "
+            f"critic's, as in skrl 2, and is left out. {remedy}",
+        )
+        return _OF_OBSERVATIONS
+    # A Q network has no critic, and a value that is one layer on the policy's features has no input of its own.
+    if role == "q_network" or sum(bool(re.search(rf"{_VALUE_HEAD}.*weight", name)) for name in agent[role]) == 1:
+        return _OF_STATES
+    raise Refusal(
+        f"its {_OF_STATES} is the policy's in skrl 1 and the critic's in skrl 2, whose files look alike. {remedy}"
+    )
 
 
 def _with_config(policy: BareWeights, model: Any) -> BareWeights:
