@@ -1,12 +1,15 @@
 """`data=` takes logs as people have them, and says what is doubtful about them."""
 
 import io
+import itertools
 import json
 import pickle
+import time
 
 import h5py
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
@@ -23,6 +26,7 @@ PLANE, FORCE = spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-9, 9, (1,))
 PAIR = spaces.Dict([("velocity", FORCE), ("position", FORCE)])
 SEEN, ACTS = np.array([[1.5, -2], [1250.5, 4], [5, 0.25], [7, 8]]), np.array([[0.5], [-1], [2], [3]])
 CLEAN = "obs_0,obs_1,action,done\n1.5,-2,0.5,0\n1250.5,4,-1,1\n5,0.25,2,0\n7,8,3,1\n"
+LABELLED = "note,obs_0,obs_1,action,done\n{},1.5,-2,0.5,0\n{},1250.5,4,-1,1\n{},5,0.25,2,0\n{},7,8,3,1\n"
 QUICK = {"env": "variations:Cart-v0", "method": "bc", "steps": 40, "round_steps": 40, "learner.updates": 2}
 
 
@@ -69,8 +73,20 @@ def assert_is_the_log(rows, codes):
         "ep,step,obs_x,obs_y,u,action\n0,0,1.5,-2,x,0.5\n1,0,5,0.25,x,2\n0,1,1250.5,4,x,-1\n1,1,7,8,x,3\n0,2,9,9,x,\n",
         CLEAN.replace("\n5,", "\n9,9,,\n5,"),
         CLEAN + "Total,10.25,4.5,2\n",
+        LABELLED.replace("note", "episode").format("1", "1.0", "\uff12", "2"),
+        LABELLED.format("#1", "sum", '"1,2"', "mean"),
+        LABELLED.format("mean", "mean", "mean", "mean"),
+        LABELLED.format('"1,2"', "1.5", '5" pipe', '"two\nlines"'),
+        LABELLED.format(*"abcd") + "Total,1264,10.25,4.5,\nMean,316,2.56,1.13,\n",
+        LABELLED.format("a;1;2", "b;3;4", "c;5;6", "d;7;8"),
+        LABELLED.format(*['"a, b"'] * 4).replace(",", ", "),
+        "Run 3 of the state and action log\nRate,100\n\n" + CLEAN.replace("\n5,", "\n  \n,,,\n# run 2, seed 5\n5,"),
+        "Seen,,Done,\n" + CLEAN.replace("done\n", "done\nm,[1/s],N,-\n"),
+        "The log of one cart\n" + CLEAN.replace(",", "   ").replace("\n", " \n  "),
+        CLEAN.replace("\n", ",\n").replace("done,", "done").replace("\n", "\r"),
+        'obs|action|done\n"array([ 1.5,\n -2. ], dtype=float32)"|0.5|no\n(1250.5, 4)|-1|yes\n[5,.25]|2|no\n[7 8]|3|yes',
     ],
-    ids=range(13),
+    ids=itertools.count(),
 )
 def test_a_csv_as_people_save_it_gives_the_same_steps(tmp_path, content):
     assert_is_the_log(*read(saved(tmp_path, content)))
@@ -79,7 +95,7 @@ def test_a_csv_as_people_save_it_gives_the_same_steps(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("0.25", "0.2s"), r"'obs_1' has '0.2s' on line 4"),
+        (CLEAN.replace("0.25", "0.2s"), "line 4: the column 'obs_1' has '0.2s'"),
         (CLEAN.replace("0.25", ""), r"line 4: the observation .* has an empty cell"),
         (CLEAN.replace("0.5,0\n", ",0\n"), r"line 2: the action .* has an empty cell"),
         (CLEAN.replace("0.25", "0,25"), "line 4 has 5 cells"),
@@ -92,12 +108,117 @@ def test_a_csv_as_people_save_it_gives_the_same_steps(tmp_path, content):
         ("obs_0,obs_1,action\n", "no rows"),
         (pickle.dumps({"obs": SEEN}), "a pickle, which is never loaded"),
         (b"PK\x03\x04 cut off", "Copy it again"),
+        (CLEAN.replace("done\n", "done\nnan,nan,nan,nan\n"), "line 2: the action .* NaN"),
+        (CLEAN.replace("0.25", "1e300"), "line 4: the observation .* is not in Box"),
+        (CLEAN + "NaN,NaN,NaN,NaN\n", "line 6: the observation .* NaN"),
+        (CLEAN + "9,9,,\n9,9,,\n", "line 7: the action .* empty"),
+        (CLEAN.replace("1.5,", "#DIV/0!,"), "line 2: the column 'obs_0' has '#DIV/0!'"),
+        (CLEAN.replace("5,0.25,2,0", "ERR,ERR,ERR,ERR"), "line 4: the column 'action' has 'ERR'"),
+        (CLEAN.replace("5,0.25,2,0", "5;0.25;2;0"), "line 4 has 1 cells"),
+        (CLEAN.replace("\n5,", "\n#5,"), "line 4 starts with #"),
+        (CLEAN.removesuffix(",1\n"), "line 5 has 3 cells"),
+        (CLEAN.replace(",0\n", ",0,9\n").replace(",1\n", ",1,9\n"), "line 2 has 5 cells"),
+        ("1,2,3,0\n" + CLEAN, "no header above the numbers on line 1"),
+        (LABELLED.format('"a\nb"', "c", "d", "e").replace("0.25", "x"), "line 5: the column 'obs_1' has 'x'"),
+        (LABELLED.format("a", "Subtotal", "c", "d"), "line 3 starts with 'Subtotal'"),
+        (LABELLED.format(*"abcd") + "Sum,1264,10.25,1,\n", "line 6 starts with 'Sum'"),
+        ('obs_0,obs_1,action,note\n1,2,3,a\n4,5,6,"b\n7,8,9,c\n', "line 3 opens a quote"),
+        (LABELLED.format("a", '"b', "c", "d"), "line 3 opens a quote"),
+        ('obs_0,obs_1,action\n1.125,2,3\n"1,2",5,6\n', "line 2: .*'1.125', whose point or comma"),
+        ('obs_0,obs_1,action\n0.5,2,3\n"1,2",5,6\n0.25,2,3\n', "line 3: .*'1,2', whose decimal mark"),
+        ('obs_0,obs_1,action\n0.5,2,3\n"1,250",5,6\n', "line 3: .*decimals or thousands"),
+        ("obs_0;obs_1;action\n1.250;0,5;3\n4;5;6\n", "line 2: .*'1.250', whose point or comma"),
+        ("time;obs_0;obs_1;action\n0,1;1.250;2;3\n0,2;4;5;6\n", "line 2: .*'1.250', whose point or comma"),
+        ("obs_0;obs_1;action;note\n1,250;2;3;1,2\n4;5;6;1,2\n", "line 2: .*'1,250', whose point or comma"),
+        ("obs_0,obs_1,action\n1'2,2,3\n4,5,6\n", "line 2: .*not a number"),
+        ("obs;action\n[1,5 2];1\n[2,5 3];2\n", "line 2: .*commas may mark decimals"),
+        ("obs,action\n[1 2],1\n[3 4 5],2\n[6 7],3\n", "line 3: .*other rows have 2 numbers"),
+        ("ep,obs_0,obs_1,action\n1,1,2,3\n,4,5,6\n2,7,8,9\n", "line 3: 'ep' is empty"),
+        ("ep,obs_0,obs_1,action\n1,1,2,3\n1,4,5,6\n2,7,8,\n", "line 4: the action .* empty"),
     ],
-    ids=range(13),
+    ids=itertools.count(),
 )
 def test_a_log_that_cannot_be_used_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(AdapMenError, match=message):
         read(saved(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'obs_0,obs_1,action,note\n1.125,2,1,"1,2"\n2.250,0.5,0,\n',
+        "obs_0;obs_1;action;note\n1.125;2;1;1,2\n2.250;0.5;0;1,2\n",
+        "obs_0;obs_1;action;note\n1,125;2;1;1.2\n2,250;0,5;0;1.2\n",
+        'obs_0,obs_1,action\n"1,125",2,1\n"2,250","0,5",0\n',
+    ],
+    ids=itertools.count(),
+)
+def test_only_the_columns_that_are_read_settle_a_decimal_mark(tmp_path, content):
+    assert read(saved(tmp_path, content))[0]["observation"].tolist() == [[1.125, 2], [2.25, 0.5]]
+
+
+def test_one_observation_column_with_true_and_false_as_actions_is_read(tmp_path):
+    rows, _ = read(saved(tmp_path, "obs,action\n0.5,True\n-1,False\n"), FORCE, spaces.Discrete(2))
+    assert (rows["observation"].tolist(), rows["action"].tolist()) == ([[0.5], [-1]], [1, 0])
+
+
+def test_texts_and_names_of_episodes_stay_as_they_are_written(tmp_path):
+    texts, space = ["007", "yes", "1.50", "None"], spaces.Text(9, charset="0157.Nenosy")
+    lines = [f"{text},1,{2**60 + row // 2}" for row, text in enumerate(texts)]
+    rows, _ = read(saved(tmp_path, "\n".join(["obs,action,episode", *lines])), space)
+    np.testing.assert_array_equal(
+        rows["observation"], read(saved(tmp_path, obs=texts, acts=ACTS), space)[0]["observation"]
+    )
+    assert rows["episode"].tolist() == [0, 0, 1, 1]
+
+
+def test_whatever_is_left_out_is_named(tmp_path, caplog):
+    (tmp_path / "more").mkdir()
+    saved(tmp_path, CLEAN.replace("\n5,", "\n9,9,,\nsensor lost\n5,") + "Total,19.25,4.5,2\n")
+    with caplog.at_level("INFO", "adapmen_ray"):
+        assert_is_the_log(*read(tmp_path))
+    assert "left out: more." in caplog.text and "left out: 5, 8." in caplog.text and "log.csv, line 4." in caplog.text
+
+
+@pytest.mark.slow
+def test_a_million_rows_are_read_quickly_and_exactly(tmp_path):
+    numbers, steps = np.random.default_rng(0).normal(size=(3, 10**6)), np.arange(10**6)
+    columns = {"obs_0": numbers[0], "obs_1": numbers[1], "action": numbers[2] > 0, "ep": steps // 100, "step": steps}
+    pyarrow.csv.write_csv(pa.table(columns), tmp_path / "log.csv")
+    start = time.process_time()
+    rows, _ = read(tmp_path / "log.csv", actions=spaces.Discrete(2))
+    assert time.process_time() - start < 15
+    np.testing.assert_array_equal(rows["observation"], numbers[:2].T.astype(np.float32))
+    np.testing.assert_array_equal(rows["action"], numbers[2] > 0)
+
+
+@pytest.mark.parametrize("name", ["demo_1_retry", "demo_1"])
+def test_an_hdf5_episode_that_would_be_passed_over_is_refused(tmp_path, name):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file["data/demo_0/obs"], file["data/demo_0/actions"], file["stats/actions"] = SEEN, ACTS, [0.0]
+    assert len(read(tmp_path / "log.h5")[0]["step"]) == 4
+    with h5py.File(tmp_path / "log.h5", "a") as file:
+        if name == "demo_1":
+            file["data/demo_1"] = h5py.ExternalLink("other.h5", "demo")
+        else:
+            file.copy("data/demo_0", f"data/{name}")
+    with pytest.raises(AdapMenError, match=f"'{name}/?' seems to be an episode"):
+        read(tmp_path / "log.h5")
+
+
+def test_arrays_lose_no_row_and_no_column_unsaid(tmp_path):
+    with pytest.raises(AdapMenError, match=r"row 0: the action \[nan\]"):
+        read(saved(tmp_path, obs=SEEN, acts=[np.nan, 1, 2, 3], dones=[1, 0, 0, 1]))
+    with pytest.raises(AdapMenError, match="row 3: 'episode' is empty"):
+        read(saved(tmp_path, obs=SEEN, acts=ACTS, episode=[0, 0, 1, np.nan]))
+    pq.write_table(pa.table([SEEN.tolist(), ACTS[:, 0], -ACTS[:, 0]], ["obs", "act", "act"]), tmp_path / "log.parquet")
+    with pytest.raises(AdapMenError, match=r"'act' is there more than once"):
+        read(tmp_path / "log.parquet")
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        for number in range(5):
+            file[f"demo_{number}/obs"], file[f"demo_{number}/actions"] = SEEN, ACTS[:2]
+    (message,) = read_episodes(str(tmp_path / "log.h5")).in_spaces(PLANE, FORCE).doubts.messages.values()
+    assert "demo_2 (observation has 4, action has 2), and in 2 more episodes" in message
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ class Doubts:
 
     messages: dict[tuple[str, KeyPath | None], str] = field(default_factory=dict)
     _actions: np.ndarray = field(default_factory=lambda: np.zeros(2))  # The rows so far, and the far ones among them.
+    _uneven: list[str] = field(default_factory=list)
 
     def add(self, code: str, message: str, path: KeyPath | None = None) -> None:
         self.messages.setdefault((code, path), message)
@@ -37,10 +38,11 @@ class Doubts:
 
     def add_uneven(self, source: str, lengths: Mapping[str, int]) -> None:
         listing = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        self.add(
-            "uneven-episode",
-            f"The columns of {source} differ in length: {listing}. They are cut at the end to fit, so if a row is "
-            "missing earlier, observations are paired with the wrong actions. Correct the recording.",
+        self._uneven.append(f"{source} ({listing})")
+        more = f", and in {len(self._uneven) - 3:,} more episodes" if self._uneven[3:] else ""
+        self.messages["uneven-episode", None] = (
+            f"The columns differ in length in {' and in '.join(self._uneven[:3])}{more}. They are cut at the end to "
+            "fit, so if a row is missing earlier, observations are paired with the wrong actions. Correct the log."
         )
 
     def read_actions(self, source: str, actions: Any, count: int, head: ActionHead) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Find out what kind of recording `data=` names, and read it."""
 
 import csv
+import logging
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -14,9 +15,11 @@ from adapmen_ray.experts.fitting import minari_data
 from adapmen_ray.experts.fitting.logs import binary_files
 from adapmen_ray.experts.fitting.logs.csv_file import read_csv
 from adapmen_ray.experts.fitting.logs.log import Log
-from adapmen_ray.experts.fitting.logs.table import Table
+from adapmen_ray.experts.fitting.logs.table import Table, listing_of
 from adapmen_ray.experts.fitting.transitions import Transitions, read_transitions
 from adapmen_ray.runs.folder import RunFolder
+
+logger = logging.getLogger(__name__)
 
 Recording = Transitions | Log  # Either gives its steps for an environment with `in_spaces`.
 
@@ -49,7 +52,7 @@ def read_episodes(name: str, columns: Mapping[str, Sequence[str]] | None = None)
     tables, size = [], 0
     for file in _files_in(path):
         tables += (new := _tables_in(file))
-        size += sum(values.nbytes for table in new for values in table.columns.values())
+        size += sum(table.size for table in new)
         binary_files.check_size(path, size)
     return Log(str(path), tables, columns or {})
 
@@ -64,12 +67,15 @@ def _is_ours(path: Path) -> bool:
 def _files_in(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    files = [each for each in path.iterdir() if each.suffix.lower() in _SUFFIXES and not each.name.startswith(".")]
+    entries = [each for each in path.iterdir() if not each.name.startswith(".")]
+    files = [each for each in entries if each.suffix.lower() in _SUFFIXES]
     if not files or is_a_run(str(path)):
         raise AdapMenError(
             f"{path} is not a run folder with labels to learn from, a Minari dataset or a folder of logs. "
             f"Give a file, or a folder with files that end in {', '.join(_SUFFIXES)}."
         )
+    if others := sorted(each.name for each in set(entries) - set(files)):
+        logger.info("In %s, these are not files of a log, and are left out: %s.", path, listing_of(others))
     return sorted(files, key=lambda each: binary_files.in_natural_order(each.name))
 
 
@@ -86,6 +92,6 @@ def _tables_in(file: Path) -> list[Table]:
         raise
     except _DAMAGE as error:
         raise AdapMenError(f"Cannot read {file}: {error}. Copy it again.") from None
-    if not any(table.columns or table.problems for table in tables):
+    if not any(table.names for table in tables):
         raise AdapMenError(f"{file} holds no arrays. Give NPZ, CSV, Parquet or HDF5, with named columns.")
     return tables

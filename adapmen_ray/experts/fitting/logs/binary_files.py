@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.table import Table
+from adapmen_ray.experts.fitting.logs.table import Table, repeated_in
 from adapmen_ray.experts.fitting.transitions import MAX_UNPACKED_BYTES
 
 _EPISODE_GROUP = re.compile(r"(?:(?:demo|traj|trajectory|episode|ep|rollout)[_-]?)?\d+", re.IGNORECASE)
@@ -66,6 +66,8 @@ def read_hdf5(path: Path) -> list[Table]:
     with h5py.File(path, "r") as file:
         file.visititems(visit)
         names = sorted(groups.keys() - {""}, key=in_natural_order) or list(groups)
+        if names and names != [""]:
+            _check_all_episodes_read(path, file, groups)
         check_size(path, sum(item.nbytes for name in names for item in groups[name].values()))
         return [
             Table(
@@ -77,12 +79,30 @@ def read_hdf5(path: Path) -> list[Table]:
         ]
 
 
+def _check_all_episodes_read(path: Path, file: Any, groups: dict[str, dict[str, Any]]) -> None:
+    """Refuse a file with an episode that has an unusual name, or that is only a link."""
+    shared = set.intersection(*(set(columns) for name, columns in groups.items() if name))
+    others = groups.get("", {}).keys()
+    prefixes = {other.removesuffix(key) for other in others for key in shared if f"/{other}".endswith(f"/{key}")}
+    missed = [each or "/" for each in prefixes if all(each + key in others for key in shared)]
+    for parent in (file, file["data"]) if hasattr(file.get("data"), "keys") else (file,):
+        for name in filter(_EPISODE_GROUP.fullmatch, parent.keys() - groups.keys()):
+            if parent.get(name, getclass=True, getlink=True).__name__ != "HardLink" or len(parent[name]):
+                missed.append(name)
+    if missed:
+        raise AdapMenError(
+            f"In {path}, '{min(missed)}' seems to be an episode, but it is a link or is not named as one. Copy its "
+            "arrays to a group with a name such as demo_7, or remove it."
+        )
+
+
 def read_parquet(path: Path) -> list[Table]:
     file = pq.ParquetFile(path)
     check_size(path, sum(file.metadata.row_group(index).total_byte_size for index in range(file.num_row_groups)))
-    table, columns, problems = file.read(), {}, {}
+    table, columns = file.read(), {}
+    problems = repeated_in(table.column_names)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        for inner, values in _fields_of(name, column.combine_chunks()):
+        for inner, values in () if name in problems else _fields_of(name, column.combine_chunks()):
             try:
                 columns[inner] = _as_array(values)
             except (ValueError, pa.ArrowException):

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.experts.fitting.logs.table import Table
+from adapmen_ray.experts.fitting.logs import cells
+from adapmen_ray.experts.fitting.logs.table import Table, listing_of
 
 # The keys are the roles that `data_columns` may name. Earlier names win.
 USUAL_NAMES = {
@@ -23,7 +24,6 @@ USUAL_NAMES = {
 }
 _UNIT = re.compile(r"\s*[(\[][^)\]]*[^\W\d][^)\]]*[)\]]\s*$")
 _SLICE = re.compile(r"(.+)\[(\d*):(\d*)\]")
-_MOST_SHOWN = 20
 
 
 def plain(name: str) -> str:
@@ -36,7 +36,8 @@ class Columns:
 
     def __init__(self, table: Table, stated: Mapping[str, Sequence[str]]) -> None:
         self.table, self._stated = table, stated
-        self._plain = {name: plain(name) for name in (*table.columns, *table.problems)}
+        self._plain = {name: plain(name) for name in table.names}
+        self._read: dict[str, cells.Numbers] = {}  # The columns of text that were needed as numbers.
 
     def stated(self, role: str) -> list[str]:
         """Return the columns that `data_columns` gives for a role such as `observation/camera`, if any."""
@@ -78,9 +79,19 @@ class Columns:
         found = self.stated(role) or next(usual, [])
         return found[0] if found else None
 
+    def labels(self, name: str) -> np.ndarray:
+        """Return a column that need not hold numbers. A text file's cells stay as they are written."""
+        return self.table.texts[name].to_numpy() if name in self.table.texts else self.raw(name)
+
     def raw(self, name: str) -> np.ndarray:
         if name in self.table.columns:
             return self.table.columns[name]
+        if name in self.table.texts:
+            try:
+                self._read[name] = self._read.get(name) or cells.read_numbers(self.table.texts[name])
+            except cells.BadCellError as error:
+                raise self._bad_cell(name, error.row, error.reason) from None
+            return self._read[name].values
         if sliced := self._sliced(name):
             values = self.numbers(sliced[0])
             return values.reshape(len(values), -1)[:, sliced[1]]
@@ -99,9 +110,30 @@ class Columns:
             raise AdapMenError(f"In {self.table.name}, {lengths}. Give them the same length.")
         return np.column_stack([part.reshape(len(part), -1) for part in parts])
 
+    def check_decimal_marks(self) -> None:
+        """Refuse a column that has only numbers such as 1,250 or 1.250, unless the others that were read settle it."""
+        texts, marks = self.table.texts, {name: each.mark for name, each in self._read.items()}
+        # Spreadsheets that write decimal commas choose another separator, and a point then marks thousands.
+        is_foreign = self.table.separator != "," and any(map(cells.has_decimal_commas, texts.values()))
+        if not (is_foreign or "," in marks.values()):
+            return
+        unclear, shown = {}, set()
+        for name, mark in marks.items():
+            is_unclear = cells.matches(texts[name], cells.EITHER_WAY)
+            if (cells.matches(texts[name], rf"^[^\[(]*[{mark}]") & ~is_unclear).any():
+                shown.add(mark)
+            elif is_unclear.any():
+                unclear[name] = int(is_unclear.argmax())
+        for name, row in unclear.items():
+            if shown != {marks[name]}:
+                raise self._bad_cell(name, row, cells.EITHER_WAY_REASON)
+
     def listing(self, names: Sequence[str] | None = None) -> str:
-        names = list(self._plain if names is None else names)
-        return ", ".join(f"'{name}'" for name in names[:_MOST_SHOWN]) + (" and more" if names[_MOST_SHOWN:] else "")
+        return listing_of([f"'{name}'" for name in (self._plain if names is None else names)])
+
+    def _bad_cell(self, name: str, row: int, reason: str) -> AdapMenError:
+        cell = self.table.texts[name][row].as_py()
+        return AdapMenError(f"{self.table.place_of(row)}: the column '{name}' has {cell!r:.60}, {reason}.")
 
     def _sliced(self, name: str) -> tuple[list[str], slice] | None:
         if not ((match := _SLICE.fullmatch(name)) and (whole := self.named(match[1]))):

@@ -1,29 +1,27 @@
-"""Read a CSV file as programs, spreadsheets and people save it."""
+"""Read a CSV file as programs, spreadsheets and people save it. Its cells stay text until a column is needed."""
 
 import csv
-import io
 import json
+import logging
 import re
-from collections import Counter
-from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.logs.binary_files import check_size
-from adapmen_ray.experts.fitting.logs.table import Table
+from adapmen_ray.experts.fitting.logs.cells import VALUE, VECTOR, BadCellError, matches, read_numbers
+from adapmen_ray.experts.fitting.logs.csv_header import Header, find_header, without_mark
+from adapmen_ray.experts.fitting.logs.table import Table, listing_of, repeated_in
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")  # Of those that split the rows evenly, the first is taken.
-_SAMPLED_ROWS = 200
-_WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-_WORDS |= dict.fromkeys(("", "-", "na", "n/a", "#n/a", "null", "none"), "nan")
-_MARKS = str.maketrans({"−": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None})
-_NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
-_VECTOR = re.compile(r"(?:array\(|tensor\()?\[|\(.*,(?: |\))")  # A spreadsheet's (0.5) is a negative number.
-_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average):?", re.IGNORECASE)
-_WRAPPING = re.compile(r"(?:np\.)?[a-z]+\d*\(|dtype=[\w.]+|[\[\](),;]")
+logger = logging.getLogger(__name__)
+
+_BLOCK_BYTES = 2**28  # A row must fit in one.
+_TOTAL = r"(?i)^(grand |sub)?totals?:?$"
+_SUMMARY = r"(?i)^(grand |sub)?(totals?|sum|mean|average):?$"
 
 
 def read_csv(path: Path) -> list[Table]:
@@ -33,122 +31,139 @@ def read_csv(path: Path) -> list[Table]:
     text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise AdapMenError(f"{path} is not NPZ, HDF5, Parquet or text. Save it as one of those, with text in UTF-8.")
-    delimiter = _delimiter_of(text)
-    names, rows, lines = _header_and_rows(path, _records(text, delimiter))
-    cells = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
-    decimal = _decimal_mark(cells, delimiter)
-    columns, problems = {}, {}
-    for name, column in zip(names, cells, strict=True):
-        try:
-            columns[name] = _numbers(column, decimal)
-        except _NotANumberError as error:
-            columns[name] = np.array(column, object)
-            problems[name] = f"has {column[error.row]!r:.60} on line {lines[error.row]}, {error.reason}"
-    for name in [name for name, count in Counter(names).items() if count > 1]:
-        del columns[name]
-        problems[name] = "is in the header more than once. Give each column a name of its own"
-    return [Table(str(path), columns, problems, np.array(lines))]
-
-
-def _records(text: str, delimiter: str, most: int | None = None) -> list[tuple[int, list[str]]]:
-    """Return the line number and the cells of each row that is not empty."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return list(islice(((reader.line_num, row) for row in reader if "".join(row).strip()), most))
-
-
-def _delimiter_of(text: str) -> str:
-    def evenness(delimiter: str) -> float:
-        widths = [len(row) for _, row in _records(text, delimiter, _SAMPLED_ROWS)]
-        return max((count for width, count in Counter(widths).items() if width > 1), default=0) / max(len(widths), 1)
-
-    return next((each for each in _DELIMITERS if evenness(each) > 0.5), max(_DELIMITERS, key=evenness))
-
-
-def _header_and_rows(path: Path, records: list[tuple[int, list[str]]]) -> tuple[list[str], list[list[str]], list[int]]:
-    """Find the header among any titles, and the rows of data among any comments and footnotes."""
-    is_data = [not row[0].startswith("#") and _has_numbers(row) for _, row in records]
-    if not any(is_data):
-        raise AdapMenError(f"{path} has no rows of numbers. Give a header, and then a row for each step.")
-    first, last = is_data.index(True), len(records) - is_data[::-1].index(True)
-    if not first:
-        raise AdapMenError(
-            f"{path} has no header. Add a first line that names each column, such as obs_0,obs_1,action."
-        )
-    # A title has fewer cells than the header, and a row of units repeats itself or comes after it.
-    header = max((row for _, row in records[:first]), key=lambda row: len(set(filter(str.strip, row))))
-    names = [name.strip() for name in header]
-    names = names[1:] if names[0] == "#" else [names[0].lstrip("# "), *names[1:]]  # np.savetxt writes this mark.
-    rows, lines = [], []
-    for line, row in records[first:last]:
-        if row == header or row[0].startswith("#") or _SUMMARY.fullmatch(row[0].strip()):
+    header = find_header(path, text)
+    cells, lines, notes = _parse(path, text, header)
+    is_step = _has_values(cells)
+    wordy = np.flatnonzero(~is_step)
+    for row, line, texts in zip(wordy, lines[wordy], cells.take(wordy).to_pylist(), strict=True):
+        words = list(texts.values())
+        if not any(words) or without_mark(words)[: len(header.names)] == header.names:
             continue
-        if "".join(row[len(names) :]).strip():
-            raise AdapMenError(
-                f"{path}, line {line} has {len(row)} cells, and the header has {len(names)}. Correct that line, and "
-                "put quotes around any cell with a comma."
-            )
-        rows.append(row[: len(names)] + [""] * (len(names) - len(row)))
-        lines.append(line)
-    return names, rows, lines
+        # Words in several cells are units if they come first. Later they are a damaged step, which a check names.
+        if _is_note(words) and (sum(map(bool, words)) == 1 or words[0].startswith("# ") or not is_step[:row].any()):
+            notes.append(line)
+        else:
+            is_step[row] = True
+    cells, lines = cells.filter(is_step), lines[is_step]
+    count = _count_before_totals(path, cells, lines)
+    notes, cells, lines = sorted([*notes, *lines[count:]]), cells[:count], lines[:count]
+    _check_steps(path, cells, lines, header)
+    if notes:
+        logger.info("In %s, these lines are notes, units or totals, and are left out: %s.", path, listing_of(notes))
+    problems = repeated_in(header.names)
+    texts = {name: cells[index] for index, name in enumerate(header.names) if name not in problems}
+    return [Table(str(path), {}, problems, lines, texts=texts, separator=header.separator)]
 
 
-def _has_numbers(row: list[str]) -> bool:
-    return (
-        sum(1 for cell in row if _NUMBER.fullmatch(cell.strip()) or (_VECTOR.match(cell) and re.search(r"\d", cell)))
-        > 1
+def _parse(path: Path, text: str, header: Header) -> tuple[pa.Table, np.ndarray, list[int]]:
+    """Return the rows below the header that have its width, the line of each, and the lines of any other notes."""
+    body = pa.scalar(text.split("\n", header.line)[-1] + "\n", pa.large_string())
+    if header.separator == " " or ' "' in text:  # Arrow does not pass over the spaces that follow a separator.
+        body = pc.replace_substring_regex(body, rf'(?m)("[^"]*")|^ +| +$|([{header.separator}]) +', r"\1\2")
+    names, misfits = list(map(str, range(header.width))), {}
+
+    def put_aside(row: pyarrow.csv.InvalidRow) -> str:
+        misfits[row.number - 1] = row.text
+        return "skip"
+
+    cells = pyarrow.csv.read_csv(
+        body.as_buffer(),
+        # With several threads, Arrow does not know a row's number.
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ParseOptions(
+            delimiter=header.separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=put_aside
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    heights = np.ones(len(cells) + len(misfits), int)
+    fitting = np.delete(np.arange(len(heights)), list(misfits))
+    if '"' in text:
+        heights[fitting] += sum(pc.count_substring(column, "\n").to_numpy() for column in cells.columns)
+    lines, notes = header.line + 1 + heights.cumsum() - heights, []
+    for row, content in misfits.items():
+        if "\n" in content:
+            raise _open_quote(path, lines[row])
+        words = [word.strip() for word in next(csv.reader([content], delimiter=header.separator))]
+        if not _is_note(words):
+            raise _wrong_width(path, lines[row], len(words), header)
+        notes += [lines[row]] if any(words) else []
+    return pa.table([pc.utf8_trim_whitespace(column) for column in cells.columns], names), lines[fitting], notes
+
+
+def _has_values(cells: pa.Table) -> np.ndarray:
+    """Return a flag for each row, which is true if any of its cells is a value."""
+    found = np.zeros(len(cells), bool)
+    for column in cells.columns:
+        found[~found] = matches(column.filter(~found), VALUE)
+    return found
+
+
+def _is_note(words: list[str]) -> bool:
+    """Say whether a row is a comment or mere words, and not a step that is cut short or has another separator."""
+    line = ",".join(words)
+    return line.startswith("# ") or not any(re.match(VALUE, part.strip()) for part in re.split(r"[,;|\t]", line))
+
+
+def _count_before_totals(path: Path, cells: pa.Table, lines: np.ndarray) -> int:
+    """Return the number of rows above any last ones, such as `Total` or `mean`, whose numbers sum up those rows."""
+    labels = cells[0]
+    count = int(np.flatnonzero(~matches(labels, _SUMMARY)).max(initial=-1)) + 1
+    doubtful = np.flatnonzero(matches(labels[:count], _TOTAL)).tolist()
+    # Where earlier steps have the same label, it is only a label.
+    if (
+        count < len(cells)
+        and not pc.any(pc.is_in(labels[:count], labels[count:].combine_chunks()), min_count=0).as_py()
+    ):
+        agrees = [each for column in cells.columns[1:] for each in _sum_up(column, count)]
+        if count > 1 and agrees and all(agrees) and not doubtful:
+            return count
+        if (count > 1 and sum(agrees) > len(agrees) / 3) or matches(labels[count:], _TOTAL).any():
+            doubtful.append(count)
+    if doubtful:
+        raise AdapMenError(
+            f"{path}, line {lines[doubtful[0]]} starts with '{labels[doubtful[0]]}', so it may be a step or sum up "
+            "others. Remove that line, or if it is a step, change its first cell."
+        )
+    return len(cells)
+
+
+def _sum_up(column: pa.ChunkedArray, count: int) -> list[bool]:
+    """Say for each number after the first `count` whether it is their sum or their mean, perhaps rounded."""
+    try:
+        values = read_numbers(column).values
+    except BadCellError:
+        return []
+    total = np.nansum(values[:count], 0)
+    claims = [each for each in values[count:] if np.isfinite(each).all() and (np.any(each) or np.any(total))]
+    results = [np.round(each, decimals) for each in (total, total / max(count, 1)) for decimals in (1, 2, 3, 9)]
+    return [any(np.allclose(claim, result, 0.01) for result in results) for claim in claims]
+
+
+def _check_steps(path: Path, cells: pa.Table, lines: np.ndarray, header: Header) -> None:
+    """Refuse a row that may not be the one step that it seems to be."""
+    swallowed_row = rf"\n([^\n]*[{header.separator}]){{{min(len(header.names) - 1, 999)}}}"
+    for index, column in enumerate(cells.columns):
+        if index >= len(header.names) and len(rows := np.flatnonzero(matches(column, "."))):
+            raise _wrong_width(path, lines[rows[0]], header.width, header)
+        if len(rows := np.flatnonzero(pc.match_substring(column, "\n"))):
+            tall = column.take(rows)
+            if len(rows := rows[matches(tall, swallowed_row) & ~matches(tall, rf"^{VECTOR}$")]):
+                raise _open_quote(path, lines[rows[0]])
+    # Among labels, #1 is one more. Among numbers, it may be a step that was put out of use.
+    is_among_numbers = 2 * matches(cells[0], VALUE).sum() > len(cells)
+    if len(rows := np.flatnonzero(matches(cells[0], r"^#[-+. \d]" if is_among_numbers else "^# "))):
+        raise AdapMenError(
+            f"{path}, line {lines[rows[0]]} starts with # and has the cells of a step. Remove that line, or if it is a "
+            "step, remove the #."
+        )
+
+
+def _wrong_width(path: Path, line: int, width: int, header: Header) -> AdapMenError:
+    return AdapMenError(
+        f"{path}, line {line} has {width} cells, and the header on line {header.line} has {len(header.names)}. Give "
+        "each row the same cells, with quotes around any that holds the separator. Start a comment with '# '."
     )
 
 
-def _decimal_mark(cells: list[list[str]], delimiter: str) -> str | None:
-    """Return the file's decimal mark, or None if its only commas in numbers might also separate thousands."""
-    numbers = [cell for column in cells for cell in column[:10_000] if "," in cell or delimiter != ","]
-    numbers = [cell for cell in (each.translate(_MARKS) for each in numbers) if _NUMBER.fullmatch(cell)]
-    with_commas = [cell for cell in numbers if "," in cell]
-    if not with_commas:
-        return "."
-    if any(not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell) for cell in with_commas):
-        return ","
-    return "." if delimiter == "," or any("." in cell for cell in numbers) else None
-
-
-class _NotANumberError(Exception):
-    def __init__(self, row: int, reason: str) -> None:
-        self.row, self.reason = row, reason
-
-
-def _numbers(cells: Sequence[str], decimal: str | None) -> np.ndarray:
-    if decimal == ".":
-        try:
-            return np.array(cells, np.float64)
-        except ValueError:
-            pass
-    values: list[float | list[float]] = []
-    for row, cell in enumerate(cells):
-        try:
-            values.append(_vector(cell) if _VECTOR.match(cell) else _number(cell, decimal))
-        except ValueError:
-            if decimal is None and _NUMBER.fullmatch(cell):
-                raise _NotANumberError(row, "whose comma may mark decimals or thousands. Write 1.5 or 1500") from None
-            raise _NotANumberError(row, "which is not a number. Correct it") from None
-    if width := next((len(each) for each in values if isinstance(each, list)), 0):
-        values = [[each] * width if isinstance(each, float) and each != each else each for each in values]
-        if wrong := [row for row, each in enumerate(values) if np.shape(each) != (width,)]:
-            raise _NotANumberError(wrong[0], f"where other rows have {width} numbers. Correct it")
-    return np.array(values, np.float64)
-
-
-def _vector(cell: str) -> list[float]:
-    """Read a list or an array as Python prints it."""
-    return [_number(each, ".") for each in _WRAPPING.sub(" ", cell).split()]
-
-
-def _number(cell: str, decimal: str | None) -> float:
-    cell = _WORDS.get(cell.lower(), cell).translate(_MARKS)
-    if decimal is not None:
-        thousands = "," if decimal == "." else "."
-        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands} ]\d{{3}})+([{decimal}]\d*)?", cell):
-            cell = cell.replace(thousands, "").replace(" ", "")
-        elif thousands in cell:
-            raise ValueError(cell)
-        cell = cell.replace(decimal, ".")
-    return float(cell)
+def _open_quote(path: Path, line: int) -> AdapMenError:
+    return AdapMenError(f"{path}, line {line} opens a quote that takes in the lines after it. Close or remove it.")

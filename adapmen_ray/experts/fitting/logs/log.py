@@ -1,5 +1,6 @@
 """Turn the tables of a log into transitions, once the environment's spaces are known."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from adapmen_ray.spaces.layout import Layout, as_next, name_of, select_keys
 from adapmen_ray.spaces.nesting import KeyPath, leaves_of, nest
 from adapmen_ray.spaces.text import is_text
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Log:
@@ -38,6 +41,8 @@ class Log:
         rows = join_rows(reader.rows_of(Columns(table, self.stated)) for table in self.tables)
         if len(rows.get("start", ())) < 2:
             raise AdapMenError(f"{self.name} has fewer than 2 steps. Give a longer log.")
+        if closing := reader.closing_rows:
+            logger.info("Rows with no action only end their episodes: %d, the first at %s.", len(closing), closing[0])
         starts, done = rows.pop("start"), rows.pop("done")
         episode = starts.cumsum() - 1
         step, is_last = np.arange(len(starts)) - starts.nonzero()[0][episode], np.roll(starts, -1)
@@ -69,7 +74,7 @@ class _Reader:
         self._seen = [path for path, _ in leaves_of(select_keys(observation_space, keys))]
         self._shared = self.actions.keys() & self.layout.leaves.keys()
         self._keys = [plain(str(path[0])) for path in (*self.actions, *self.layout.leaves) if path]
-        self.doubts, self.has_marks = Doubts(), False
+        self.doubts, self.has_marks, self.closing_rows = Doubts(), False, list[str]()
 
     def rows_of(self, columns: Columns) -> Rows:
         table = columns.table
@@ -78,14 +83,18 @@ class _Reader:
         marks = self._marks_in(columns, min(map(len, actions.values())))
         if not (count := self._count(table, actions, seen, marks)):
             return {}
+        following = self._next_in(columns, count)
+        columns.check_decimal_marks()
         order = episodes.order_of({name: values[:count] for name, values in marks.items()}, count)
         marks = {name: values[order] for name, values in marks.items()}
         starts = episodes.starts_of({} if table.is_one_episode else marks, count)
         self.has_marks |= table.is_one_episode or bool(marks.keys() & episodes.MARKS)
 
-        # A row without an action may close an episode, to give its last observation.
+        # A row without an action may close an episode, to give its last observation. Any other is refused.
         is_idle = np.logical_and.reduce([_is_empty(values[order]) for values in actions.values()])
-        closes = is_idle & (np.roll(starts, -1) | (starts & ("episode" not in marks) & (np.arange(count) > 0)))
+        follows_a_step = np.append(False, ~is_idle[:-1])
+        closes = is_idle & follows_a_step & np.where(starts, episodes.follows_a_flag(marks, count), np.roll(starts, -1))
+        self.closing_rows += [table.place_of(row) for row in order[closes]]
         starts = (starts & ~closes) | np.roll(closes, 1)
         starts[0], kept = True, ~closes
         self._check(table, "action", actions, self.actions, order[kept])
@@ -96,8 +105,8 @@ class _Reader:
         now, after = ({path: seen[path][pair[which][kept]] for path, pair in places.items()} for which in (0, 1))
         for path in self._seen:
             leaf = {path: self.layout.leaves[path].space}
-            self._check(table, "observation", seen, leaf, np.union1d(*(each[kept] for each in places[path])))
-        after |= {path: values[order[kept]] for path, values in self._next_in(columns, count).items() if path in now}
+            self._check(table, "observation", seen, leaf, np.concatenate([each[kept] for each in places[path]]))
+        after |= {path: values[order[kept]] for path, values in following.items() if path in now}
         rows |= self._encode(now, len(rows["action"])) | as_next(self._encode(after, len(rows["action"])))
         rows |= {name: episodes.is_set(marks, name, count)[kept] for name in ("done", "terminated")}
         rows["done"] &= ~episodes.is_set(marks, "truncated", count)[kept] & ("terminated" not in marks)
@@ -109,7 +118,7 @@ class _Reader:
         marks = {}
         for role in ("reward", *episodes.MARKS):
             if name := columns.one_for(role, self._keys):
-                values = columns.raw(name) if role == "episode" else columns.numbers([name])
+                values = episodes.numbered(columns, name) if role == "episode" else columns.numbers([name])
                 if values.size != len(values):
                     raise AdapMenError(
                         f"In {columns.table.name}, '{name}' has the shape {values.shape}. Give one value for each step."
@@ -188,7 +197,7 @@ def _is_valid(values: np.ndarray, leaf: spaces.Space[Any]) -> np.ndarray:
     """Return a flag for each row, which is true if its values are finite and any choices among them exist."""
     if is_text(leaf) or (isinstance(leaf, spaces.Box) and values.dtype.kind != "f"):
         return np.ones(len(values), bool)
-    valid = np.isfinite(values)
+    valid = np.abs(values) <= np.finfo(np.float32).max  # A larger number would be stored as infinity.
     if not isinstance(leaf, spaces.Box):
         index = values.astype(float) - getattr(leaf, "start", 0)
         choices = 2 if isinstance(leaf, spaces.MultiBinary) else getattr(leaf, "nvec", getattr(leaf, "n", 0))

@@ -106,7 +106,7 @@ class Matcher:
         return {path: self._shaped(part, names, path, leaf) for (path, leaf), part in pairs}
 
     def _read(self, names: Sequence[str], path: KeyPath, leaf: spaces.Space[Any]) -> np.ndarray:
-        first = self._columns.raw(names[0])
+        first = self._columns.labels(names[0]) if is_text(leaf) else self._columns.raw(names[0])
         if is_text(leaf) and len(names) == 1 and first.size == len(first):
             texts = [_as_text(each) for each in first.ravel().tolist()]
             if damaged := [row for row, text in enumerate(texts) if "\ufffd" in text]:
@@ -155,8 +155,6 @@ def _setting(role: str) -> str:
 def _as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    if isinstance(value, float):  # A CSV does not say that a column of digits, or an empty one, is text.
-        return "" if math.isnan(value) else f"{value:.15g}"
     return "" if value is None else str(value)
 
 
