@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
 from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.cli.out_file import keep_out_of_runs
 from adapmen_ray.collector import making_lasting_objects
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words, preset_names
@@ -49,6 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     first = arguments.words[0]
     out = arguments.out or _new_folder(settings.env if "=" in first else Path(first).stem)
     check_vacant(out)
+    keep_out_of_runs(out)
     return train_into(job, out)
 
 

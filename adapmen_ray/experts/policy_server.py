@@ -42,8 +42,6 @@ class PolicyServer:
 class RemoteExpert:
     """A RemoteExpert sends one observation, and returns the server's action, or its chunk of actions as a Plan."""
 
-    restartable = True
-
     def __init__(self, connection: ServerConnection, space: spaces.Space[Any], head: ActionHead) -> None:
         self._connection, self._space, self._head = connection, space, head
 
@@ -95,6 +93,7 @@ class RemoteExpert:
 class RemoteExpertWithMemory(RemoteExpert):
     """This expert's server remembers an episode for each connection, so it is told when one starts."""
 
+    restartable = False
     _starts_episode = True
     _opening = 0  # The connection that gave the last answer.
 

@@ -9,6 +9,7 @@ from adapmen_ray.experts.formats import native
 from adapmen_ray.experts.model import Model
 from adapmen_ray.runs.files import read_arrays, write_arrays
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
+from adapmen_ray.settings.secrets import without_secrets
 
 _FORMAT = ("adapmen-expert-training", 1)
 _FIXED_ON_RESUME = ("env", "env_kwargs", "reads", "seed", "discount", "buffer_size", "validation_episodes")
@@ -38,7 +39,7 @@ class TrainingFolder:
             return {}
         arrays, header = read_arrays(self._checkpoint, *_FORMAT)
         for key in _FIXED_ON_RESUME:
-            began_with = header["settings"].get(key, ExpertTrainingSettings.model_fields[key].default)
+            began_with = without_secrets(header["settings"].get(key, ExpertTrainingSettings.model_fields[key].default))
             if began_with != self._settings[key]:
                 raise AdapMenError(
                     f"{self._path} was started with {key}={began_with}. "

@@ -35,6 +35,7 @@ class BareWeights:
     sorts_keys: bool = False  # Its library joins all the keys of a Dict in alphabetical order.
     may_give_spread: bool = False  # The file has no deviations apart, so they may follow the means.
     is_a_q: bool = False
+    curriculum_step: int | None = None  # How far the task's curriculum had got when the file was saved.
 
     @property
     def input_width(self) -> int:

@@ -65,6 +65,8 @@ def read(path: Path, saved: Mapping[str, Any]) -> BareWeights:
     if "distribution.range_scale" in state.arrays:
         stretch = layer("rescale", *state.take("distribution.range_scale", "distribution.range_offset"))
         policy = replace(policy, output="tanh", ending=(stretch,))
+    if isinstance(step := configs.at(saved, "infos", "env_state", "common_step_counter"), int):  # mjlab saves this.
+        policy = replace(policy, curriculum_step=step)
     state.check_all_used(_UNNEEDED)
     return _with_config(policy, configs.of_agent(path), str(role))
 
