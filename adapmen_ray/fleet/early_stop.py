@@ -9,10 +9,11 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.runs.folder import RunFolder
+from adapmen_ray.verdict.intervals import RISK
 from adapmen_ray.verdict.requirements import MET, NOT_MET, Trials, verdict_at
 
 LOOKS = 9  # One after each tenth of the run but the last.
-RISK_OF_A_LOOK = 0.05 / LOOKS  # Bonferroni's correction, which holds although the looks share their episodes.
+RISK_OF_A_LOOK = RISK / LOOKS  # Bonferroni's correction, which holds although the looks share their episodes.
 _EPISODES_PER_TEST_EPISODE = 1.5  # At that risk, this many are about as decisive as the test.
 _SHORTER_LOOKS, _RISK_OF_GIVING_UP = (5, 25, 125), 0.2  # These counts of episodes can only show a miss.
 

@@ -210,5 +210,7 @@ def _info_sums(key: str, trials: Trials) -> list[float]:
         raise _UnmeasuredError(f"No step's info had a number under '{key}'.{others} Report it on every step.")
     sums = [(episode.info_sums or {}).get(key, 0.0) for episode in trials.student]
     if len(finite := [each for each in sums if each is not None]) < len(sums):
-        raise _UnmeasuredError(f"The info's '{key}' was not a finite number on some step. Correct the environment.")
+        raise _UnmeasuredError(
+            f"The info's '{key}' was NaN, infinite or no number on some step. Correct the environment."
+        )
     return finite

@@ -1,5 +1,6 @@
 """Keep the worst outcomes that a run has seen, since its test may be too short to meet them again."""
 
+import math
 from collections.abc import Iterable
 
 from adapmen_ray.core.messages import CUT_EPISODES, Episode
@@ -17,10 +18,11 @@ def worst_of(*known: Worst) -> Worst:
 
 
 def worst_in(episodes: Iterable[Episode]) -> Worst:
-    return worst_of(*map(_outcomes_of, episodes))
-
-
-def _outcomes_of(episode: Episode) -> Worst:
-    sums = {"cost": episode.cost} | (episode.info_sums or {})
-    outcomes = {INFO_PREFIX + key: total for key, total in sums.items() if total is not None}
-    return outcomes if CUT_EPISODES in episode.flags else outcomes | {"return": episode.total_reward}
+    lowest, highest = math.inf, dict[str, float]()
+    for episode in episodes:
+        lowest = lowest if CUT_EPISODES in episode.flags else min(lowest, episode.total_reward)
+        for key, total in (episode.info_sums or {"cost": episode.cost}).items():
+            if total is not None and total > highest.get(key, -math.inf):
+                highest[key] = total
+    worst = {INFO_PREFIX + key: total for key, total in highest.items()}
+    return worst | {"return": lowest} if lowest < math.inf else worst

@@ -44,22 +44,36 @@ def run(copies, rewards, info=None, **values):
 
 @both_kinds
 @pytest.mark.parametrize(
-    ("rewards", "info", "failed"),
+    ("last_reward", "info", "meaning", "failed"),
     [
-        pytest.param([15] * 10 + [100], None, False, id="a landing"),
-        pytest.param([-2] * 10 + [-100], None, True, id="a crash"),
-        pytest.param([15] * 10 + [-100], None, True, id="a crash after a good flight"),
-        pytest.param([1] * 10, None, True, id="a fall"),
-        pytest.param([-1] * 9 + [0], None, False, id="a goal that ends the costs"),
-        pytest.param([1] * 10, {"is_success": True}, False, id="a success that says so"),
+        *((reward, None, None, True) for reward in (100, 0, -100)),
+        (100, None, "crash", True),
+        (-100, None, "goal", False),
+        (1, None, "last-reward", False),
+        (0, None, "last-reward", True),
+        (-100, {"is_success": True}, "crash", False),
+        (100, {"is_success": False}, "goal", True),
     ],
 )
-def test_thriftys_critic_is_told_which_endings_are_failures(copies, rewards, info, failed):
-    with run(copies, rewards, info, method="thrifty-dagger") as training:
-        state = training.state()
+def test_an_ending_is_a_failure_unless_the_environment_or_the_user_says_otherwise(
+    copies, last_reward, info, meaning, failed
+):
+    with run(copies, [-1] * 9 + [last_reward], info, method="thrifty-dagger", terminated_means=meaning) as training:
+        state, metrics = training.state(), training.metrics
+    assert metrics["crashes"] == metrics["episodes"] * failed
+    assert metrics.get("unexplained_endings", 0) == metrics["episodes"] * (info is meaning is None)
     terminated = state["buffer/steps/terminated"]
     assert terminated.any()
     assert state["buffer/steps/failed"].tolist() == (terminated & failed).tolist()
+
+
+@pytest.mark.slow
+def test_an_ending_that_nothing_explains_is_shown_as_terminated_and_counts_against_the_student(adapmen, tmp_path):
+    words = ["env=Script-v0", "env_kwargs.rewards=[-1,-1]", "expert=toys:always_left", "steps=60", "checks=off"]
+    code, output, _ = adapmen("train", *words, "require.crashes=0.1", "eval.episodes=40", "--out", "run")
+    for text in (output, (tmp_path / "run/report.html").read_text()):
+        assert "40 terminated episodes in 40" in text and "terminated_means" in text and "in a crash" not in text
+    assert (code, adapmen("evaluate", "run", "terminated_means=goal", "require.success=0.9")[0]) == (3, 0)
 
 
 @both_kinds

@@ -13,13 +13,13 @@ import with_state as toy
 from gymnasium import spaces
 from toys import Spaces, load_expert, read_labels, trained
 
-from adapmen_ray import Plan, findings, load_student
+from adapmen_ray import AdapMenError, Plan, findings, load_student
 from adapmen_ray.core.expert import Query
 from adapmen_ray.core.messages import rows_of
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.fitting.fit_q import collect
 from adapmen_ray.experts.lookup import ExpertSource
-from adapmen_ray.experts.state.expert import MANY_COPIES, TOO_MANY_COPIES
+from adapmen_ray.experts.state.expert import MANY_COPIES
 from adapmen_ray.settings.expert_schema import FitSettings
 
 GLIDE = toy.Glide()
@@ -53,9 +53,10 @@ def play(expert, copies=3, steps=40, overruled=0.4, asked=1.0, has_budget=False,
         places, rows = np.array([env.place for env in envs]), generator.random(copies) < asked
         actions, answers = generator.uniform(-1, 1, (copies, 2)).astype(np.float32), np.full((copies, 2), np.nan)
         if rows.any():
-            answer = expert.ask(rows_of(Query(show(places), np.arange(copies), may_repeat=not has_budget), rows))
-            answers[rows] = answer.actions
-        follows = rows & (generator.random(copies) >= overruled)
+            expert.allowance = 10**6 if has_budget else None
+            answer = expert.ask(rows_of(Query(show(places), np.arange(copies)), rows))
+            answers[rows] = np.where(answer.given[:, None], answer.actions, np.nan)
+        follows = ~np.isnan(answers[:, 0]) & (generator.random(copies) >= overruled)
         actions[follows] = answers[follows]
         ended = [env.step(action)[3] for env, action in zip(envs, actions, strict=True)]
         expert.executed(actions, np.ones(copies, bool))
@@ -66,6 +67,11 @@ def play(expert, copies=3, steps=40, overruled=0.4, asked=1.0, has_budget=False,
     return [episode for episode in episodes if episode]
 
 
+def saying(restartable, expert):
+    expert.restartable = restartable
+    return expert
+
+
 def assert_fresh(episodes):
     places, answers, _ = np.concatenate(episodes).transpose(1, 0, 2)
     was_asked = ~np.isnan(answers[:, 0])
@@ -73,6 +79,8 @@ def assert_fresh(episodes):
 
 
 class QueueingModule(torch.nn.Module):
+    restartable = True
+
     def __init__(self):
         super().__init__()
         self.gain, self.waiting = torch.nn.Linear(2, 2), deque()
@@ -107,14 +115,14 @@ QUEUES = [
 
 @pytest.mark.parametrize("kind", QUEUES)
 @pytest.mark.parametrize("pace", [{}, {"overruled": 1}, {"asked": 0.6}, {"asked": 0.6, "has_budget": True}], ids=str)
-def test_a_queue_gives_no_stale_action_and_every_call_is_counted(kind, pace):
+def test_a_restartable_queue_gives_no_stale_action_and_every_call_is_counted(kind, pace):
     expert = load_expert(kind(), GLIDE)
     episodes = play(expert, **pace)
     assert_fresh(episodes)
     if not issubclass(kind, torch.nn.Module):
         assert len(toy.CALLS) == expert.queries
     answers = np.count_nonzero(~np.isnan(np.concatenate(episodes)[:, 1, 0]))
-    assert answers <= expert.queries <= answers + (0 if "has_budget" in pace else 9)
+    assert answers == expert.queries
 
 
 @pytest.mark.parametrize("has_budget", [False, True])
@@ -139,7 +147,7 @@ def test_past_states_get_fresh_answers(kind):
 
 
 def test_past_states_leave_the_memory_of_a_copy_alone():
-    expert, own, place = load_expert(toy.Averaging(), GLIDE), toy.Averaging(), np.float32([[0.1, -0.1]])
+    expert, own, place = load_expert(saying(True, toy.Averaging()), GLIDE), toy.Averaging(), np.float32([[0.1, -0.1]])
     expert.start_episode(0, None)
     own.reset()
     for _ in range(3):
@@ -157,7 +165,9 @@ def test_an_expert_with_executed_is_warned_of_past_states(warnings):
 
 @pytest.mark.parametrize("kind", [toy.Averaging, toy.Stacking, toy.WarmStarting, toy.Phased])
 def test_a_real_memory_survives_being_overruled(kind):
-    episodes = play(load_expert(kind(), GLIDE), steps=100, overruled=0.7)
+    # These two ignore what they see on their second step, as a queue does, so they must say what they are.
+    own = saying(False, kind()) if kind in (toy.Stacking, toy.Phased) else kind()
+    episodes = play(load_expert(own, GLIDE), steps=100, overruled=0.7)
     assert len(toy.Remembering.resets) == len(episodes)
     own = kind()
     for episode in episodes:
@@ -205,39 +215,75 @@ def test_an_expert_that_cannot_be_copied_is_shared(make, warnings):
     assert "cannot be copied" in warnings.pop()
 
 
-def test_a_queue_of_choices_is_recognised_and_a_history_of_them_is_not():
-    class Choosing:
-        def reset(self):
-            self.chunk, self.clock = None, 0
+@pytest.mark.parametrize("kind", [kind for kind in QUEUES if kind not in (toy.Checking, toy.ByCopy, toy.ByRow)])
+def test_a_queue_that_does_not_say_so_is_found_by_one_query(kind, warnings):
+    expert = load_expert(saying(None, kind()), GLIDE)
+    episodes = play(expert)
+    assert expert.queries <= sum(map(len, episodes)) + 1
+    assert "restartable = True" in warnings.pop()
 
-        def __call__(self, observation):
-            self.chunk = self.chunk or [int(observation[0]), 2, 1, 2, 2, 2]
-            self.clock += 1
-            return self.chunk[self.clock - 1]
 
-    class Repeating(Choosing):
-        def __call__(self, observation):
-            self.chunk = self.chunk or [0] * 6
-            self.chunk[self.clock] = action = [1, 0, 0, 1, 1][self.clock]
-            self.clock += 1
-            return action
+@pytest.mark.parametrize("make", [toy.queueing_function, toy.ByCopy])
+def test_an_expert_that_cannot_be_tested_for_a_queue_is_asked_to_say_what_it_is(make, warnings):
+    play(load_expert(saying(None, make()), GLIDE), copies=1)
+    assert "cannot test" in warnings.pop()
 
-    for own, wanted in ((Choosing(), [1] * 5), (Repeating(), [1, 0, 0, 1, 1])):
-        expert, actions = load_expert(own, Spaces(GLIDE.observation_space, spaces.Discrete(4))), []
-        for _ in range(5):
-            actions += expert.act(np.ones((1, 2), np.float32)).tolist()
-            expert.executed(np.array([3]), np.ones(1, bool))
-        assert actions == wanted
+
+def test_a_queue_that_is_never_overruled_gets_no_warning_and_no_test():
+    expert = load_expert(saying(None, toy.Queueing()), GLIDE)
+    assert sum(map(len, play(expert, overruled=0))) == expert.queries
+
+
+def opened_by(expert, steps=6):
+    """Let the expert drive for a while, as it does at the start of a run, and then skip a step."""
+    env, expert.allowance = toy.Glide(), 100
+    env.reset(seed=0)
+    expert.start_episode(0, env)
+    for _ in range(steps):
+        env.step((actions := expert.act(env.place[None]))[0])
+        expert.executed(actions, np.ones(1, bool))
+    expert.executed(np.zeros((1, 2), np.float32), np.ones(1, bool))
+    return Query(env.place[None])
+
+
+@pytest.mark.parametrize("kind", [toy.Counting, toy.CountingInTheSimulator, toy.Averaging, toy.Phased])
+def test_an_expert_whose_answer_a_reset_changes_is_refused_before_it_is_reset(kind):
+    expert = load_expert(kind(), GLIDE)
+    query = opened_by(expert)
+    with pytest.raises(AdapMenError, match=r"A reset changes.*restartable = True.*`info`.*drop query_budget"):
+        expert.ask(query)
+
+
+def test_a_count_of_steps_is_refused_where_no_query_is_about_the_present():
+    expert, query = load_expert(toy.Counting(), GLIDE), Query(np.float32([[0.1, 0.2]]), is_present=False)
+    assert expert.ask(query).given.all()
+    with pytest.raises(AdapMenError, match="A reset changes"):
+        expert.ask(query)
+
+
+def test_an_expert_that_needs_its_state_is_refused_with_no_test():
+    expert = load_expert(saying(False, toy.Queueing()), GLIDE)
+    query = opened_by(expert)
+    with pytest.raises(AdapMenError, match="needs its state"):
+        expert.ask(query)
+    assert len(toy.CALLS) == 6
+
+
+def test_the_test_of_a_harmless_reset_takes_one_query_of_the_budget():
+    expert = load_expert(saying(None, toy.Queueing()), GLIDE)
+    query = opened_by(expert)
+    assert [bool(expert.ask(query).given[0]) for _ in range(2)] == [False, True]
+    assert len(toy.CALLS) == expert.queries == 8
 
 
 def test_a_class_is_made_anew():
     assert_fresh(play(load_expert(toy.Locked, GLIDE)))
 
 
-@pytest.mark.parametrize(("copies", "words"), [(MANY_COPIES, "is slow"), (TOO_MANY_COPIES, "too many")])
-def test_many_copies_of_a_batched_expert_get_advice(copies, words, warnings):
-    assert_fresh(play(load_expert(toy.Slicing(), GLIDE), copies + 1, steps=4))
-    assert words in warnings.pop()
+@pytest.mark.parametrize("copies", [MANY_COPIES + 1, 600])
+def test_many_copies_of_a_batched_expert_are_kept_apart_and_get_advice(copies, warnings):
+    assert_fresh(play(load_expert(toy.Slicing(), GLIDE), copies, steps=4))
+    assert "is slow" in warnings.pop()
 
 
 class Batched:
@@ -283,6 +329,8 @@ def test_a_layer_named_reset_and_a_student_without_memory_have_no_hooks(tmp_path
 
 
 class Privileged:
+    restartable = False
+
     def __init__(self):
         self.envs, self.resets = {}, 0
 
@@ -300,7 +348,7 @@ def test_an_expert_with_start_episode_is_reset_first_and_never_for_another_copy(
     own = Privileged()
     assert_fresh(episodes := play(load_expert(own, GLIDE), copies=1))
     assert own.resets - len(episodes) in (0, 1)
-    assert_fresh(play(load_expert(Privileged(), GLIDE), copies=1, asked=0.5, has_budget=True))
+    assert_fresh(play(load_expert(saying(None, Privileged()), GLIDE), copies=1, asked=0.5, has_budget=True))
     assert warnings == []
     assert_fresh(play(load_expert(own := Privileged(), GLIDE)))
     assert own.resets == 1

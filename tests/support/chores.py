@@ -46,3 +46,29 @@ gymnasium.register("ChoreBatch-v0", vector_entry_point=batch)
 
 def copying(observation):
     return observation
+
+
+class Rare(gymnasium.Env):
+    """One episode in ten ends at once in a costly crash, whatever the policy does. Its spill is an array."""
+
+    observation_space = action_space = spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self._is_doomed, self._steps = self.np_random.random() < 0.1, 0
+        self._target = self.np_random.uniform(-1, 1, 1).astype(np.float32)
+        return self._target, {}
+
+    def step(self, action):
+        self._steps += 1
+        reward = -1000 if self._is_doomed else 10 - abs(action[0] - self._target[0] / 2)
+        info = {"spill": np.array([1.0, 2.0]) * self._is_doomed}
+        return self._target, float(reward), self._is_doomed, self._steps == 10, info
+
+
+def rare_batch(num_envs=4):
+    return gymnasium.vector.SyncVectorEnv([Rare] * num_envs)
+
+
+def halving(observation):
+    return observation / 2

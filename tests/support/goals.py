@@ -1,5 +1,7 @@
 """Small tasks that are over long before their episodes are, and an expert that works in phases."""
 
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 from gymnasium import spaces
@@ -65,3 +67,33 @@ class Door(gymnasium.Env):
 gymnasium.register(
     "SwingDoor-v0", Door, vector_entry_point=lambda num_envs: gymnasium.vector.SyncVectorEnv([Door] * num_envs)
 )
+
+
+class LateTurn:
+    """This batch has rsl_rl's interface and mjlab's habits. The right action changes its sign halfway through."""
+
+    num_actions, clip_actions = 1, 1.0
+
+    def __init__(self, num_envs, length=100, succeeds_at=None):
+        self.num_envs, self.max_episode_length, self.unwrapped, self.common_step_counter = num_envs, length, self, 0
+        self._succeeds_at = succeeds_at
+        terms = ["time_out", "success"] if succeeds_at else ["time_out"]
+        self.termination_manager = SimpleNamespace(active_terms=terms, get_term=lambda _: self._has_succeeded)
+        self.reset()
+
+    def reset(self):
+        self.episode_length_buf, self._has_succeeded = np.zeros(self.num_envs, int), np.zeros(self.num_envs, bool)
+
+    def get_observations(self):
+        return {"policy": np.where(2 * self.episode_length_buf < self.max_episode_length, -0.5, 0.5)[:, None]}
+
+    def step(self, actions):
+        rewards, steps = -np.abs(actions - self.get_observations()["policy"])[:, 0], self.episode_length_buf + 1
+        is_late, self._has_succeeded = steps >= self.max_episode_length, steps == self._succeeds_at
+        self.episode_length_buf = steps * ~(is_late | self._has_succeeded)
+        extras = {"time_outs": is_late, "stage": np.full(self.num_envs, self.common_step_counter)}
+        return self.get_observations(), rewards, is_late | self._has_succeeded, extras
+
+
+def follow_the_sign(observation):
+    return observation["policy"]

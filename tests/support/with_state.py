@@ -52,6 +52,8 @@ def chunk_from(observation):
 
 
 class Popping:
+    restartable = True
+
     def __init__(self):
         self.waiting, self.solves = deque(), 0
 
@@ -85,6 +87,8 @@ class Locked(Queueing):
 
 
 class Indexing:
+    restartable = True
+
     def reset(self):
         self.chunk, self.clock = None, 0
 
@@ -97,6 +101,8 @@ class Indexing:
 
 
 class Yielding:
+    restartable = True
+
     def reset(self):
         self.actions = iter(())
 
@@ -111,6 +117,8 @@ class Yielding:
 class Slicing:
     """This takes batches, and keeps the rest of its chunks as one array."""
 
+    restartable = True
+
     def reset(self):
         self.rest = np.zeros((0, 0, 2))
 
@@ -124,6 +132,8 @@ class Slicing:
 
 class ByCopy:
     """This keeps a queue for each copy itself."""
+
+    restartable = True
 
     def __init__(self):
         self.queues = {}
@@ -164,7 +174,7 @@ def queueing_function():
     def expert(observation):
         return inner(observation)
 
-    expert.reset = lambda: inner.reset()
+    expert.reset, expert.restartable = lambda: inner.reset(), True
     return expert
 
 
@@ -226,6 +236,25 @@ class Phased(Remembering):
     def __call__(self, observation):
         self.clock += 1
         return self.script.pop(0) if self.script else self.gait[self.clock % 4]
+
+
+class Counting(Remembering):
+    """It steers towards a goal that moves with its own count of steps."""
+
+    def start(self):
+        self.step = 0
+
+    def __call__(self, observation):
+        self.step += 1
+        return fresh(observation - 0.02 * self.step)
+
+
+class CountingInTheSimulator(Counting):
+    def start_episode(self, index, env):
+        self.env = env
+
+    def act(self, observations, copies):
+        return [self(self.env.place)]
 
 
 class Logging:

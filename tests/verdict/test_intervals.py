@@ -11,8 +11,8 @@ from scipy import stats
 from adapmen_ray.core.messages import Episode
 from adapmen_ray.verdict import wording
 from adapmen_ray.verdict.advice import Evidence, advice_for
-from adapmen_ray.verdict.intervals import Interval, difference_interval, mean_interval, rate_interval
-from adapmen_ray.verdict.requirements import Trials, fewest_episodes, judge, overall
+from adapmen_ray.verdict.intervals import Interval, mean_interval, rate_interval
+from adapmen_ray.verdict.requirements import Trials, fewest_episodes, gap_interval, judge, overall
 
 sys.path.append(str(Path(__file__).parents[2]))
 from benchmarks.verdicts import KINDS, error_rates
@@ -49,14 +49,59 @@ def test_returns_of_two_values_get_the_exact_bound_on_the_side_of_the_rare_one()
     assert mean_interval([0] + [100] * 199).low == pytest.approx(100 * rate_interval([0] + [1] * 199).low)
 
 
-@pytest.mark.parametrize("count", [20, 50, 200])
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_student_just_below_a_requirement_is_seldom_passed_or_stopped_at(kind, count):
-    rates = error_rates(kind, count, runs=300)
-    if kind == "Returns with crashes" and count < 200:  # Many such tests see no crash, and the verdict then says so.
-        assert rates["passed with a crash"] <= 0.05 and rates["passed"] <= 0.95**count + 0.05
-    else:
-        assert rates["covered"] >= 0.93 and rates["passed"] <= 0.05 and rates["stopped"] <= 0.06
+def test_a_student_just_below_a_requirement_is_seldom_passed_or_stopped_at(kind):
+    assert max(error_rates(kind, runs=150).values()) <= 0.05
+
+
+@given(RETURNS, st.floats(0, 1e6))
+def test_a_worse_outcome_elsewhere_only_lowers_the_lower_end(values, drop):
+    plain, wary = mean_interval(values), mean_interval(values, extremes=[min(values) - drop])
+    assert wary.low <= plain.low + 1e-6 and (wary.mean, wary.high) == (plain.mean, plain.high)
+
+
+@pytest.mark.parametrize("name", ["return", "share"])
+def test_a_crash_in_training_is_allowed_for_until_enough_episodes_rule_it_out(name):
+    limits, crash = {name: 90 if name == "return" else 0.9}, {"return": -100}
+    short, long = episodes([100] * 20), episodes([100] * 400)
+    assert verdict(limits, short, short) == verdict(limits, long, short, worst=crash) == "met"
+    assert verdict(limits, short, short, worst=crash) == "undecided"
+
+
+def test_crashes_in_episodes_that_the_expert_did_not_play_leave_a_share_open_until_it_has():
+    student, expert = episodes([100] * 380 + [-1000] * 20), episodes([100] * 20)
+    (judged,) = judge({"share": 0.9}, Trials(student, expert, worst={"return": -1000}))
+    assert (judged.verdict, judged.interval.mean, judged.problem) == ("undecided", 1, None)
+    assert judged.episodes_to_decide >= 400
+    assert verdict({"share": 0.9}, student, student, worst={"return": -1000}) == "met"
+
+
+def costs(*sums):
+    return [Episode(0, 1, info_sums={"cost": each}) for each in sums]
+
+
+@pytest.mark.parametrize(
+    ("limit", "sums", "worst", "wanted"),
+    [
+        (0, [0] * 399 + [0.5], {}, "not met"),
+        (0, [2], {}, "not met"),
+        (0, [0] * 400, {}, "met"),
+        (0, [0] * 400, {"info.cost": 1}, "undecided"),
+        (0.001, [0] * 3, {}, "undecided"),
+        (0.001, [0] * 3, {"info.cost": 1}, "undecided"),
+        (5, [0] * 20, {}, "met"),
+        (5, [0] * 20, {"info.cost": 100}, "undecided"),
+        (0, [-3, 1] * 50, {}, "met"),
+    ],
+)
+def test_a_limit_on_a_cost(limit, sums, worst, wanted):
+    assert verdict({"info.cost": limit}, costs(*sums), worst=worst) == wanted
+
+
+def test_a_success_counts_on_the_last_step_unless_any_step_is_asked_for():
+    played = episodes([1] * 50, success=False, success_once=True)
+    assert [verdict({name: 0.9}, played) for name in ("success", "success_once")] == ["not met", "met"]
 
 
 @pytest.mark.parametrize("are_paired", [True, False])
@@ -65,7 +110,7 @@ def test_the_interval_of_a_difference_covers_it_and_pairing_narrows_it(are_paire
     for _ in range(1000):
         levels = generator.normal(0, 50, (2, 20))
         student, expert = levels[[0, 0 if are_paired else 1]] + generator.normal([[97], [100]], 5, (2, 20))
-        intervals.append(difference_interval(student, expert, are_paired))
+        intervals.append(gap_interval(Trials(episodes(student), episodes(expert), are_paired)))
     _, low, high = np.transpose(intervals)
     assert 0.94 <= np.mean((low <= -3) & (high >= -3)) <= 0.99
     assert (np.mean(high - low) < 10) == are_paired
@@ -130,7 +175,7 @@ def curve(*returns):
 def test_a_student_that_is_behind_gets_only_advice_that_the_run_supports(run, wanted):
     trials = Trials(episodes([70] * 20), episodes([100] * 20))
     assert advice_for([], Interval(-30, -40, -20), trials, run) == wanted
-    assert advice_for([], Interval(-3, -20, 14), trials, run) == "more-episodes"
+    assert advice_for([], Interval(-8, -30, 14), trials, run) == "more-episodes"
 
 
 @given(st.integers(1, 99_999), st.integers(1, 100_000))

@@ -9,6 +9,7 @@ from PIL import Image
 from toys import read_labels, same_weights, settings_of, trained
 
 from adapmen_ray.cli.main import main
+from adapmen_ray.experts.cost_notice import CHECKING_QUERIES
 from adapmen_ray.fleet.early_stop import EarlyStop
 from adapmen_ray.fleet.time_left import TimeLeft
 
@@ -26,7 +27,7 @@ def rows_of(run, player="student"):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     out = tmp_path_factory.mktemp("runs") / "my chores"
-    words = ["eval.split_by=chore", "require.share=0.8", "require.info.motor.energy=11"]
+    words = ["eval.split_by=chore", "eval.episodes=20", "require.share=0.8", "require.info.motor.energy=11"]
     assert main(["train", *CHORES, *words, "--out", str(out)]) == 0
     return out
 
@@ -113,7 +114,7 @@ def test_a_batched_simulator_gives_the_same_rows_as_single_copies(adapmen, run, 
         (["require.return="], "has no value"),
         (["require.info=3"], "require.info.cost=20"),
         (["require.retrun=3"], "require.return"),
-        (["require.return=3", "eval.episodes=0"], "Set eval.episodes"),
+        (["require.return=3", "eval.episodes=0"], "Drop eval.episodes=0"),
         (["require.share=0.9", "eval.expert=false"], "Set eval.expert=true"),
     ],
 )
@@ -123,23 +124,24 @@ def test_a_requirement_that_cannot_work_is_refused_before_training(adapmen, tmp_
 
 
 def test_a_requirement_that_the_test_cannot_show_is_announced_early(adapmen):
-    words = ["require.crashes=0.01", "require.info.energy=1", "steps=200", "eval.clip=false"]
+    words = ["require.crashes=0.01", "require.info.energy=1", "steps=200", "eval.episodes=20", "eval.clip=false"]
     code, _, errors = adapmen("train", *CHORES, *words)
     assert code == 3 and "eval.episodes=368" in errors and "Did you mean 'motor.energy'" in errors
 
 
 @pytest.mark.parametrize("ask", ["now", "later"])
 def test_training_stops_at_a_share_and_pays_for_the_experts_validation_once(adapmen, tmp_path, ask):
-    words = ["steps=4000", "query_budget=1000", "require.share=0.8", "require.stop=true", "eval.clip=false"]
+    words = ["steps=4000", "query_budget=1000", "require.share=0.7", "require.stop=true", "eval.clip=false"]
     code, _, errors = adapmen("train", *CHORES, *words, f"ask={ask}", "eval.max_steps=5", "--out", "run")
     summary = summary_of(tmp_path / "run")
     assert (code, summary["stopped_early"], summary["lost_queries"]) == (0, True, 0) and "up to 150 queries" in errors
     assert summary["expert_queries"] == len(read_labels(tmp_path / "run")["step"]) < 500
     assert summary["expert_test_queries"] == (30 * 5 - 3 * 3) + (20 * 5 - 2 * 3)
     assert "has stopped" in adapmen("resume", "run")[1]
-    assert adapmen("resume", "run", "require.share=0.7")[0] == 0
+    assert adapmen("resume", "run", "require.share=0.6")[0] == 0
     again = summary_of(tmp_path / "run")
-    assert all(again[key] == summary[key] for key in ("expert_queries", "expert_test_queries"))
+    assert again["expert_queries"] == summary["expert_queries"]
+    assert again["expert_test_queries"] - summary["expert_test_queries"] <= 2 * CHECKING_QUERIES
 
 
 def test_looks_see_no_test_episode_and_leave_a_run_that_never_passes_as_it_was(monkeypatch):
@@ -161,6 +163,44 @@ def test_a_fleet_that_stops_keeps_every_answer_and_the_student_that_passed(clust
         assert same_weights(training.student().weights, looked_at[-1])
     assert (summary["verdict"], summary["stopped_early"], summary["lost_queries"]) == ("met", True, 0)
     assert summary["expert_queries"] == len(read_labels(tmp_path)["step"]) < 700
+
+
+RARE = ["env=chores:Rare", "expert=chores:halving", "steps=400", "eval.points=0", "eval.clip=false"]
+
+
+@pytest.mark.slow
+def test_a_requirement_gets_a_long_test_and_a_short_one_allows_for_what_the_run_has_seen(adapmen, tmp_path):
+    code, output, errors = adapmen("train", *RARE, "require.return=90", "require.info.spill=0.001", "--out", "run")
+    summary = summary_of(tmp_path / "run")
+    assert (code, summary["student"]["episodes"], summary["expert"]["episodes"]) == (3, 400, 20)
+    assert errors.index("plays 400 test episodes, and the expert the first 20") < errors.index("Testing")
+    assert [each["verdict"] for each in summary["assessment"]["requirements"]] == ["not met"] * 2
+    assert "On the 20 episodes that the expert played too" in output
+
+    def short_test():
+        result = json.loads(adapmen("evaluate", "run", "eval.episodes=3", "--json")[1])
+        assert result["student"]["return"] > 95
+        return [each["verdict"] for each in result["assessment"]["requirements"]]
+
+    assert short_test() == ["undecided"] * 2
+    (tmp_path / "run/worst-outcomes.json").write_text("{")
+    assert short_test() == ["undecided"] * 2
+
+
+@pytest.mark.parametrize("env", ["chores:Rare", "chores:rare_batch"])
+def test_training_keeps_its_worst_return_and_the_worst_sum_of_a_required_key(env):
+    values = {"env": env, "expert": "chores:halving", "steps": 2000, "learner.updates": 1, "eval.episodes": 1}
+    with trained(**values, require={"info": {"spill": 1}}) as training:
+        assert training.worst.outcomes == {"return": -1000, "info.spill": 3}
+
+
+@pytest.mark.slow
+def test_a_presets_episodes_do_not_shorten_the_test_of_a_requirement(adapmen, tmp_path):
+    (tmp_path / "preset.yaml").write_text("env: chores:Rare\nexpert: chores:halving\neval: {default_episodes: 4}\n")
+    assert adapmen("train", "preset.yaml", "steps=200", "eval.points=0", "--out", "run")[0] == 0
+    judged = json.loads(adapmen("evaluate", "run", "require.crashes=0.2", "--json")[1])
+    assert [each["student"]["episodes"] for each in (summary_of(tmp_path / "run"), judged)] == [4, 400]
+    assert (judged["expert"]["episodes"], judged["verdict"]) == (4, "met")
 
 
 def test_the_time_left_follows_the_queries_left():

@@ -158,12 +158,12 @@ class EvaluationWorker:
     def expert_repeats(self, split: Split, stored: Sequence[Episode]) -> bool:
         """Say whether the expert and the environment still give these episodes, at the cost of a few queries."""
         traced = [index for index in range(0, len(stored), self.episodes_at_once()) if stored[index].trace]
-        if not traced or self._expert.keeps_state or self._expert.sees_every_step:  # It must play a whole episode.
+        if not traced:  # An earlier release stored them.
             return _are_alike(self._play(None, split, [0], self._settings.eval.max_steps)[0][0], stored[0])
-        generator = np.random.default_rng(0)
-        for index in traced:
+        needs_every_step, generator = self._expert.keeps_state or self._expert.sees_every_step, np.random.default_rng(0)
+        for index in traced[:1] if needs_every_step else traced:
             episode, steps = stored[index], min(stored[index].length, TRACED_STEPS)
-            asked = generator.integers(steps, size=CHECKING_QUERIES // len(traced)).tolist()
+            asked = set(generator.permutation(steps)[: steps if needs_every_step else CHECKING_QUERIES // len(traced)])
             retracing = partial(Trace(str(episode.trace)).retracing, asked=asked, resting=self._resting_actions)
             is_whole = steps == episode.length
             try:
