@@ -71,6 +71,7 @@ class Learner:
         method_metrics = self._store(batches, write_labels)
         self.counts["round"] += 1  # The round stands, even if its update has to be dropped.
         self.threshold.observe(batches)
+        self._pacing.observe(batches)
         self._deadline.observe(episode for batch in batches for episode in batch.episodes)
         delta, self.gap_counts = self.threshold.delta, self.threshold.gap_counts
         updates, loss, error = self._pacing.updates_due(before, self.counts), math.nan, math.nan

@@ -1,9 +1,9 @@
 """Pacing spreads a run's gradient steps and its budgets over its environment steps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.messages import Rows, SampleBatch
 from adapmen_ray.settings.schema import Settings
 
 Counts = Mapping[str, int]
@@ -55,6 +55,9 @@ class Pacing:
         share = share_due(steps / settings.steps, (steps + settings.round_steps) / settings.steps)
         used = counts["expert_queries" if settings.most_queries else "labels"]
         return min(max(budget - used, 0) * share / settings.round_steps, 1)
+
+    def observe(self, batches: Sequence[SampleBatch]) -> None:
+        """Take in a round's batches, before `updates_due`."""
 
     def updates_due(self, before: Counts, after: Counts) -> int:
         """Return the gradient steps for the round between these counts. They follow the fleet's steps."""

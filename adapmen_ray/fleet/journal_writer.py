@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -86,18 +87,24 @@ class JournalWriter:
             queries = self._pending
             self._pending, self._has_answers = 0, self._has_answers or queries > 0
 
+    def remove(self, name: str) -> None:
+        self._on_the_journals_node(Journal.remove, [name])
+
     def _write(self, entry: Entry, name: str | None = None) -> None:
-        arguments = self._journal, name or self._name, entry.to_bytes(), self._usual_seconds > _SYNCED_CALL_SECONDS
+        is_synced = self._usual_seconds > _SYNCED_CALL_SECONDS
+        self._on_the_journals_node(Journal.append, name or self._name, entry.to_bytes(), is_synced)
+
+    def _on_the_journals_node(self, method: Callable[..., None], *arguments: Any) -> None:
         if self._other_node is None:
-            return Journal.append(*arguments)
+            return method(self._journal, *arguments)
         import ray
 
-        return ray.get(_appending_on(self._other_node).remote(*arguments))
+        return ray.get(_running_on(self._other_node, method).remote(self._journal, *arguments))
 
 
 @cache
-def _appending_on(node: str) -> Any:
+def _running_on(node: str, method: Callable[..., None]) -> Any:
     import ray
 
     # A second try could write the entry twice.
-    return ray.remote(Journal.append).options(**on_node(node), max_retries=0)
+    return ray.remote(method).options(**on_node(node), max_retries=0)

@@ -59,6 +59,8 @@ class Schedule:
     Nobody waits for an actor that is late, so its one batch is the only thing that can be older than `max_lag`.
     """
 
+    has_ended = False  # The expert has ended the run, whatever is left of its steps.
+
     def __init__(
         self,
         settings: Settings,

@@ -89,12 +89,12 @@ class Training:
             self._checks = RunChecks(job, self._workers, self.findings)
             self.findings.stop_if_asked()
             self.ledger = self._open_ledger()
-            if self.settings.track:
-                self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
             recovery = Recovery(self._journal, self.ledger)
             self._schedule = self._service.schedule(
                 self.settings, self._workers, self._learner.actor, self.ledger, recovery, self.recipe.copies
             )
+            if self.settings.track:
+                self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
             self._set_up_learner()
             self._recover()
             if self.recipe.changes_gate:
@@ -233,11 +233,13 @@ class Training:
 
     @property
     def done(self) -> bool:
-        return self.stopped_early or (self.pacing.is_done(self.metrics) and not self._schedule.awaits_answers)
+        is_over = self._schedule.has_ended or self.pacing.is_done(self.metrics)
+        return self.stopped_early or (is_over and not self._schedule.awaits_answers)
 
     @property
     def steps_used(self) -> int:
-        return self.settings.steps if self.done and not self.stopped_early else self.pacing.steps_used(self.metrics)
+        is_cut_short = self.stopped_early or self._schedule.has_ended
+        return self.settings.steps if self.done and not is_cut_short else self.pacing.steps_used(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
         self.findings.stop_if_asked()
@@ -357,7 +359,7 @@ class Training:
         return summary
 
     def test(self, progress: Progress | None = None, experts_episodes: list[Episode] | None = None) -> dict[str, Any]:
-        self._service.finish()
+        self._service.finish(self._writer.folder.report if self._writer else None)
         with self.findings.collecting(lasting=True):
             self._despite_faults(self._store_last_rounds)
         with self.findings.collecting():
@@ -481,7 +483,7 @@ class Training:
             actors.stop(self._actors)
             self._actors = []
             if self._tracker:
-                self._tracker.close(is_finished=self.stopped_early or self.pacing.is_done(self.metrics))
+                self._tracker.close(is_finished=self.done)
             if self._journal:
                 self._journal.remove_if_empty()
             if self._writer:

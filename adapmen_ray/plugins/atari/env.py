@@ -27,6 +27,7 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
     """An AtariEnv plays a whole game in each episode, and the reward is the unclipped score."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 60 // FRAME_SKIP}  # noqa: RUF012
+    console_task = "Play the game, and score as many points as you can."
 
     def __init__(
         self,

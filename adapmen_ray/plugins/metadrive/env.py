@@ -31,6 +31,7 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     # For a person at the console. MetaDrive counts steering to the left as positive, and full lock is rarely wanted.
     console_axes = ({"name": "steering", "buttons": ("right", "left"), "seconds_to_full": 1.2}, {"name": "throttle"})
+    console_task = "Drive the green car along the blue dots to the end of the route. Stay on the road, and hit nothing."
 
     # MetaDrive has one engine per process. The environment that was reset last has the use of it.
     _engine_user: ClassVar["MetaDriveEnv | None"] = None
