@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 from adapmen_ray.core.gate import Gate
@@ -55,8 +56,8 @@ class ExpertService:
     def show_progress(self, metrics: dict[str, Any], points: list[dict[str, Any]]) -> None:
         """Show the run's progress, before the first round and after each."""
 
-    def finish(self) -> None:
-        """Let the expert go, as no more answers are needed."""
+    def finish(self, report: Path | None) -> None:
+        """Let the expert go, as no more answers are needed. `report` is where the run's report will be."""
 
     def amend(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary

@@ -22,9 +22,9 @@ class Cue(gymnasium.Env):
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
 
-    def __init__(self, length=40, render_mode=None):
+    def __init__(self, length=40, breaks_at=None, render_mode=None):
         self.observation_space, self.action_space = spaces.Box(0, length, (2,)), spaces.Discrete(2)
-        self._length, self.render_mode = length, render_mode
+        self._length, self._breaks_at, self.render_mode = length, breaks_at, render_mode
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -33,6 +33,8 @@ class Cue(gymnasium.Env):
 
     def step(self, action):
         reward, self._step = float(action == self._cue), self._step + 1
+        if self._step == self._breaks_at:
+            raise RuntimeError("The rig broke.")
         return self._observe(), reward, False, self._step == self._length, {}
 
     def _observe(self):
@@ -47,7 +49,7 @@ gymnasium.register("Cue-v0", Cue)
 
 
 class Run:
-    def __init__(self, out, resumed=None, **values):
+    def __init__(self, out, resumed=None, is_driven=True, **values):
         quick = {
             "env": "consoles:Cue-v0",
             "expert": "human",
@@ -60,7 +62,7 @@ class Run:
         self._console = self.training._service.session.console
         self.link = self._console.call(Console.link).result()
         self._pool = ThreadPoolExecutor(1)
-        self._summary = self._pool.submit(self._train)
+        self._summary = self._pool.submit(self._train) if is_driven else None
 
     def _train(self):
         while not self.training.done:

@@ -55,7 +55,7 @@ class QueryBroker:
         self._followed: int | None = None  # As `_last_taught`, but cleared after a pause.
         self._discards = Counter[int]()
         self._held: dict[int, int] = {}
-        self._news: dict[str, Any] = {"progress": None, "discarded": None, "finished": False}
+        self._news: dict[str, Any] = {"progress": None, "discarded": None, "finished": False, "result": None}
         self._status: dict[str, Any] = {}
         self._heard_at = self._counted_until = self._answered_at = 0.0
 
@@ -96,14 +96,25 @@ class QueryBroker:
             self._serving = None if self._serving == actor else self._serving
             self._refresh()
 
+    def stop(self) -> None:
+        """Take no more answers, because the run is being cut off."""
+        with self._changed:
+            self._paused = "stopped"
+            self._refresh()
+
     def end_practice(self) -> None:
         with self._changed:
             self._practising, self._paused = None, "practised"
             self._refresh()
 
     def _instructions(self, actor: int) -> Instructions:
-        away = self._paused in ("connection", "focus")
-        return Instructions(self._practising == actor, self._discards.pop(actor, 0), away, self._paused == "idle")
+        return Instructions(
+            practice=self._practising == actor,
+            discards=self._discards.pop(actor, 0),
+            away=self._paused in ("connection", "focus"),
+            idle=self._paused == "idle",
+            finished=self._news["finished"],
+        )
 
     def _is_wanted(self, query: Query) -> bool:
         return (query.mode == "practice") == (query.actor == self._practising)
@@ -127,7 +138,7 @@ class QueryBroker:
             if isinstance(message, Act):
                 self._take(message)
             elif isinstance(message, Pause):
-                self._paused = message.reason
+                self._paused = "stopped" if self._paused == "stopped" else message.reason
             elif isinstance(message, Practise):
                 actor = self._shown.query.actor if self._shown else self._serving
                 self._practising, self._paused = actor if message.on else None, "asked"
@@ -135,6 +146,8 @@ class QueryBroker:
                 self._heard_at = monotonic()
             elif message.type == "discard" and self._last_taught is not None:
                 self._discards[self._last_taught] += 1
+            elif message.type == "finish":
+                self._news["finished"] = True
             elif message.type == "resume" and self._paused:
                 # The frame comes again under a new number, so that no answer from before the pause can match it.
                 self._paused, self._shown, self._counted_until = None, None, monotonic()

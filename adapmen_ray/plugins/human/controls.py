@@ -1,5 +1,7 @@
 """Map an environment's actions to the keys and sticks that make them."""
 
+import re
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,15 +18,17 @@ _DIRECTIONS = ("up", "down", "left", "right")
 _AXIS_BUTTONS = (("left", "right"), ("down", "up"), ("j", "l"), ("k", "i"))
 _MOST_CHOICES = 10
 _MOST_FRAMES_PER_SECOND = 30
+_LONGEST_TASK = 600
 
 
 @dataclass(frozen=True)
 class Controls:
-    """Controls tells the page how to turn keys and sticks into an action.
+    """Controls tells the page what the task is, and how to turn keys and sticks into an action.
 
-    Either `axes` or `choices` is empty. The page takes the choice with the most buttons that are all held.
+    Either `axes` or `choices` is empty. Of the choices whose buttons are all held, the page takes the newest.
     """
 
+    task: str
     frames_per_second: float
     axes: list[dict[str, Any]]
     choices: list[dict[str, Any]]
@@ -44,13 +48,20 @@ def controls_of(env: Env) -> Controls:
         raise AdapMenError("A person must see the environment, and it has no render mode 'rgb_array'. Give it one.")
     actions, rate = head_for(env.action_space), min(env.metadata.get("render_fps") or 10, _MOST_FRAMES_PER_SECOND)
     if isinstance(actions, BoxHead):
-        return Controls(rate, _axes(actions, getattr(env.unwrapped, "console_axes", ())), [])
+        return Controls(_task_of(env), rate, _axes(actions, getattr(env.unwrapped, "console_axes", ())), [])
     if not isinstance(actions, DiscreteHead):
         raise AdapMenError(
             f"A person can give a Box or a Discrete action, and not {actions.space}. Wrap the environment."
         )
     meanings = getattr(env.unwrapped, "get_action_meanings", None)
-    return Controls(rate, [], _joystick(meanings()) if meanings else _plain_choices(actions))
+    return Controls(_task_of(env), rate, [], _joystick(meanings()) if meanings else _plain_choices(actions))
+
+
+def _task_of(env: Env) -> str:
+    """Return the environment's `console_task`, or else the first paragraph of its docstring."""
+    text = re.sub(r"^\s*#.*", "", type(env.unwrapped).__doc__ or "", flags=re.MULTILINE)  # Gymnasium's are Markdown.
+    paragraph = re.split(r"\n\s*\n", re.sub(r"\[(.*?)\]\(.*?\)", r"\1", text).strip())[0]
+    return str(getattr(env.unwrapped, "console_task", textwrap.shorten(paragraph, _LONGEST_TASK)))
 
 
 def _axes(actions: BoxHead, own: tuple[dict[str, Any], ...]) -> list[dict[str, Any]]:

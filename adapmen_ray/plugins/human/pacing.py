@@ -1,9 +1,12 @@
 """A run that a person paces ends with their labels, and stores many short rounds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from adapmen_ray.core.messages import Rows
+from adapmen_ray.core.messages import Rows, SampleBatch
 from adapmen_ray.core.pacing import Counts, Pacing
+from adapmen_ray.plugins.human.measures import STOPS
 
 
 class PersonPacing(Pacing):
@@ -13,6 +16,7 @@ class PersonPacing(Pacing):
     """
 
     _owed_updates = 0
+    _has_stopped = False  # The person has, with this round.
 
     def steps_used(self, counts: Counts) -> int:
         steps, budget = self._settings.steps, self._settings.label_budget
@@ -26,11 +30,16 @@ class PersonPacing(Pacing):
     def room_for_labels(self, counts: Counts) -> int | None:
         return None  # A person's label is never thrown away to meet a budget.
 
+    def observe(self, batches: Sequence[SampleBatch]) -> None:
+        self._has_stopped = any(batch.sums.get(STOPS) for batch in batches)
+
     def updates_due(self, before: Counts, after: Counts) -> int:
         self._owed_updates += super().updates_due(before, after)
         one_round = self._settings.learner.updates
-        if self.is_done(after):
-            updates = max(self._owed_updates, one_round if after["labels"] > before["labels"] else 0)
+        if self._has_stopped or self.is_done(after):
+            updates = max(
+                self._owed_updates, one_round if self._has_stopped or after["labels"] > before["labels"] else 0
+            )
         else:
             updates = min(self._owed_updates, one_round) if after["env_steps"] >= self._settings.round_steps else 0
         if after["labels"]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from adapmen_ray.core.messages import Rows
 
 GRACE_SECONDS = 4  # After a takeover has ended.
-LONGEST_SECONDS = 10  # For any label. It bounds what a kill can cost.
+LONGEST_SECONDS = 10  # For any label, so that the student learns from a long takeover as it goes.
 _JOIN_SECONDS = 0.5  # A gate flickers, and the person sees one takeover.
 
 
@@ -29,6 +29,10 @@ class PendingLabels:
     @property
     def last_size(self) -> int:
         return len(self._takeovers[-1]) if self._takeovers else 0
+
+    @property
+    def labels(self) -> list[Rows]:
+        return [held.label for takeover in self._takeovers for held in takeover]
 
     def _tick(self, at_least: float) -> None:
         """Advance the clock by the wall time, or by the environment's time if a script plays faster than that."""

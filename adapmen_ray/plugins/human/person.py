@@ -71,6 +71,14 @@ class Person:
             return None
         return np.array(answer.action, self._head.dtype).reshape(1, *self._head.shape)
 
+    @property
+    def is_awaited(self) -> bool:
+        """Say whether a frame that is not practice has been asked about, and its answer has not been fetched."""
+        return self._query is not None and not self._practising
+
+    def stop(self) -> None:
+        self._console.call(Console.stop).result()
+
     def check_in(self) -> None:
         self._note(self._console.call(Console.check_in, self._actor, self.held).result())
 

@@ -44,7 +44,7 @@ class Practise(_Message):
 class Command(_Message):
     """A Command is a message with no field but its type."""
 
-    type: Literal["resume", "wait", "discard"]
+    type: Literal["resume", "wait", "discard", "finish"]
 
 
 Message = Act | Pause | Practise | Command
@@ -86,3 +86,4 @@ class Instructions:
     discards: int = 0
     away: bool = False  # Nobody is there to discard a label, so none need be held back.
     idle: bool = False  # They have left the controls, so the steps since their last touch are no labels.
+    finished: bool = False  # No more answers will come.

@@ -11,8 +11,10 @@ import numpy as np
 from adapmen_ray.core.messages import Rows, join_rows
 from adapmen_ray.envs.batch import SerialBatch
 from adapmen_ray.envs.tasks import Env, Task
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import Transitions, most_rows, write_transitions
 from adapmen_ray.fleet import actors
+from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.plugins.human.controls import controls_of
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.person import NoAnswerYet, Person
@@ -67,7 +69,7 @@ class _Recorder:
 def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float], float]:
     """Record the person's play, and return each whole episode's return and the minutes that they spent.
 
-    The recording ends early if the file reaches its size limit.
+    The recording ends early if the person finishes it, or the file reaches its size limit.
     """
     with contextlib.ExitStack() as stack:
         with contextlib.closing(task.make()) as plain:
@@ -82,15 +84,22 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
         envs.restart()
         panels = dict.fromkeys(("has_student", "shows_gap", "has_queue"), False)
         session.open(controls, {"env": settings.env, "method": "record", "episodes": settings.episodes} | panels)
+        stack.callback(person.stop)
         curve = recorder.curve
         while len(curve) < settings.episodes and len(recorder.steps) < most_rows(layout):
-            with contextlib.suppress(NoAnswerYet):
+            with deferring_interrupts(), contextlib.suppress(NoAnswerYet):
                 if not person.practise(envs):
                     recorder.add(_step(envs, person, settings.max_steps))
                     counts = dict.fromkeys(("env_steps", "labels"), len(recorder.steps))
                     session.show_progress(counts | {MINUTES: person.seconds / 60}, curve)
             recorder.save_if_due()
-        session.finish()
+            if person.instructions.finished:
+                break
+        if not recorder.steps:
+            session.finish("Nothing was recorded.")
+            raise AdapMenError("Nothing was recorded, since Finish came before the first step. Record again.")
+        recorder.close()
+        session.finish(f"Your {len(recorder.steps):,} steps are saved in {path.absolute()}")
     return [point["return"] for point in curve], person.seconds / 60
 
 

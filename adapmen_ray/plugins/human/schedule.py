@@ -17,9 +17,18 @@ class PersonSchedule(Schedule):
         super().__init__(*arguments)
         self._is_engaged = dict.fromkeys(self._workers.actors, True)
 
+    @property
+    def awaits_answers(self) -> bool:
+        return self.has_ended and (self.is_sampling or self._learning is not None)
+
+    def next_round(self) -> RoundResult | None:
+        return None if self.has_ended and not self.awaits_answers else super().next_round()
+
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
         assert isinstance(result, PersonSampleResult)
         self._is_engaged[actor] = result.is_engaged
+        if result.is_finished:
+            self.has_ended, self._last_step = True, 0
         if not result.is_empty:
             super()._accept(actor, result)
 

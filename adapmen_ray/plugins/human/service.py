@@ -1,6 +1,7 @@
 """This service makes a person the run's expert."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from adapmen_ray.core.gate import Gate
@@ -30,6 +31,7 @@ class PersonService(ExpertService):
     """The rollout actors ask one console."""
 
     needs_attendance = True
+    _has_rounds = True  # A run that is resumed only for its test shows no progress.
 
     @classmethod
     def pacing_for(cls, settings: Settings) -> Pacing:
@@ -67,10 +69,20 @@ class PersonService(ExpertService):
         self.session.open(workers.ask(PersonWorker.controls), about)
 
     def show_progress(self, metrics: dict[str, Any], points: list[dict[str, Any]]) -> None:
+        self._has_rounds = metrics["round"] > 0
         self.session.show_progress(metrics, points)
 
-    def finish(self) -> None:
+    def finish(self, report: Path | None) -> None:
+        if not self._has_rounds:
+            self.session.finish(nothing := "The session ended before its first step, so there is no student to test.")
+            raise AdapMenError(f"{nothing} Run the command again to teach one.")
+        self._report = report
         self.session.finish()
 
     def amend(self, summary: dict[str, Any]) -> dict[str, Any]:
+        student = summary["student"]
+        result = f"The student learnt from {summary['labels']:,} of your actions."
+        if student["episodes"]:
+            result += f" Alone, its mean score in the test was {student['return']:,.1f}."
+        self.session.finish(f"{result} The report follows in {self._report}" if self._report else result)
         return {MINUTES: 0} | summary

@@ -37,6 +37,7 @@ class Session:
         curve = [[point["env_steps"], point["return"]] for point in points]
         self.console.call(Console.publish, {"progress": progress | {"curve": curve}}).result()
 
-    def finish(self) -> None:
+    def finish(self, result: str | None = None) -> None:
+        """End the session. The page shows the `result`, or else says that one is on its way."""
         with contextlib.suppress(AdapMenError):  # The student can be tested without a console.
-            self.console.call(Console.publish, {"finished": True}).result()
+            self.console.call(Console.publish, {"finished": True, "result": result}).result()

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import signal
 import socket
@@ -13,6 +14,7 @@ import urllib.request
 from operator import itemgetter
 from urllib.parse import urlsplit
 
+import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -23,11 +25,12 @@ from hypothesis import strategies as st
 from meeting import eventually
 from toys import read_labels
 
+from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import read_transitions
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.human import broker, pending
-from adapmen_ray.plugins.human.controls import Controls
+from adapmen_ray.plugins.human.controls import Controls, controls_of
 from adapmen_ray.plugins.human.protocol import MESSAGES, Query
 from adapmen_ray.settings.sources import from_words
 
@@ -264,7 +267,7 @@ def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster
 def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(monkeypatch):
     monkeypatch.setattr(broker, "_POLL_SECONDS", 0)
     seat, sent = broker.QueryBroker(), []
-    seat.open(Controls(10, [], [{"action": 0}]), {})
+    seat.open(Controls("", 10, [], [{"action": 0}]), {})
     seat.connect(sent.append)
 
     def ask(actor, urgency, key="first"):
@@ -296,11 +299,121 @@ def test_each_held_label_is_released_once_and_in_order_or_discarded(events):
 
 @contextlib.contextmanager
 def command(*words):
-    with subprocess.Popen([sys.executable, "-m", "adapmen_ray", *words], stdout=subprocess.PIPE, text=True) as process:
+    line = [sys.executable, "-m", "adapmen_ray", *words]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
             yield process, process.stdout.readline().split()[-1]
         finally:
             process.send_signal(signal.SIGKILL)
+
+
+TEACH = "train", "env=consoles:Cue-v0", "expert=human", "eval.episodes=2", "eval.clip=false", "--out", "run"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "actors"), [(signal.SIGINT, 0), (signal.SIGTERM, 0), (signal.SIGINT, 1)])
+def test_an_interrupt_keeps_every_answer_and_the_student_learns_them(adapmen, tmp_path, number, actors):
+    with command(*TEACH, f"actors={actors}") as (process, link), Client(link) as client:
+        client.play(93)
+        client.next_frame()
+        os.killpg(process.pid, number)
+        client.read_until(lambda: client.closed)
+        assert (process.wait(60), client.status["paused"]) == (130, "stopped")
+    assert_labels_follow_the_cues(tmp_path / "run", 93)
+    last = pq.read_table(tmp_path / "run/metrics.parquet").to_pylist()[-1]
+    assert (last["env_steps"], last["labels"], last["updates"]) == (93, 93, 100)
+    assert not (tmp_path / "run/journal").exists()
+
+
+def test_an_answer_that_the_actor_has_not_fetched_is_kept(tmp_path):
+    with running(tmp_path, steps=100, is_driven=False) as run, seated(run) as client:
+        run.training._schedule._advance()  # The actor asks, and goes back to report.
+        client.act(int(client.next_frame()["observation"][0]))
+        eventually(lambda: run._console.resident._open_queries[0].answer)
+        run.training.keep_answers()
+    assert_labels_follow_the_cues(tmp_path, 1)
+
+
+def test_a_fault_of_the_environment_keeps_the_answer_that_met_it(tmp_path):
+    with running(tmp_path, steps=100, env_kwargs={"breaks_at": 7}) as run, seated(run) as client:
+        client.play(7)
+        with pytest.raises(Exception, match="broke"):
+            run.summary()
+    assert_labels_follow_the_cues(tmp_path, 7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", ["student.memory=null", "student.memory=8"])
+def test_a_kill_loses_no_held_label_and_brings_back_no_discarded_one(adapmen, tmp_path, memory):
+    with command(*TEACH, "actors=0", memory) as (_, link), Client(link) as client:
+        client.play(5, wrong)
+        client.next_frame()
+        client.send("discard")
+        client.read_until(lambda: client.status["discarded"])
+        client.play(230)  # The oldest of these are stored by now, and the newest are in no batch yet.
+        client.next_frame()
+    with command("resume", "run") as (process, link), Client(link) as client:
+        client.send("finish")
+        assert process.wait(60) == 0
+    assert_labels_follow_the_cues(tmp_path / "run", 230)
+    assert json.loads((tmp_path / "run/summary.json").read_text())["expert_queries"] == 235
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("actors", [0, 1])
+def test_finish_leads_to_the_test_and_the_report_and_a_resume_teaches_on(adapmen, tmp_path, actors):
+    for words, labels in (((*TEACH, f"actors={actors}"), 93), (("resume", "run"), 100)):
+        with command(*words) as (process, link), Client(link) as client:
+            client.play(93 if labels == 93 else 7)
+            client.send("finish")
+            client.read_until(lambda: client.closed)
+            assert process.wait(60) == 0
+        summary = json.loads((tmp_path / "run/summary.json").read_text())
+        assert (summary["labels"], summary["env_steps"], summary["student"]["return"]) == (labels, labels, 40)
+        assert_labels_follow_the_cues(tmp_path / "run", labels)
+        assert pq.read_table(tmp_path / "run/validation.parquet")["labels"].to_pylist()[-1] == labels
+        assert client.status["result"].endswith(str(tmp_path / "run/report.html"))
+        assert (tmp_path / "run/report.html").exists()
+
+
+def test_finish_before_any_answer_says_so_and_leaves_no_run(tmp_path):
+    with running(tmp_path, steps=100) as run, seated(run) as client:
+        client.send("finish")
+        with pytest.raises(AdapMenError, match="no student to test"):
+            run.summary()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_finish_keeps_the_labels_of_every_actor_in_a_fleet(cluster, tmp_path):
+    with running(tmp_path, method="thrifty-dagger", actors=2, steps=10_000) as run, seated(run) as client:
+        client.play(50)
+        client.send("finish")
+        assert run.summary()["labels"] == 50
+    assert_labels_follow_the_cues(tmp_path, 50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("status", [0, 130])
+def test_finish_or_an_interrupt_ends_a_recording_with_every_step(adapmen, tmp_path, status):
+    with command("expert", "record", "env=consoles:Cue-v0", "expert=human") as (process, link), Client(link) as client:
+        client.play(47)
+        client.next_frame()
+        process.send_signal(signal.SIGINT) if status else client.send("finish")
+        client.read_until(lambda: client.closed)
+        assert process.wait(60) == status
+    assert pq.read_metadata(tmp_path / "episodes.parquet").num_rows == 47
+    assert client.status["paused"] == "stopped" if status else "47 steps are saved" in client.status["result"]
+
+
+@pytest.mark.parametrize(
+    ("env", "words"), [("CartPole-v1", "the goal is to balance the pole"), ("Pendulum-v1", "an upright position")]
+)
+def test_the_task_is_read_from_the_environment(env, words):
+    env = gymnasium.make(env)
+    assert words in controls_of(env).task and not re.search("#|http", controls_of(env).task)
+    env.unwrapped.console_task = "Stay up."
+    assert controls_of(env).task == "Stay up."
 
 
 @pytest.mark.slow

@@ -82,6 +82,7 @@ def follow_the_cues(page, steps):
     actions = []
     for step in steps:
         wait_for_step(page, step)
+        expect(page.locator("#cover")).not_to_contain_text("Get ready")
         actions.append(int(page.evaluate(IS_WHITE)))
         page.keyboard.press(("ArrowLeft", "ArrowRight")[actions[-1]])
     return actions
@@ -114,6 +115,54 @@ def test_keys_become_labels_of_the_frames_on_the_screen_through_blur_and_a_secon
     labels = read_labels(tmp_path)
     assert labels["observation"].tolist() == [[action, step] for step, action in enumerate(pressed)]
     assert labels["action"].tolist() == pressed and len(set(pressed)) == 2
+
+
+def test_a_tap_during_get_ready_is_no_label_and_finish_shows_the_result(open_tab, tmp_path):
+    with running(tmp_path, steps=1000, method="adapmen", env_kwargs={"length": 3}) as run:
+        page = open_tab(run.link)
+        expect(page.locator("#goal")).to_contain_text("Black asks for action 0")
+        # The page itself taps, since the test might be too slow for that second. The last tap outlasts the sign.
+        page.evaluate("""() => new MutationObserver(() => {
+          const send = (type) => dispatchEvent(new KeyboardEvent(type, { code: "ArrowLeft" }));
+          const isReady = document.getElementById("cover-title").textContent === "Get ready";
+          if (isReady) ["keydown", "keyup", "keydown"].forEach(send);
+          else if (window.wasReady) send("keyup");
+          window.wasReady = isReady;
+        }).observe(document.getElementById("cover-title"), { childList: true })""")
+        start(page)
+        pressed = []
+        for _ in range(2):
+            page.wait_for_function("() => view.dataset.step == 0 && !window.wasReady")
+            page.wait_for_timeout(1500)
+            assert page.evaluate("view.dataset.step") == "0"
+            pressed += follow_the_cues(page, range(3))
+        page.wait_for_function("() => view.dataset.step == 0")
+        page.get_by_role("button", name="Finish").click()
+        expect(page.locator("#cover")).to_contain_text("learnt from 6 of your actions", timeout=60_000)
+        run.summary()
+    assert read_labels(tmp_path)["action"].tolist() == pressed and (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize(("env", "left", "right"), [("consoles:Cue-v0", 0, 1), ("Pendulum-v1", -1, 1)])
+def test_of_two_keys_the_newest_wins(open_tab, held_at, tmp_path, env, left, right):
+    # A second `down` of a key is the keyboard's repeat, which must not make that key the newest.
+    moves = [[("down", "Left")], [("down", "Right"), ("down", "Left")], [("up", "Right")]]
+    moves += [[("up", "Left"), ("down", "Right"), ("down", "Left")]]
+    with running(tmp_path, env=env, steps=8) as run:
+        page = open_tab(run.link)
+        with contextlib.ExitStack() as stack:
+            holds = [stack.enter_context(contextlib.ExitStack()) for _ in moves]
+            for number, hold in enumerate(holds):
+                hold.enter_context(held_at(2 * number + 1))
+            start(page)
+            page.keyboard.down("ArrowLeft")
+            for number, hold in enumerate(holds):
+                page.wait_for_function(f"() => view.dataset.step == {2 * number} && state.isStalled")
+                for move, key in moves[number]:
+                    getattr(page.keyboard, move)(f"Arrow{key}")
+                hold.close()
+        run.summary()
+    assert np.sign(read_labels(tmp_path)["action"]).ravel()[1::2].tolist() == [left, right, left, left]
 
 
 def test_a_key_steers_smoothly_and_a_stick_directly(open_tab, held_at, tmp_path):

@@ -1,14 +1,15 @@
 // The connection and the pace. Each frame is answered once, after it has been on the screen.
 
 const PACES = [1, 0.5, 0.25];
-const NEW_SCENE_MS = 1000;
+const GET_READY_MS = 1000;
+const GO_MS = 300; // A key that went down during "Get ready" counts only if it is still down after this.
 const WAIT_MS = 250;
 const IDLE_MS = 8000;
 const RETRY_MS = 1000;
 const BUSY = 4409;
 const GAMEPAD_START = 9;
 
-const state = { link: "connecting", hello: null, status: null, frame: null, pace: 0, isNewScene: false, isStalled: false };
+const state = { link: "connecting", hello: null, status: null, frame: null, pace: 0, isGettingReady: false, isStalled: false };
 let socket, input, answerTimer, stallTimer, noticeTimer;
 let newestFrame = null, nextAnswerAt = 0, untouchedMs = 0, wasPadStartDown = false;
 
@@ -22,13 +23,17 @@ function connect() {
     clearTimeout(answerTimer);
     Object.assign(state, { link: code === BUSY ? "busy" : "lost" });
     newestFrame = null;
-    if (!state.status?.finished) setTimeout(connect, RETRY_MS);
+    if (!isOver()) setTimeout(connect, RETRY_MS);
     showState();
   };
 }
 
 function send(message) {
   if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify(message));
+}
+
+function isOver() {
+  return state.status?.finished || state.status?.paused === "stopped";
 }
 
 function isRunning() {
@@ -43,6 +48,8 @@ function onHello(hello) {
   Object.assign(state, { link: "open", hello, status: null });
   input = new Input(hello);
   element("title").textContent = `${hello.env} · ${hello.method}`;
+  element("goal").textContent = `The task: ${hello.task || NO_TASK}`;
+  element("finish").textContent = hello.has_student ? "Finish, and test the student" : "Finish the recording";
   element("keys").textContent = keyHelp(hello);
   element("discard").hidden = !hello.has_student;
   showActions(hello, null);
@@ -57,10 +64,7 @@ function onStatus(status) {
     showNotice(count ? `Discarded ${count} label${count > 1 ? "s" : ""}.` : "Too late: those labels are stored.");
   }
   if (!isRunning()) clearTimeout(answerTimer);
-  if (before?.paused && !status.paused) {
-    untouchedMs = 0;
-    input.tapped.clear();
-  }
+  if (before?.paused && !status.paused) untouchedMs = 0;
   showQueue(state.hello, status.queue);
   showProgress(state.hello, status.progress);
   showState();
@@ -77,8 +81,14 @@ async function onFrame(frame) {
   draw(frame, picture);
   if (!isRunning()) return;
   const now = performance.now();
-  nextAnswerAt = Math.max(nextAnswerAt + period(), now + (frame.new ? NEW_SCENE_MS : period() / 3));
-  answerWhenDue(frame);
+  if (frame.new) return waitUntil(now + GET_READY_MS, () => go(frame));
+  waitUntil(Math.max(nextAnswerAt + period(), now + period() / 3), () => answer(frame));
+}
+
+function go(frame) {
+  input.tapped.clear();
+  showState((state.isGettingReady = false));
+  waitUntil(performance.now() + GO_MS, () => answer(frame));
 }
 
 function draw(frame, picture) {
@@ -89,19 +99,20 @@ function draw(frame, picture) {
   Object.assign(view.dataset, { frame: frame.id, step: frame.step });
   if (frame.step !== state.frame?.step || !frame.last) addToHistory(frame.last);
   if (frame.new) input.smoothed.fill(0);
-  Object.assign(state, { frame, isNewScene: frame.new, isStalled: false });
+  Object.assign(state, { frame, isGettingReady: frame.new, isStalled: false });
   clearTimeout(stallTimer);
   showActions(state.hello, frame.last);
   showGap(state.hello, frame.last);
   showState();
 }
 
-function answerWhenDue(frame) {
-  const left = nextAnswerAt - performance.now();
+function waitUntil(time, then) {
+  nextAnswerAt = time;
+  const left = time - performance.now();
   answerTimer = setTimeout(() => {
-    if (left <= WAIT_MS) return answer(frame);
+    if (left <= WAIT_MS) return then();
     send({ type: "wait" });
-    answerWhenDue(frame);
+    waitUntil(time, then);
   }, Math.min(left, WAIT_MS));
 }
 
@@ -112,25 +123,25 @@ function answer(frame) {
   if (!onlyWatches && (action === null || (frame.mode === "help" && frame.new && !touched))) {
     if (action === null) showNotice("Waiting for a key: this environment has no way to do nothing.");
     send({ type: "wait" });
-    nextAnswerAt = performance.now() + 40;
-    return answerWhenDue(frame);
+    return waitUntil(performance.now() + 40, () => answer(frame));
   }
   untouchedMs = touched || onlyWatches ? 0 : untouchedMs + period();
   if (untouchedMs > IDLE_MS) return send({ type: "pause", reason: "idle" });
   send({ type: "act", frame: frame.id, action: onlyWatches ? null : action, touched });
-  state.isNewScene = false;
   stallTimer = setTimeout(() => showState(Object.assign(state, { isStalled: true })), 500);
 }
 
 function cover() {
   const { link, status, frame, hello } = state;
-  if (status?.finished) return FINISHED;
+  if (status?.result) return ["That is all", status.result];
+  if (status?.finished) return link === "open" ? FINISHING[hello.has_student ? "train" : "record"] : PAUSES.stopped;
+  if (isOver()) return PAUSES.stopped;
   if (link !== "open" || !status) return LINKS[link] ?? LINKS.connecting;
   if (status.paused) return status.practice && status.paused === "asked" ? ["Practice", "Press Enter to drive. Nothing is stored."] : PAUSES[status.paused];
   if (status.serving === null && hello.has_queue) return ["Nobody needs you", "The actors are driving alone."];
   if (!frame || state.isStalled) return ["One moment", "The environment is getting ready."];
-  if (state.isNewScene && frame.mode === "help") return [`Actor ${frame.actor} needs you`, "It moves once you steer or hold Shift."];
-  if (state.isNewScene) return ["Get ready", frame.step ? "" : "A new episode begins."];
+  if (state.isGettingReady) return ["Get ready", frame.step ? "" : "A new episode begins."];
+  if (frame.new && frame.mode === "help") return [`Actor ${frame.actor} needs you`, "It moves once you steer or hold Shift."];
   return null;
 }
 
@@ -145,12 +156,13 @@ function showState() {
   element("control").textContent = DRIVERS[state.link === "busy" ? "elsewhere" : driver];
   const where = frame && [status?.practice && "PRACTICE, not stored", frame.mode === "help" && `actor ${frame.actor}`, `step ${frame.step}`];
   element("situation").textContent = (where ?? []).filter(Boolean).join(" · ");
-  if (frame) element("task").textContent = TASKS[!hello.has_student && frame.mode === "steer" ? "record" : frame.mode];
+  if (frame) element("role").textContent = ROLES[!hello.has_student && frame.mode === "steer" ? "record" : frame.mode];
   const isOpen = state.link === "open" && status && !status.finished;
   label("pause", status?.paused === "start" ? "Start" : isRunning() ? "Pause" : "Go on", isOpen);
   label("practice", status?.practice ? "End the practice" : "Practise", isOpen && (status.practice || status.serving !== null));
   label("discard", isOpen && status.held ? `Discard ${status.held} label${status.held > 1 ? "s" : ""}` : "Discard takeover", isOpen && status.held);
   label("pace", `Pace ${PACES[state.pace]}×`, isOpen);
+  element("finish").disabled = !isOpen;
 }
 
 function label(id, text, isEnabled) {
@@ -168,6 +180,7 @@ const COMMANDS = {
   pause: () => send({ type: isRunning() ? "pause" : "resume" }),
   practice: () => send({ type: "practice", on: !state.status.practice }),
   discard: () => send({ type: "discard" }),
+  finish: () => send({ type: "finish" }),
   pace: () => showState((state.pace = (state.pace + 1) % PACES.length)),
 };
 const COMMAND_KEYS = { Enter: "pause", NumpadEnter: "pause", KeyP: "practice", Backspace: "discard", Minus: "pace" };

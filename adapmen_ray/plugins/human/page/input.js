@@ -23,22 +23,25 @@ class Input {
   }
 
   clear() {
-    this.down = new Set();
+    this.keys = new Map(); // Whether each key is down. The one pressed last comes last.
     this.tapped = new Set(); // A tap between two frames still counts.
     this.smoothed = this.axes.map(() => 0);
   }
 
   key(code, isDown) {
     if (!(code in KEY_BUTTONS)) return false;
-    if (isDown) {
-      this.down.add(code);
+    if (isDown && !this.keys.get(code)) {
+      this.keys.delete(code);
       this.tapped.add(code);
-    } else this.down.delete(code);
+    }
+    this.keys.set(code, isDown);
     return true;
   }
 
+  // 0 if no key for the button is held. Otherwise, the newer the key the higher.
   onKeyboard(button) {
-    return [...this.down, ...this.tapped].some((code) => (this.aliases[KEY_BUTTONS[code]] ?? KEY_BUTTONS[code]) === button);
+    const counts = ([code, isDown]) => (isDown || this.tapped.has(code)) && (this.aliases[KEY_BUTTONS[code]] ?? KEY_BUTTONS[code]) === button;
+    return [...this.keys].findLastIndex(counts) + 1;
   }
 
   onGamepad(button) {
@@ -55,14 +58,16 @@ class Input {
     const isHeld = (button) => this.onKeyboard(button) || this.onGamepad(button) > (this.axes.length ? 0 : 0.4);
     const touched = [...this.used].some(isHeld);
     const fitting = this.choices.filter((choice) => choice.buttons.every(isHeld));
-    const best = fitting.sort((a, b) => b.buttons.length - a.buttons.length)[0];
+    // A newer key outweighs all older ones together.
+    const weight = (choice) => choice.buttons.reduce((sum, button) => sum + 2 ** this.onKeyboard(button), 0);
+    const best = fitting.sort((a, b) => weight(b) - weight(a))[0];
     const action = this.axes.length ? this.axes.map((axis, index) => this.steer(axis, index)) : (best?.action ?? null);
     this.tapped.clear();
     return { action, touched };
   }
 
   steer({ buttons: [less, more], low, high, rest, seconds_to_full }, index) {
-    const wanted = this.onKeyboard(more) - this.onKeyboard(less);
+    const wanted = Math.sign(this.onKeyboard(more) - this.onKeyboard(less));
     let value = this.smoothed[index];
     if (wanted * value < 0) value = 0;
     if (wanted) value += (wanted * this.stepSeconds) / seconds_to_full;

@@ -46,9 +46,9 @@ function showGap({ shows_gap }, last) {
   const isKnown = gap !== undefined && p !== null;
   element("gap-bar").className = isKnown && gap > p ? "bar you" : "bar";
   element("gap-fill").style.width = `${isKnown && gap > 0 ? Math.min((50 * gap) / p, 100) : 0}%`;
-  element("gap").textContent = isKnown
-    ? `Gap ${brief(gap)} ${gap > p ? ">" : "≤"} p ${brief(p)}. Past the mark, your action runs.`
-    : p === null ? "There is no p yet, so you drive until the first update." : "Past the mark, your action runs.";
+  element("gap").textContent = p === null
+    ? "The student has yet to learn, so your action always runs."
+    : "Past the mark, your action runs in place of the student's.";
 }
 
 function addToHistory(last) {
@@ -71,7 +71,7 @@ function showProgress({ steps, label_budget, episodes }, progress) {
     ? [`${outOf(curve.length, episodes)} episodes`, `${outOf(env_steps)} steps`]
     : [`${outOf(labels, label_budget)} labels`, `${outOf(env_steps, steps)} steps`];
   element("counts").textContent = [...counts, `${human_minutes.toFixed(1)} min`].join(" · ");
-  showCurve(curve, steps ?? Math.max(env_steps, 1), episodes ? "Your return" : "The student's return, driving alone");
+  showCurve(curve, steps ?? Math.max(env_steps, 1), episodes ? "Your score in each episode" : "The student's score, driving alone");
 }
 
 function showCurve(curve, steps, title) {

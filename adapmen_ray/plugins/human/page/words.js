@@ -15,15 +15,20 @@ const PAUSES = {
   lag: ["Paused: the connection lagged", `Nothing was stored in the meantime. ${GO_ON}`],
   connection: ["Reconnected", `The environment waited for you. ${GO_ON}`],
   practised: ["The practice is over", "Press Enter to teach, or P to practise again."],
+  stopped: ["The run was stopped", "The terminal says what is kept, and how to go on."],
 };
 const LINKS = {
   connecting: ["Connecting", ""],
   lost: ["No connection", "The environment waits, and this page keeps trying. A restarted run prints a new link."],
   busy: ["Another tab is in control", "Close that one, and this one takes its place."],
 };
-const FINISHED = ["That is all", "You can close this tab. The result comes in the terminal."];
-const TASKS = {
-  steer: "Steer all the time. The method decides whose action runs.",
+const FINISHING = {
+  train: ["The student is being tested", "It learns your last actions, and then plays alone. The result comes here and in the terminal."],
+  record: ["Saving", ""],
+};
+const NO_TASK = "Play for the highest score. The environment says no more about it.";
+const ROLES = {
+  steer: "Steer all the time, even while the student drives. It learns to copy you.",
   watch: "The student drives. Steer to take over, and let go to hand back. Shift keeps control without steering.",
   help: "The actors drive alone. Steer the one on the screen until it takes the controls back.",
   practice: "Practice. Nothing is stored.",
