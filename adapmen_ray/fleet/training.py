@@ -239,9 +239,13 @@ class Training:
         return self._job.test_episodes
 
     @property
+    def is_cut_short(self) -> bool:
+        """Say whether the requirements or the expert have ended training before its steps were done."""
+        return self.stopped_early or self._schedule.has_ended
+
+    @property
     def steps_used(self) -> int:
-        is_cut_short = self.stopped_early or self._schedule.has_ended
-        return self.settings.steps if self.done and not is_cut_short else self.pacing.steps_used(self.metrics)
+        return self.settings.steps if self.done and not self.is_cut_short else self.pacing.steps_used(self.metrics)
 
     def run_round(self) -> dict[str, Any]:
         self.findings.stop_if_asked()

@@ -93,7 +93,7 @@ class AdapMen(Algorithm):
         metrics = training.run_round()
         self._needs_finishing = self._is_trial and training.folder is not None
         # Without `steps`, the user's loop or Tune's `stop` decides when training ends.
-        done = training.stopped_early or (training.done and "steps" in self.config.adapmen)
+        done = training.done and (training.is_cut_short or "steps" in self.config.adapmen)
         if done:
             with training.findings.collecting():
                 training.validation.wait()

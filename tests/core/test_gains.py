@@ -12,7 +12,7 @@ A, B, K = np.array([[1, 0.2], [0, 1]]), np.array([0.04, 0.2]), np.array([[0.5, 0
 
 
 class Slider(gymnasium.Env):
-    observation_space, action_space = spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-2, 2, (1,))
+    observation_space, action_space = spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-8, 8, (1,))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -56,7 +56,5 @@ def test_the_student_trains_on_no_label_from_gains_that_are_contradicted(tmp_pat
         state, codes = training.state(), training.findings.codes
     assert ("plan-gains" in codes) == is_wrong
     assert (len(state["derived"]) > 1000) != is_wrong
-    misses = np.abs(2 * state["buffer/labels/targets"] + state["buffer/labels/inputs"] @ K.T)
-    is_derived = np.isin(np.arange(len(misses)), state["derived"])
-    is_within_bounds = np.abs(state["buffer/labels/targets"][:, 0]) < 1
-    assert misses[is_derived & is_within_bounds].max() < 1e-4
+    misses = np.abs(8 * state["buffer/labels/targets"] + state["buffer/labels/inputs"] @ K.T)
+    assert misses[state["derived"]].max() < 1e-4

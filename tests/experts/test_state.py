@@ -402,6 +402,7 @@ def test_a_module_may_return_plans(takes_tensors):
 def check_run(out, **values):
     """Train, and check that each label is fresh and that the expert's test matches that of a plain function."""
     values = {"env": "with_state:Glide-v0", "steps": 240, "store": "queries", "eval.episodes": 4} | values
+    values["eval.expert"] = True
     with trained(out, **values) as training:
         calls, summary = len(toy.CALLS), training.finish()
     labels = read_labels(out)

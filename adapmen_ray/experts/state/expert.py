@@ -21,7 +21,7 @@ from adapmen_ray.spaces.observations import Observations
 logger = logging.getLogger(__name__)
 MANY_COPIES = 64  # Each duplicate of a batched expert is called on one row, which is then worth a warning.
 # What has happened to a copy since the expert last answered about it. A later one leaves its state less of use.
-_FOLLOWED, _OVERRULED, _UNSEEN, _RESTARTED = range(4)
+_JUST_RESET, _FOLLOWED, _OVERRULED, _UNSEEN, _RESTARTED = range(5)
 _FATE_OF_A_SHARED_STATE = {
     True: "It is reset whenever it passes to another copy, and so loses what it remembers.",
     False: "It has no reset, so their states are mixed.",
@@ -70,7 +70,7 @@ class ExpertWithState(Expert):
             self._note_copies(index + 1)
             self._was_asked[index] = False
             if self._first.has_start_episode:
-                self._events[index] = _FOLLOWED
+                self._events[index] = _JUST_RESET
                 self._first.start_episode(index, env)
             else:
                 self._events[index] = _RESTARTED
@@ -84,7 +84,9 @@ class ExpertWithState(Expert):
                 self._pass_on(actions, live)
             else:
                 differs = (actions != self._answers[:count]).reshape(count, -1).any(1)
-                self._events[:count] = np.where(self._was_asked[:count], differs * _OVERRULED, _UNSEEN)
+                self._events[:count] = np.where(
+                    self._was_asked[:count], np.where(differs, _OVERRULED, _FOLLOWED), _UNSEEN
+                )
             self._was_asked[:] = False
 
     def compute(self, query: Query) -> Answer:
@@ -148,7 +150,7 @@ class ExpertWithState(Expert):
         copies, events = query.copies.tolist(), self._events[query.copies]
         stale = events >= (_OVERRULED if self._restartable else _UNSEEN)
         instance.prepare(copies, stale.tolist(), bool(self._restartable) or not instance.has_start_episode, copies)
-        has_past = not (stale[0] or self._is_shared)
+        has_past = not (stale[0] or self._is_shared or events[0] == _JUST_RESET)
         watches = self._may_queue and has_past and self.allowance is None
         answer = self._watched_for_a_queue(instance, query, events[0]) if watches else instance.checked.compute(query)
         if self._restartable is None:
@@ -268,7 +270,7 @@ class ExpertWithState(Expert):
         if len(self._instances) == 1 and self._events[0] == _RESTARTED:
             # A reset that only raises an exception shows itself here, and then nothing needs duplicating.
             self._first.prepare([0], [True], True, [0])
-            self._events[0] = _FOLLOWED
+            self._events[0] = _JUST_RESET
         if not self._hooks:
             return
         try:
