@@ -251,7 +251,7 @@ def _sized(request: Request, survey: Survey, method: Method, bare: Architecture)
         return replace(request, settings=settings), size.notices(settings)
     earlier = size if stored.envs_per_actor == settings.envs_per_actor else replace(size, copies=stored.envs_per_actor)
     settings = _fill(request, size.rules(), earlier.rules())
-    if (steps := size.steps_to_resume(settings, *request.played)) == settings.steps:
+    if (steps := size.steps_to_resume(settings, stored, *request.played)) == settings.steps:
         return replace(request, settings=settings), []
     notice = f"The run now takes {steps:,} steps, since each copy starts anew and must have time to finish an episode."
     return replace(request, settings=with_values(settings, {"steps": steps})), [notice]

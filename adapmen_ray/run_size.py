@@ -98,11 +98,12 @@ class RunSize:
         """Return the steps that each copy needs. It gets no more than the one copy of a usual run has."""
         return min(max(self.time_limit or _USUAL_EPISODE, _FEWEST_STEPS_PER_COPY), DEFAULT_STEPS)
 
-    def steps_to_resume(self, settings: Settings, steps: int, episodes: Sequence[Episode]) -> int:
+    def steps_to_resume(self, settings: Settings, stored: Settings, steps: int, episodes: Sequence[Episode]) -> int:
         """Return the steps of a run that has got this far. It starts new episodes, which must have time to end."""
         total, longest = self._total(settings), max((episode.length for episode in episodes), default=0)
         has_seen_the_end = longest >= self.time_limit if self.time_limit else len(episodes) >= total
         needed = total * min(self.time_limit or _USUAL_EPISODE, DEFAULT_STEPS)
+        has_seen_the_end |= steps >= stored.steps >= needed  # It has had its chance, and is only being extended.
         is_fixed = "steps" in self.given and not self.is_one_simulator
         if has_seen_the_end or is_fixed or steps >= settings.steps or needed > settings.steps:
             return settings.steps

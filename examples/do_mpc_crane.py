@@ -2,7 +2,7 @@
 
 Run this in the folder of the examples:
 
-adapmen train env=do_mpc_crane.py:Crane expert=do_mpc_crane.py:Controller query_budget=5 eval.episodes=5
+adapmen train env=do_mpc_crane.py:Crane expert=do_mpc_crane.py:Controller query_budget=5
 """
 
 import warnings

@@ -117,6 +117,9 @@ def _first_change(stored: Settings, request: Request) -> str | None:
     for key, _ in fields(RunSettings):
         before, now = (without_secrets(attrgetter(key)(settings)) for settings in (stored, wanted))
         is_left_to_the_run = now is None and (key in RESOLVED_KEYS or key in VALUES_BEFORE_THEY_EXISTED)
+        is_left_to_the_run |= key == "terminated_means" and before is None
+        if key in ("eval.episodes", "eval.default_episodes"):
+            before, now = stored.eval.expert_episodes, wanted.eval.expert_episodes
         has_a_new_default = key in ("idle_share", "eval.expert") or (key == "store" and is_idle)
         is_open = is_left_to_the_run or (has_a_new_default and key not in request.given)
         if before != now and not is_open:

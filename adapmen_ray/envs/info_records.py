@@ -95,7 +95,7 @@ class BatchInfoRecord:
     def add(self, info: Mapping[str, Any], live: np.ndarray) -> None:
         """Add a step of the live copies. The simulator gives a mask beside each value that we can read."""
         for key, values in info.items():
-            if f"_{key}" in info and (rows := live & info[f"_{key}"]).any():
+            if f"_{key}" in info and values.ndim == 1 and (rows := live & info[f"_{key}"]).any():
                 self._values.setdefault(key, np.full(len(live), None))[rows] = values[rows]
                 if values.dtype != object:
                     self._sums.setdefault(key, np.zeros(len(live)))[rows] += values[rows]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray import findings
 from adapmen_ray.core.plan import Plan
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.server_connection import ServerConnection, ServerFailure, checked_address
@@ -101,19 +100,15 @@ class RemoteExpertWithMemory(RemoteExpert):
         self._starts_episode = True
 
     def _ask(self, message: dict[str, Any]) -> dict[Any, Any]:
-        reply = super()._ask(message | {wire.RESET: True} if self._starts_episode else message)
-        if self._connection.openings != self._opening and not self._starts_episode:
-            _warn_of_lost_memory(self._connection.address)
-        self._starts_episode, self._opening = False, self._connection.openings
-        return reply
-
-
-def _warn_of_lost_memory(address: str) -> None:
-    findings.warn(
-        "server-memory-lost",
-        f"The connection to {address} was lost, and with it the server's memory of the episode so far. If its policy "
-        "has a memory, the rest of that episode may have wrong labels. Keep the server up for the whole run.",
-    )
+        if self._starts_episode or self._connection.openings == self._opening:
+            reply = super()._ask(message | {wire.RESET: True} if self._starts_episode else message)
+            if self._starts_episode or self._connection.openings == self._opening:
+                self._starts_episode, self._opening = False, self._connection.openings
+                return reply
+        raise ServerFailure(
+            f"The connection to {self._connection.address} was lost, and with it the server's memory. So it gives no "
+            "answer until the next episode. Keep the server up for the whole run."
+        )
 
 
 def _sendable(value: Any, space: spaces.Space[Any]) -> Any:

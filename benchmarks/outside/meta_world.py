@@ -32,7 +32,8 @@ class MetaWorld:
         if run.method == EXPERT:
             return {"success": success_once(run.task, globals()[expert])}
         env = f"env=metaworld:Meta-World/MT1 env_kwargs.env_name={run.task}-v3 env_kwargs.seed={run.seed}"
-        student, costs = trained(f"{env} expert={__name__}:{expert} {run.words()}")
+        cuts = run.method == "bc"  # It asks on every step, so whole episodes would spend its budget on two goals.
+        student, costs = trained(f"{env} expert={__name__}:{expert} {run.words()} cut_episodes={cuts}")
         return costs | {"success": success_once(run.task, student)}
 
     def report(self, results: Results, folder: Path) -> None:

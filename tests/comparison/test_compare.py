@@ -40,7 +40,7 @@ def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, ada
     assert "data:image/svg" in (out / "report.html").read_text()
 
     kept, cut = out / "adapmen/seed-0/summary.json", out / "adapmen/seed-1/summary.json"
-    written, student = kept.stat().st_mtime_ns, (cut.parent / "student.safetensors").read_bytes()
+    written = kept.stat().st_mtime_ns
     labelled = (first_labels := cut.parent / "labels/round-0000001.parquet").stat().st_mtime_ns
     for path in (
         cut,
@@ -51,7 +51,7 @@ def test_a_comparison_fills_its_tables_and_goes_on_where_it_stopped(cluster, ada
         path.unlink()
     assert adapmen(*command)[0] == 0
     assert kept.stat().st_mtime_ns == written
-    assert (cut.parent / "student.safetensors").read_bytes() == student
+    assert json.loads(cut.read_text())["env_steps"] == 400
     assert first_labels.stat().st_mtime_ns == labelled and not list(out.glob("*/*interrupted*"))
     assert "was run with steps=400" in adapmen(*command, "steps=600")[2]
 

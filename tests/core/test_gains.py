@@ -51,7 +51,7 @@ def planner_with(gains_of_call):
     ],
 )
 def test_the_student_trains_on_no_label_from_gains_that_are_contradicted(tmp_path, gains_of_call, is_wrong):
-    values = {"env": "Slider-v0", "query_budget": 20, "steps": 600, "learner.updates": 1}
+    values = {"env": "Slider-v0", "query_budget": 20, "steps": 600, "learner.updates": 100}
     with trained(tmp_path, planner_with(gains_of_call), **values) as training:
         state, codes = training.state(), training.findings.codes
     assert ("plan-gains" in codes) == is_wrong

@@ -208,6 +208,8 @@ def test_a_restart_between_two_queries_costs_none(metadata):
         (expert := expert_of(server))(STATE)
         (restart := threading.Thread(target=server._restart)).start()
         time.sleep(0.15)
+        if metadata:  # Its memory is gone, so it can answer again only in a new episode.
+            expert.reset()
         assert expert(STATE).tolist() == [1, 1] and len(server.messages) == 2
         restart.join()
 
@@ -338,16 +340,18 @@ def test_each_copy_of_an_expert_with_memory_has_its_own_and_is_reset():
             )
 
 
-def test_reset_is_sent_once_and_lost_memory_is_reported(caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("adapmen_ray"), "propagate", True)
-    with replying(GOOD, GOOD, GOOD, HANG_UP, GOOD, metadata={"memory": True}) as server:
+def test_reset_is_sent_once_and_a_lost_memory_gives_no_answer_until_the_next_episode():
+    with replying(GOOD, GOOD, GOOD, HANG_UP, GOOD, GOOD, metadata={"memory": True}) as server:
         expert = expert_of(server)
         expert(STATE), expert(STATE), expert.reset(), expert(STATE)
-        assert [message.get("reset") for message in server.messages] == [True, None, True] and not caplog.text
+        assert [message.get("reset") for message in server.messages] == [True, None, True]
         with pytest.raises(ServerFailure):
             expert(STATE)
-        expert(STATE)
-        assert "the server's memory of the episode" in caplog.text
+        for _ in range(2):
+            with pytest.raises(ServerFailure, match="until the next episode"):
+                expert(STATE)
+        expert.reset()
+        assert expert(STATE).tolist() == [1, 1] and len(server.messages) == 6
         with pytest.raises(AdapMenError, match="Rename that key"):
             expert_of(server, spaces.Dict({"reset": SEEN}))
 

@@ -133,7 +133,7 @@ def test_without_a_budget_a_failed_first_round_is_kept_only_if_it_was_costly(tmp
 
 
 def test_a_failure_in_the_experts_test_costs_only_its_scores(adapmen, tmp_path):
-    words = ["expert=faulty:until_the_test", "query_budget=40", "steps=400", "eval.episodes=2"]
+    words = ["expert=faulty:until_the_test", "query_budget=40", "steps=400", "eval.episodes=2", "eval.expert=true"]
     code, _, errors = adapmen("train", *WORDS, *words, "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (code, summary["student"]["episodes"], summary["expert"]["episodes"]) == (0, 2, 0)

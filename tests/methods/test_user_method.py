@@ -142,10 +142,11 @@ def test_a_method_of_ones_own_is_compared_with_ours(adapmen, cluster, tmp_path):
 
 @pytest.mark.slow
 def test_a_network_with_dropout_and_batch_statistics_resumes_to_the_same_bits(adapmen, tmp_path):
-    words = ["cartpole", *QUICK, "student.module=plugins:noisy", "learner.decay=0"]
-    assert adapmen("train", *words, "steps=800", "--out", "whole")[0] == 0
-    assert adapmen("train", *words, "--out", "parts")[0] == 0
-    assert adapmen("resume", "parts", "steps=800")[0] == 0
+    words = ["env=goals:Reach-v0", "expert=goals:smoothly", *QUICK, "student.module=plugins:noisy", "learner.decay=0"]
+    words += ["round_steps=120", "store=queries"]  # A resume starts a new episode, and so does each of these rounds.
+    assert adapmen("train", *words, "steps=720", "--out", "whole")[0] == 0
+    assert adapmen("train", *words, "steps=360", "--out", "parts")[0] == 0
+    assert adapmen("resume", "parts", "steps=720")[0] == 0
     assert same_weights(*(load_student(name)._model.weights for name in ("whole", "parts")))
 
 

@@ -20,6 +20,7 @@ from adapmen_ray.core.messages import join_rows
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import from_column, to_table
+from adapmen_ray.runs.worst_outcomes import read_worst
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -89,6 +90,20 @@ def test_a_stored_verdict_and_its_episodes_are_read_whole(adapmen):
     assert adapmen("report", STORED / "run-3-verdict", "--out", "page.html")[0] == 0
     assert "Verdict: undecided" in Path("page.html").read_text()
     assert "as in the test" in adapmen("replay", STORED / "run-3-verdict", "--out", "worst.webp")[1]
+
+
+def test_a_stored_requirement_of_success_still_counts_any_step(tmp_path):
+    run = shutil.copytree(STORED / "run-3-verdict", tmp_path / "run")
+    for file in run.glob("config*.yaml"):
+        file.write_text(file.read_text().replace("  success: null", "  success: 0.9"))
+    limits = RunFolder.open(run).read_settings().require.limits
+    assert (limits["success_once"], "success" in limits) == (0.9, False)
+    assert RunFolder.open(STORED / "run-4").read_settings().require.limits == {"success": 0.5, "info.spill": 1}
+
+
+def test_stored_worst_outcomes_are_read_or_found_again_in_an_earlier_run():
+    assert read_worst(RunFolder.open(STORED / "run-4")) == {"return": -1000, "info.spill": 3}
+    assert read_worst(RunFolder.open(STORED / "run-3-verdict"))["info.motor.energy"] == 10
 
 
 def test_stored_derived_labels_come_back_with_their_rounds():

@@ -29,7 +29,7 @@ def test_masks_reach_a_maskable_expert_and_the_student(tmp_path, form, env):
     model = MaskablePPO("MlpPolicy", doors.DoorsWithAMethod(), seed=0)
     model.save(tmp_path / "model.zip")
     expert = {"live": model, "zip": None, "policy": model.policy}[form]
-    values = {"envs_per_actor": 2, "query_budget": 50, "expert": str(tmp_path / "model.zip")}
+    values = {"envs_per_actor": 2, "query_budget": 50, "eval.expert": True, "expert": str(tmp_path / "model.zip")}
     values["env_kwargs"] = {"kind": "DoorsWithAMethod"} if env == "doors:batch" else {}
     with trained(tmp_path / "run", expert, env=env, **values, **QUICK) as run:
         summary = run.finish()

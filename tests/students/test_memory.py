@@ -168,19 +168,22 @@ def test_resetting_some_rows_leaves_the_others_and_a_new_batch_size_needs_a_rese
 
 
 def test_the_remembered_action_is_the_one_that_was_executed(tmp_path):
-    with trained(tmp_path, **CUE, student=SMALL | {"last_action": True}, method="bc", steps=3):
-        batch, position = LabelLog(tmp_path / "labels").read(1), LabelLog(tmp_path / "labels").position_after(1)
+    with trained(tmp_path, **CUE, student=SMALL | {"last_action": True}, method="bc", steps=3) as training:
+        batch, state = (
+            LabelLog(tmp_path / "labels").read(1),
+            training._workers.actors[0].resident._runner.gated.policy.state,
+        )
     assert batch.history["executed"].tolist() == batch.labels["action"].tolist()
-    assert position.memory[0] == batch.labels["action"][-1]
+    assert state[0, 0] == batch.labels["action"][-1]
 
 
 @pytest.mark.slow
-def test_a_killed_run_resumes_bit_for_bit_in_mid_episode(adapmen, tmp_path):
+def test_a_killed_run_resumes_bit_for_bit_if_its_rounds_end_with_its_episodes(adapmen, tmp_path):
     words = [
         *WORDS,
         *QUICK,
         "student.last_action=true",
-        "env_kwargs.length=70",
+        "env_kwargs.length=50",
         "steps=1600",
         "learner.buffer_size=100",
     ]

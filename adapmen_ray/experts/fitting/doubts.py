@@ -40,9 +40,11 @@ class Doubts:
         listing = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         self._uneven.append(f"{source} ({listing})")
         more = f", and in {len(self._uneven) - 3:,} more episodes" if self._uneven[3:] else ""
-        self.messages["uneven-episode", None] = (
+        self.messages.pop(("uneven-episode", None), None)  # The message grows with each such episode.
+        self.add(
+            "uneven-episode",
             f"The columns differ in length in {' and in '.join(self._uneven[:3])}{more}. They are cut at the end to "
-            "fit, so if a row is missing earlier, observations are paired with the wrong actions. Correct the log."
+            "fit, so if a row is missing earlier, observations are paired with the wrong actions. Correct the log.",
         )
 
     def read_actions(self, source: str, actions: Any, count: int, head: ActionHead) -> np.ndarray:
