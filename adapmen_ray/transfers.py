@@ -1,4 +1,7 @@
-"""Move arrays between the host and a torch device. Each copy makes the host wait for a GPU, so many travel as one."""
+"""Let the same code work on NumPy's arrays and on torch's tensors, and move them between the host and a device.
+
+Each copy makes the host wait for a GPU, so many travel as one.
+"""
 
 import sys
 from collections.abc import Callable
@@ -9,6 +12,31 @@ import numpy as np
 
 if TYPE_CHECKING:
     import torch
+
+Array = Any  # An array on the host, or a tensor on a simulator's device.
+
+
+def namespace_of(values: Array) -> Any:
+    """Return the functions of the Array API for this kind of array."""
+    if type(values) is np.ndarray:  # The lookup would take as long as the work on a single row.
+        return np
+    from array_api_compat import array_namespace
+
+    return array_namespace(values)
+
+
+def as_type(values: Array, dtype: Any) -> Array:
+    """Convert an array or a tensor to one of NumPy's types."""
+    if isinstance(values, np.ndarray):
+        return values.astype(dtype, copy=False)
+    return values.to(getattr(sys.modules["torch"], np.dtype(dtype).name))
+
+
+def beside(values: Array, like: Array) -> Array:
+    """Return the values in the place where `like` is, which is the host or a device."""
+    if isinstance(like, np.ndarray):
+        return values if isinstance(values, np.ndarray) else to_host(values)
+    return to_device(values, like.device) if isinstance(values, np.ndarray) else values
 
 
 def is_tensor(value: Any) -> bool:
@@ -25,8 +53,10 @@ def to_device(values: Any, device: "torch.device") -> Any:
     return _converted(values, lambda value: isinstance(value, np.ndarray), lambda arrays: _upload(arrays, device))
 
 
-def constant(values: np.ndarray, like: "torch.Tensor") -> "torch.Tensor":
-    """Return a small vector to broadcast against that tensor. It is sent to a device only once."""
+def constant(values: np.ndarray, like: Array) -> Array:
+    """Return a small vector to broadcast against `like`. It is sent to a device only once."""
+    if isinstance(like, np.ndarray):
+        return values
     import torch
 
     if torch.jit.is_tracing() or torch.compiler.is_compiling():  # Their tensors must not be kept.

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from adapmen_ray import findings
 from adapmen_ray.checks.observations import Numbers, differ, numbers_of
-from adapmen_ray.core.messages import CUT_EPISODES, Episode, map_arrays
+from adapmen_ray.core.messages import CUT_EPISODES, Episode, first_rows
 
 _TRACED_EPISODES, _TRACED_STEPS = 20, 64
 _FEWEST_ALIKE = 5
@@ -30,7 +30,7 @@ def recording(policy: Callable[..., Any], seen: list[Any], is_wide: bool = False
 
     def act(observations: Any, *more: Any) -> Any:
         if len(seen) < _TRACED_STEPS:
-            few = map_arrays(lambda rows: rows[:_TRACED_EPISODES].copy(), observations) if is_wide else observations
+            few = first_rows(observations, _TRACED_EPISODES) if is_wide else observations
             seen.append(few)
         return policy(observations, *more)
 

@@ -57,14 +57,13 @@ class LabelWatch:
         self._kept: list[Rows] = []
         self._seen, self._judged, self._due = 0, 0, _FIRST_JUDGED
 
-    def add(self, rows: Rows, given: np.ndarray | None = None) -> None:
-        """Take rows with the columns of the labels. If only some of them have an answer, `given` says which."""
-        chosen = np.arange(len(rows.get("action", ()))) if given is None else given.nonzero()[0]
-        if not (self._is_open and (count := len(chosen))):
+    def add(self, rows: Rows) -> None:
+        """Take answers with the columns of the labels."""
+        if not (self._is_open and (count := len(rows.get("action", ())))):
             return
         self._seen += count
         if self._seen > self._due - _MOST_ROWS:
-            rows = select_rows(rows, chosen[:: math.ceil(count / _MOST_ROWS)])
+            rows = select_rows(rows, slice(None, None, math.ceil(count / _MOST_ROWS)))
             inputs = np.concatenate(list(self._architecture.inputs_of(rows).values()), 1)
             self._is_open = inputs.shape[1] <= _MOST_INPUTS
             self._kept.append({"inputs": inputs} | {name: rows[name] for name in ("action", "episode", "step")})

@@ -7,6 +7,7 @@ import numpy as np
 from adapmen_ray.core.gate import GateContext
 from adapmen_ray.core.messages import PolicySnapshot, Rows, Step
 from adapmen_ray.settings.schema import Settings
+from adapmen_ray.transfers import Array, beside, namespace_of, to_host
 
 if TYPE_CHECKING:
     from adapmen_ray.core.trainer import Trainer
@@ -20,6 +21,7 @@ _RANK_WINDOW, _RANK_POWER = 300, 2
 class AskRule:
     """An ask rule runs in each rollout actor before the gate. The expert is asked about the rows that it chooses."""
 
+    takes_tensors = False  # It reads no observation, and so those can stay on a simulator's device.
     steps_before_a_crash: tuple[int, ...] = ()  # After a crash, the states this far back are asked about too.
     spends_budget_at_once = False  # The budget goes to the first steps, and no step is taken after it.
 
@@ -49,6 +51,8 @@ class AskRule:
 
 class AskAtRandom(AskRule):
     """Under a budget of queries or `ask=later`, this asks at random, at the rate that the budget can pay for."""
+
+    takes_tensors = True
 
     @staticmethod
     def applies_under(settings: Settings) -> bool:
@@ -105,6 +109,7 @@ class Novelty:
 
     def __init__(self, extras: Rows) -> None:
         self._precision, self._usual = extras["precision"].copy(), float(extras["usual_novelty"])
+        self._beside_features: Array = None  # The precision, in the place where the student runs.
 
     @staticmethod
     def is_in(snapshot: PolicySnapshot) -> bool:
@@ -132,15 +137,21 @@ class Novelty:
         usual = np.array(np.sum(precision * moments) + 1e-12)
         return {"precision": precision.astype(np.float32), "usual_novelty": usual}
 
-    def scores(self, step: Step) -> np.ndarray:
+    def scores(self, step: Step) -> Array:
         """Return the novelty of each row, in multiples of the labels' own mean."""
-        assert step.features is not None
-        return np.maximum(np.einsum("ij,ij->i", step.features.dot(self._precision), step.features), 0) / self._usual
+        features: Array = step.features
+        if self._beside_features is None:
+            self._beside_features = beside(self._precision, features)
+        variances = namespace_of(features).einsum("ij,ij->i", features @ self._beside_features, features)
+        return beside(variances * (variances > 0) / self._usual, step.outputs)
 
     def add(self, step: Step) -> None:
         """Count the chosen rows as labels, so that the next step, which is much the same, no longer looks new."""
-        assert step.features is not None
-        if len(chosen := step.features[step.chosen]) > _MOST_SINGLE_UPDATES:
+        assert step.features is not None and step.chosen is not None
+        if not np.count_nonzero(step.chosen):
+            return
+        chosen, self._beside_features = to_host(step.features[step.chosen]), None
+        if len(chosen) > _MOST_SINGLE_UPDATES:
             precision, rows = self._precision.astype(np.float64), chosen.astype(np.float64)
             self._precision[:] = np.linalg.solve(np.eye(len(precision)) + precision @ (rows.T @ rows), precision)
             return

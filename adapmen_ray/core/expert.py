@@ -14,8 +14,10 @@ from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import nearest_allowed
 
 MASKED_ANSWERS, FAILED_QUERIES = "masked_answers", "failed_queries"  # In the metrics and the summary.
-# From a batch of observations to a row of numbers for each, which are continuous actions before any clipping.
+# From a batch of observations to a row of numbers for each: the scores of choices, or actions before any clipping.
 TensorPolicy = Callable[[Any], Any]
+# From observations and actions to a value for each row. For Discrete actions it gives a value for each choice instead.
+TensorQ = Callable[[Any, Any], Any]
 _FIRST_CALLS = 5  # If these all fail, the expert is broken or wrongly wired.
 _FEWEST_JUDGED_CALLS = 50  # The share of failures is taken over at least this many, so that bad luck stops no run.
 
@@ -121,16 +123,9 @@ class Expert:
         """Return the expert as a function of tensors on that torch device, or None. It needs a first answer."""
         return None
 
-    def note_answers(self, given: np.ndarray, failure: AdapMenError) -> None:
-        """Count one call of the function from `on_device`. `failure` says why the rows that are not given failed."""
-        self.queries += len(given)
-        self._note_failures(Answer(given, given, error=failure))
-
-    def stop_if_broken(self) -> None:
-        """Raise the error that waits for the next query, if too many have failed."""
-        if self._fatal:
-            fatal, self._fatal = self._fatal, None
-            raise fatal
+    def q_on_device(self, device: Any) -> TensorQ | None:
+        """Return its Q as a function of tensors on that torch device, or None."""
+        return None
 
     def executed(self, actions: np.ndarray, live: np.ndarray) -> None:
         """Tell the expert which action each copy has just run. `live` is false for a copy that only reset."""
@@ -141,13 +136,12 @@ class Expert:
 
     def ask(self, query: Query) -> Answer:
         """Count one query for each row, and return the answer. A failure or a masked action counts as no answer."""
-        self.stop_if_broken()
-        self._charge(query)
+        self.charge(query)
         if self.infos is not None and query.infos is None:
             query = query._replace(infos=self.infos if query.copies is None else self.infos[query.copies])
         answer = self.compute(query)
         if query.known_actions is None:
-            self._note_failures(answer)
+            self.note_failures(answer)
         return answer if query.masks is None else self.screened(answer, query.masks)
 
     def screened(self, answer: Answer, masks: np.ndarray) -> Answer:
@@ -188,7 +182,8 @@ class Expert:
         """Return the answer without counting it."""
         raise NotImplementedError
 
-    def _note_failures(self, answer: Answer) -> None:
+    def note_failures(self, answer: Answer) -> None:
+        """Count one call, and end the run at the next query if too many have failed."""
         self._calls += 1
         if answer.error is None or answer.given.all():  # In a pool, the error may be another actor's.
             return
@@ -208,8 +203,11 @@ class Expert:
                 f"{answer.error}"
             )
 
-    def _charge(self, query: Query) -> None:
+    def charge(self, query: Query) -> None:
         """Count the query before the expert is called, so that nothing can pass the budget."""
+        if self._fatal:
+            fatal, self._fatal = self._fatal, None
+            raise fatal
         count = length_of(query.observations) if query.known_actions is None else 0
         if self.allowance is not None and self.queries + count > self.allowance:
             raise AdapMenError("The gate asked for more than query_budget allows. Ask only about the step's own rows.")

@@ -26,8 +26,9 @@ class GateContext(NamedTuple):
 
 
 class Gate:
-    """A gate runs in each rollout actor, on NumPy arrays. It sees every copy on every step."""
+    """A gate runs in each rollout actor, and sees every copy on every step."""
 
+    takes_tensors = False  # It is written on the Array API and reads no observation, so steps can stay on a device.
     name: str | None = None  # The summary's `gate_name`.
     score_name: str | None = None  # Where the score stands for lost value, the report shows its tail under this name.
 

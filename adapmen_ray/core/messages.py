@@ -10,6 +10,7 @@ import numpy as np
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.spaces.text import codes_of
 from adapmen_ray.students.graph import Graph, Weights
+from adapmen_ray.transfers import Array, beside, is_tensor, namespace_of
 
 Rows = dict[str, np.ndarray]
 Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds them up by name.
@@ -20,6 +21,8 @@ ALL_TIMED_PARTS = (*TIMED_PARTS, "transport", "waiting")  # The worker adds thes
 DERIVED_LABELS, CUT_EPISODES = "derived_labels", "cut_episodes"  # In the metrics and the summary.
 UNEXPLAINED = "unexplained_endings"  # Likewise. Nothing says whether such an episode crashed or reached its goal.
 RETRACTIONS = "retractions"  # In the sums of a batch whose actor has found its derived labels to be wrong.
+IDLE_STEPS = "idle_steps"  # Likewise. They were not taken, and only let the learner go on through its `steps`.
+UNCOUNTED_STEPS = "uncounted_steps"  # Likewise. They were taken, and `idle_share` leaves them out of `steps`.
 TRAINING_COST = "training_cost"  # Likewise. It is the sum of `cost` in the `info` of every training step.
 
 
@@ -59,21 +62,6 @@ class PolicySnapshot:
     weights: Weights
     extras: Rows = field(default_factory=dict)  # What the gate and the ask rule need beside the student.
     label_probability: float = 1  # The chance that a row which could be a label is stored.
-
-
-@dataclass(frozen=True)
-class Grant:
-    """A grant is one request's part of a budget of queries."""
-
-    quota: float  # What the ask rule aims at.
-    allowance: int  # What may not be passed.
-    is_last: bool = False  # The expert may then be asked about any step.
-    is_firm: bool = False  # Chance may then leave none of the quota over.
-
-    def rate(self, steps: int, steps_left: int, asked: int) -> float:
-        """Return the share of copies to ask about on the next step of a request for `steps`."""
-        catching_up = max(2 * (self.quota - asked) / steps_left, 0)
-        return min(catching_up if self.is_firm else self.quota / steps, 1)
 
 
 @dataclass(frozen=True)
@@ -140,8 +128,8 @@ def select_rows(rows: Rows, which: Any) -> Rows:
 
 
 def map_arrays(function: Callable[..., Any], batch: Any, *others: Any) -> Any:
-    """Apply a function to each array in nested dicts and tuples. Anything else is kept as it is."""
-    if isinstance(batch, np.ndarray):
+    """Apply a function to each array or tensor in nested dicts and tuples. Anything else is kept as it is."""
+    if isinstance(batch, np.ndarray) or is_tensor(batch):
         return function(batch, *others)
     if isinstance(batch, dict):
         return {key: map_arrays(function, part, *(each[key] for each in others)) for key, part in batch.items()}
@@ -153,6 +141,11 @@ def map_arrays(function: Callable[..., Any], batch: Any, *others: Any) -> Any:
 
 def rows_of(batch: Any, which: Any) -> Any:
     return map_arrays(lambda values: values[which], batch)
+
+
+def first_rows(batch: Any, count: int) -> Any:
+    """Return a copy of a batch's first rows, which does not keep the whole batch in memory."""
+    return map_arrays(lambda values: namespace_of(values).asarray(values[:count], copy=True), batch)
 
 
 def join_batches(batches: Sequence[Any]) -> Any:
@@ -183,9 +176,10 @@ def flags(count: int, value: bool) -> np.ndarray:
     return array
 
 
-def where_rows(rows: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+def where_rows(rows: Array, chosen: Array, otherwise: Array) -> Array:
     """Take the rows that are true from `chosen`, and the rest from `otherwise`."""
-    return np.where(rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, otherwise)
+    rows = beside(rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen)
+    return namespace_of(chosen).where(rows, chosen, otherwise)
 
 
 def executed_actions(rows: Rows) -> np.ndarray:

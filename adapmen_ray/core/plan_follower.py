@@ -12,6 +12,7 @@ from adapmen_ray.settings.schema import Settings
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.spaces.masks import nearest_allowed
 from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.transfers import to_host
 
 _LONGEST_BLIND_RUN = 16  # Steps, for a plan that cannot be compared with what really happens.
 
@@ -64,7 +65,7 @@ class PlanFollower:
         return {RETRACTIONS: 1}
 
     def _states_of(self, step: Step) -> np.ndarray:
-        return self._tube.flatten(self._architecture.label_layout.encode(step.observations))
+        return self._tube.flatten(self._architecture.label_layout.encode(to_host(step.observations)))
 
     def recall(self, step: Step) -> Answer | None:
         """Return what the plans say about this step, or None if none of them may answer."""

@@ -1,5 +1,6 @@
 """A gate's `self.expert` keeps the answer about the present step, so that no state is paid for twice."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from adapmen_ray import findings
 from adapmen_ray.core.expert import Answer, Expert, Query
 from adapmen_ray.core.messages import Decision, Step, flags, length_of, rows_of, values_of_rows, where_rows
 from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.transfers import is_tensor, to_host
 
 
 class StepExpert:
@@ -17,7 +19,15 @@ class StepExpert:
     In a row with no answer, the student's own action stands in for the expert's.
     """
 
-    def __init__(self, expert: Expert, head: ActionHead, with_shortfalls: bool = False) -> None:
+    def __init__(
+        self,
+        expert: Expert,
+        head: ActionHead,
+        with_shortfalls: bool = False,
+        ask_on_device: Callable[[Query], Answer] | None = None,
+    ) -> None:
+        """`ask_on_device` answers every row of a step whose proposal is in tensors."""
+        self._ask_on_device = ask_on_device
         self._expert, self._head, self._with_shortfalls = expert, head, with_shortfalls
         self.has_q, self.sees_every_step = expert.has_q, expert.sees_every_step
 
@@ -36,7 +46,11 @@ class StepExpert:
 
         The gaps are those of the student's actions.
         """
-        return self._ask(wanted, self._step.student_actions if with_gaps else None, with_distribution)
+        rivals = self._step.student_actions if with_gaps else None
+        if self._ask_on_device and is_tensor(self._step.outputs):
+            self._answer, self.asked = self._ask_on_device(self._query(self._step.observations, rivals)), self._all
+            return self._answer
+        return self._ask(wanted, rivals, with_distribution)
 
     def _ask(self, wanted: np.ndarray | None, rivals: np.ndarray | None, with_distribution: bool = False) -> Answer:
         if self._planned is not None:
@@ -44,7 +58,7 @@ class StepExpert:
         rows = self._allowed(wanted, self.asked)
         if count := len(rows) if rows is self._all else np.count_nonzero(rows):
             query = self._query(self._step.observations, rivals, with_distribution)
-            answer = self._expert.ask(query if count == len(rows) else _only(query, rows))
+            answer = self._paid(query if count == len(rows) else _only(query, rows))
             is_whole = answer.given is self._all or np.count_nonzero(answer.given) == len(rows)
             self._answer = answer if is_whole else self._answer.with_rows(rows, answer)
             self.asked = rows if self.asked is self._none else self.asked | rows
@@ -52,12 +66,16 @@ class StepExpert:
             return self._answer._replace(gaps=np.zeros(len(rows)))
         return self._answer
 
+    def _paid(self, query: Query) -> Answer:
+        """Ask the expert itself. Of observations on a device, only the query's rows come to the host."""
+        return self._expert.ask(query if type(query.observations) is np.ndarray else to_host(query))
+
     def _take_from_plans(self, planned: Answer, rivals: np.ndarray | None, with_distribution: bool) -> None:
         rows, self._planned = planned.given, None
         answer = rows_of(planned, rows)
         if rivals is not None or self._with_shortfalls or (with_distribution and self._expert.has_shortfalls):
             query = self._query(self._step.observations, rivals, with_distribution)
-            answer = self._expert.ask(_only(query._replace(known_actions=planned.actions), rows))
+            answer = self._paid(_only(query._replace(known_actions=planned.actions), rows))
         self._answer, self.asked = self._answer.with_rows(rows, answer), self.asked | rows
 
     @property
@@ -86,7 +104,8 @@ class StepExpert:
         Wherever the gate lacked an answer, the student acts and the score is 0.
         """
         step, was_read, actions = self._step, self._answer.given, decision.expert_actions
-        if actions is self._answer.actions and decision.asked is None and not self._with_shortfalls:
+        is_complete = not self._with_shortfalls or (was_read is self._all and self._answer.shortfalls is not None)
+        if actions is self._answer.actions and decision.asked is None and is_complete:
             # Nearly every step of a built-in gate is one of these two, and a cheap simulator would feel the rest.
             if was_read is self._all:
                 return self._answer, decision.gaps, decision.takeovers

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from adapmen_ray.core.messages import CUT_EPISODES, Episode
+from adapmen_ray.core.messages import CUT_EPISODES, Episode, where_rows
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.episodes import EpisodeRules, EpisodeTracker, StepCounts, VectorTracker, success_in, successes_in
 from adapmen_ray.envs.simulators import FINAL_OBSERVATIONS, Simulator
@@ -17,8 +17,9 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.masks import BatchMasks, MaskReader, mask_reader
+from adapmen_ray.transfers import Array, namespace_of
 
-NOT_FINITE = "The environment gave an observation with NaN or infinity. Correct it or wrap it."
+_NOT_FINITE = "The environment gave an observation with NaN or infinity. Correct it or wrap it."
 _STEPS_OF_A_HELD_SUCCESS = 5
 
 # From an episode's number to the arguments of its `reset`.
@@ -54,6 +55,10 @@ class EnvBatch:
     masks: np.ndarray | None = None  # The actions that each copy allows, where it says.
     infos: Iterable[Mapping[str, Any]] = ()  # Those that came with the observations.
     rules = EpisodeRules()
+    is_under_way = False  # Its episodes can go on. They cannot once an environment has been used for something else.
+    device: Any = None  # If it has one, the observations and the columns are tensors there.
+    elapsed_on_device: Array = None
+    is_finite: Array = True  # On a device, whether all observations have been. Reading it makes the host wait.
 
     def __init__(self, count: int, layout: Layout, head: ActionHead, starts: Starts) -> None:
         self.count, self._layout, self._head, self._starts = count, layout, head, starts
@@ -67,7 +72,7 @@ class EnvBatch:
         self.episodes = self.next_episode + np.arange(self.count)
         self.next_episode += self.count
         self.live, self.live_count = np.ones(self.count, bool), self.count
-        self._restarted_at = self.next_episode
+        self._restarted_at, self.is_under_way = self.next_episode, True
 
     @property
     def can_restart(self) -> bool:
@@ -89,8 +94,8 @@ class EnvBatch:
         for name in self._layout.vectors:
             # One dot product is the cheapest test of a whole batch. The second test rules out a mere overflow.
             flat = self.columns[name].ravel()
-            if not (math.isfinite(flat.dot(flat)) or np.isfinite(flat).all()):
-                raise AdapMenError(NOT_FINITE)
+            if not math.isfinite(flat.dot(flat)):
+                check_observations(np.isfinite(flat).all())
 
     def _begin_next_episodes(self, indices: Any) -> None:
         self._longest = max(self._longest, int(self.elapsed[indices].max()))
@@ -248,33 +253,68 @@ class NativeBatch(EnvBatch):
 
 
 class SameStepBatch(NativeBatch):
-    """This steps a simulator whose ending step already shows the next episode's start."""
+    """This steps a simulator whose ending step already shows the next episode's start.
 
-    def step(self, actions: np.ndarray) -> Outcome:
-        observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
+    With a `device`, the observations stay there. Rewards and endings come to the host, where episodes are added up.
+    """
+
+    _vector: Simulator
+
+    def restart(self) -> None:
+        self.is_finite = True
+        with self._vector.keeping_tensors(self.device is not None):
+            super().restart()
+        if self.device is not None:
+            xp = namespace_of(next(iter(self.columns.values())))
+            self.elapsed_on_device = xp.zeros(self.count, dtype=xp.int64, device=self.device)
+
+    def step(self, actions: Array) -> Outcome:
+        with self._vector.keeping_tensors(self.device is not None):
+            observations, rewards, terminated, truncated, info = self._vector.step(self._head.unpack(actions))
         if self._follower:
             self._follower.executed(actions, self.live)
         before, has_ended = self.columns, terminated | truncated
         self._show(observations)
         self._read_masks(info)
         self._track(rewards, info)
+        if self.device is not None:
+            self.elapsed_on_device = (self.elapsed_on_device + 1) * ~self._vector.ended
         led_to = self.columns
         if len(ended := has_ended.nonzero()[0]):
             # Where the simulator does not say how an episode ended, the state before stands in.
             final = self._layout.encode(info[FINAL_OBSERVATIONS]) if FINAL_OBSERVATIONS in info else before
-            led_to = {name: values.copy() for name, values in led_to.items()}
-            for name, values in led_to.items():
-                values[ended] = final[name][ended]
+            rows = has_ended if self.device is None else self._vector.ended
+            led_to = {name: where_rows(rows, final[name], values) for name, values in led_to.items()}
             self._finish(ended, terminated, info)
             self._announce(has_ended)
         return Outcome(led_to, rewards, terminated, truncated)
 
+    def _show(self, observations: Any) -> None:
+        if self.device is None:
+            return super()._show(observations)
+        self.observations, self.columns = observations, self._layout.encode(observations)
+        for name in self._layout.vectors:
+            values: Array = self.columns[name]
+            self.is_finite = namespace_of(values).stack(values.aminmax()).isfinite().all() & self.is_finite
+
 
 def batch_of(
-    simulator: Simulator, layout: Layout, head: ActionHead, starts: Starts, follower: Follower | None
+    simulator: Simulator,
+    layout: Layout,
+    head: ActionHead,
+    starts: Starts,
+    follower: Follower | None,
+    device: Any = None,
 ) -> NativeBatch:
     kind = NativeBatch if simulator.spends_a_step_on_resets else SameStepBatch
-    return kind(simulator, layout, head, starts, follower)
+    batch = kind(simulator, layout, head, starts, follower)
+    batch.device = device
+    return batch
+
+
+def check_observations(is_finite: Array) -> None:
+    if not is_finite:
+        raise AdapMenError(_NOT_FINITE)
 
 
 def _own(observations: Any) -> Any:

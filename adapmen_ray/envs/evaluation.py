@@ -11,7 +11,7 @@ from adapmen_ray import registry
 from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Episode, flags
 from adapmen_ray.envs import stepping
-from adapmen_ray.envs.batch import NativeBatch
+from adapmen_ray.envs.batch import NativeBatch, check_observations
 from adapmen_ray.envs.episodes import EpisodeRules, EpisodeTracker
 from adapmen_ray.envs.tasks import Env
 from adapmen_ray.spaces.heads import head_for
@@ -68,6 +68,7 @@ def play_together(envs: NativeBatch, policy: BatchPlayer, count: int, max_steps:
         playing[ended], envs.finished = False, []
         if not playing.any():
             break
+    check_observations(envs.is_finite)
     played |= zip(playing.nonzero()[0].tolist(), envs.cut(playing.nonzero()[0]), strict=True)
     action_seconds = seconds / sum(episode.length for episode in played.values())
     return [replace(played[copy], action_seconds=action_seconds) for copy in range(count)]

@@ -83,9 +83,9 @@ class Simulator:
         self._keeps_tensors = False
 
     @contextlib.contextmanager
-    def keeping_tensors(self) -> Iterator[None]:
-        """Take actions and give observations as tensors on the simulator's device. All else is still in NumPy."""
-        self._keeps_tensors = True
+    def keeping_tensors(self, keeps: bool) -> Iterator[None]:
+        """Give observations as tensors on the simulator's device, if `keeps` says so. All else is still in NumPy."""
+        self._keeps_tensors = keeps
         try:
             yield
         finally:

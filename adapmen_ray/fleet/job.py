@@ -10,7 +10,7 @@ from adapmen_ray.experts.fitting.sources import Recording
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.findings import Finding
 from adapmen_ray.fleet import shipping
-from adapmen_ray.fleet.journal_writer import JournalPlace
+from adapmen_ray.fleet.journal_place import JournalPlace
 from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import OBJECT_MARK, Settings
 from adapmen_ray.settings.sources import with_values

@@ -4,7 +4,7 @@ import logging
 import math
 from pathlib import Path
 
-from adapmen_ray.core.messages import Grant
+from adapmen_ray.budget.spending import Grant
 from adapmen_ray.core.pacing import share_due
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import REPAIR, check_format, header_of, read_json, write_json

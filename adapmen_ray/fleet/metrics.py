@@ -6,10 +6,18 @@ from typing import Any
 
 from adapmen_ray import registry
 from adapmen_ray.core.expert import FAILED_QUERIES, MASKED_ANSWERS
-from adapmen_ray.core.messages import CUT_EPISODES, DERIVED_LABELS, TRAINING_COST, UNEXPLAINED, Episode, add_up
+from adapmen_ray.core.messages import (
+    CUT_EPISODES,
+    DERIVED_LABELS,
+    IDLE_STEPS,
+    TRAINING_COST,
+    UNCOUNTED_STEPS,
+    UNEXPLAINED,
+    Episode,
+    add_up,
+)
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.learner_actor import RoundResult
-from adapmen_ray.fleet.workers.runner import IDLE_STEPS, UNCOUNTED_STEPS
 
 TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
 

@@ -1,14 +1,15 @@
 """Recorded episodes take the place of rollouts, for BC with no expert present."""
 
 import math
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import TIMED_PARTS, Grant, PolicySnapshot, Rows, SampleBatch, select_rows
+from adapmen_ray.budget.spending import Grant
+from adapmen_ray.core.messages import TIMED_PARTS, PolicySnapshot, Rows, SampleBatch, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
 from adapmen_ray.envs.tasks import Task
@@ -21,7 +22,7 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
 from adapmen_ray.fleet.services import ExpertService
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
-from adapmen_ray.recipe import Request, Survey
+from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import NO_EXPERT, Settings
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.students.architecture import Architecture
@@ -52,33 +53,33 @@ def rows_for(recording: Recording, settings: Settings, architecture: Architectur
     return steps.in_layout(architecture.flatten).rows
 
 
-class ReplayWorker(RolloutWorker):
+class RecordingSampler:
     """The run's first batch brings every row. The rest only let the learner go on through its `steps`."""
 
-    def __init__(self, job: Job, index: int, first_episode: int) -> None:
-        super().__init__(job, index, first_episode)
-        assert job.recording is not None
-        self._recording, self._brings_rows = job.recording, index == 0
+    queries_spent, status = 0, None
 
-    def survey(self) -> Survey:
-        return Survey(*self.spaces())
+    def __init__(self, recording: Recording, worker: RolloutWorker) -> None:
+        self._architecture, self._brings_rows = worker.recipe.architecture, worker.index == 0
+        starts = worker.first_observations() if self._brings_rows else {}
+        self._rows = rows_for(recording, worker.recipe.settings, self._architecture, starts)
 
-    @cached_property
-    def _rows(self) -> Rows:
-        starts = self.first_observations() if self._brings_rows else {}
-        return rows_for(self._recording, self._settings, self._architecture, starts)
-
-    def _receive(self, snapshot: PolicySnapshot) -> None:
-        self._snapshot = snapshot
+    def receive(self, snapshot: PolicySnapshot) -> None:
+        self._version = snapshot.version
         self._brings_rows &= snapshot.version == 0
 
-    def _roll_out(self, steps: int, grant: Grant | None) -> SampleBatch:
+    def salvage(self) -> None:
+        return None
+
+    def wind_up(self) -> tuple[None, int]:
+        return None, 0
+
+    def sample(self, steps: int, grant: Grant) -> SampleBatch:
         labels = select_rows(self._rows, slice(None if self._brings_rows else 0))
         has_history = self._architecture.memory and self._brings_rows
         history = steps_of(labels, labels["action"], self._architecture) if has_history else {}
         self._brings_rows = False
         return SampleBatch(
-            version=self._snapshot.version,
+            version=self._version,
             steps=steps,
             queries=0,
             takeovers=0,
@@ -88,6 +89,11 @@ class ReplayWorker(RolloutWorker):
             seconds=dict.fromkeys(TIMED_PARTS, 0.0),
             history=history,
         )
+
+
+def _recording_worker(job: Job, index: int, first_episode: int) -> RolloutWorker:
+    assert job.recording is not None
+    return RolloutWorker(job, index, first_episode, partial(RecordingSampler, job.recording))
 
 
 class RecordingService(ExpertService):
@@ -102,7 +108,7 @@ class RecordingService(ExpertService):
 
     def __init__(self, job: Job, placement: Placement) -> None:
         super().__init__(job, placement)
-        self.make_worker = ReplayWorker
+        self.make_worker = _recording_worker
 
     def amend(self, summary: dict[str, Any]) -> dict[str, Any]:
         return summary | {"env_steps": 0}  # `steps` only measured out the training.

@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
-from adapmen_ray.fleet.journal_writer import prefix_of
 from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.workers.rollout import SampleResult
+from adapmen_ray.rollout.journal import prefix_of
 from adapmen_ray.runs.journal import Journal
 
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adapmen_ray.core.messages import Grant, PolicySnapshot, SampleBatch
+from adapmen_ray.budget.spending import UNLIMITED, Grant
+from adapmen_ray.core.messages import PolicySnapshot, SampleBatch
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
@@ -15,9 +16,9 @@ from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.round_length import RoundLength
-from adapmen_ray.fleet.stopping import raise_if_interrupted
 from adapmen_ray.fleet.worker_group import RolloutActor, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker, SampleResult
+from adapmen_ray.rollout.stopping import raise_if_interrupted
 from adapmen_ray.settings.schema import Settings
 
 _HUNG_AFTER_ROUNDS = 5  # Where rounds are so long that `actor_timeout` would not cover these.
@@ -301,7 +302,7 @@ class Schedule:
         self._sampling_steps += steps
         self._idle.pop(actor, None)
         try:
-            self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant)] = request
+            self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant or UNLIMITED)] = request
         except BaseException:  # In this process the call has run, and its grant is still to be settled.
             self._sampling[Future(actor, None)] = request
             raise

@@ -11,8 +11,7 @@ from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.actors import Actor
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.later.schedule import LaterSchedule
-from adapmen_ray.fleet.later.worker import LaterWorker
+from adapmen_ray.fleet.later_schedule import LaterSchedule
 from adapmen_ray.fleet.placement import Placement, on_node, place_experts, this_node
 from adapmen_ray.fleet.pool.client import PoolSource
 from adapmen_ray.fleet.pool.dispatcher import Dispatcher
@@ -47,7 +46,7 @@ class ExpertService:
     def __init__(self, job: Job, placement: Placement) -> None:
         self.actors: list[Actor[Any]] = []  # Its own. They are stopped with the run.
         self.workers_job, is_later = job, job.settings.ask == "later"
-        self.make_worker: Callable[[Job, int, int], RolloutWorker] = LaterWorker if is_later else RolloutWorker
+        self.make_worker: Callable[[Job, int, int], RolloutWorker] = RolloutWorker
         self.schedule: type[Schedule] = LaterSchedule if is_later else Schedule
 
     def open(self, workers: WorkerGroup, settings: Settings) -> None:

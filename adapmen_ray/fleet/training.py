@@ -21,7 +21,7 @@ from adapmen_ray.fleet.early_stop import EarlyStop
 from adapmen_ray.fleet.expert_test import ExpertTest
 from adapmen_ray.fleet.final_test import FinalTest
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.journal_writer import JournalPlace
+from adapmen_ray.fleet.journal_place import JournalPlace
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
 from adapmen_ray.fleet.ledger import QueryLedger
@@ -32,7 +32,6 @@ from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.recovery import Recovery, unused_episode
 from adapmen_ray.fleet.requirement_checks import announce_the_test
 from adapmen_ray.fleet.run_checks import RunChecks
-from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
@@ -40,6 +39,7 @@ from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
+from adapmen_ray.rollout.stopping import deferring_interrupts
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog

@@ -11,6 +11,7 @@ from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, Sums
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.trainer import Trainer
+from adapmen_ray.transfers import Array, as_type, namespace_of, to_host
 
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
 
@@ -21,7 +22,7 @@ _YOUTH, _RESERVE_FROM = 0.06, 0.85  # Shares of a run.
 class QGapGate(Gate):
     """The paper's gate scores D_Q = Q(s, expert's action) - Q(s, student's action), which may be negative."""
 
-    name, score_name = "q-gap", "D_Q"
+    name, score_name, takes_tensors = "q-gap", "D_Q", True
 
     def decide(self, step: Step) -> Decision:
         answer = self.expert.ask(with_gaps=True)
@@ -29,7 +30,7 @@ class QGapGate(Gate):
         scores = self._scores(step, answer.actions, answer.gaps, answer.given)
         return Decision(answer.actions, scores, scores > step.p)
 
-    def _scores(self, step: Step, expert_actions: np.ndarray, gaps: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def _scores(self, step: Step, expert_actions: Array, gaps: Array, given: np.ndarray) -> Array:
         return gaps
 
 
@@ -41,24 +42,24 @@ class FlooredQGapGate(QGapGate):
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
         self._slope = 0.0
-        self._seen: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._seen: list[tuple[Array, Array, np.ndarray]] = []
 
     def receive(self, snapshot: PolicySnapshot) -> None:
         self._slope = float(snapshot.extras["slope"])
 
-    def _scores(self, step: Step, expert_actions: np.ndarray, gaps: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def _scores(self, step: Step, expert_actions: Array, gaps: Array, given: np.ndarray) -> Array:
         distances = self.head.separation(expert_actions, step.student_actions)
         self._seen.append((gaps, distances, given))
         return self._floored(step, gaps, distances)
 
-    def _floored(self, step: Step, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        return np.maximum(gaps, self._slope * distances) if self._slope else gaps
+    def _floored(self, step: Step, gaps: Array, distances: Array) -> Array:
+        return namespace_of(gaps).maximum(gaps, self._slope * distances) if self._slope else gaps
 
     def take_sums(self) -> Sums:
         if not self._seen:
             return {}
-        gaps, distances, given = np.concatenate(self._seen, 1)
-        self._seen, counted = [], given > 0
+        gaps, distances, given = np.concatenate(to_host(self._seen), 1)
+        self._seen, counted = [], (given > 0) & np.isfinite(gaps + distances)
         sums = float(gaps[counted].clip(0).sum()), float(distances[counted].sum())
         return dict(zip(SLOPE_SUMS, sums, strict=True))
 
@@ -85,9 +86,9 @@ class CautiousGate(FlooredQGapGate):
         super().receive(snapshot)
         self._novelty = Novelty.of(snapshot)
 
-    def _floored(self, step: Step, gaps: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        losses = np.maximum(gaps, 0.0)
-        scores = np.maximum(distances, losses / (losses + self._slope)) if self._slope else distances
+    def _floored(self, step: Step, gaps: Array, distances: Array) -> Array:
+        losses = gaps * (gaps > 0)
+        scores = namespace_of(gaps).maximum(distances, losses / (losses + self._slope)) if self._slope else distances
         if self._novelty is None:
             return scores
         novelty = self._novelty.scores(step)
@@ -97,7 +98,7 @@ class CautiousGate(FlooredQGapGate):
 class SurrogateGate(Gate):
     """With no Q, this scores the divergence of the two policies, times the steps that it can spoil."""
 
-    name, score_name = "surrogate", "the surrogate"
+    name, score_name, takes_tensors = "surrogate", "the surrogate", True
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
@@ -108,8 +109,8 @@ class SurrogateGate(Gate):
         divergence = self.head.divergence(step.outputs, answer.actions, answer.distribution, self._threshold.spread)
         steps_left: Any = self._threshold.horizon
         if self._time_limit is not None:  # The steps left include this one: that is the H - h + 1 of the proof.
-            steps_left = np.minimum(self._time_limit - step.elapsed, steps_left)
-        scores = divergence.astype(np.float64) * steps_left
+            steps_left = (self._time_limit - step.elapsed).clip(max=steps_left)
+        scores = as_type(divergence, np.float64) * steps_left
         return Decision(answer.actions, scores, scores > step.p)
 
 

@@ -42,7 +42,7 @@ def misfit_of_critic(settings: Settings) -> str | None:
 class RandomGate(Gate):
     """The expert acts with probability 1 - p. It is asked only for what is executed or stored."""
 
-    name = "random"
+    name, takes_tensors = "random", True
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)

@@ -11,6 +11,7 @@ from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.spaces.nesting import KeyPath, follow, leaves_of, parts_of
 from adapmen_ray.spaces.nesting import nest as nest
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.transfers import Array, as_type, namespace_of
 
 OBSERVATION = "observation"
 STATE, NEXT_STATE = "state", "next_state"  # Of a student with memory, before a step and after it.
@@ -59,20 +60,10 @@ class Layout:
         self.vectors = [name for name, column in self.columns.items() if not column.is_image]
 
     def encode(self, batch: Any) -> Inputs:
-        """Return a batch of observations as columns. Keys that the space lacks are ignored."""
+        """Return a batch of observations as columns. Keys that the space lacks are ignored. Boxes may be tensors."""
         if self._whole.is_box:
             return {OBSERVATION: self._whole.encode(batch)}
         return self._join({path: leaf.encode(follow(batch, path)) for path, leaf in self.leaves.items()})
-
-    def encode_tensors(self, batch: Any) -> dict[str, Any]:
-        """Do as `encode` does, on the device of a batch of tensors. Every leaf must be a Box."""
-        if not (self.is_split or self._whole.is_box):
-            return {OBSERVATION: flat_tensor(batch, self.leaves)}
-        parts = {name_of(OBSERVATION, path): follow(batch, path) for path in self.leaves}
-        return {
-            name: (parts[name] if column.dtype == np.uint8 else parts[name].float()).reshape(-1, *column.shape)
-            for name, column in self.columns.items()
-        }
 
     def convert(self, rows: Mapping[str, np.ndarray], source: "Layout", prefix: str = "") -> Inputs:
         """Convert rows from the layout `source`, whose space contains this one, into this layout.
@@ -105,8 +96,10 @@ class Layout:
     def _join(self, parts: Mapping[KeyPath, np.ndarray]) -> Inputs:
         if self.is_split or self._whole.is_box:
             return {name_of(OBSERVATION, path): _as_column(leaf, parts[path]) for path, leaf in self.leaves.items()}
-        flat = [parts[path].reshape(-1, math.prod(leaf.shape)) for path, leaf in self.leaves.items()]
-        return {OBSERVATION: np.concatenate(flat, 1, dtype=np.float32)}
+        flat = [
+            as_type(parts[path], np.float32).reshape(-1, math.prod(leaf.shape)) for path, leaf in self.leaves.items()
+        ]
+        return {OBSERVATION: namespace_of(flat[0]).concat(flat, axis=1)}
 
     def vector_ranges(self) -> np.ndarray:
         return np.concatenate([self.columns[name].ranges() for name in self.vectors])
@@ -128,8 +121,8 @@ def flat_tensor(batch: Any, paths: Iterable[KeyPath]) -> Any:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-def _as_column(leaf: Observations, values: np.ndarray) -> np.ndarray:
-    return np.asarray(values, leaf.dtype).reshape(-1, *leaf.shape)
+def _as_column(leaf: Observations, values: Array) -> Array:
+    return as_type(values, leaf.dtype).reshape(-1, *leaf.shape)
 
 
 def as_next(inputs: Inputs) -> Inputs:

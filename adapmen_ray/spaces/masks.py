@@ -10,6 +10,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.heads.base import ActionHead
+from adapmen_ray.transfers import Array, beside, namespace_of
 
 _METHOD, INFO_KEY = "action_masks", "action_mask"  # sb3-contrib's way, and Gymnasium's.
 MASKED_SCORE = -1e9
@@ -102,9 +103,9 @@ def _flat(given: Any, head: ActionHead) -> np.ndarray | None:
     return mask.astype(bool) if mask.size == head.size and mask.dtype.kind in "biuf" else None
 
 
-def masked(outputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+def masked(outputs: Array, masks: np.ndarray | None) -> Array:
     """Return scores under which no masked action is chosen."""
-    return outputs if masks is None else np.where(masks, outputs, outputs.dtype.type(MASKED_SCORE))
+    return outputs if masks is None else namespace_of(outputs).where(beside(masks, outputs), outputs, MASKED_SCORE)
 
 
 def nearest_allowed(actions: np.ndarray, masks: np.ndarray, head: ActionHead) -> np.ndarray:

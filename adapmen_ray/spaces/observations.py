@@ -11,6 +11,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.description import describe
 from adapmen_ray.spaces.nesting import follow, nest, parts_of
 from adapmen_ray.spaces.text import as_numbers, codes_of, is_text
+from adapmen_ray.transfers import as_type, is_tensor
 
 MIN_IMAGE_SIDE = 20  # The smallest frame that survives both convolutions.
 FLOATS, ANY_NUMBERS = "f", "biuf"  # NumPy's kinds of number.
@@ -39,9 +40,10 @@ class Observations:
 
     def encode(self, batch: Any) -> np.ndarray:
         if self.is_box:
-            return (_as_bytes(batch) if self.dtype == np.uint8 else np.asarray(batch, self.dtype)).reshape(
-                -1, *self.shape
-            )
+            if type(batch) is not np.ndarray and is_tensor(batch):
+                return as_type(batch, self.dtype).reshape(-1, *self.shape)
+            values = _as_bytes(batch) if self.dtype == np.uint8 else np.asarray(batch, self.dtype)
+            return values.reshape(-1, *self.shape)
         if self._parts:
             parts = [part.encode(batch[key]) for key, part in self._parts.items()]
             return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)

@@ -9,6 +9,7 @@ import numpy as np
 
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
 from adapmen_ray.students.graph import Chain, Graph, Weights, to_onnx
+from adapmen_ray.transfers import Array, constant
 
 # A forward pass gives the raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
 Forward = Callable[[Inputs], np.ndarray]
@@ -109,8 +110,10 @@ def _features_in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
     return forward
 
 
-def narrowed(features: np.ndarray) -> np.ndarray:
-    return features if features.shape[1] <= MOST_FEATURES else features @ _projection(features.shape[1])
+def narrowed(features: Array) -> Array:
+    if features.shape[1] <= MOST_FEATURES:
+        return features
+    return features @ constant(_projection(features.shape[1]).ravel(), features).reshape(-1, MOST_FEATURES)
 
 
 @cache

@@ -15,24 +15,31 @@ from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.graph import Graph, Weights
 from adapmen_ray.students.inference import forward_pass, forward_with_features
 from adapmen_ray.students.memory import StateSizes
+from adapmen_ray.transfers import Array, as_type, beside, namespace_of
 
 
 class Proposal(NamedTuple):
     """A proposal is what the student would do on one step, with a row for each environment copy."""
 
     inputs: Inputs  # With the state of its memory, if it has one.
-    outputs: np.ndarray  # The network's raw outputs, in which masked actions have a very low score.
-    actions: np.ndarray
-    features: np.ndarray | None  # The last hidden layer, if the weights were loaded `with_features`.
+    outputs: Array  # The network's raw outputs, in which masked actions have a very low score.
+    actions: Array
+    features: Array | None  # The last hidden layer, if the weights were loaded `with_features`.
 
 
 class Policy:
     """A policy runs a student on a batch. Each step is `propose` and then `executed`, or `act` for both at once."""
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, device: Any = None) -> None:
+        """Make a policy for NumPy's arrays, or with a torch `device` one for the tensors that are there."""
         self._layout, self._head = architecture.input_layout, architecture.head
         self._sizes = StateSizes(architecture) if architecture.memory else None
-        self.state: np.ndarray | None = None  # The memory, with a row for each copy. None stands for zeros.
+        self.state: Array = None  # The memory, with a row for each copy. None stands for zeros.
+        self._network = None
+        if device is not None:
+            from adapmen_ray.students.on_device import NetworkOnDevice
+
+            self._network = NetworkOnDevice(architecture, device)
 
     @classmethod
     def of(cls, model: StudentModel) -> "Policy":
@@ -40,8 +47,10 @@ class Policy:
 
     def load(self, graph: Graph, weights: Weights, with_features: bool = False) -> "Policy":
         """Take new weights, and keep the memory of the episodes in progress."""
-        if with_features:
-            self._forward: Callable[[Inputs], tuple[np.ndarray, Any]] = forward_with_features(graph, weights)
+        if self._network:
+            self._forward: Callable[[Inputs], tuple[Array, Any]] = self._network.loaded(weights, with_features)
+        elif with_features:
+            self._forward = forward_with_features(graph, weights)
         else:
             forward = forward_pass(graph, weights)
             self._forward = lambda inputs: (forward(inputs), None)
@@ -54,30 +63,36 @@ class Policy:
         elif self.state is not None:
             self.state[rows] = 0
 
+    def begin_episodes(self, is_new: Array) -> None:
+        """Do as `reset` does with a mask, but without making the host wait for a device."""
+        self.state = namespace_of(self.state).where(is_new[:, None], 0.0, self.state)
+
     def propose(
         self, inputs: Inputs, masks: np.ndarray | None = None, explore: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> Proposal:
         """Choose an allowed action for each row. The memory does not move on until `executed` is called."""
         if self._sizes:
-            inputs = inputs | {STATE: self._state_for(len(next(iter(inputs.values()))), self._sizes)}
+            inputs = inputs | {STATE: self._state_for(next(iter(inputs.values())), self._sizes)}
         own, features = self._forward(inputs)
         outputs = masked(explore(own) if explore else own, masks)
         self._proposal = Proposal(inputs, outputs, self._head.decode(outputs), features)
         self._is_the_networks_own = outputs is own
         return self._proposal
 
-    def executed(self, actions: np.ndarray) -> None:
+    def executed(self, actions: Array) -> None:
         """End the step. The next observation follows from these actions, so they are the ones to remember."""
         if not self._sizes:
             return
         self.state = self._proposal.inputs[NEXT_STATE]
         if width := self._sizes.action:
             # The network has written its own choice there, of which it knows neither masks nor takeovers.
+            actions = beside(actions, self.state)
             differs = (actions != self._proposal.actions).reshape(len(actions), -1).any(1)
             rows = differs | (not self._is_the_networks_own)
-            self.state[rows, :width] = self._head.targets(actions[rows]).reshape(-1, width)
+            targets = as_type(self._head.targets(actions).reshape(-1, width), np.float32)
+            self.state[:, :width] = namespace_of(targets).where(rows[:, None], targets, self.state[:, :width])
 
-    def act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
+    def act(self, observations: Any, masks: np.ndarray | None = None) -> Array:
         """Take a whole step for a student that acts alone, from a batch of the environment's observations."""
         actions = self.propose(self._layout.encode(observations), masks).actions
         self.executed(actions)
@@ -91,9 +106,10 @@ class Policy:
         self.executed(proposal.actions)
         return proposal.outputs
 
-    def _state_for(self, rows: int, sizes: StateSizes) -> np.ndarray:
+    def _state_for(self, column: Array, sizes: StateSizes) -> Array:
+        xp, rows = namespace_of(column), len(column)
         if self.state is None:
-            return np.zeros((rows, sizes.whole), np.float32)
+            return xp.zeros((rows, sizes.whole), dtype=xp.float32, device=column.device)
         if len(self.state) != rows:
             raise ValueError(
                 f"The student remembers {len(self.state)} episodes, and this batch has {rows}. Call reset() first."

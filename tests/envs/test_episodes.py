@@ -79,7 +79,7 @@ def test_an_ending_that_nothing_explains_is_shown_as_terminated_and_counts_again
 @both_kinds
 def test_success_cost_and_flags_are_kept(copies):
     with run(copies, [1] * 4, {"is_success": True, "cost": 0.5, "off_road": True}) as training:
-        assert isinstance(training._workers.actors[0].resident._runner.envs, NativeBatch) == (copies > 1)
+        assert isinstance(training._workers.actors[0].resident._envs, NativeBatch) == (copies > 1)
         assert {(each.total_reward, each.success, each.cost) for each in training.history.recent_episodes} == {
             (4, True, 2)
         }

@@ -19,9 +19,9 @@ from adapmen_ray.experts import layers, on_device
 from adapmen_ray.experts.model import Model
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
-from adapmen_ray.fleet.workers.device import choice
+from adapmen_ray.rollout import device
 from adapmen_ray.runs.label_log import LabelLog
-from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.spaces.heads import head_for
 
 COPIES, CPU = 256, torch.device("cpu")
 WIDE = {"env": "tensor_tasks:Points", "expert": "tensor_tasks:Homing", "envs_per_actor": COPIES}
@@ -29,8 +29,8 @@ WIDE |= {"steps": 24 * COPIES, "round_steps": 8 * COPIES, "learner.updates": 3, 
 STAND_INS = ("Playground", "IsaacForRslRl", "Isaac", "SkillVector")
 
 
-def runner_of(training):
-    return type(training._workers.actors[0].resident._sampler).__name__
+def place_of(training):
+    return "host" if training._workers.actors[0].resident._envs.device is None else "device"
 
 
 @pytest.mark.parametrize(
@@ -41,16 +41,18 @@ def runner_of(training):
         {"env_kwargs.clip_actions": None, "student.memory": "gru", "student.last_action": True, "label_share": 0.25},
         {"env_kwargs.camera": "bytes", "student.keys": "camera", "label_share": 0.1, "learner.batch_size": 8},
         {"env": "tensor_tasks:PointsLikeManiSkill"},
+        {"method": "dagger"},
+        {"query_budget": 600, "student.memory": 2, "student.last_action": True},
         *({"env": f"gpu_like:{name}", "expert": "tensor_tasks:OnALine"} for name in STAND_INS),
     ],
-    ids=["thinned", "takeovers", "memory", "camera", "ManiSkill", *STAND_INS],
+    ids=["thinned", "takeovers", "memory", "camera", "ManiSkill", "dagger", "budget", *STAND_INS],
 )
 def test_the_labels_and_counts_are_those_of_numpy(tmp_path, monkeypatch, values):
     rounds = []
-    for kind, fewest_copies in (("DeviceRunner", COPIES), ("Runner", COPIES + 1)):
-        monkeypatch.setattr(choice, "WIDE", fewest_copies)
+    for kind, fewest_copies in (("device", COPIES), ("host", COPIES + 1)):
+        monkeypatch.setattr(device, "WIDE", fewest_copies)
         with trained(tmp_path / kind, **WIDE | values) as training:
-            assert runner_of(training) == kind
+            assert place_of(training) == kind
         rounds.append(list(LabelLog(tmp_path / kind / "labels").read_after(0)))
     assert sum(len(each.episodes) for each in rounds[0]) >= COPIES
     for ours, numpys in zip(*rounds, strict=True):
@@ -66,11 +68,11 @@ def test_the_labels_and_counts_are_those_of_numpy(tmp_path, monkeypatch, values)
 def test_a_failed_answer_is_counted_and_neither_runs_nor_is_stored(tmp_path):
     with trained(tmp_path, Homing(blind_beyond=1.99), **WIDE, store="queries") as training:
         failed, labels = training.metrics["failed_queries"], read_labels(tmp_path)
-        assert runner_of(training) == "DeviceRunner" and "query-failed" in training.findings.codes
+        assert place_of(training) == "device" and "query-failed" in training.findings.codes
     assert 0 < failed == 24 * COPIES - len(labels["step"]) and np.isfinite(labels["action"]).all()
 
 
-@pytest.mark.parametrize(("fault", "message", "steps"), [("breaks_at", "simulator broke", 11), ("spoils_at", "NaN", 8)])
+@pytest.mark.parametrize(("fault", "message", "steps"), [("breaks_at", "simulator broke", 12), ("spoils_at", "NaN", 8)])
 def test_a_fault_in_mid_round_keeps_the_sound_steps(tmp_path, fault, message, steps):
     job = make_job(settings_of(**WIDE, store="queries", env_kwargs={fault: 12}))
     with contextlib.closing(Training(job, tmp_path)) as training, pytest.raises((AdapMenError, OSError), match=message):
@@ -105,21 +107,22 @@ def model_of_layers():
 @pytest.mark.parametrize(
     ("make", "values", "kind"),
     [
-        (lambda: torch.nn.Linear(4, 2).double(), {}, "DeviceRunner"),
-        (MeanAndSpread, {"expert_output": "tanh"}, "DeviceRunner"),
-        (Homing, {"expert_keys": "privileged", "method": "dagger"}, "DeviceRunner"),
-        (live_rsl_rl_model, {}, "DeviceRunner"),
-        (model_of_layers, {"expert_keys": "privileged"}, "DeviceRunner"),
-        (Noisy, {}, "Runner"),
-        (lambda: lambda observation: -observation["policy"], {}, "Runner"),
-        (Homing, {"query_budget": 100}, "Runner"),
-        (Homing, {"method": "random-gate"}, "Runner"),
+        (lambda: torch.nn.Linear(4, 2).double(), {}, "device"),
+        (MeanAndSpread, {"expert_output": "tanh"}, "device"),
+        (Homing, {"expert_keys": "privileged", "method": "dagger"}, "device"),
+        (live_rsl_rl_model, {}, "device"),
+        (model_of_layers, {"expert_keys": "privileged"}, "device"),
+        (Noisy, {}, "host"),
+        (lambda: lambda observation: -observation["policy"], {}, "host"),
+        (Homing, {"query_budget": 100}, "device"),
+        (lambda: lambda observation: -observation["policy"], {"query_budget": 100}, "device"),
+        (Homing, {"method": "random-gate"}, "host"),
     ],
 )
-def test_only_a_deterministic_network_with_no_budget_runs_on_the_device(tmp_path, make, values, kind):
+def test_steps_stay_on_the_device_under_a_budget_or_with_a_deterministic_network(tmp_path, make, values, kind):
     with trained(tmp_path, make(), **WIDE | values | {"steps": 2 * COPIES}) as training:
-        assert runner_of(training) == kind
-        labels, expert = read_labels(tmp_path), training._workers.actors[0].resident._expert
+        assert place_of(training) == kind
+        labels, expert = read_labels(tmp_path), training._workers.actors[0].resident.expert
     observations = dict(zip(("policy", "privileged"), np.split(labels["observation"], 2, 1), strict=True))
     assert make is Noisy or np.allclose(expert.act(observations), labels["action"], atol=1e-5)
 
@@ -142,13 +145,23 @@ def test_each_layer_for_vectors_gives_the_same_in_torch(kind):
     np.testing.assert_allclose(on_device.layers_on(CPU, one)(torch.tensor(values)), layers.run(one, values), atol=1e-5)
 
 
-@given(arrays.arrays(np.float32, (2, 5, 3), elements=st.floats(-4, 4, width=32)), st.floats(0.1, 3), st.booleans())
-def test_the_divergence_on_tensors_is_numpys(numbers, spread, knows_its_unit):
-    head = BoxHead(spaces.Box(np.float32([-1, 0, -np.inf]), np.float32([1, 6, np.inf])))
+BOX = spaces.Box(np.float32([-1, 0, -np.inf]), np.float32([1, 6, np.inf]))
+CHOICE, SWITCHES = spaces.Discrete(3, start=1), spaces.MultiBinary(3)
+ACTIONS = (BOX, spaces.Box(0, 9, (3,), int), CHOICE, SWITCHES, spaces.MultiDiscrete([1, 2]))
+ACTIONS += (spaces.Dict(turn=spaces.Box(-1, 1), gear=spaces.Discrete(2)),)
+
+
+@given(arrays.arrays(np.float32, (2, 5, 3), elements=st.integers(-40, 40)), st.sampled_from(ACTIONS), st.booleans())
+def test_a_head_gives_the_same_on_tensors(tenths, space, knows_its_unit):
+    head, (ours, theirs) = head_for(space), tenths / 10 + np.float32([0.01, 0.02, 0.03])
     head.set_units(np.float32([1, 1, 5 if knows_its_unit else 2.0**-60]))
-    outputs, actions = numbers[0], head.clip(numbers[1])
-    found = head.tensor_divergence(torch.tensor(actions), torch.tensor(head.decode(outputs)), spread)
-    np.testing.assert_allclose(found, head.divergence(outputs, actions, None, spread), atol=1e-5)
+
+    def results(ours, theirs):
+        own, other = head.decode(ours), head.decode(theirs)
+        return own, head.targets(own), head.separation(own, other), head.divergence(ours, other, None, 0.7)
+
+    for found, wanted in zip(results(torch.tensor(ours), torch.tensor(theirs)), results(ours, theirs), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
 
 
 @given(st.lists(arrays.arrays(st.sampled_from("?Befdq"), arrays.array_shapes(min_dims=0, min_side=0)), min_size=1))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 SCRIPT = ROOT / "tests/support/on_emulated_device.py"
 NAMES = re.findall(r'(?m)^    "([^"]+)": "', SCRIPT.read_text().partition("CASES = ")[2].partition("}")[0])
-ON_THE_DEVICE = [name for name in NAMES if not name.startswith("in NumPy")]
+ON_THE_DEVICE = [name for name in NAMES if not name.startswith(("in NumPy", "paid"))]
 # These are the package's dependencies that `make gpu-check` does not install.
 HEAVY = "ray aiohttp ale_py cv2 matplotlib metadrive msgpack onnxscript pandas rich stable_baselines3 tensorboard"
 
@@ -45,11 +45,16 @@ def test_no_gradient_step_has_a_transfer_and_the_result_is_the_cpus(runs):
 
 @pytest.mark.parametrize("name", ON_THE_DEVICE)
 def test_a_rollout_step_has_at_most_two_transfers(runs, name):
-    assert (runs[0]["runner"], runs[1]["runner"]) == ("DeviceRunner", "Runner")
+    assert (runs[0]["stays on the device"], runs[1]["stays on the device"]) == (True, False)
     for request in runs[0]["requests"]:
-        # ManiSkill must be told which copies to reset, which is a step's second. A request has four of its own.
-        each = 2 if "ManiSkill" in name else 1
-        assert request["to host"] + request["to device"] <= each * request["steps"] + 4
+        # ManiSkill must be told which copies to reset, and DAgger who acts. A request has a few transfers of its own.
+        each = 2 if "ManiSkill" in name or "dagger" in name else 1
+        assert request["to host"] + request["to device"] <= each * request["steps"] + (6 if "Q" in name else 4)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("paid")])
+def test_paid_queries_leave_the_other_observations_on_the_device(runs):
+    assert runs[0]["stays on the device"] and all(request["labels"] for request in runs[0]["requests"][:-1])
 
 
 def test_frames_stay_on_the_device_until_it_is_full(seen):

@@ -79,7 +79,7 @@ def test_a_kill_while_a_round_is_written_neither_loses_nor_doubles_its_answers(t
 def test_a_quick_expert_with_no_budget_writes_no_journal(tmp_path, monkeypatch):
     written = []
     monkeypatch.setattr(Journal, "append", written.append)
-    monkeypatch.setattr("adapmen_ray.fleet.journal_writer._SLOW_CALL_SECONDS", 1)  # However busy the machine is.
-    monkeypatch.setattr("adapmen_ray.fleet.journal_writer._SLOW_FIRST_CALL_SECONDS", 10)
+    monkeypatch.setattr("adapmen_ray.rollout.journal._SLOW_CALL_SECONDS", 1)  # However busy the machine is.
+    monkeypatch.setattr("adapmen_ray.rollout.journal._SLOW_FIRST_CALL_SECONDS", 10)
     with trained(tmp_path, env="faulty:Reach", expert="faulty:right", steps=400, **{"learner.updates": 2}):
         assert not written

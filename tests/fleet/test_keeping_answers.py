@@ -12,7 +12,7 @@ from toys import read_labels, trained
 from adapmen_ray import AdapMenError
 from adapmen_ray.core.expert import Query
 from adapmen_ray.experts.checked import CheckedExpert
-from adapmen_ray.fleet.stopping import deferring_interrupts
+from adapmen_ray.rollout.stopping import deferring_interrupts
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations
 
@@ -158,7 +158,7 @@ def test_a_failure_in_the_experts_test_costs_only_its_scores(adapmen, tmp_path):
 def test_a_run_that_is_cut_off_stores_every_answer_and_its_resume_spends_the_rest(
     adapmen, cluster, monkeypatch, tmp_path, fault, word, fleet
 ):
-    monkeypatch.setattr("adapmen_ray.fleet.stopping.GRACE_SECONDS", 0.05)
+    monkeypatch.setattr("adapmen_ray.rollout.stopping.GRACE_SECONDS", 0.05)
     faulty.prepare(fault, at=60)
     words = ["expert=faulty:slow", "query_budget=500", "steps=1500", "round_steps=500", word, fleet]
     code, _, errors = adapmen("train", *WORDS, *words, "--out", "run")

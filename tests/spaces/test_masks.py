@@ -61,7 +61,7 @@ def test_a_mask_in_info_reaches_the_student():
 def test_every_kind_of_batch_keeps_to_its_masks_in_training_and_in_the_test(env, kwargs):
     expert = doors.first_doors if kwargs.get("kind") == "TwoRowsOfDoors" else doors.first_door
     with trained(None, expert, env=env, env_kwargs=kwargs, envs_per_actor=3, **QUICK) as run:
-        is_native = isinstance(run._workers.actors[0].resident._runner.envs, NativeBatch)
+        is_native = isinstance(run._workers.actors[0].resident._envs, NativeBatch)
         summary = run.finish()
     assert is_native == ("WithoutInfo" not in env)
     assert summary["student"]["return"] == summary["student"]["length"] >= 23

@@ -171,7 +171,7 @@ def test_the_remembered_action_is_the_one_that_was_executed(tmp_path):
     with trained(tmp_path, **CUE, student=SMALL | {"last_action": True}, method="bc", steps=3) as training:
         batch, state = (
             LabelLog(tmp_path / "labels").read(1),
-            training._workers.actors[0].resident._runner.gated.policy.state,
+            training._workers.actors[0].resident._sampler._rollout.policy.state,
         )
     assert batch.history["executed"].tolist() == batch.labels["action"].tolist()
     assert state[0, 0] == batch.labels["action"][-1]

@@ -39,7 +39,8 @@ CASES = {
     "a GRU on images": "student.memory=gru env_kwargs.camera=bytes student.keys=camera",
     "past observations": "student.memory=2",
     "ManiSkill's habits": "env=tensor_tasks:PointsLikeManiSkill",
-    "in NumPy, under a budget": "query_budget=200 steps=240",
+    "paid, under a budget": "query_budget=200 steps=240 student.memory=2 student.last_action=true",
+    "paid, until a success": "env=tensor_tasks:PointsLikeManiSkill query_budget=200 steps=240",
     "in NumPy, an ensemble": "method=ensemble-dagger",
     "in NumPy, a critic": "method=thrifty-dagger",
     "in NumPy, soft labels": "env=CartPole-v1 expert=cartpole learner.soft_labels=true student.batch_norm=true",
@@ -97,12 +98,16 @@ def train(words, device):
             training.run_round()
         state = training.state()
         training._learner.actor.call(learner_actor.LearnerActor.restore, state).result()
-        restored, summary = training.state(), training.test()
+        restored = training.state()
+        with emulated.counting() as in_the_test:
+            training.validate_now()
+        summary = training.test()
         module = Student(training.student()).to_torch().to(device)
     if "GRU" in words.upper():
         module.outputs(worker._env.source.get_observations())[0].sum().backward()
     return {
-        "runner": type(worker._sampler).__name__,
+        "stays on the device": worker._envs.device is not None,
+        "bytes of a test": in_the_test["bytes to host"],
         "gradient steps": in_gradient_steps,
         "requests": requests[1:],
         "survives a checkpoint": all(np.array_equal(state[name], restored[name]) for name in state),

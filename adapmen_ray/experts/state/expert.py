@@ -123,7 +123,7 @@ class ExpertWithState(Expert):
         if self._first.has_start_episode:  # It may read the simulator, so both answers must be about the present.
             if not (query.is_present and self.affordable(np.ones(1, bool))[0]):
                 return False
-            self._charge(row := first_row(query))
+            self.charge(row := first_row(query))
             self._reset_test = ResetTest()
             self._reset_test.note(row, self._first.checked.compute(row), self._first.checked.compute, has_past=True)
         if not self._reset_test.is_ready:
@@ -173,7 +173,7 @@ class ExpertWithState(Expert):
             self._may_queue = False
             self._hooks.warn_once(f"The run cannot test whether the expert's actions go stale. {_DECLARE}")
         elif event == _OVERRULED and self._queue_test and self._queue_test.can_tell_by(answer):
-            self._charge(first_row(query))
+            self.charge(first_row(query))
             self._may_queue = False
             if self._queue_test.finds_a_queue(query):
                 self._hooks.warn_once(

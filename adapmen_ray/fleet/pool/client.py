@@ -30,7 +30,7 @@ class PooledExpert(Expert):
             while (answer := self._pool.call(Dispatcher.ask, sent).result()) is None:
                 if not query.may_repeat and query.known_actions is None:
                     return Answer.missing(query, self._head)
-                self._charge(query)
+                self.charge(query)
             return answer
         finally:
             self.seconds += perf_counter() - started

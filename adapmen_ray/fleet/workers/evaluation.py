@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from gymnasium import spaces
@@ -26,11 +27,14 @@ from adapmen_ray.experts.q_check import Probe, probe_episode
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.workers.traces import TRACED_STEPS, DivergedError, Trace
+from adapmen_ray.rollout.device import device_of
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import Layout
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.policy import Policy
+from adapmen_ray.transfers import Array, beside, namespace_of, to_host
 
+T = TypeVar("T")
 Watched = Callable[[Any], Any]  # It wraps a policy, so that the checks see its observations and actions.
 
 
@@ -48,7 +52,7 @@ class EvaluationWorker:
         self._precision_watch: PrecisionWatch | None = None
 
     @cached_property
-    def _expert(self) -> Expert:
+    def expert(self) -> Expert:
         assert self._job.expert is not None
         expert = self._job.expert.load(self._job.task, self._env)
         expert.tolerated_failures = self._settings.expert_failures
@@ -56,6 +60,10 @@ class EvaluationWorker:
 
     def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         return self._env.observation_space, self._env.action_space
+
+    def inspect(self, read: Callable[[Any], T]) -> T:
+        """Return what this function finds in the environment."""
+        return read(self._env)
 
     def expect_student(self, architecture: Architecture) -> None:
         """Take the architecture of the students whose snapshots will follow."""
@@ -114,7 +122,7 @@ class EvaluationWorker:
         return played
 
     def expert_has_the_environment(self) -> bool:
-        return "_expert" in vars(self) and self._expert.is_stateful
+        return "expert" in vars(self) and self.expert.is_stateful
 
     def time_limit(self) -> int | None:
         return time_limit(self._env)
@@ -129,7 +137,9 @@ class EvaluationWorker:
         players: dict[str, Policy | None] = {}
         if student:
             snapshot = student.open()
-            players["student"] = Policy(self._architecture).load(snapshot.graph, snapshot.weights)
+            players["student"] = Policy(self._architecture, self._students_device).load(
+                snapshot.graph, snapshot.weights
+            )
         played: dict[str, list[Episode]] = {"student": [], "expert": []}
         max_steps = self._settings.eval.max_steps
         for first in range(0, len(indices), size := self.episodes_at_once()):
@@ -138,7 +148,7 @@ class EvaluationWorker:
                     continue
                 if policy:
                     policy.reset()
-                    episodes, seen = self._play(policy.act, split, block, max_steps)
+                    episodes, seen = self._play(policy.act, split, block, max_steps, device=self._students_device)
                 else:
                     episodes, seen = self._play_the_expert(split, block, max_steps)
                 played[name] += episodes
@@ -147,6 +157,15 @@ class EvaluationWorker:
                 if self._precision_watch and split == "test":
                     self._precision_watch.add(seen, len(episodes))
         return played
+
+    @cached_property
+    def _students_device(self) -> Any:
+        """Return the device on which the student plays, or None. A user's module plays from its graph."""
+        if not isinstance(self._env, Simulator) or self._architecture.module is not None or "torch" not in sys.modules:
+            return None
+        if self._env.device is None:  # Its first observations show the device.
+            self._held_out_env("validation").reset(**self._job.task.held_out_episode("validation", 0))
+        return device_of(self._env)
 
     def _play_the_expert(self, split: Split, indices: Sequence[int], max_steps: int) -> tuple[list[Episode], list[Any]]:
         """Play a block of episodes. In each of the first few blocks, the first episode gets a trace."""
@@ -160,7 +179,7 @@ class EvaluationWorker:
         traced = [index for index in range(0, len(stored), self.episodes_at_once()) if stored[index].trace]
         if not traced:  # An earlier release stored them.
             return _are_alike(self._play(None, split, [0], self._settings.eval.max_steps)[0][0], stored[0])
-        needs_every_step, generator = self._expert.keeps_state or self._expert.sees_every_step, np.random.default_rng(0)
+        needs_every_step, generator = self.expert.keeps_state or self.expert.sees_every_step, np.random.default_rng(0)
         for index in traced[:1] if needs_every_step else traced:
             episode, steps = stored[index], min(stored[index].length, TRACED_STEPS)
             asked = set(generator.permutation(steps)[: steps if needs_every_step else CHECKING_QUERIES // len(traced)])
@@ -183,14 +202,17 @@ class EvaluationWorker:
         indices: Sequence[int],
         max_steps: int,
         wrap: Watched = lambda policy: policy,
+        device: Any = None,
     ) -> tuple[list[Episode], list[Any]]:
         """Play with the student, or with the expert if there is none. Also return the first steps' observations."""
         seen, is_batch = list[Any](), isinstance(self._env, Simulator)
-        play, before = self._play_together if is_batch else self._play_singly, 0 if student else self._expert.queries
+        play = partial(self._play_together, device) if is_batch else self._play_singly
+        before = 0 if student else self.expert.queries
         try:
-            return play(student, split, indices, max_steps, lambda act: recording(wrap(act), seen, is_batch)), seen
+            episodes = play(student, split, indices, max_steps, lambda act: recording(wrap(act), seen, is_batch))
+            return episodes, seen if device is None else to_host(seen)
         finally:
-            self._test_queries += 0 if student else self._expert.queries - before
+            self._test_queries += 0 if student else self.expert.queries - before
 
     def take_test_queries(self) -> int:
         """Return the queries of the expert's episodes since the last call, even of those that failed."""
@@ -203,15 +225,21 @@ class EvaluationWorker:
         """Play one episode with the student, or with the expert if there is no student."""
         env = self._held_out_env(split)
         start = self._start_held_out(env, split, indices[0], with_expert=student is None)
-        follower = None if student else self._expert
+        follower = None if student else self.expert
         return [
             evaluation.play(
-                env, start, watched(student or self._expert.act), max_steps, follower, self._settings.terminated_means
+                env, start, watched(student or self.expert.act), max_steps, follower, self._settings.terminated_means
             )
         ]
 
     def _play_together(
-        self, student: evaluation.Player | None, split: Split, indices: Sequence[int], max_steps: int, watched: Watched
+        self,
+        device: Any,
+        student: evaluation.Player | None,
+        split: Split,
+        indices: Sequence[int],
+        max_steps: int,
+        watched: Watched,
     ) -> list[Episode]:
         """Play one episode in each copy of a batched simulator, with the student or else with the expert."""
         envs = batch_of(
@@ -219,15 +247,16 @@ class EvaluationWorker:
             Layout(self._env.observation_space),
             self._head,
             lambda _: self._job.task.held_out_episode(split, indices[0]),
-            None if student else self._expert,
+            None if student else self.expert,
+            device,
         )
         envs.rules = EpisodeRules(self._settings.terminated_means, keeps_info=True)
         play = partial(evaluation.play_together, envs, count=len(indices), max_steps=max_steps)
         if student:
             return play(watched(partial(self._students_actions, student, slice(len(indices)))))
-        before = self._expert.queries
+        before = self.expert.queries
         first, *rest = played = play(watched(self._experts_actions))
-        idle = self._expert.queries - before - sum(episode.length for episode in played)
+        idle = self.expert.queries - before - sum(episode.length for episode in played)
         return [replace(first, idle_queries=idle), *rest]
 
     def _students_actions(
@@ -237,10 +266,15 @@ class EvaluationWorker:
         observations: Any,
         masks: np.ndarray | None,
         playing: np.ndarray,
-    ) -> np.ndarray:
+    ) -> Array:
         """Run the student only on the copies whose episodes count. The others, which may be thousands, rest."""
-        actions = self._resting_actions(observations, masks)
-        actions[copies] = student(*rows_of((observations, masks), copies))
+        own = student(*rows_of((observations, masks), copies))
+        if masks is None:
+            xp = namespace_of(own)
+            actions = self._head.decode(xp.zeros((len(playing), self._head.size), dtype=xp.float32, device=own.device))
+        else:
+            actions = beside(self._resting_actions(observations, masks), own)
+        actions[copies] = own
         return actions
 
     def _resting_actions(self, observations: Any, masks: np.ndarray | None) -> np.ndarray:
@@ -250,11 +284,11 @@ class EvaluationWorker:
 
     def _experts_actions(self, observations: Any, masks: np.ndarray | None, playing: np.ndarray) -> np.ndarray:
         """Ask only about the copies that are still playing, if the expert allows that. The others rest."""
-        self._expert.see(self._env.infos)
-        if self._expert.sees_every_step or playing.all():
-            return self._expert.act(observations, masks)
+        self.expert.see(self._env.infos)
+        if self.expert.sees_every_step or playing.all():
+            return self.expert.act(observations, masks)
         actions = self._resting_actions(observations, masks)
-        actions[playing] = self._expert.ask(
+        actions[playing] = self.expert.ask(
             rows_of(Query(observations, np.arange(len(playing)), masks), playing)
         ).actions
         return actions
@@ -268,7 +302,7 @@ class EvaluationWorker:
         found, env = [], self._held_out_env("validation")
         for index in indices:
             start = partial(self._start_held_out, env, "validation", index, with_expert=True)
-            found += probe_episode(env, self._expert, start, (self._settings.seed, index), count)
+            found += probe_episode(env, self.expert, start, (self._settings.seed, index), count)
         return found
 
     def close(self) -> None:
@@ -278,7 +312,7 @@ class EvaluationWorker:
     def _start_held_out(self, env: Env, split: Split, index: int, with_expert: bool) -> evaluation.Start:
         start = stepping.reset(env, **self._job.task.held_out_episode(split, index))
         if with_expert:
-            self._expert.start_episode(0, env)
+            self.expert.start_episode(0, env)
         return start
 
     def _make_env(self, **extra: Any) -> Env:

@@ -47,11 +47,11 @@ class ReplayWorker(EvaluationWorker):
             if steps % stride == 0 and len(film) < _MOST_FRAMES:
                 add_frame()
             steps += 1
-            return (act or self._expert.act)(observations, masks)
+            return (act or self.expert.act)(observations, masks)
 
         start = self._start_held_out(env, "test", index, with_expert=student is None)
         episode = evaluation.play(
-            env, start, filmed, max_steps, None if student else self._expert, self._settings.terminated_means
+            env, start, filmed, max_steps, None if student else self.expert, self._settings.terminated_means
         )
         add_frame()
         return episode, film.webp(_MARK)

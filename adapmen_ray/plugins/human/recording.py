@@ -14,11 +14,11 @@ from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import Transitions, most_rows, write_transitions
 from adapmen_ray.fleet import actors
-from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.plugins.human.controls import controls_of
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.person import NoAnswerYet, Person
 from adapmen_ray.plugins.human.session import Session
+from adapmen_ray.rollout.stopping import deferring_interrupts
 from adapmen_ray.settings.expert_schema import RecordSettings
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import Layout, as_next

@@ -7,7 +7,6 @@ from adapmen_ray.fleet.learner_actor import RoundResult
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.worker_group import RolloutActor
 from adapmen_ray.fleet.workers.rollout import SampleResult
-from adapmen_ray.plugins.human.worker import PersonSampleResult
 
 
 class PersonSchedule(Schedule):
@@ -25,9 +24,8 @@ class PersonSchedule(Schedule):
         return None if self.has_ended and not self.awaits_answers else super().next_round()
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
-        assert isinstance(result, PersonSampleResult)
-        self._is_engaged[actor] = result.is_engaged
-        if result.is_finished:
+        self._is_engaged[actor] = result.status.is_engaged
+        if result.status.is_finished:
             self.has_ended, self._last_step = True, 0
         if not result.is_empty:
             super()._accept(actor, result)

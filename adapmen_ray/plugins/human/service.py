@@ -13,16 +13,18 @@ from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement
 from adapmen_ray.fleet.services import ExpertService
 from adapmen_ray.fleet.worker_group import WorkerGroup
+from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.adapmen import AdapMen
 from adapmen_ray.methods.ensemble_dagger import EnsembleDAgger
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
+from adapmen_ray.plugins.human.controls import controls_of
 from adapmen_ray.plugins.human.gates import HelpGate, OperatorGate
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.pacing import PersonPacing
+from adapmen_ray.plugins.human.sampler import worker_for_a_person
 from adapmen_ray.plugins.human.schedule import PersonSchedule
 from adapmen_ray.plugins.human.session import Session
-from adapmen_ray.plugins.human.worker import PersonWorker
 from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import Settings
 
@@ -57,7 +59,7 @@ class PersonService(ExpertService):
         self.session = Session(job.settings.human.port, job.settings.actors)
         self.schedule = PersonSchedule
         self.actors = [self.session.console]
-        self.make_worker = partial(PersonWorker, self.session.console, find_q(job.settings))
+        self.make_worker = partial(worker_for_a_person, self.session.console, find_q(job.settings))
 
     def open(self, workers: WorkerGroup, settings: Settings) -> None:
         method = method_for(settings)
@@ -66,7 +68,7 @@ class PersonService(ExpertService):
             "shows_gap": isinstance(method, AdapMen | ThriftyDAgger | EnsembleDAgger),
             "has_queue": isinstance(method, ThriftyDAgger),
         }
-        self.session.open(workers.ask(PersonWorker.controls), about)
+        self.session.open(workers.ask(RolloutWorker.inspect, controls_of), about)
 
     def show_progress(self, metrics: dict[str, Any], points: list[dict[str, Any]]) -> None:
         self._has_rounds = metrics["round"] > 0

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
+from adapmen_ray.transfers import Array, namespace_of
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -27,7 +28,8 @@ class BadAnswerError(Exception):
 class ActionHead(ABC):
     """An ActionHead links a network's `outputs`, a batch of `actions` in one array, and the `targets` of a loss.
 
-    Actors never import torch, so the methods on tensors import it where they need it.
+    What a rollout needs is written on the Array API, and takes NumPy's arrays or a simulator's tensors. Most actors
+    never import torch, so the methods for training import it where they need it.
     """
 
     space: spaces.Space[Any]
@@ -42,14 +44,14 @@ class ActionHead(ABC):
     # Acting.
 
     @abstractmethod
-    def decode(self, outputs: np.ndarray) -> np.ndarray:
+    def decode(self, outputs: Array) -> Array:
         """Return the student's actions for the network's outputs."""
 
     @abstractmethod
-    def targets(self, actions: np.ndarray) -> np.ndarray:
+    def targets(self, actions: Array) -> Array:
         """Return the actions in the network's units."""
 
-    def unpack(self, actions: np.ndarray) -> Any:
+    def unpack(self, actions: Array) -> Any:
         """Return the batch in the form that Gymnasium's vector environments take."""
         return actions
 
@@ -57,7 +59,7 @@ class ActionHead(ABC):
         """Split the batch into one action for each environment."""
         return actions
 
-    def from_policy(self, outputs: np.ndarray) -> np.ndarray:
+    def from_policy(self, outputs: Array) -> Array:
         """Return the actions for the outputs of another library's policy network."""
         return self.decode(outputs)
 
@@ -100,12 +102,12 @@ class ActionHead(ABC):
         """Return how far the student is from the targets: its chance of another action, or a length in half-ranges."""
 
     @abstractmethod
-    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+    def divergence(self, outputs: Array, actions: Array, distribution: Any, spread: float) -> Array:
         """Return a bound on the TV between the student and an expert, which with no `distribution` is certain."""
 
-    def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def separation(self, first: Array, second: Array) -> Array:
         """Return the distance between two actions, in half-ranges of their continuous numbers."""
-        return np.zeros(len(first))
+        return namespace_of(first).zeros(len(first), device=first.device)
 
     # Being wrong on purpose.
 
@@ -182,6 +184,6 @@ def outside(actions: np.ndarray, space: spaces.Space[Any]) -> BadAnswerError:
     return BadAnswerError(f"gave the action {shown}, which is not in {space}")
 
 
-def any_of(chances: np.ndarray) -> np.ndarray:
+def any_of(chances: Array) -> Array:
     """Return, for each row, the chance that at least one of its independent events happens."""
-    return 1 - np.prod(1 - chances, 1)
+    return 1 - (1 - chances).prod(1)

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, any_of, outside, read_numbers
+from adapmen_ray.transfers import Array, as_type, namespace_of
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -20,11 +21,17 @@ class MultiBinaryHead(ActionHead):
         self.space, self.shape, self.dtype = space, space.shape, np.dtype(np.int8)
         self.size = math.prod(space.shape)
 
-    def decode(self, outputs: np.ndarray) -> np.ndarray:
-        return (outputs > 0).astype(self.dtype).reshape(-1, *self.shape)
+    def decode(self, outputs: Array) -> Array:
+        return self.to_actions(self.predict(outputs))
 
-    def targets(self, actions: np.ndarray) -> np.ndarray:
-        return actions.reshape(-1, self.size).astype(np.float32)
+    def predict(self, outputs: Array) -> Array:
+        return as_type(outputs > 0, np.float32)
+
+    def to_actions(self, targets: Array) -> Any:
+        return as_type(targets.reshape(-1, *self.shape), self.dtype)
+
+    def targets(self, actions: Array) -> Array:
+        return as_type(actions.reshape(-1, self.size), np.float32)
 
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
         actions = read_numbers(answer, (count, *self.shape))
@@ -38,13 +45,13 @@ class MultiBinaryHead(ActionHead):
             raise BadAnswerError("is not valid: it must give each switch a probability from 0 to 1")
         return probabilities
 
-    def beliefs(self, outputs: np.ndarray) -> np.ndarray:
-        return 0.5 + 0.5 * np.tanh(0.5 * outputs)
+    def beliefs(self, outputs: Array) -> Array:
+        return 0.5 + 0.5 * namespace_of(outputs).tanh(0.5 * outputs)
 
-    def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return any_of(np.abs(self.beliefs(outputs) - targets))
+    def distance(self, outputs: Array, targets: Array) -> Array:
+        return any_of(abs(self.beliefs(outputs) - targets))
 
-    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+    def divergence(self, outputs: Array, actions: Array, distribution: Any, spread: float) -> Array:
         return self.distance(outputs, self.targets(actions) if distribution is None else distribution)
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
@@ -61,12 +68,6 @@ class MultiBinaryHead(ActionHead):
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         return (self.predict(outputs) != targets).any(1).float().cpu().numpy()
-
-    def predict(self, outputs: "Tensor") -> "Tensor":
-        return (outputs > 0).float()
-
-    def to_actions(self, targets: "Tensor") -> Any:
-        return targets.reshape(-1, *self.shape).char()
 
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
         return outputs.sigmoid()

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead, BadAnswerError, Mistake, outside, read_numbers
-from adapmen_ray.transfers import constant
+from adapmen_ray.transfers import Array, as_type, constant, namespace_of
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 _FLATTEST = 5  # Past this, tanh's slope is lost in float32's rounding.
 
 
-def root_kl(difference: np.ndarray, deviation: np.ndarray | float) -> np.ndarray:
+def root_kl(difference: Array, deviation: Array) -> Array:
     """Return √KL between Gaussians of equal deviation whose means differ by `difference`.
 
     It bounds a TV, so it is capped at 1.
     """
-    return np.minimum(np.sqrt(np.square(difference / deviation).sum(1) / 2), 1)
+    xp = namespace_of(difference)
+    return xp.sqrt(xp.square(difference / deviation).sum(1) / 2).clip(max=1)
 
 
 class BoxHead(ActionHead):
@@ -40,18 +41,31 @@ class BoxHead(ActionHead):
         self.has_unbounded = not self.bounded.all()
         self.set_units(np.ones(self.size, np.float32))
 
-    def decode(self, outputs: np.ndarray) -> np.ndarray:
-        targets = np.where(self.bounded, np.tanh(outputs), outputs) if self.has_unbounded else np.tanh(outputs)
-        return self.clip(self.centre + self.half_range * targets)
+    def decode(self, outputs: Array) -> Array:
+        return self.clip(self._unscaled(self.predict(outputs)))
 
-    def clip(self, actions: np.ndarray) -> np.ndarray:
-        flat = np.minimum(np.maximum(actions.reshape(-1, self.size), self.low), self.high)
-        return flat.astype(self.dtype, copy=False).reshape(-1, *self.shape)
+    def predict(self, outputs: Array) -> Array:
+        xp = namespace_of(outputs)
+        if not self.has_unbounded:
+            return xp.tanh(outputs)
+        return xp.where(constant(self.bounded, outputs) != 0, xp.tanh(outputs), outputs)
 
-    def targets(self, actions: np.ndarray) -> np.ndarray:
-        return ((actions.reshape(-1, self.size) - self.centre) / self.half_range).astype(np.float32, copy=False)
+    def _unscaled(self, targets: Array) -> Array:
+        return constant(self.centre, targets) + constant(self.half_range, targets) * targets
 
-    def from_policy(self, outputs: np.ndarray) -> np.ndarray:
+    def clip(self, actions: Array) -> Array:
+        return as_type(self._within_bounds(actions), self.dtype)
+
+    def _within_bounds(self, actions: Array) -> Array:
+        xp, flat = namespace_of(actions), actions.reshape(-1, self.size)
+        flat = xp.minimum(xp.maximum(flat, constant(self.low, flat)), constant(self.high, flat))
+        return flat.reshape(-1, *self.shape)
+
+    def targets(self, actions: Array) -> Array:
+        offsets = actions.reshape(-1, self.size) - constant(self.centre, actions)
+        return as_type(offsets / constant(self.half_range, actions), np.float32)
+
+    def from_policy(self, outputs: Array) -> Array:
         return self.clip(outputs)
 
     def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
@@ -61,13 +75,14 @@ class BoxHead(ActionHead):
         self._units = units
         self._largest_miss = np.where(units > UNKNOWN_UNIT, np.inf, 1).astype(np.float32)
 
-    def _misses(self, differences: np.ndarray) -> np.ndarray:
+    def _misses(self, differences: Array) -> Array:
         """Convert differences between targets into half-ranges, using the estimated units of unbounded numbers."""
         if not self.has_unbounded:
             return differences
-        return np.clip(differences / self._units, -self._largest_miss, self._largest_miss)
+        largest = constant(self._largest_miss, differences)
+        return self._in_units(differences).clip(-largest, largest)
 
-    def _in_units(self, values: "Tensor") -> "Tensor":
+    def _in_units(self, values: Array) -> Array:
         return values / constant(self._units, values) if self.has_unbounded else values
 
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
@@ -88,16 +103,16 @@ class BoxHead(ActionHead):
     def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._misses(self.targets(self.decode(outputs)) - targets), axis=1)
 
-    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+    def divergence(self, outputs: Array, actions: Array, distribution: Any, spread: float) -> Array:
         own = self.targets(self.decode(outputs))
         if distribution is None:
             return root_kl(self._misses(self.targets(actions) - own), spread)
         mean, deviation = distribution
         return root_kl(self.targets(mean) - own, deviation.reshape(-1, self.size) / self.half_range)
 
-    def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        differences = self._misses((first - second).reshape(-1, self.size) / self.half_range)
-        return np.sqrt(np.square(differences).sum(1))
+    def separation(self, first: Array, second: Array) -> Array:
+        xp, differences = namespace_of(first), (first - second).reshape(-1, self.size)
+        return xp.sqrt(xp.square(self._misses(differences / constant(self.half_range, first))).sum(1))
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
         return outputs + self._units * generator.normal(0, noise, outputs.shape)
@@ -130,28 +145,8 @@ class BoxHead(ActionHead):
         difference = (self.predict(outputs) - targets).cpu().numpy() / self._units
         return root_kl(difference, settings.spread) if settings.error == "kl" else np.square(difference).mean(1)
 
-    def predict(self, outputs: "Tensor") -> "Tensor":
-        if not self.has_unbounded:
-            return outputs.tanh()
-        return outputs.tanh().where(constant(self.bounded, outputs).bool(), outputs)
-
     def to_actions(self, targets: "Tensor") -> Any:
-        return self.clip_tensor(constant(self.centre, targets) + constant(self.half_range, targets) * targets)
-
-    def tensor_targets(self, actions: "Tensor") -> "Tensor":
-        return (actions.reshape(-1, self.size) - constant(self.centre, actions)) / constant(self.half_range, actions)
-
-    def clip_tensor(self, actions: "Tensor") -> "Tensor":
-        """Clip rows of `size` numbers to the bounds, and give them the shape of an action."""
-        low, high = constant(self.low, actions), constant(self.high, actions)
-        return actions.maximum(low).minimum(high).reshape(-1, *self.shape)
-
-    def tensor_divergence(self, first: "Tensor", second: "Tensor", spread: float) -> "Tensor":
-        """Return the `divergence` between two batches of actions, for an expert that gives no distribution."""
-        misses = (first - second).reshape(-1, self.size) / constant(self.half_range, first)
-        if self.has_unbounded:
-            misses = self._in_units(misses).abs().minimum(constant(self._largest_miss, misses))
-        return (misses.norm(dim=1) / (spread * math.sqrt(2))).clamp(max=1)
+        return self._within_bounds(self._unscaled(targets))
 
     def send_constants(self, like: "Tensor") -> None:
         for values in (self._units, self.bounded):
@@ -172,11 +167,11 @@ class IntegerBoxHead(BoxHead):
         super().__init__(spaces.Box(np.asarray(low), np.asarray(high), dtype=np.float64))
         self.space = space
 
-    def clip(self, actions: np.ndarray) -> np.ndarray:
-        return np.rint(super().clip(actions))
+    def clip(self, actions: Array) -> Array:
+        return super().clip(actions).round()
 
-    def unpack(self, actions: np.ndarray) -> Any:
-        return actions.astype(self.space.dtype)
+    def unpack(self, actions: Array) -> Any:
+        return as_type(actions, self.space.dtype)
 
     def each(self, actions: np.ndarray) -> Any:
         return self.unpack(actions)

@@ -7,14 +7,16 @@ from gymnasium import spaces
 
 from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, outside, read_numbers
+from adapmen_ray.transfers import Array, namespace_of
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
 
 
-def softmax(logits: np.ndarray) -> np.ndarray:
-    odds = np.exp(logits - logits.max(1, keepdims=True))
-    return odds / odds.sum(1, keepdims=True)
+def softmax(logits: Array) -> Array:
+    xp = namespace_of(logits)
+    odds = xp.exp(logits - xp.max(logits, axis=1, keepdims=True))
+    return odds / odds.sum(1)[:, None]
 
 
 class DiscreteHead(ActionHead):
@@ -27,11 +29,16 @@ class DiscreteHead(ActionHead):
         self.shape, self.dtype = (), np.dtype(np.int64)
         self._choices = frozenset(range(self.start, self.start + self.size))
 
-    def decode(self, outputs: np.ndarray) -> np.ndarray:
-        indices = outputs.argmax(1)
-        return indices + self.start if self.start else indices
+    def decode(self, outputs: Array) -> Array:
+        return self.to_actions(self.predict(outputs))
 
-    def targets(self, actions: np.ndarray) -> np.ndarray:
+    def predict(self, outputs: Array) -> Array:
+        return outputs.argmax(1)
+
+    def to_actions(self, targets: Array) -> Any:
+        return targets + self.start if self.start else targets
+
+    def targets(self, actions: Array) -> Array:
         return actions - self.start
 
     def each(self, actions: np.ndarray) -> Any:
@@ -55,10 +62,12 @@ class DiscreteHead(ActionHead):
     def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return 1 - softmax(outputs)[np.arange(len(targets)), targets]
 
-    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+    def divergence(self, outputs: Array, actions: Array, distribution: Any, spread: float) -> Array:
+        xp = namespace_of(outputs)
         if distribution is None:
-            distribution = np.arange(self.size) == self.targets(actions)[:, None]
-        return np.abs(distribution - softmax(outputs)).sum(1) / 2
+            is_chosen = xp.arange(self.size, device=outputs.device) == self.targets(actions)[:, None]
+            distribution = xp.astype(is_chosen, outputs.dtype)
+        return abs(distribution - softmax(outputs)).sum(1) / 2
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
         return outputs + generator.gumbel(size=outputs.shape)
@@ -74,12 +83,6 @@ class DiscreteHead(ActionHead):
 
     def errors(self, outputs: "Tensor", targets: "Tensor", settings: ThresholdSettings) -> np.ndarray:
         return (self.predict(outputs) != targets).float().cpu().numpy()
-
-    def predict(self, outputs: "Tensor") -> "Tensor":
-        return outputs.argmax(1)
-
-    def to_actions(self, targets: "Tensor") -> Any:
-        return targets + self.start
 
     def embed(self, targets: "Tensor") -> "Tensor":
         from torch.nn import functional

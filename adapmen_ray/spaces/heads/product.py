@@ -13,6 +13,7 @@ from adapmen_ray.settings.sections import ThresholdSettings
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, Mistake, any_of, outside, read_numbers
 from adapmen_ray.spaces.heads.discrete import DiscreteHead
 from adapmen_ray.spaces.layout import KeyPath, follow, nest
+from adapmen_ray.transfers import Array, as_type, namespace_of
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor
@@ -42,10 +43,10 @@ class _ProductHead(ActionHead):
     def _outputs(self, outputs: Any) -> Iterator[tuple[ActionHead, Any]]:
         return zip(self._parts, (outputs[:, columns] for columns in self._output_slices), strict=True)
 
-    def _actions(self, actions: np.ndarray) -> list[np.ndarray]:
+    def _actions(self, actions: Array) -> list[Array]:
         flat = actions.reshape(-1, self._width)
         return [
-            flat[:, columns].astype(part.dtype).reshape(-1, *part.shape)
+            as_type(flat[:, columns], part.dtype).reshape(-1, *part.shape)
             for part, columns in zip(self._parts, self._action_slices, strict=True)
         ]
 
@@ -53,9 +54,7 @@ class _ProductHead(ActionHead):
         """Split the targets, which may be an array or a tensor, into those of each part."""
 
         def of(part: ActionHead, values: Any) -> Any:
-            if not part.has_q_table:
-                return values
-            return values[:, 0].astype(np.int64) if isinstance(values, np.ndarray) else values[:, 0].long()
+            return as_type(values[:, 0], np.int64) if part.has_q_table else values
 
         return [of(part, targets[:, columns]) for part, columns in zip(self._parts, self._action_slices, strict=True)]
 
@@ -63,20 +62,20 @@ class _ProductHead(ActionHead):
         for (part, own_outputs), own_targets in zip(self._outputs(outputs), self._targets(targets), strict=True):
             yield part, own_outputs, own_targets
 
-    def _join(self, parts: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    def _join(self, parts: Sequence[Array], dtype: Any) -> Array:
         flat = [
             values.reshape(-1, columns.stop - columns.start)
             for values, columns in zip(parts, self._action_slices, strict=True)
         ]
-        return np.concatenate(flat, 1).astype(dtype)
+        return namespace_of(flat[0]).concat([as_type(values, dtype) for values in flat], axis=1)
 
-    def _pack(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+    def _pack(self, parts: Sequence[Array]) -> Array:
         return self._join(parts, self.dtype).reshape(-1, *self.shape)
 
-    def decode(self, outputs: np.ndarray) -> np.ndarray:
+    def decode(self, outputs: Array) -> Array:
         return self._pack([part.decode(own) for part, own in self._outputs(outputs)])
 
-    def targets(self, actions: np.ndarray) -> np.ndarray:
+    def targets(self, actions: Array) -> Array:
         pairs = zip(self._parts, self._actions(actions), strict=True)
         return self._join([part.targets(own) for part, own in pairs], np.float32)
 
@@ -94,16 +93,15 @@ class _ProductHead(ActionHead):
     def distance(self, outputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return np.linalg.norm([part.distance(*own) for part, *own in self._paired(outputs, targets)], axis=0)
 
-    def divergence(self, outputs: np.ndarray, actions: np.ndarray, distribution: Any, spread: float) -> np.ndarray:
+    def divergence(self, outputs: Array, actions: Array, distribution: Any, spread: float) -> Array:
         distributions = distribution or [None] * len(self._parts)
         parts = zip(self._outputs(outputs), self._actions(actions), distributions, strict=True)
-        return any_of(
-            np.stack([part.divergence(own, action, given, spread) for (part, own), action, given in parts], 1)
-        )
+        divergences = [part.divergence(own, action, given, spread) for (part, own), action, given in parts]
+        return any_of(namespace_of(outputs).stack(divergences, axis=1))
 
-    def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def separation(self, first: Array, second: Array) -> Array:
         parts = zip(self._parts, self._actions(first), self._actions(second), strict=True)
-        return np.linalg.norm([part.separation(*pair) for part, *pair in parts], axis=0)
+        return sum(part.separation(*pair) ** 2 for part, *pair in parts) ** 0.5
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
         return np.concatenate([part.explore(own, noise, generator) for part, own in self._outputs(outputs)], 1)
@@ -194,7 +192,7 @@ class NestedHead(_ProductHead):
             except (KeyError, IndexError, TypeError):
                 raise BadAnswerError(f"gave {answer!r:.80}, which has no {list(path)}") from None
 
-    def unpack(self, actions: np.ndarray) -> Any:
+    def unpack(self, actions: Array) -> Any:
         return self._nest(part.unpack(own) for part, own in zip(self._parts, self._actions(actions), strict=True))
 
     def each(self, actions: np.ndarray) -> Any:

@@ -93,7 +93,7 @@ def frames_of(labels, name):
 def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
     values = {"env": "ALE/Pong-v5", "expert": "atari-pong", "env_kwargs": {"max_num_frames_per_episode": 100}}
     with trained(tmp_path, expert, method="bc", steps=160, envs_per_actor=2, **values, **QUICK) as training:
-        assert type(training._workers.actors[0].resident._runner.envs).__name__ == batch
+        assert type(training._workers.actors[0].resident._envs).__name__ == batch
     labels = pq.read_table(tmp_path / "labels").sort_by([("episode", "ascending"), ("step", "ascending")])
     before, after, step = (
         frames_of(labels, "observation"),

@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from adapmen_ray.core.messages import Grant
+from adapmen_ray.budget.spending import Grant
 from adapmen_ray.fleet.actors import Future
-from adapmen_ray.fleet.later.worker import LaterResult
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.worker_group import RolloutActor
 from adapmen_ray.fleet.workers.rollout import SampleResult
+from adapmen_ray.rollout.later import BacklogStatus
 
 
 class LaterSchedule(Schedule):
@@ -17,7 +17,7 @@ class LaterSchedule(Schedule):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._reports: dict[RolloutActor, LaterResult] = {}
+        self._reports: dict[RolloutActor, BacklogStatus] = {}
         self._unpaid = self._extra_steps = 0
         self._is_making_up = False
 
@@ -48,9 +48,8 @@ class LaterSchedule(Schedule):
             self._unpaid -= report.unpaid
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
-        assert isinstance(result, LaterResult)
         self._drop_report(actor)
-        self._reports[actor], self._unpaid = result, self._unpaid + result.unpaid
+        self._reports[actor], self._unpaid = result.status, self._unpaid + result.status.unpaid
         if not result.is_empty:
             super()._accept(actor, result)
 

@@ -10,8 +10,8 @@ from adapmen_ray.core.expert import Expert, Query
 from adapmen_ray.core.messages import Rows, join_batches, join_rows, rows_of, select_rows
 from adapmen_ray.core.plan_follower import PlanFollower
 from adapmen_ray.experts.cost_notice import CostNotice
-from adapmen_ray.fleet.journal_writer import JournalWriter
-from adapmen_ray.fleet.workers.records import Answered
+from adapmen_ray.rollout.journal import JournalWriter
+from adapmen_ray.rollout.records import Answered
 from adapmen_ray.runs.journal import Entry
 
 _CALL_SECONDS = 0.25  # A call takes as many rows as the expert answers in about this time.

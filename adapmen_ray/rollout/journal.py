@@ -3,23 +3,13 @@
 import secrets
 import threading
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
 
-from adapmen_ray.fleet.placement import on_node, this_node
 from adapmen_ray.runs.journal import Entry, Journal
 
 _SLOW_CALL_SECONDS = 0.007  # With no budget, a quicker expert's answers are cheaper to get again than to write.
 _SLOW_FIRST_CALL_SECONDS = 0.25
 _ROWS_OF_A_QUICK_WRITE = 256  # A step of more copies takes longer to write, so its call must be slower too.
 _SYNCED_CALL_SECONDS = 0.05  # Beside such a call, waiting for the disk costs little.
-
-
-class JournalPlace(NamedTuple):
-    """This says where a run's journal is."""
-
-    journal: Journal
-    node: str | None  # The driver's, if the actors run on Ray.
 
 
 def prefix_of(actor: int) -> str:
@@ -29,10 +19,10 @@ def prefix_of(actor: int) -> str:
 class JournalWriter:
     """This writes one actor's entries. Under a budget it notes each query before it is made, too."""
 
-    def __init__(self, place: JournalPlace, actor: int, has_budget: bool, copies: int = 1) -> None:
+    def __init__(self, call: Callable[..., None], actor: int, has_budget: bool, copies: int = 1) -> None:
+        """`call` runs a method of the run's Journal, on the node that has it."""
         self._slowness = max(copies / _ROWS_OF_A_QUICK_WRITE, 1)
-        self._journal, self.has_budget = place.journal, has_budget
-        self._other_node = place.node if place.node and place.node != this_node() else None
+        self._call, self.has_budget = call, has_budget
         self._stem, self._number = f"{prefix_of(actor)}{secrets.token_hex(4)}", 0
         self._lock = threading.Lock()
         self._pending, self._has_answers = 0, False
@@ -88,23 +78,8 @@ class JournalWriter:
             self._pending, self._has_answers = 0, self._has_answers or queries > 0
 
     def remove(self, name: str) -> None:
-        self._on_the_journals_node(Journal.remove, [name])
+        self._call(Journal.remove, [name])
 
     def _write(self, entry: Entry, name: str | None = None) -> None:
         is_synced = self._usual_seconds > _SYNCED_CALL_SECONDS
-        self._on_the_journals_node(Journal.append, name or self._name, entry.to_bytes(), is_synced)
-
-    def _on_the_journals_node(self, method: Callable[..., None], *arguments: Any) -> None:
-        if self._other_node is None:
-            return method(self._journal, *arguments)
-        import ray
-
-        return ray.get(_running_on(self._other_node, method).remote(self._journal, *arguments))
-
-
-@cache
-def _running_on(node: str, method: Callable[..., None]) -> Any:
-    import ray
-
-    # A second try could write the entry twice.
-    return ray.remote(method).options(**on_node(node), max_retries=0)
+        self._call(Journal.append, name or self._name, entry.to_bytes(), is_synced)
