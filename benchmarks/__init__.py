@@ -1,1 +1,1 @@
-"""Measure speed and memory, each against a peer in the same run. docs/performance.md has the figures."""
+"""Measure speed and memory, each against a peer in the same run. docs/results.md has the figures."""

@@ -31,7 +31,7 @@ class Feedback:
 
 
 class Method:
-    """Subclass this, and name the subclass in `method=`. docs/architecture.md has the contract."""
+    """Subclass this, and name the subclass in `method=`. docs/methods.md has the contract."""
 
     class Options(Section):
         """A subclass declares the method's options as pydantic fields."""

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """An expert may return a Plan in place of an action. docs/plans.md says how training uses it.
+    """An expert may return a Plan in place of an action. docs/slow-experts.md says how training uses it.
 
     `actions[0]` is the action for now. `observations[k]` is the observation that the plan expects before `actions[k]`,
     and `gains[k]` is the derivative of the action by the observation there, with a row for each number of the action.

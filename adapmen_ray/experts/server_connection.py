@@ -166,7 +166,7 @@ class ServerConnection:
             return ServerFailure(f"{text}, so the true one cannot be told.")
         return AdapMenError(
             f"{text}, so its latest labels may belong to earlier observations. Make it reply once, or make it copy "
-            f"'{wire.REQUEST}' as docs/policy-servers.md says. Then start a new run."
+            f"'{wire.REQUEST}' as docs/slow-experts.md says. Then start a new run."
         )
 
     def _drop(self) -> None:
