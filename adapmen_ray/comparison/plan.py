@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from pathlib import Path
 
+from adapmen_ray import migrations
 from adapmen_ray.comparison.schema import CompareSettings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.job import Job
@@ -15,7 +16,7 @@ from adapmen_ray.recipe import Request
 from adapmen_ray.runs.damage import damaged_results
 from adapmen_ray.runs.files import check_format, file_name_for, header_of, read_json, write_json
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.settings.schema import RESOLVED_KEYS, VALUES_BEFORE_THEY_EXISTED, ExpertChoice, Settings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, ExpertChoice, Settings
 from adapmen_ray.settings.secrets import without_secrets
 from adapmen_ray.settings.sources import fields, from_words, validate, with_values
 
@@ -112,16 +113,12 @@ def set_aside(folder: RunFolder) -> None:
 
 def _first_change(stored: Settings, request: Request) -> str | None:
     wanted = request.settings
-    # In earlier releases, a budget of labels that cannot bind changed the default of `store`.
-    is_idle = wanted.label_budget is not None and not wanted.label_budget_can_bind
+    open_keys = migrations.keys_with_new_defaults(stored, wanted, request.given)
     for key, _ in fields(RunSettings):
         before, now = (without_secrets(attrgetter(key)(settings)) for settings in (stored, wanted))
-        is_left_to_the_run = now is None and (key in RESOLVED_KEYS or key in VALUES_BEFORE_THEY_EXISTED)
-        is_left_to_the_run |= key == "terminated_means" and before is None
+        is_open = key in open_keys or (now is None and key in RESOLVED_KEYS)
         if key in ("eval.episodes", "eval.default_episodes"):
             before, now = stored.eval.expert_episodes, wanted.eval.expert_episodes
-        has_a_new_default = key in ("idle_share", "eval.expert") or (key == "store" and is_idle)
-        is_open = is_left_to_the_run or (has_a_new_default and key not in request.given)
         if before != now and not is_open:
             return f"{key}={before}"
     return None

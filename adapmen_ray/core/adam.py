@@ -1,6 +1,6 @@
 """This module builds Adam on torch's functional `adamw`.
 
-A `torch.optim.Optimizer` would import torch's compiler, which delays every run by 2 s.
+A `torch.optim.Optimizer` would import torch's compiler, which delays a small run by about 1.5 s.
 """
 
 import contextlib

@@ -33,10 +33,10 @@ class Factory:
         return env
 
 
-def as_simulator(env: Any, has_bounds: bool) -> Simulator:
+def as_simulator(env: Any) -> Simulator:
     if not is_rsl_rls(env):
         return GymnasiumSimulator(env)
-    return (PlaygroundSimulator if PlaygroundSimulator.fits(env) else RslRlSimulator)(env, has_bounds)
+    return (PlaygroundSimulator if PlaygroundSimulator.fits(env) else RslRlSimulator)(env)
 
 
 class _BatchMade(Exception):

@@ -25,15 +25,16 @@ _WIDEST_RANGE = 10
 class RslRlSimulator(Simulator):
     """This wraps rsl_rl's VecEnv. Its observation groups become the keys of a Dict, and its clip the actions' range."""
 
-    def __init__(self, source: Any, has_bounds: bool = True) -> None:
-        """Wrap the simulator. Without `has_bounds` its actions are unbounded, as they were for some stored students."""
+    def __init__(self, source: Any) -> None:
         super().__init__(source)
         groups = self._present_groups()
         self.observation_space, self._clip = _space_of(groups), self._action_clip()
-        bound = self._clip if has_bounds and self._clip <= _WIDEST_RANGE else np.inf
-        self.action_space = spaces.Box(-bound, bound, (int(source.num_actions),))
-        self._clips_unseen, self.clips_actions = self._clip < bound, self._clip == bound
+        self.bound_actions(self._clip if self._clip <= _WIDEST_RANGE else np.inf)
         self._observations(groups)
+
+    def bound_actions(self, bound: float) -> None:
+        self.action_space = spaces.Box(-bound, bound, (int(self.source.num_actions),))
+        self._clips_unseen, self.clips_actions = self._clip < bound, self._clip == bound
 
     def _action_clip(self) -> float:
         clip = getattr(self.source, "clip_actions", None)
@@ -100,8 +101,8 @@ class PlaygroundSimulator(RslRlSimulator):
     A copy that ends also goes back to that same start. So all get new keys once an episode's length has passed.
     """
 
-    def __init__(self, source: Any, has_bounds: bool = True) -> None:
-        super().__init__(source, has_bounds)
+    def __init__(self, source: Any) -> None:
+        super().__init__(source)
         self._first_keys = source.key_reset
         self._seed(0)
 

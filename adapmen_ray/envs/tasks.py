@@ -10,8 +10,10 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from adapmen_ray import migrations
 from adapmen_ray.envs import making
 from adapmen_ray.envs.gymnasium_simulator import without_inherited_modes
+from adapmen_ray.envs.rsl_rl_simulator import RslRlSimulator
 from adapmen_ray.envs.simulators import Simulator, is_batched
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.settings.secrets import scrubbed
@@ -33,7 +35,6 @@ class Task:
     name: str
     source: EnvSpec | EnvCreator | making.Factory
     kwargs: dict[str, Any]
-    clip_sets_bounds: bool = field(default=True, kw_only=True)  # Of a simulator that clips its actions.
     action_order: spaces.Space[Any] | None = field(default=None, kw_only=True)  # Its keys set the order of actions.
 
     curriculum_step: int | None = field(default=None, kw_only=True)
@@ -55,9 +56,8 @@ class Task:
         return None
 
     def for_student(self, action_space: spaces.Space[Any]) -> "Task":
-        """Return the task for a stored student. Earlier releases gave unbounded actions to a simulator that clips."""
-        is_unbounded = isinstance(action_space, spaces.Box) and np.isinf(action_space.high).all()
-        return replace(self, clip_sets_bounds=not is_unbounded, action_order=action_space)
+        """Return the task for a stored student, which has these actions."""
+        return replace(self, action_order=action_space)
 
     def make(self, **extra: Any) -> Env:
         """Make a single environment, for the commands that need one. A simulator that is only a batch is refused."""
@@ -82,14 +82,17 @@ class Task:
         return env
 
     def _open(self, copies: int, **extra: Any) -> Env | Simulator:
-        key = repr((self.name, self.kwargs, copies, self.clip_sets_bounds))
+        ignores_clip = migrations.ignores_clip(self.action_order)
+        key = repr((self.name, self.kwargs, copies, ignores_clip))
         if key in _kept_simulators:
             return _kept_simulators[key]
         with without_inherited_modes():
             env = self._make_any(copies, {**self.kwargs, **extra})
             if not is_batched(env):
                 return env
-            simulator = making.as_simulator(env, self.clip_sets_bounds)
+            simulator = making.as_simulator(env)
+        if ignores_clip and isinstance(simulator, RslRlSimulator):
+            simulator.bound_actions(np.inf)
         if Task._keeps_simulators:
             _kept_simulators[key] = simulator
         return simulator

@@ -14,6 +14,7 @@ from typing import Any
 
 from gymnasium import spaces
 
+from adapmen_ray import migrations
 from adapmen_ray.core.messages import Episode, PolicySnapshot
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
@@ -22,9 +23,8 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.recipe import Request
-from adapmen_ray.runs.files import NewerFormatError, check_format, header_of, read_json, write_json
+from adapmen_ray.runs.files import DamagedFileError, open_record, write_record
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.runs.label_log import episode_from
 from adapmen_ray.settings.schema import OBJECT_MARK, ExpertChoice
 from adapmen_ray.settings.secrets import without_secrets
 from adapmen_ray.settings.sources import with_values
@@ -84,19 +84,19 @@ class ExpertTest:
     def save(self) -> None:
         if self._file and os.access(self._file.parent, os.W_OK):  # `evaluate` may be given a read-only run.
             episodes = [vars(episode) for episode in self._stored]
-            record = {"queries": self.queries, "fingerprint": self._stored_fingerprint, "episodes": episodes}
-            write_json(self._file, header_of(*_FORMAT) | record)
+            write_record(
+                self._file, _FORMAT, queries=self.queries, fingerprint=self._stored_fingerprint, episodes=episodes
+            )
 
 
 def _read(file: Path) -> tuple[str | None, list[Episode], int]:
+    if not file.exists():
+        return None, [], 0
     try:
-        if not file.exists():
-            return None, [], 0
-        check_format(file, record := read_json(file), *_FORMAT)
-        return record["fingerprint"], [episode_from(each) for each in record["episodes"]], int(record["queries"])
-    except NewerFormatError:
-        raise
-    except (AdapMenError, AttributeError, KeyError, TypeError, ValueError):
+        with open_record(file, _FORMAT) as record:
+            episodes = [Episode(**migrations.episode(each)) for each in record["episodes"]]
+            return record["fingerprint"], episodes, int(record["queries"])
+    except DamagedFileError:
         logger.warning("The record of the expert's test in %s is damaged, so that test is played again.", file)
         return None, [], 0
 

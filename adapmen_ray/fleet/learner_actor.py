@@ -71,9 +71,6 @@ class LearnerActor:
         settings = recipe.settings
         check_fits(settings, recipe.architecture, self._device.device)
         self._learner = Learner(recipe.method(), recipe.architecture, self._device.device, pacing)
-        # Only now are the user's module and the method's own networks known.
-        weights = (weight for network in self._learner.trainer.networks.values() for weight in network.parameters())
-        check_fits(settings, recipe.architecture, self._device.device, sum(weight.numel() for weight in weights))
         if first_weights:
             self._learner.trainer.network_set.start_from(first_weights, settings.student.init)
         parameters = sum(weight.numel() for weight in self._learner.trainer.student.parameters())

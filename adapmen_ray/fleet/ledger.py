@@ -6,14 +6,12 @@ from pathlib import Path
 
 from adapmen_ray.core.messages import Grant
 from adapmen_ray.core.pacing import share_due
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import REPAIR, check_format, header_of, read_json, write_json
+from adapmen_ray.runs.queries_file import read_spent, write_spent
 from adapmen_ray.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 
 _NOTABLE_LEFTOVER = 0.1
-_FORMAT = ("adapmen-queries", 2)
 _OPENING_STEPS = 30
 _ASKING_SHARE = 0.95  # Of the steps. The rest take up what is left over, and let the last answers be learnt.
 
@@ -29,29 +27,16 @@ class QueryLedger:
         self._settings, self._at_once, self._file, self._copies = settings, at_once, file, copies
         self._budget = settings.most_queries or 0
         self._open_grants, self._open_allowances, self._likely_returned = 0, 0, 0.0
-        self.spent, lost = self._read()
+        self.spent, lost = read_spent(file) if file and file.exists() else (0, 0)
         self.lost = lost or 0  # Queries that were made, or may have been, and that no round counts.
         self._knows_lost = lost is not None
 
-    def _read(self) -> tuple[int, int | None]:
-        if self._file is None or not self._file.exists():
-            return 0, 0
-        check_format(self._file, stored := read_json(self._file), *_FORMAT)
-        if not (isinstance(stored.get("spent"), int) and isinstance(stored.get("lost"), int | None)):
-            raise AdapMenError(f"{self._file} is damaged. {REPAIR}")
-        return stored["spent"], stored.get("lost")
-
     def reconcile(self, stored_queries: int, spent_elsewhere: int = 0) -> None:
         """Work out what is spent while no grant is open and the journal is empty, from the queries in the rounds."""
-        # Version 1 had no journal, so all that it had granted may have been used.
+        # Where a record of the queries is missing, all that was granted may have been used.
         at_least = spent_elsewhere if self._knows_lost else max(self.spent, spent_elsewhere)
         self.lost, self._knows_lost = max(self.lost, at_least - stored_queries), True
         self.spent = stored_queries + self.lost
-
-    def keep_all_spent(self) -> None:
-        """Note that all that was granted may have been used, since a record of the queries is lost."""
-        self._knows_lost = False
-        self.save()
 
     @property
     def left(self) -> int:
@@ -127,9 +112,7 @@ class QueryLedger:
 
     def save(self) -> None:
         if self._file:
-            write_json(
-                self._file, header_of(*_FORMAT) | {"spent": self.spent, "lost": self.lost if self._knows_lost else None}
-            )
+            write_spent(self._file, self.spent, self.lost if self._knows_lost else None)
 
 
 def _slack_of(grant: Grant) -> float:

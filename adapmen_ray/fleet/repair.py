@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from adapmen_ray import findings
+from adapmen_ray import findings, migrations
 from adapmen_ray.core.messages import ALL_TIMED_PARTS, DERIVED_LABELS, SampleBatch
 from adapmen_ray.core.threshold import Threshold
 from adapmen_ray.fleet.learner_actor import RoundResult
-from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
-from adapmen_ray.runs import checkpoints, damage
-from adapmen_ray.runs.files import check_writable, header_of, write_atomically, write_json
+from adapmen_ray.runs import checkpoints
+from adapmen_ray.runs.damage import damage_in, damaged_results, has_lost_its_marker, has_lost_its_settings
+from adapmen_ray.runs.files import check_writable, write_atomically, write_json, write_record
 from adapmen_ray.runs.folder import FORMAT, RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LOST_LABELS, LabelLog
+from adapmen_ray.runs.queries_file import read_spent, write_spent
 from adapmen_ray.runs.student_file import FILE_NAME
 from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
-from adapmen_ray.runs.writer import locked, write_gaps, write_rows
+from adapmen_ray.runs.writer import locked, numbered_paths, write_gaps, write_rows
 
 logger = logging.getLogger(__name__)
 
@@ -34,37 +35,31 @@ _ALL_PARTS = (*ALL_TIMED_PARTS, "learning", "learner_transport", "learner_waitin
 def repaired(path: Path) -> RunFolder:
     """Open a run folder, and mend it if it is damaged. A whole one is only read."""
     folder = RunFolder(path)
-    if not damage.has_lost_its_marker(folder):
+    if not has_lost_its_marker(folder):
         RunFolder.open(path)
     with locked(path):
-        if damage.has_lost_its_marker(folder):
-            _set_aside(folder, folder.marker, "It is written again.")
-            write_json(folder.marker, header_of(*FORMAT))
-        if damage.has_lost_its_settings(folder):
-            _set_aside(folder, folder.config, f"The run goes on with the settings in {folder.config_copy.name}.")
+        if has_lost_its_marker(folder):
+            _set_aside(folder, folder.marker)
+            written = b"".join(file.read_bytes() for file in (folder.config_copy, folder.config) if file.is_file())
+            write_record(folder.marker, (FORMAT[0], migrations.run_version(written)))
+        if has_lost_its_settings(folder):
+            _set_aside(folder, folder.config)
+            logger.info("The run goes on with the settings in %s.", folder.config_copy)
             write_atomically(folder.config, folder.config_copy.read_bytes())
         if folder.config.exists():
-            _tell_of_edits(folder)
             _Repair(folder).run()
     return folder
 
 
-def _set_aside(folder: RunFolder, path: Path, consequence: str) -> None:
-    if path.exists():
-        logger.info("%s is damaged, and was moved to %s. %s", path, damage.set_aside(folder, path), consequence)
-    else:
-        logger.info("%s is missing. %s", path, consequence)
-
-
-def _tell_of_edits(folder: RunFolder) -> None:
-    """Say which lines of `config.yaml` have changed, since damage to one of them looks like an edit."""
-    if folder.config.is_file() and folder.config_copy.is_file():
-        own, copied = (path.read_text(errors="replace") for path in (folder.config, folder.config_copy))
-        lines = [repr(line.strip()) for line in own.splitlines() if line not in copied.splitlines()]
-        if lines and not own.startswith(copied) and damage.has_a_copy_of_its_settings(folder):
-            logger.info(
-                "%s has changed since the run wrote it: %s. To undo that, delete it.", folder.config, _named(lines)
-            )
+def _set_aside(folder: RunFolder, path: Path) -> None:
+    """Name a lost file, and move what is left of it into the folder of damaged ones. Nothing is ever deleted."""
+    if not path.exists():
+        logger.info("%s is missing.", path)
+        return
+    check_writable(folder.path, path.parent)
+    place = next(each for each in numbered_paths(folder.damaged / path.relative_to(folder.path)) if not each.exists())
+    place.parent.mkdir(parents=True, exist_ok=True)
+    logger.info("%s is damaged, and was moved to %s.", path, path.rename(place))
 
 
 class _Repair:
@@ -75,16 +70,16 @@ class _Repair:
 
     def run(self) -> None:
         folder = self._folder
-        for path, consequence in list(damage.damaged_results(folder)):
-            _set_aside(folder, path, consequence)
+        for path in list(damaged_results(folder)):
+            _set_aside(folder, path)
         if not folder.labels.exists():
             check_writable(folder.path)
             folder.labels.mkdir()
-        if damage.is_damaged(self._log.lost_rounds_file, self._log.lost_rounds):
-            _set_aside(folder, self._log.lost_rounds_file, "It is rebuilt from the stored counts.")
+        if damage_in(self._log.lost_rounds):
+            _set_aside(folder, self._log.lost_rounds_file)
         self._summary, self._rows = folder.read_summary(), folder.read_rows(folder.metrics)
         self._saved = checkpoints.counts_in(folder)
-        self._ledger = self._open_ledger()
+        self._mend_count_of_queries()
         self._mend_labels()
         self._mend_journal()
         self._rebuild_curves()
@@ -100,59 +95,46 @@ class _Repair:
             write_json(folder.summary, self._summary)
             folder.report.unlink(missing_ok=True)
 
-    def _open_ledger(self) -> QueryLedger | None:
-        file, open_ledger = self._folder.queries, partial(QueryLedger, self._settings, False, self._folder.queries)
-        if not (self._settings.most_queries or file.exists()):
-            return None
-        is_missing = not file.exists() and self._log.rounds()
-        if not (is_missing or damage.is_damaged(file, open_ledger)):
-            return open_ledger()
-        _set_aside(self._folder, file, "It is rebuilt from the stored counts.")
-        ledger, summary = open_ledger(), self._summary or {}
-        stored = summary.get("expert_queries", 0)
-        ledger.reconcile(stored, stored + summary.get("lost_queries", 0))
-        ledger.save()
+    def _mend_count_of_queries(self) -> None:
+        file, summary = self._folder.queries, self._summary or {}
+        is_needed = file.exists() or (self._settings.most_queries and self._log.rounds())
+        if not (is_needed and damage_in(read_spent, file)):
+            return
+        _set_aside(self._folder, file)
+        lost = summary.get("lost_queries", 0)
+        write_spent(file, summary.get("expert_queries", 0) + lost, lost)
         if not self._summary:
             self._report(
                 "query-count-lost",
                 f"{file} was lost. The budget still counts every stored answer, but not the queries that were cut off "
                 "by an earlier fault. If there were any, lower query_budget by that many.",
             )
-        return ledger
 
     def _keep_grants_spent(self) -> None:
         """Keep the budget hard, when the file that says how much of a grant was used is lost."""
-        if self._ledger:
-            self._ledger.keep_all_spent()
+        if (file := self._folder.queries).exists():
+            write_spent(file, read_spent(file)[0], None)
 
     def _mend_labels(self) -> None:
         folder, log = self._folder, self._log
         known = {totals["round"]: totals for totals in (*self._saved, *self._rows)}
         # An answer in the journal names the round whose student was acting, which shows that this round was stored.
         last = max([log.rounds(), *known, Journal(folder.journal).newest_version()])
-        rounds, noted = range(1, last + 1), log.lost_rounds()
-        if lost := [number for number in rounds if number not in noted and self._is_lost(number)]:
+        suspects = [number for number in range(1, last + 1) if damage_in(log.read, number)]
+        if lost := [number for number in suspects if damage_in(partial(log.read, whole=False), number)]:
             self._stand_in_for(lost, known, last)
-        side_files = (each for number in rounds for each in log.side_files(number, bool(self._settings.student.memory)))
-        if files := [file for file, read in side_files if self._drop(file, read)]:
+        side_files: list[Path] = []
+        for number in suspects:  # Their files of history and of derived labels may be damaged too.
+            while (error := damage_in(log.read, number)) and error.path not in (log.file(number), *side_files):
+                _set_aside(folder, error.path)
+                log.do_without(error.path)
+                side_files.append(error.path)
+        if side_files:
             self._report(
                 "labels-lost",
-                f"{_named(files)} could not be read. Those steps and derived labels are lost wherever the learner has "
-                f"to repeat their rounds. What was left of them is in {folder.damaged}.",
+                f"{_named(side_files)} could not be read. Those steps and derived labels are lost wherever the learner "
+                "has to repeat their rounds.",
             )
-
-    def _is_lost(self, number: int) -> bool:
-        file = self._log.file(number)
-        return not file.exists() or damage.is_damaged(file, partial(self._log.check, number))
-
-    def _drop(self, file: Path, read: damage.Reader) -> bool:
-        """Do without a file of history or of derived labels if it is lost, and say whether it was."""
-        if file.exists() and not damage.is_damaged(file, read):
-            return False
-        if file.exists():
-            damage.set_aside(self._folder, file)
-        self._log.do_without(file)
-        return True
 
     def _stand_in_for(self, lost: list[int], known: dict[int, Totals], last: int) -> None:
         """Note what the lost rounds had counted, which is the part of the known totals that no other round explains."""
@@ -163,9 +145,8 @@ class _Repair:
                 noted[number] = dict.fromkeys(TOTALS, 0)
                 unexplained.append(number)
             else:
-                totals = {
-                    name: totals[name] + count for name, count in _counts_of(log.read(number, whole=False)).items()
-                }
+                counts = _counts_of(log.read(number, whole=False))
+                totals = {name: totals[name] + counts[name] for name in TOTALS}
             if number in known:
                 if unexplained:
                     noted[unexplained[0]] = {name: max(known[number][name] - totals[name], 0) for name in TOTALS}
@@ -177,7 +158,7 @@ class _Repair:
             last -= 1
         log.note_lost_rounds(noted)
         for file in filter(Path.exists, map(log.file, lost)):
-            damage.set_aside(self._folder, file)
+            _set_aside(self._folder, file)
         count = "Those" if unexplained else f"Those {sum(each['labels'] for each in noted.values()):,}"
         self._report(
             "labels-lost",
@@ -191,7 +172,7 @@ class _Repair:
             return
         self._keep_grants_spent()
         for file, whole_part in whole_parts.items():
-            damage.set_aside(self._folder, file)
+            _set_aside(self._folder, file)
             if whole_part:
                 write_atomically(file, whole_part)
         self._report(

@@ -17,6 +17,7 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 from ray.tune import PlacementGroupFactory
 
+from adapmen_ray import migrations
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Finding, Findings
@@ -26,7 +27,7 @@ from adapmen_ray.rllib.config import AdapMenConfig
 from adapmen_ray.rllib.module import StudentModule
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.runs.writer import FolderTakenError, NoHistoryError, numbered_paths
-from adapmen_ray.settings.schema import VALUES_BEFORE_THEY_EXISTED
+from adapmen_ray.settings.schema import RESOLVED_KEYS
 from adapmen_ray.settings.sources import merge
 from adapmen_ray.students import lineage
 from adapmen_ray.students.architecture import Architecture
@@ -158,24 +159,22 @@ class AdapMen(Algorithm):
         }
 
     def _settings_to_keep(self) -> dict[str, Any]:
-        """Return what a restored run must take on. A derived caution is left to follow that run's own threshold."""
+        """Return the switches that the weights depend on, and a caution unless it should follow a new threshold."""
         recipe = self._training.recipe
-        kept = {key: attrgetter(key)(recipe.settings) for key in VALUES_BEFORE_THEY_EXISTED}
-        return kept if "threshold.caution" in recipe.given else kept | {"threshold.caution": None}
+        resolved = {key: attrgetter(key)(recipe.settings) for key in RESOLVED_KEYS}
+        caution = resolved["threshold.caution"] if "threshold.caution" in recipe.given else None
+        return {key: value for key, value in resolved.items() if isinstance(value, bool)} | {
+            "threshold.caution": caution
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if state["version"] > _STATE_VERSION:
             raise AdapMenError(f"This checkpoint has the newer format version {state['version']}. Upgrade adapmen-ray.")
-        self._take_on(
-            VALUES_BEFORE_THEY_EXISTED | state.get("settings", {}), state.get("arrangement"), state["version"]
-        )
-        stored = (
-            state["learner"],
-            state["figures" if state["version"] == 1 else "metrics"],
-            state.get("queries_spent", 0),
-        )
+        state = migrations.algorithm_state(state, self._training.settings.require.success)
+        self._take_on(state)
+        stored = state["learner"], state["metrics"], state["queries_spent"]
         try:
-            self._training.restore(*stored, Path(state["run_folder"]) if state.get("run_folder") else None)
+            self._training.restore(*stored, Path(state["run_folder"]) if state["run_folder"] else None)
         except NoHistoryError as error:
             if not self._is_trial:
                 raise
@@ -183,19 +182,17 @@ class AdapMen(Algorithm):
             self._training.close()
             self._start_training(None)
             self._training.restore(*stored)
-        self._training.keep_findings(Finding(*each) for each in state.get("warnings", ()))
-        self._training.worst.take_on(state.get("worst", {}))
+        self._training.keep_findings(Finding(*each) for each in state["warnings"])
+        self._training.worst.take_on(state["worst"])
         self._reported_points = len(self._training.validation.points)
         self._iteration, self._evaluation = state["training_iteration"], None
 
-    def _take_on(self, stored: dict[str, Any], arrangement: dict[str, Any] | None, version: int) -> None:
+    def _take_on(self, state: dict[str, Any]) -> None:
         """Go on as the checkpoint was made, where a default has changed since and the user has not chosen."""
-        present = self._training.settings
+        present, stored = self._training.settings, state["settings"]
         changed = {key: value for key, value in stored.items() if value not in (None, attrgetter(key)(present))}
-        settings = merge(merge({}, changed), self.config.adapmen)
-        if version < 3 and (share := present.require.success) is not None:  # It then counted a success on any step.
-            settings = merge(settings, {"require.success": None, "require.success_once": share})
-        earlier = lineage.rearranged(self._training.architecture, arrangement)
+        settings = merge(merge(merge({}, changed), self.config.adapmen), state["overruled"])
+        earlier = lineage.rearranged(self._training.architecture, state["arrangement"])
         differs = earlier or settings != self.config.adapmen
         if differs and not (self._training.folder and self._training.metrics["round"]):
             self._earlier = earlier or self._earlier

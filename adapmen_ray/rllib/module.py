@@ -8,6 +8,7 @@ import tree
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
+from adapmen_ray import migrations
 from adapmen_ray.spaces.layout import STATE
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
 from adapmen_ray.students.torch_student import StudentPolicy
@@ -29,7 +30,7 @@ class StudentModule(TorchRLModule):
 
     def setup(self) -> None:
         assert self.observation_space and self.action_space and isinstance(self.model_config, dict)
-        student = {"flatten": True, **self.model_config, "hidden": tuple(self.model_config["hidden"])}
+        student = migrations.network_settings(self.model_config | {"hidden": tuple(self.model_config["hidden"])})
         self.policy = StudentPolicy(Architecture(self.observation_space, self.action_space, **student))
 
     def get_initial_state(self) -> dict[str, np.ndarray]:

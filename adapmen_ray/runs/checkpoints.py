@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from adapmen_ray.core.messages import Rows, SampleBatch, section
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import NewerFormatError, checksum_of, read_arrays, write_arrays
+from adapmen_ray.runs.files import DamagedFileError, checksum_of, read_arrays, write_arrays
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
@@ -21,7 +20,7 @@ def write(folder: RunFolder, state: Rows) -> None:
 def read(path: Path) -> Rows:
     state, header = read_arrays(path, *_FORMAT)
     if header.get("checksum") != checksum_of(state):
-        raise AdapMenError(f"{path} is damaged.")
+        raise DamagedFileError(f"{path} is damaged.")
     return state
 
 
@@ -31,9 +30,7 @@ def read_newest(folder: RunFolder) -> tuple[Rows | None, list[str]]:
     for path in filter(Path.exists, (folder.checkpoint, folder.previous_checkpoint)):
         try:
             return read(path), notices
-        except NewerFormatError:
-            raise
-        except AdapMenError:
+        except DamagedFileError:
             notices.append(f"{path} is damaged, so the learner goes back further and repeats the rounds since.")
     return None, notices
 

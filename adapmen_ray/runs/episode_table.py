@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from adapmen_ray.core.messages import UNEXPLAINED, Episode
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import REPAIR, check_format, header_of
-from adapmen_ray.runs.labels import write_table
+from adapmen_ray.runs.files import header_of
+from adapmen_ray.runs.labels import columns_of, header_of_table, read_table, write_table
 
 _FORMAT = ("adapmen-test-episodes", 2)
 
@@ -25,8 +23,7 @@ def write_episode_table(path: Path, played: Mapping[str, Sequence[Episode]], fir
     if not rows:
         path.unlink(missing_ok=True)
         return
-    columns = {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
-    table = pa.table({name: _of_one_type(values) for name, values in columns.items()})
+    table = pa.table({name: _of_one_type(values) for name, values in columns_of(rows).items()})
     write_table(path, table.replace_schema_metadata({"adapmen": json.dumps(header_of(*_FORMAT))}))
 
 
@@ -51,12 +48,8 @@ def _of_one_type(values: list[Any]) -> list[Any]:
 
 
 def read_episode_table(path: Path) -> list[dict[str, Any]]:
-    """Return the rows. A run that has not finished, or that an earlier release made, has none."""
+    """Return the rows. A run that has not finished has none."""
     if not path.exists():
         return []
-    try:
-        table = pq.read_table(path, page_checksum_verification=True)
-        check_format(path, json.loads(table.schema.metadata[b"adapmen"]), *_FORMAT)
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
-        raise AdapMenError(f"Cannot read {path}: {error}. {REPAIR}") from None
+    header_of_table(path, table := read_table(path), _FORMAT)
     return table.to_pylist()

@@ -1,4 +1,4 @@
-"""Write files that appear whole or not at all, and handle files of arrays that carry their format."""
+"""Write files that appear whole or not at all, and read files that carry their format."""
 
 import contextlib
 import json
@@ -20,6 +20,31 @@ REPAIR = "Copy it again, or let `adapmen resume` repair its run folder."
 
 class NewerFormatError(AdapMenError):
     """A newer release wrote the file. It is not damaged, so nothing may take its place."""
+
+
+class DamagedFileError(AdapMenError):
+    """A file is missing, or is not what was written. One that may not be read is not damaged."""
+
+    path: Path  # Where the error comes from `reading` or `check_format`.
+
+
+@contextlib.contextmanager
+def reading(path: Path, remedy: str = REPAIR) -> Iterator[None]:
+    """Take any error in the block for damage to this file. The libraries that read files share no base for theirs."""
+    try:
+        yield
+    except (DamagedFileError, NewerFormatError, MemoryError):
+        raise
+    except Exception as error:
+        if os.path.exists(path) and not os.access(path, os.R_OK):
+            raise AdapMenError(f"Cannot read {path}: Permission denied. Change its permissions.") from None
+        raise _damage(path, f"Cannot read {path}: {error!s:.300}. It is damaged or missing. {remedy}") from None
+
+
+def _damage(path: Path, message: str) -> DamagedFileError:
+    error = DamagedFileError(message)
+    error.path = path
+    return error
 
 
 def write_atomically(path: Path, data: bytes | memoryview) -> None:
@@ -50,10 +75,20 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def read_json(path: Path) -> Any:
-    try:
+    with reading(path, "Copy it again."):
         return json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise AdapMenError(f"Cannot read {path}: {error}. Copy it again.") from None
+
+
+def write_record(path: Path, file_format: tuple[str, int], **values: Any) -> None:
+    write_json(path, header_of(*file_format) | values)
+
+
+@contextlib.contextmanager
+def open_record(path: Path, file_format: tuple[str, int]) -> Iterator[dict[str, Any]]:
+    """Give what `write_record` wrote. A value that the block finds missing or of another type counts as damage."""
+    with reading(path):
+        check_format(path, record := read_json(path), *file_format)
+        yield record
 
 
 def header_of(kind: str, version: int) -> dict[str, Any]:
@@ -62,7 +97,7 @@ def header_of(kind: str, version: int) -> dict[str, Any]:
 
 def check_format(path: Path, header: Any, kind: str, newest: int) -> None:
     if not isinstance(header, dict) or header.get("format") != kind or not isinstance(header.get("version"), int):
-        raise AdapMenError(f"{path} is not in the format '{kind}'. Check that it is the right file.")
+        raise _damage(path, f"{path} is not in the format '{kind}'. Check that it is the right file.")
     if header["version"] > newest:
         raise NewerFormatError(
             f"{path} has format version {header['version']}, and this release reads up to {newest}. "
@@ -78,11 +113,8 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: 
 
 @contextlib.contextmanager
 def _open_arrays(path: Path) -> Iterator[tuple[Any, Any]]:
-    try:
-        with safetensors.safe_open(path, "np") as file:
-            yield file, json.loads((file.metadata() or {}).get("adapmen", "{}"))
-    except (OSError, safetensors.SafetensorError, json.JSONDecodeError, TypeError, UnicodeError) as error:
-        raise AdapMenError(f"Cannot read {path}: {error}. It may be cut short. Copy it again.") from None
+    with reading(path, "It may be cut short. Copy it again."), safetensors.safe_open(path, "np") as file:
+        yield file, json.loads((file.metadata() or {}).get("adapmen", "{}"))
 
 
 def header_in(path: Path) -> dict[str, Any]:

@@ -1,18 +1,19 @@
 """This module knows the layout of a run folder, and reads one."""
 
-import contextlib
+from functools import partial
 from numbers import Real
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from adapmen_ray import migrations
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.recipe import GateDescription, Request
 from adapmen_ray.runs import student_file
-from adapmen_ray.runs.files import REPAIR, check_format, read_json
+from adapmen_ray.runs.files import REPAIR, open_record, read_json, reading
 from adapmen_ray.runs.label_log import DERIVED_FOLDER
-from adapmen_ray.runs.stored_settings import upgraded
+from adapmen_ray.runs.labels import read_table
 from adapmen_ray.settings.schema import RESOLVED_KEYS
 from adapmen_ray.settings.sources import fields, from_words, with_values
 from adapmen_ray.students.architecture import StudentModel
@@ -58,8 +59,12 @@ class RunFolder:
         folder = cls(path)
         if not folder.marker.is_file():
             raise AdapMenError(f"{path} is not a run folder. Give the folder that `adapmen train` wrote.")
-        check_format(path, read_json(folder.marker), *FORMAT)
+        folder.read_version()
         return folder
+
+    def read_version(self) -> int:
+        with open_record(self.marker, FORMAT) as record:
+            return record["version"]
 
     def entries(self) -> list[Path]:
         return [entry for entry in vars(self).values() if entry != self.path]
@@ -75,6 +80,7 @@ class RunFolder:
     def read_settings(self, *changes: str, source: Path | None = None) -> RunSettings:
         if source is None and self.config_is_cut_short:
             raise AdapMenError(f"{self.config} is cut short. {REPAIR}")
+        upgraded = partial(migrations.run_settings, self.read_version())
         return from_words([str(source or self.config), *changes], RunSettings, upgraded)
 
     def read_recipe(self) -> tuple[frozenset[str], GateDescription | None]:
@@ -83,11 +89,8 @@ class RunFolder:
             stored, derived = self.read_settings(), {"steps", "store", *RESOLVED_KEYS}
             changed = (key for key, field in fields(RunSettings) if attrgetter(key)(stored) != field.default)
             return frozenset(changed) - derived, None
-        check_format(self.recipe, record := read_json(self.recipe), *RECIPE_FORMAT)
-        try:
+        with open_record(self.recipe, RECIPE_FORMAT) as record:
             return frozenset(map(str, record["given"])), GateDescription(*map(record.get, GateDescription._fields))
-        except (KeyError, TypeError):
-            raise AdapMenError(f"{self.recipe} is damaged. {REPAIR}") from None
 
     def request_to_resume(self, *changes: str) -> Request:
         """Return the run's settings with these changes, which then count as given."""
@@ -110,21 +113,14 @@ class RunFolder:
         """Return the summary, or None until the run has finished."""
         if not self.summary.exists():
             return None
-        with contextlib.suppress(AdapMenError, TypeError, KeyError):
+        with reading(self.summary):
             summary = read_json(self.summary)
-            if all(isinstance(summary[key], kind) for key, kind in _SUMMARY_TYPES.items()):
-                return summary
-        raise AdapMenError(f"{self.summary} is damaged. {REPAIR}")
+            if not all(isinstance(summary[key], kind) for key, kind in _SUMMARY_TYPES.items()):
+                raise TypeError("a count or a score has the wrong type")
+            return summary
 
     def read_rows(self, file: Path) -> list[dict[str, Any]]:
-        columns = self.read_columns(file)
-        return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+        return read_table(file).to_pylist() if file.exists() else []
 
     def read_columns(self, file: Path) -> dict[str, list[Any]]:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        try:
-            return pq.read_table(file, page_checksum_verification=True).to_pydict() if file.exists() else {}
-        except (OSError, ValueError, pa.ArrowException) as error:
-            raise AdapMenError(f"Cannot read {file}: {error}. {REPAIR}") from None
+        return read_table(file).to_pydict() if file.exists() else {}

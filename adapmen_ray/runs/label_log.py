@@ -5,22 +5,20 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from adapmen_ray import findings
+from adapmen_ray import findings, migrations
 from adapmen_ray.core.messages import Episode, Rows, SampleBatch, add_up, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import REPAIR, NewerFormatError, check_format, header_of, read_json, write_json
-from adapmen_ray.runs.labels import from_column, to_table, write_table
+from adapmen_ray.runs.files import DamagedFileError, header_of, open_record, reading, write_record
+from adapmen_ray.runs.labels import from_column, header_of_table, read_table, to_table, write_table
 
 _FORMAT = ("adapmen-labels", 4)
 _HISTORY_FORMAT = ("adapmen-history", 1)
@@ -54,28 +52,6 @@ def _recorded(episode: Episode) -> dict[str, Any]:
     return {name: value for name, value in vars(episode).items() if name not in of_evaluation}
 
 
-def _episodes_in(note: dict[str, Any]) -> list[Episode]:
-    return [episode_from(values) for values in note["episodes"]]
-
-
-def episode_from(values: dict[str, Any]) -> Episode:
-    """Return a stored episode. Earlier versions also noted the step at which it had completed its task."""
-    return Episode(**{name: value for name, value in values.items() if name != "completed_at"})
-
-
-def _from_version_1(note: dict[str, Any]) -> dict[str, Any]:
-    sums = (
-        dict(zip(("slope_loss", "slope_distance"), note["slope_sums"], strict=True)) if any(note["slope_sums"]) else {}
-    )
-    if note.get("person_seconds"):
-        sums["human_minutes"] = note["person_seconds"] / 60
-    episodes = [
-        vars(Episode(total, length, success, cost, bool(off_road), {} if off_road is None else {"off_road": off_road}))
-        for total, length, success, cost, off_road in note["episodes"]
-    ]
-    return note | {"sums": sums, "episodes": episodes}
-
-
 class LabelLog:
     """The log is the folder of label files. It only ever grows, by one round at a time.
 
@@ -105,12 +81,10 @@ class LabelLog:
             raise AdapMenError(f"Something else has written {file}. Stop it, and resume this run.")
         # These go first, since the label file is what makes a round stand.
         if derived:
-            self._derived_file(round_number).parent.mkdir(exist_ok=True)
             _write_rows(self._derived_file(round_number), derived, _DERIVED_FORMAT)
         else:
             self._derived_file(round_number).unlink(missing_ok=True)
         if history:
-            self._history_file(round_number).parent.mkdir(exist_ok=True)
             _write_rows(self._history_file(round_number), history, _HISTORY_FORMAT)
         before = self.unused_episode() if self._unused_episode is None else self._unused_episode
         self._unused_episode = max(before, int(labels["episode"].max(initial=-1)) + 1)
@@ -139,8 +113,7 @@ class LabelLog:
         """Return the counts of each round that is noted as lost, unless its file has been put back."""
         if not self.lost_rounds_file.exists():
             return {}
-        with _reading(self.lost_rounds_file):
-            check_format(self.lost_rounds_file, record := read_json(self.lost_rounds_file), *_LOST_FORMAT)
+        with open_record(self.lost_rounds_file, _LOST_FORMAT) as record:
             noted = {
                 int(key): {name: int(each[name]) for name in _LOST_COUNTS} for key, each in record["rounds"].items()
             }
@@ -148,20 +121,18 @@ class LabelLog:
 
     def note_lost_rounds(self, counts: dict[int, dict[str, int]]) -> None:
         if counts:
-            write_json(self.lost_rounds_file, header_of(*_LOST_FORMAT) | {"rounds": self.lost_rounds() | counts})
+            write_record(self.lost_rounds_file, _LOST_FORMAT, rounds=self.lost_rounds() | counts)
 
     def read_after(self, round_number: int) -> Iterator[SampleBatch]:
         """Yield each later round. One whose labels cannot be read is named and left out."""
         for number in range(round_number + 1, self.rounds() + 1):
             try:
-                batch, has_history = self._read_labels(number)
-            except NewerFormatError:
-                raise
-            except AdapMenError:
+                batch, has_history = self._read_file(number)
+            except DamagedFileError:
                 message = f"{self.file(number)} is damaged or missing, so its labels are left out. Copy it again."
                 findings.warn("labels-lost", message, lasting=True)
                 continue
-            with contextlib.suppress(AdapMenError):  # The labels are of use without the rest.
+            with contextlib.suppress(DamagedFileError):  # The labels are of use without the rest.
                 batch = self._with_side_files(batch, number, has_history)
             yield batch
 
@@ -170,7 +141,7 @@ class LabelLog:
         if not self.file(round_number).exists() and (counts := self.lost_rounds().get(round_number)):
             batch, has_history = self._stand_in(round_number, counts), self._history_file(round_number).exists()
         else:
-            batch, has_history = self._read_labels(round_number)
+            batch, has_history = self._read_file(round_number)
         return self._with_side_files(batch, round_number, has_history) if whole else batch
 
     def _with_side_files(self, batch: SampleBatch, round_number: int, has_history: bool) -> SampleBatch:
@@ -181,10 +152,10 @@ class LabelLog:
             derived=_read_rows(derived, _DERIVED_FORMAT) if derived.exists() else {},
         )
 
-    def _read_labels(self, round_number: int) -> tuple[SampleBatch, bool]:
+    def _read_file(self, round_number: int) -> tuple[SampleBatch, bool]:
         """Return what the round's label file holds, and whether the round also has a file of history."""
-        with _reading(self.file(round_number)):
-            table = _read_table(self.file(round_number))
+        with reading(self.file(round_number)):
+            table = read_table(self.file(round_number))
             header, note = self._metadata(round_number, table)
             labels = _rows_in(table, header)
             gap_counts, (bins, counts) = histogram(np.zeros(0)), note["gap_bins"]
@@ -194,70 +165,56 @@ class LabelLog:
                 **{name: note[name] for name in _COUNTS},
                 gap_counts=gap_counts,
                 labels=labels,
-                episodes=_episodes_in(note),
+                episodes=note["episodes"],
                 seconds=note["seconds"],
                 sums=note["sums"],
                 # Methods with a critic also learn from the student's steps, but only takeovers are kept on disk.
                 every_step=labels | {"failed": np.zeros(len(table), bool)},
             )
-            return batch, bool(note.get("has_history"))
+            return batch, note["has_history"]
 
     def _stand_in(self, round_number: int, counts: dict[str, int]) -> SampleBatch:
         """Return a lost round. Its columns are empty, and it has none if there is no other round to take them from."""
         labels, every_step = {}, {}
         for number in self._numbers_of_files():
-            with contextlib.suppress(AdapMenError):
-                other = self._read_labels(number)[0]
+            with contextlib.suppress(DamagedFileError):
+                other = self._read_file(number)[0]
                 labels, every_step = (select_rows(rows, slice(0)) for rows in (other.labels, other.every_step))
                 break
         steps, queries, takeovers, lost = (counts[name] for name in _LOST_COUNTS)
         gaps, sums = histogram(np.zeros(0)), {LOST_LABELS: float(lost)}
         return SampleBatch(round_number - 1, steps, queries, takeovers, gaps, labels, [], {}, sums, every_step)
 
-    def check(self, round_number: int) -> None:
-        """Raise an error if the round's label file is damaged."""
-        self._read_labels(round_number)
-
-    def side_files(self, round_number: int, has_memory: bool) -> Iterator[tuple[Path, Callable[[], Rows]]]:
-        """Yield the files of history and of derived labels that the round has or should have, each with its reader."""
-        history, derived = self._history_file(round_number), self._derived_file(round_number)
-        has_labels = self.file(round_number).exists()
-        if history.exists() or (has_memory and has_labels and self._read_labels(round_number)[1]):
-            yield history, partial(_read_rows, history, _HISTORY_FORMAT)
-        if derived.exists():
-            yield derived, partial(_read_rows, derived, _DERIVED_FORMAT)
-
     def do_without(self, side_file: Path) -> None:
         """Put an empty file in place of a lost one of history. A round need have no file of derived labels."""
         if side_file.parent.name != DERIVED_FOLDER:
-            side_file.parent.mkdir(exist_ok=True)
             _write_rows(side_file, {}, _HISTORY_FORMAT)
 
     def steps_and_episodes(self) -> tuple[int, list[Episode]]:
         """Return the steps of the rounds so far, and the episodes that ended in those whose file can be read."""
         steps, episodes = sum(counts["env_steps"] for counts in self.lost_rounds().values()), list[Episode]()
         for number in self._numbers_of_files():
-            with contextlib.suppress(AdapMenError), _reading(self.file(number)):
-                note = self._metadata(number, _read_table(self.file(number), []))[1]
-                steps, episodes = steps + note["steps"], episodes + _episodes_in(note)
+            with contextlib.suppress(DamagedFileError), reading(self.file(number)):
+                note = self._metadata(number, read_table(self.file(number), []))[1]
+                steps, episodes = steps + note["steps"], episodes + note["episodes"]
         return steps, episodes
 
     def unused_episode(self) -> int:
-        """Return a number above that of every episode with a label. Each file notes it, except in version 1."""
+        """Return a number above that of every episode with a label. The newest file that notes it is enough."""
         unused, lost = 0, self.lost_rounds()
         for number in range(self.rounds(), 0, -1):
             if number in lost:
                 continue
-            table = _read_table(self.file(number), ["episode"])
+            table = read_table(self.file(number), ["episode"])
             if noted := (table.schema.metadata or {}).get(b"unused_episode"):
                 return max(unused, int(noted))
             unused = max(unused, int(table["episode"].to_numpy().max(initial=-1)) + 1)
         return unused
 
     def _metadata(self, round_number: int, table: pa.Table) -> tuple[dict[str, Any], dict[str, Any]]:
-        header, note = (json.loads((table.schema.metadata or {}).get(key, "{}")) for key in (b"adapmen", b"round"))
-        check_format(self.file(round_number), header, *_FORMAT)
-        return header, _from_version_1(note) if header["version"] == 1 else note
+        header = header_of_table(self.file(round_number), table, _FORMAT)
+        note = migrations.round_note(header["version"], json.loads(table.schema.metadata[b"round"]))
+        return header, note | {"episodes": [Episode(**each) for each in note["episodes"]]}
 
 
 def _link_or_copy(source: Path, target: Path) -> None:
@@ -268,32 +225,16 @@ def _link_or_copy(source: Path, target: Path) -> None:
 
 
 def _write_rows(file: Path, rows: Rows, file_format: tuple[str, int], **notes: str) -> None:
+    file.parent.mkdir(exist_ok=True)
     header = header_of(*file_format) | {"shapes": {name: values.shape[1:] for name, values in rows.items()}}
     write_table(file, to_table(rows).replace_schema_metadata({"adapmen": json.dumps(header), **notes}))
 
 
 def _read_rows(file: Path, file_format: tuple[str, int]) -> Rows:
-    with _reading(file):
-        table = _read_table(file)
-        check_format(file, header := json.loads((table.schema.metadata or {}).get(b"adapmen", "{}")), *file_format)
-        return _rows_in(table, header)
+    with reading(file):
+        table = read_table(file)
+        return _rows_in(table, header_of_table(file, table, file_format))
 
 
 def _rows_in(table: pa.Table, header: dict[str, Any]) -> Rows:
     return {name: from_column(table[name], shape) for name, shape in header["shapes"].items()}
-
-
-def _read_table(file: Path, columns: list[str] | None = None) -> pa.Table:
-    with _reading(file), pq.ParquetFile(file, page_checksum_verification=True) as opened:
-        return opened.read(columns, use_threads=False)
-
-
-@contextlib.contextmanager
-def _reading(file: Path) -> Iterator[None]:
-    """Name the file in any error that its content causes. Parquet has no checksum for its metadata."""
-    try:
-        yield
-    except (AdapMenError, MemoryError):
-        raise
-    except (OSError, pa.ArrowException, ValueError, LookupError, TypeError, AttributeError) as error:
-        raise AdapMenError(f"Cannot read {file}: {error}. {REPAIR}") from None

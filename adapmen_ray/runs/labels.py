@@ -1,5 +1,6 @@
-"""Convert between rows of arrays and Parquet tables."""
+"""Write and read Parquet tables, and convert between them and rows of arrays."""
 
+import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from adapmen_ray.core.messages import Rows
-from adapmen_ray.runs.files import write_atomically
+from adapmen_ray.runs.files import check_format, reading, write_atomically
 
 _LARGE_COLUMN, _SAMPLE, _LEAST_SHRINKING = 50_000, 8192, 0.85
 
@@ -25,6 +26,23 @@ def write_table(path: Path, table: pa.Table) -> None:
         table, sink, compression=codecs, use_dictionary=False, write_statistics=False, write_page_checksum=True
     )
     write_atomically(path, memoryview(sink.getvalue()))
+
+
+def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
+    with reading(path), pq.ParquetFile(path, page_checksum_verification=True) as opened:
+        return opened.read(columns, use_threads=False)
+
+
+def header_of_table(path: Path, table: pa.Table, file_format: tuple[str, int]) -> dict[str, Any]:
+    with reading(path):  # Parquet has no checksum for its metadata.
+        check_format(path, header := json.loads(table.schema.metadata[b"adapmen"]), *file_format)
+        return header
+
+
+def columns_of(records: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    """Turn records into columns, with None where a record lacks a name."""
+    names = dict.fromkeys(name for record in records for name in record)
+    return {name: [record.get(name) for record in records] for name in names}
 
 
 def _is_noise(column: pa.ChunkedArray) -> bool:

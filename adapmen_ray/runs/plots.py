@@ -53,7 +53,6 @@ def learning_curves(curves: list[Curve]) -> str | None:
     measures = [key for key in _MEASURES if any(_is_worth_showing(key, each.points) for each in curves)]
     if not measures:
         return None
-    # Runs of the first release have no count of queries here.
     costs = [key for key in _COSTS if all(None not in each.points.get(key, [None]) for each in curves)]
     figure = Figure((9.5, 2.6 * len(measures) + 0.4), layout="constrained")
     grid = figure.subplots(len(measures), len(costs), squeeze=False, sharey="row")

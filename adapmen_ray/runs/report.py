@@ -58,8 +58,8 @@ def _describe(folder: RunFolder, name: str) -> dict[str, Any]:
     given, gate = folder.read_recipe()
     score_name = gate and gate.score_name
     if gate is None and settings.method.startswith("adapmen") and ":" not in settings.method:
-        score_name = "the gate's score"  # A run of an earlier release does not say which gate it had.
-    stored = settings.model_dump(mode="json")  # This leaves out any secret that an earlier release stored.
+        score_name = "the gate's score"  # Without a recipe, nothing says which gate the run had.
+    stored = settings.model_dump(mode="json")  # This leaves out any secret that the file holds.
     given_values = {
         key: reduce(getitem, key.split("."), stored) for key, _ in fields(type(settings)) if gate and key in given
     }

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.runs.files import REPAIR, checksum_of, read_arrays, write_arrays
+from adapmen_ray.runs.files import checksum_of, read_arrays, reading, write_arrays
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.students.graph import Weights
 from adapmen_ray.students.header import VERSION, header_of_student, student_from
@@ -37,15 +37,13 @@ def read_student(path: Path) -> StudentModel:
     if not file.is_file():
         raise AdapMenError(f"There is no student at {path}. Give a run folder, a checkpoint or a {FILE_NAME}.")
     weights, header = read_arrays(file, *FORMAT)
-    try:
-        if header.get("crc32") not in (None, _checksum(weights, header)):  # Earlier releases wrote none.
+    with reading(file):
+        if "crc32" in header and header["crc32"] != _checksum(weights, header):
             raise ValueError("it does not match its checksum")
         model = student_from(header["version"], header, weights)
         outputs = forward_pass(model.graph, model.weights)(example_inputs(model.architecture, 1))
         if outputs.shape != (1, model.architecture.head.size) or not np.isfinite(outputs).all():
             raise ValueError("its weights give no valid action")
-    except Exception as error:  # The errors of protobuf and ONNX Runtime share no other base.
-        raise AdapMenError(f"{file} is damaged ({error!r:.300}). {REPAIR}") from None
     return model
 
 

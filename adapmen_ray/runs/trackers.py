@@ -7,7 +7,6 @@ import math
 import os
 import time
 import uuid
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -20,20 +19,7 @@ from adapmen_ray.settings.schema import Settings
 _PROJECT = "adapmen"
 
 
-class _Service(ABC):
-    """A _Service logs one run to a tracking service. `key` stays the same when the run is resumed."""
-
-    @abstractmethod
-    def __init__(self, name: str | None, key: str, settings: dict[str, Any]) -> None: ...
-
-    @abstractmethod
-    def log(self, numbers: dict[str, float], step: int) -> None: ...
-
-    @abstractmethod
-    def close(self, is_finished: bool) -> None: ...
-
-
-class _WeightsAndBiases(_Service):
+class _WeightsAndBiases:
     """This service logs to one run of `wandb`."""
 
     def __init__(self, name: str | None, key: str, settings: dict[str, Any]) -> None:
@@ -52,7 +38,7 @@ class _WeightsAndBiases(_Service):
         self._run.finish(exit_code=0 if is_finished else 1)
 
 
-class _MLflow(_Service):
+class _MLflow:
     """This service logs to one MLflow run, apart from any that the user's script has open."""
 
     _newest: Any = None
@@ -83,7 +69,8 @@ class _MLflow(_Service):
         self._client.set_terminated(self._id, "FINISHED" if is_finished else "KILLED")
 
 
-_SERVICES: dict[str, type[_Service]] = {"wandb": _WeightsAndBiases, "mlflow": _MLflow}
+# Each is made from the run's name, a key that stays the same when the run is resumed, and the settings.
+_SERVICES: dict[str, type[_WeightsAndBiases | _MLflow]] = {"wandb": _WeightsAndBiases, "mlflow": _MLflow}
 
 
 def check_installed(service: str) -> None:
@@ -104,7 +91,7 @@ class Tracker:
         key = hashlib.sha256(os.fsencode(identity)).hexdigest()[:16]
         values = dict(_flattened(settings.model_dump(mode="json", fallback=repr), "."))
         try:
-            self._service: _Service | None = _SERVICES[self._name](folder.path.name if folder else None, key, values)
+            self._service: Any = _SERVICES[self._name](folder.path.name if folder else None, key, values)
         except Exception as error:
             raise AdapMenError(
                 f"track={self._name} cannot start. Mend that, or drop it. {account_of(error)}"

@@ -3,9 +3,8 @@
 import logging
 from collections.abc import Sequence
 
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Finding
-from adapmen_ray.runs.files import NewerFormatError, check_format, header_of, read_json, write_json
+from adapmen_ray.runs.files import DamagedFileError, open_record, write_record
 from adapmen_ray.runs.folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -15,7 +14,7 @@ _FORMAT = ("adapmen-warnings", 1)
 
 def write_warnings(folder: RunFolder, found: Sequence[Finding]) -> None:
     if found:
-        write_json(folder.warnings, header_of(*_FORMAT) | {"warnings": [finding._asdict() for finding in found]})
+        write_record(folder.warnings, _FORMAT, warnings=[finding._asdict() for finding in found])
     else:
         folder.warnings.unlink(missing_ok=True)
 
@@ -24,10 +23,9 @@ def read_warnings(folder: RunFolder) -> list[Finding]:
     if not folder.warnings.exists():
         return []
     try:
-        check_format(folder.warnings, record := read_json(folder.warnings), *_FORMAT)
-        return [Finding(str(each["code"]), str(each["message"]), bool(each["lasting"])) for each in record["warnings"]]
-    except NewerFormatError:
-        raise
-    except (AdapMenError, KeyError, TypeError):
+        with open_record(folder.warnings, _FORMAT) as record:
+            found = record["warnings"]
+            return [Finding(str(each["code"]), str(each["message"]), bool(each["lasting"])) for each in found]
+    except DamagedFileError:
         logger.info("%s is damaged, so the run's earlier warnings are not known.", folder.warnings)
         return []

@@ -2,9 +2,8 @@
 
 import contextlib
 
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.episode_table import read_episode_table
-from adapmen_ray.runs.files import NewerFormatError, check_format, header_of, read_json, write_json
+from adapmen_ray.runs.files import DamagedFileError, open_record, write_record
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.verdict.worst import Worst, worst_in, worst_of
@@ -13,19 +12,15 @@ _FORMAT = ("adapmen-worst-outcomes", 1)
 
 
 def write_worst(folder: RunFolder, worst: Worst) -> None:
-    write_json(folder.worst_outcomes, header_of(*_FORMAT) | {"worst": worst})
+    write_record(folder.worst_outcomes, _FORMAT, worst=worst)
 
 
 def read_worst(folder: RunFolder) -> Worst:
     """Return the worst outcomes. Without a whole file, they are found again in the run's other records."""
-    try:
-        check_format(folder.worst_outcomes, record := read_json(folder.worst_outcomes), *_FORMAT)
+    with contextlib.suppress(DamagedFileError), open_record(folder.worst_outcomes, _FORMAT) as record:
         return {name: float(value) for name, value in record["worst"].items()}
-    except NewerFormatError:
-        raise
-    except (AdapMenError, AttributeError, KeyError, TypeError, ValueError):
-        known = [worst_in(LabelLog(folder.labels).steps_and_episodes()[1])] if folder.labels.is_dir() else []
-    with contextlib.suppress(AdapMenError):
+    known = [worst_in(LabelLog(folder.labels).steps_and_episodes()[1])] if folder.labels.is_dir() else []
+    with contextlib.suppress(DamagedFileError):
         for row in (*read_episode_table(folder.test_episodes), *folder.read_rows(folder.validation)):
             named = {name.replace("info_sum/", "info."): value for name, value in row.items() if value is not None}
             known.append({name: value for name, value in named.items() if name == "return" or name.startswith("info.")})

@@ -19,11 +19,11 @@ from adapmen_ray.core.threshold import EDGES
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.episode_table import write_episode_table
-from adapmen_ray.runs.files import check_writable, header_of, read_json, write_atomically, write_json
+from adapmen_ray.runs.files import check_writable, write_atomically, write_json, write_record
 from adapmen_ray.runs.folder import FORMAT, RECIPE_FORMAT, RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
-from adapmen_ray.runs.labels import write_table
+from adapmen_ray.runs.labels import columns_of, write_table
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.settings import yaml_text
 from adapmen_ray.students.architecture import StudentModel
@@ -78,7 +78,7 @@ class RunWriter:
         except OSError as error:
             check_vacant(path)
             raise AdapMenError(f"Cannot make the folder {path}: {error.strerror}. Choose another --out.") from None
-        write_json(self.folder.marker, header_of(*FORMAT))
+        write_record(self.folder.marker, FORMAT)
 
     def inherit(self, source: Path | None, rounds: int) -> None:
         """Take over the first rounds of another run, whose checkpoint this one goes on from."""
@@ -118,19 +118,18 @@ class RunWriter:
         if recipe := self._unwritten_recipe:
             self.folder.summary.unlink(missing_ok=True)  # It marks a finished run.
             self.folder.test_episodes.unlink(missing_ok=True)
-            self._mark_as_current()
-            record = {"given": sorted(recipe.given), **recipe.gate._asdict()}
-            write_json(self.folder.recipe, header_of(*RECIPE_FORMAT) | record)
+            write_record(self.folder.recipe, RECIPE_FORMAT, given=sorted(recipe.given), **recipe.gate._asdict())
             values = recipe.settings.model_dump(mode="json", fallback=repr)
             for file in (self.folder.config, self.folder.config_copy):
                 write_atomically(file, yaml_text.dump(values).encode())
+            self._mark_as_current()
             self._unwritten_recipe = None
 
     def _mark_as_current(self) -> None:
-        """Give an older run today's format version. The file keeps its time, by which a tracker knows the run."""
-        if read_json(marker := self.folder.marker) != header_of(*FORMAT):
-            made = marker.stat()
-            write_json(marker, header_of(*FORMAT))
+        """Note that the settings are in today's format. The file keeps its time, by which a tracker knows the run."""
+        if self.folder.read_version() != FORMAT[1]:
+            made = (marker := self.folder.marker).stat()
+            write_record(marker, FORMAT)
             os.utime(marker, ns=(made.st_atime_ns, made.st_mtime_ns))
 
     def add_round(self, metrics: dict[str, Any], gap_counts: np.ndarray) -> None:
@@ -220,8 +219,7 @@ class RunWriter:
 
 
 def write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
-    names = dict.fromkeys(name for row in rows for name in row)  # A sum may first come in a late round.
-    write_table(path, pa.table({name: [row.get(name) for row in rows] for name in names}))
+    write_table(path, pa.table(columns_of(rows)))
 
 
 def write_gaps(path: Path, histograms: dict[str, np.ndarray]) -> None:

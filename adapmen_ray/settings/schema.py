@@ -41,18 +41,6 @@ RESOLVED_KEYS = (
     "threshold.floor",
     "threshold.caution",
 )
-# A run that was stored before one of these settings existed goes on with this value.
-VALUES_BEFORE_THEY_EXISTED: dict[str, Any] = {
-    "student.flatten": True,
-    "student.centre_images": False,
-    "student.whiten_channels": False,
-    "student.batch_norm": False,
-    "student.scale_actions": False,
-    "student.phase_inputs": False,
-    "learner.few_labels": False,
-    "learner.soft_labels": False,
-    "threshold.caution": 0,
-}
 DEFAULT_LR, DEFAULT_STEPS, MOST_ROUND_STEPS = 1e-3, 10_000, 1_000_000
 NO_EXPERT = "none"
 

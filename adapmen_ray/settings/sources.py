@@ -97,7 +97,7 @@ def read_source(name: str) -> tuple[dict[str, Any], dict[str, str]]:
         raise AdapMenError(
             f"'{name}' is neither a preset nor a file.{suggestion(name, presets)} Presets: {', '.join(presets)}."
         )
-    values, lines = yaml_text.parse(yaml_text.read_text(path), str(path))
+    values, lines = yaml_text.parse(yaml_text.read_bytes(path), str(path))
     if not isinstance(values, dict):
         raise AdapMenError(f"{path} holds no settings. Write one `key: value` on each line.")
     # A section whose lines are all commented out reads as null.

@@ -1,7 +1,7 @@
-"""Read YAML as people save it, in any Unicode encoding and with numbers as they are typed. Errors give a line."""
+"""Read YAML with numbers as they are typed, and within limits. Errors give a line."""
 
-import codecs
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,9 @@ MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 10_000
 
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_LIMITS = (
+    f"Settings may hold {MAX_VALUES:,} values in {MAX_BYTES:,} bytes, nested {MAX_DEPTH} deep, aliases included. "
+    "Put larger data in a file of its own, and give its path."
 )
 _INT, _FLOAT, _TIMESTAMP = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
 
@@ -30,6 +27,14 @@ class _Loader(yaml.SafeLoader):
         first: [entry for entry in entries if entry[0] not in (_INT, _FLOAT, _TIMESTAMP)]
         for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+    _composed = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Give up early on a large file, which would take seconds."""
+        self._composed += 1
+        if self._composed > MAX_VALUES:
+            raise OverflowError
+        return super().compose_node(parent, index)
 
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
@@ -56,53 +61,31 @@ def dump(values: dict[str, Any]) -> str:
 
 def check_fits_a_file(values: dict[str, Any]) -> None:
     """Refuse settings that were gathered from many words, and together pass the limits of a file."""
-    text = dump(values)
-    try:
-        _check_size(text, "")
-    except AdapMenError:
-        text = ""
-    if not 0 < len(text.encode(errors="replace")) <= MAX_BYTES:
-        raise AdapMenError(
-            f"Settings may hold {MAX_VALUES:,} values in {MAX_BYTES:,} bytes, nested {MAX_DEPTH} deep. Put larger data "
-            "in a file of its own, and give its path."
-        )
+    parse(dump(values).encode(errors="replace"), "The run's config.yaml")
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path) -> bytes:
+    """Return a file's bytes, and one too many if it passes the limit."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            return file.read(MAX_BYTES + 1)
     except OSError as error:
         raise AdapMenError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise AdapMenError(
-            f"{path} is over {MAX_BYTES:,} bytes, the limit for settings. Check that it is the right file."
-        )
-    unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    text = re.sub(r"\r+\n|\r", "\n", text)
-    for number, line in enumerate(text.split("\n"), 1):
-        # A legacy code page cannot be told from the bytes, but it does no harm in a comment.
-        if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
-            raise AdapMenError(f"{path}, line {number}: this is not {encoding.removesuffix('-sig')}. Save it as UTF-8.")
-    # Text copied from a web page has no-break spaces, in its indentation and after its colons.
-    text = re.sub(
-        r"^[ \xa0]*(?:[\w.]+:[ \xa0]+)?", lambda start: start[0].replace("\xa0", " "), text, flags=re.MULTILINE
-    )
-    return re.sub(r"[ \t\xa0]+$", "", text, flags=re.MULTILINE)
 
 
-def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:
+def parse(data: bytes | str, source: str) -> tuple[Any, dict[str, int]]:
     """Return the value, and the line on which each dotted key stands."""
+    if len(data) > MAX_BYTES:
+        raise AdapMenError(f"{source} is over {MAX_BYTES:,} bytes. {_LIMITS}")
     try:
-        _check_size(text, source)
-        loader = _Loader(text)
-        node = loader.get_single_node()
-        if node is None:
+        loader = _Loader(data)
+        if (node := loader.get_single_node()) is None:
             return None, {}
+        _count_values(node, MAX_DEPTH)
         lines = _key_lines(node, "", source)
         return loader.construct_document(node), lines
+    except (OverflowError, RecursionError):
+        raise AdapMenError(f"{source} is too large. {_LIMITS}") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         cause = "a tab. Use spaces" if "'\\t'" in str(error.problem) else f"{error.problem}. Correct the YAML"
@@ -110,37 +93,20 @@ def parse(text: str, source: str) -> tuple[Any, dict[str, int]]:
     except AdapMenError:
         raise
     except (yaml.YAMLError, ValueError) as error:
-        raise AdapMenError(f"{source} is not YAML: {str(error).splitlines()[0]}. Save it as plain text.") from None
+        raise AdapMenError(f"{source} is not YAML: {' '.join(str(error).split())}. Save it as UTF-8 text.") from None
 
 
-def _check_size(text: str, source: str) -> None:
-    """Count values and depth as they will be once aliases are expanded, without expanding them."""
-    anchored: dict[str, tuple[int, int]] = {}
-    open_nodes: list[tuple[str | None, int]] = []
-    deepest: list[int] = [0]
-    values = 0
-    for event in yaml.parse(text, Loader=_Loader):
-        if isinstance(event, yaml.CollectionStartEvent):
-            anchored[event.anchor or ""] = (MAX_VALUES + 1, 0)  # Until it ends, an alias to it is a cycle.
-            open_nodes.append((event.anchor, values))
-            deepest.append(len(open_nodes))
-            values += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), depth = open_nodes.pop(), deepest.pop()
-            anchored[anchor or ""] = (values - before, depth - len(open_nodes))
-            deepest[-1] = max(deepest[-1], depth)
-        elif isinstance(event, yaml.AliasEvent):
-            size, depth = anchored.get(event.anchor or "", (1, 0))
-            values += size
-            deepest[-1] = max(deepest[-1], len(open_nodes) + depth)
-        elif isinstance(event, yaml.ScalarEvent):
-            values += 1
-        if values > MAX_VALUES or deepest[-1] > MAX_DEPTH:
-            line = event.start_mark.line + 1 if event.start_mark else 1
-            raise AdapMenError(
-                f"{source}, line {line}: settings may hold {MAX_VALUES:,} values, nested "
-                f"{MAX_DEPTH} deep, aliases included. Make the file smaller."
-            )
+def _count_values(node: yaml.Node, depth_left: int) -> int:
+    """Count the values as they will be once aliases are expanded, and give up as soon as they pass a limit."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1
+    if not depth_left:
+        raise OverflowError
+    count = 1
+    for part in chain(*node.value) if isinstance(node, yaml.MappingNode) else node.value:
+        if (count := count + _count_values(part, depth_left - 1)) > MAX_VALUES:
+            raise OverflowError
+    return count
 
 
 def _key_lines(node: yaml.Node, prefix: str, source: str) -> dict[str, int]:

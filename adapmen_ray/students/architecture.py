@@ -43,7 +43,7 @@ class Architecture:
     whiten_channels: bool = False
     batch_norm: bool = False
     phase_inputs: bool = False
-    integer_images: bool = False  # Students of format version 2 flattened images of integers other than bytes.
+    integer_images: bool = True  # Whether images of integers other than bytes get convolutions too.
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:

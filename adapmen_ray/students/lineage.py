@@ -16,7 +16,7 @@ from adapmen_ray.students.architecture import Architecture
 def lined_up(architecture: Architecture, earlier: Architecture | None, is_resumed: bool) -> Architecture:
     """Return the architecture with its observations laid out as the earlier student's were."""
     if earlier is None:
-        return replace(architecture, integer_images=True)
+        return architecture
     space = in_order_of(architecture.env_observation_space, earlier.env_observation_space)
     present = replace(architecture, env_observation_space=space, integer_images=earlier.integer_images)
     if is_resumed:
@@ -46,15 +46,14 @@ def arrangement_of(architecture: Architecture) -> dict[str, Any]:
     return both | {"integer_images": architecture.integer_images}
 
 
-def rearranged(architecture: Architecture, arrangement: dict[str, Any] | None) -> Architecture | None:
-    """Return the architecture as a checkpoint had it, or None if that makes no difference. Older ones do not say."""
-    earlier = replace(architecture, integer_images=bool(arrangement and arrangement["integer_images"]))
-    if arrangement:
-        seen, actions = (
-            in_order_of(getattr(architecture, name), rebuild(arrangement[name]))
-            for name in ("env_observation_space", "action_space")
-        )
-        earlier = replace(earlier, env_observation_space=seen, action_space=actions)
+def rearranged(architecture: Architecture, arrangement: dict[str, Any]) -> Architecture | None:
+    """Return the architecture as a checkpoint had it, or None if that makes no difference."""
+    ordered: dict[str, Any] = {
+        name: in_order_of(getattr(architecture, name), rebuild(arrangement[name]))
+        for name in ("env_observation_space", "action_space")
+        if name in arrangement
+    }
+    earlier = replace(architecture, **arrangement | ordered)
     before, now = (
         (list(each.label_layout.leaves), list(dict(leaves_of(each.action_space))), each.input_layout.images)
         for each in (earlier, architecture)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from adapmen_ray import migrations
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow, nest
 from adapmen_ray.spaces.validity import check_valid
@@ -15,8 +16,7 @@ from adapmen_ray.students.memory_network import MemoryNetwork
 from adapmen_ray.students.network import Network, StudentNetwork
 from adapmen_ray.students.user_network import UserNetwork
 
-# RLModules that version 1 saved hold these copies of the action space's bounds.
-_VERSION_1_BUFFERS = ("centre", "half_range", "low", "high")
+_drop_version_1_buffers = migrations.torch_state  # Users' pickles ask for this name.
 
 
 def build_network(architecture: Architecture) -> Network:
@@ -43,7 +43,7 @@ class StudentPolicy(nn.Module):
         self.network = build_network(architecture)
         self.state_size = StateSizes(architecture).whole if architecture.memory else 0
         self._layout, self._head = architecture.input_layout, architecture.head
-        self.register_load_state_dict_pre_hook(_drop_version_1_buffers)
+        self.register_load_state_dict_pre_hook(migrations.torch_state)
 
     def forward(self, observations: Any, state: torch.Tensor | None = None) -> Any:
         """Return the actions, or raise for an observation that is not valid. A traced graph marks such rows instead."""
@@ -97,8 +97,3 @@ class StudentPolicy(nn.Module):
 
 def _on_host(values: Any) -> Any:
     return values.cpu().numpy() if isinstance(values, torch.Tensor) else values
-
-
-def _drop_version_1_buffers(policy: StudentPolicy, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for name in _VERSION_1_BUFFERS:
-        state.pop(prefix + name, None)

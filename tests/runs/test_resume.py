@@ -20,6 +20,7 @@ from adapmen_ray.core.messages import section
 from adapmen_ray.fleet import learner_actor
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.runs import files, label_log
+from adapmen_ray.runs.checkpoints import LearnerStore
 from adapmen_ray.runs.label_log import LabelLog
 
 QUICK = ["eval.points=0", "eval.episodes=0", "eval.clip=false"]
@@ -166,7 +167,7 @@ def test_the_label_log_gives_back_shapes_types_and_empty_rounds(tmp_path, observ
 def test_a_resume_hands_the_learner_no_round_that_its_checkpoint_has(adapmen, tmp_path, monkeypatch):
     words = "cartpole steps=400 round_steps=20 learner.updates=1 eval.episodes=0 eval.points=0 eval.clip=false"
     assert adapmen("train", *words.split(), "--out", "run")[0] == 0
-    monkeypatch.delattr(LabelLog, "read")
+    monkeypatch.delattr(LearnerStore, "read_round")
     assert adapmen("resume", "run", "steps=420")[0] == 0
     assert (
         label_log.LabelLog(tmp_path / "run/labels").unused_episode()

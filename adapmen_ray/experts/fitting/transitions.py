@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from gymnasium.spaces import Box, Space
 
-from adapmen_ray import findings
+from adapmen_ray import findings, migrations
 from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Rows, flags, join_rows
 from adapmen_ray.envs import stepping
@@ -205,7 +205,7 @@ def read_transitions(path: Path) -> Transitions:
         header = json.loads((file.schema_arrow.metadata or {}).get(b"adapmen", "{}"))
         check_format(path, header, *_FORMAT)
         observation_space, action_space = (rebuild(header[key]) for key in ("observation_space", "action_space"))
-        layout = Layout(observation_space, flatten=header["version"] == 1)
+        layout = Layout(observation_space, flatten=migrations.is_flat_recording(header["version"]))
         if not 1 < file.metadata.num_rows <= most_rows(layout):
             raise AdapMenError(f"{path} must hold from 2 steps to {MAX_UNPACKED_BYTES >> 30} GiB. Record it again.")
         shapes = (

@@ -9,7 +9,7 @@ import yaml
 
 from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.yaml_text import read_text
+from adapmen_ray.settings.yaml_text import MAX_BYTES, read_bytes
 
 
 class _Loader(yaml.SafeLoader):
@@ -29,7 +29,7 @@ _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
 def read(path: Path) -> Mapping[str, Any]:
     """Return the file's settings. One that cannot be read gets a warning, and has none."""
     try:
-        if isinstance(config := yaml.load(read_text(path), _Loader), Mapping):
+        if len(data := read_bytes(path)) <= MAX_BYTES and isinstance(config := yaml.load(data, _Loader), Mapping):
             return config
     except (AdapMenError, yaml.YAMLError, TypeError, ValueError):
         pass
