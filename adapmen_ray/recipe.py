@@ -121,8 +121,7 @@ class Recipe:
 def _fill(request: Request, rules: Rules, stored_rules: Rules | None = None) -> Settings:
     """Apply each rule in turn, unless the user gave that setting.
 
-    On resume, a rule is applied again only if it explains the stored value. Any other value is an older release's
-    default or was edited by hand, and stays.
+    On resume, a rule is applied again only if it explains the stored value. Any other value stays.
     """
     settings, stored = request.settings, request.stored
     for key, rule in rules.items():
@@ -338,18 +337,18 @@ def _learning_rules(bare: Architecture, uses_surrogate: bool, steps: int) -> Rul
         budgets = (settings.query_budget, settings.label_budget if settings.label_budget_can_bind else None)
         return min(2 * inputs / min(filter(None, budgets), default=steps), 1.0)
 
-    def caution(settings: Settings) -> float:
-        # An ask rule has used novelty already, and a p that the user gives is in the unit of Q.
-        threshold = settings.threshold
-        is_open = not settings.chooses_queries and threshold.p is None
-        return float(is_open and threshold.rule == "relative" and threshold.floor != 0)
-
     return {
         "learner.sparsity": sparsity,
         "threshold.error": lambda settings: "kl" if uses_surrogate or settings.threshold.rule == "relative" else "mse",
         "threshold.floor": lambda settings: float(settings.threshold.rule == "relative"),
-        "threshold.caution": caution,
+        # A p that the user gives is in the unit of Q.
+        "threshold.caution": lambda settings: float(_suits_caution(settings) and settings.threshold.p is None),
     }
+
+
+def _suits_caution(settings: Settings) -> bool:
+    """Say whether novelty can add to the gate. An ask rule has used it already."""
+    return not settings.chooses_queries and settings.threshold.rule == "relative" and settings.threshold.floor != 0
 
 
 def _architecture(settings: Settings, bare: Architecture) -> Architecture:
@@ -386,11 +385,8 @@ def _q_gate(settings: Settings, architecture: Architecture) -> type[Gate]:
 def _notices_of_gate(gate: type[Gate], request: Request, settings: Settings, architecture: Architecture) -> list[str]:
     if gate is SurrogateGate:
         return ["The expert has no Q, so the gate uses the policy-divergence surrogate."]
-    if "threshold.caution" in request.given or settings.threshold.p is None:
-        return []
-    without_p = with_values(settings, {"threshold.p": None})
-    caution = _learning_rules(architecture, False, settings.steps)["threshold.caution"](without_p)
-    if _q_gate(with_values(without_p, {"threshold.caution": caution}), architecture) is gate:
+    is_chosen_by_p = settings.threshold.p is not None and "threshold.caution" not in request.given
+    if gate is CautiousGate or not (is_chosen_by_p and architecture.head.is_metric and _suits_caution(settings)):
         return []
     return [
         f"threshold.p is taken in the unit of Q, so the gate is {gate.name} instead of the default, cautious. "

@@ -16,6 +16,7 @@ from adapmen_ray.core.history import STEPS_PER_LABEL
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.settings.schema import Settings
 from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.encoders import encoders_for
 
 _FLOAT, _INDEX = 4, 8  # Bytes.
 _ON_DEVICE = 4  # Copies of each weight: itself, its gradient and Adam's two moments.
@@ -54,8 +55,9 @@ def _check(needs: dict[str, float], limit: float, owner: str) -> None:
 def _needs_of(settings: Settings, architecture: Architecture) -> dict[str, _Need]:
     learner, layout = settings.learner, architecture.input_layout
     hidden = () if architecture.module else architecture.hidden
-    vectors = sum(layout.columns[name].shape[0] for name in layout.vectors)
-    dense = _FLOAT * sum(map(math.prod, pairwise((vectors, *hidden))))
+    with torch.random.fork_rng(devices=[]):  # A memory's first layer has other inputs, and is left out.
+        features = sum(each.width for each in encoders_for(architecture)) if hidden and not architecture.memory else 0
+    dense = _FLOAT * sum(map(math.prod, pairwise((features, *hidden))))
     recurrent = _FLOAT * 3 * architecture.memory_size**2 if architecture.memory == "gru" else 0
     inputs = sum(math.prod(column.shape) for column in layout.columns.values())
     draws = learner.batch_size * learner.updates * min(settings.steps / settings.round_steps, 1)

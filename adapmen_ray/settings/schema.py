@@ -10,11 +10,12 @@ from adapmen_ray.settings.secrets import without_secrets
 from adapmen_ray.settings.sections import (
     EvalSettings,
     HumanSettings,
+    Keys,
     LearnerSettings,
+    Names,
     Section,
     StudentSettings,
     ThresholdSettings,
-    keys_as_text,
 )
 
 # Marks an environment or expert that was handed over as a Python object, and so cannot be named.
@@ -99,9 +100,8 @@ class ExpertChoice(EnvChoice):
         description="Whether an ONNX file's actions are in [-1, 1] and must be stretched to the environment's bounds. "
         "By default they are not, with a warning if it looks as if they should be.",
     )
-    expert_keys: tuple[str, ...] | None = Field(
+    expert_keys: Keys | None = Field(
         None,
-        min_length=1,
         description="The keys of a Dict observation that the expert takes, joined in this order into one vector. By "
         "default it sees all of them, or the keys that fit the width of its input.",
     )
@@ -116,11 +116,6 @@ class ExpertChoice(EnvChoice):
         "a tanh, through a tanh that is stretched to the bounds, or as rsl_rl's Beta policy. By default it is taken as "
         "it is, with a warning where that is in doubt.",
     )
-
-    @field_validator("expert_keys", mode="before")
-    @classmethod
-    def _keys_as_text(cls, value: Any) -> Any:
-        return keys_as_text(value)
 
     @property
     def expert_is_remote(self) -> bool:
@@ -268,7 +263,7 @@ class Settings(ExpertChoice):
         description="How many rounds the actors may sample ahead of the learner. With 0, a run is synchronous and "
         "exactly reproducible.",
     )
-    files: tuple[str, ...] = Field(
+    files: Names = Field(
         (),
         description="Data files or folders that your code opens and that other nodes need, as in "
         "`files=[maps,gains.npy]`. A file whose whole relative path is written in your code is sent anyway.",
@@ -297,24 +292,15 @@ class Settings(ExpertChoice):
     def _off_as_text(cls, value: Any) -> Any:
         return "off" if value is False else value  # YAML reads `off` as false.
 
-    @field_validator("files", mode="before")
-    @classmethod
-    def _files_as_text(cls, value: Any) -> Any:
-        return keys_as_text(value)
-
     @model_validator(mode="before")
     @classmethod
     def _a_recording_needs_no_expert(cls, values: Any) -> Any:
         return {"expert": NO_EXPERT, **values} if isinstance(values, dict) and values.get("data") else values
 
     @model_validator(mode="after")
-    def _resources_need_a_pool(self) -> "Settings":
+    def _actors_fit_together(self) -> "Settings":
         if self.expert_resources and not self.expert_actors:
             raise ValueError("expert_resources are those of a pool. Set expert_actors=1 or more, or drop them")
-        return self
-
-    @model_validator(mode="after")
-    def _fleet_can_be_waited_for(self) -> "Settings":
         if self.actors and (self.min_actors or 0) > self.actors:
             raise ValueError(f"min_actors={self.min_actors} is more than actors={self.actors}. Lower it")
         return self

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 Width = Annotated[int, Field(ge=1, le=8192)]
 
@@ -11,6 +11,10 @@ def keys_as_text(value: Any) -> Any:
     if isinstance(value, str | int):
         value = [key.strip() for key in str(value).split(",")]
     return [str(key) for key in value] if isinstance(value, list | tuple) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(keys_as_text)]  # They may also be given as `a,b`.
+Keys = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(keys_as_text)]
 
 
 class Section(BaseModel):
@@ -95,9 +99,8 @@ class ThresholdSettings(Section):
 class StudentSettings(Section):
     """These settings say what the student sees, and shape its network."""
 
-    keys: tuple[str, ...] | None = Field(
+    keys: Keys | None = Field(
         None,
-        min_length=1,
         description="The keys of a Dict observation, or the positions in a Tuple, that the student may see, as in "
         "`student.keys=[camera,hand]`. The expert sees all of them.",
     )
@@ -158,11 +161,6 @@ class StudentSettings(Section):
         description="Whether to flatten images of floats, and any image in a Dict or Tuple. By default each gets "
         "convolutions.",
     )
-
-    @field_validator("keys", mode="before")
-    @classmethod
-    def _keys_as_text(cls, value: Any) -> Any:
-        return keys_as_text(value)
 
     @field_validator("memory", mode="wrap")
     @classmethod

@@ -89,7 +89,8 @@ def parse(data: bytes | str, source: str) -> tuple[Any, dict[str, int]]:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         cause = "a tab. Use spaces" if "'\\t'" in str(error.problem) else f"{error.problem}. Correct the YAML"
-        raise AdapMenError(f"{source}, line {line}: {cause}.") from None
+        hint = " The text has no-break spaces, which YAML does not take for spaces." * ("\xa0" in loader.buffer)
+        raise AdapMenError(f"{source}, line {line}: {cause}.{hint}") from None
     except AdapMenError:
         raise
     except (yaml.YAMLError, ValueError) as error:

@@ -29,6 +29,7 @@ def no_report(monkeypatch):
         ("learner.buffer_size=2_000_000 steps=20_000_000 student.memory=2", "learner.buffer_size"),
         ("learner.buffer_size=30_000_000 steps=30_000_000", "learner.buffer_size"),
         ("student.hidden=[8192,8192,8192]", "student.hidden"),
+        ("student.memory=gru student.memory_size=8192", "student.memory_size"),
         ("student.hidden=[8192] learner.batch_size=65536", "learner.batch_size"),
         ("learner.updates=1_000_000_000", "learner.updates"),
     ],

@@ -17,6 +17,7 @@ from toys import draws_from, read_labels
 
 from adapmen_ray import load_student
 from adapmen_ray.core.messages import join_rows
+from adapmen_ray.fleet.repair import repaired
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.labels import from_column, to_table
@@ -38,6 +39,7 @@ def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     assert (code, "damaged" in errors) == (0 if after["verdict"] in (None, "met") else 3, False)
     assert after["labels"] == len(read_labels(run)["step"]) >= before["labels"]
     assert after["env_steps"] == 600 > before["env_steps"]
+    assert RunFolder(run).read_version() == 2
 
 
 @pytest.mark.parametrize("stored", sorted(STORED.glob("episodes-?.parquet")), ids=lambda path: path.name)
@@ -99,6 +101,30 @@ def test_a_stored_requirement_of_success_still_counts_any_step(tmp_path):
     limits = RunFolder.open(run).read_settings().require.limits
     assert (limits["success_once"], "success" in limits) == (0.9, False)
     assert RunFolder.open(STORED / "run-4").read_settings().require.limits == {"success": 0.5, "info.spill": 1}
+
+
+def test_a_run_whose_settings_were_edited_down_is_not_taken_for_an_old_one(tmp_path):
+    folder = RunFolder(shutil.copytree(STORED / "run-4", tmp_path / "run"))
+    folder.config.write_text("env: CartPole-v1\nexpert: cartpole\nrequire.success: 0.5\neval.episodes: 20\n")
+    for is_marker_lost in (False, True):
+        if is_marker_lost:
+            folder.marker.unlink()
+        settings = repaired(folder.path).read_settings()
+        assert (settings.require.limits, settings.eval.episodes, settings.student.flatten) == (
+            {"success": 0.5},
+            20,
+            None,
+        )
+
+
+def test_an_old_run_stays_old_when_it_is_edited_or_has_lost_its_marker(tmp_path):
+    folder = RunFolder(shutil.copytree(STORED / "run-3-verdict", tmp_path / "run"))
+    folder.config.write_text(folder.config.read_text().replace("  success: null", "  success: 0.9"))
+    folder.marker.unlink()
+    repaired(folder.path)
+    folder.config.write_text(folder.config.read_text() + "terminated_means: crash\n")
+    settings = folder.read_settings()
+    assert (settings.require.success, settings.require.success_once, settings.terminated_means) == (None, 0.9, "crash")
 
 
 def test_stored_worst_outcomes_are_read_or_found_again_in_an_earlier_run():

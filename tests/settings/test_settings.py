@@ -52,6 +52,7 @@ def test_a_file_as_people_save_it_reads_as_a_clean_one(tmp_path, content):
         (CLEAN + "x: !!python/object/apply:os.getcwd []\n", "line 7: could not determine a constructor"),
         *((CLEAN.encode(encoding), "Save it as UTF-8") for encoding in ("utf-16-le", "utf-16-be", "utf-32", "cp1252")),
         (CLEAN.replace("\n", " \t\n"), "line 2: a tab"),
+        (CLEAN.replace("env: ", "env:\xa0"), "no-break spaces"),
         (CLEAN.replace("  lr", "\xa0\xa0lr"), "line 6: '\xa0\xa0lr' is not a setting"),
         pytest.param(CLEAN + "x: [" + "0," * 400_000 + "]", "10,000 values", id="too many values"),
         (CLEAN + "x: " + "[" * 5000, "nested 20 deep"),
