@@ -1,7 +1,6 @@
-"""Join keys of a Dict observation into the one vector that an expert takes, directly or through layers for each key."""
+"""Join keys of a Dict observation into the one vector that an expert takes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -12,12 +11,8 @@ from gymnasium import spaces
 from adapmen_ray import findings
 from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.experts.layers import Layers, run
-from adapmen_ray.experts.model import Intake, Model
 from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
-from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.experts.state.hooks import forward_hooks
-from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.layout import flat_tensor
 from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations, width_of
@@ -28,32 +23,33 @@ _MOST_KEYS_TRIED = 12
 
 
 class Joiner:
-    """A Joiner concatenates the chosen keys of a batch of observations into one vector for each row."""
+    """A Joiner concatenates the chosen keys of a batch of observations, or else all, into one vector for each row."""
 
-    def __init__(self, space: spaces.Space[Any], keys: Sequence[str]) -> None:
-        if not isinstance(space, spaces.Dict):
-            raise AdapMenError(f"expert_keys needs a Dict observation, and this one is {space}. Drop the setting.")
-        for key in keys:
-            if key not in space.spaces:
-                raise AdapMenError(
-                    f"expert_keys names '{key}', which the observation lacks.{suggestion(key, space.spaces)} "
-                    f"Choose from {', '.join(space.spaces)}."
-                )
-        self._parts = {key: Observations(space[key]) for key in keys}
+    def __init__(self, space: spaces.Space[Any], keys: Sequence[str] | None) -> None:
         self._whole = Observations(space)
-        self.space = spaces.Box(-np.inf, np.inf, (sum(width_of(space[key]) for key in keys),))
+        self._chosen = self._whole if keys is None else Observations(_part_of(space, keys))
+        self.space = spaces.Box(-np.inf, np.inf, self._chosen.shape)
 
     def __call__(self, batch: Any) -> np.ndarray:
-        parts = [part.encode(batch[key]) for key, part in self._parts.items()]
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
+        return self._chosen.encode(batch).astype(np.float32, copy=False)
 
     def of_tensors(self, batch: Any) -> Any:
-        return flat_tensor(
-            batch, [(key, *path) for key, part in self._parts.items() for path, _ in leaves_of(part.space)]
-        )
+        return flat_tensor(batch, [path for path, _ in leaves_of(self._chosen.space)])
 
     def one(self, observation: Any) -> np.ndarray:
         return self(self._whole.stack([observation]))[0]
+
+
+def _part_of(space: spaces.Space[Any], keys: Sequence[str]) -> spaces.Dict:
+    if not isinstance(space, spaces.Dict):
+        raise AdapMenError(f"expert_keys needs a Dict observation, and this one is {space}. Drop the setting.")
+    for key in keys:
+        if key not in space.spaces:
+            raise AdapMenError(
+                f"expert_keys names '{key}', which the observation lacks.{suggestion(key, space.spaces)} "
+                f"Choose from {', '.join(space.spaces)}."
+            )
+    return spaces.Dict([(key, space[key]) for key in keys])
 
 
 def fitting(name: str, space: spaces.Space[Any], width: int | None) -> tuple[str, ...] | None:
@@ -104,46 +100,10 @@ class _Joined:
                 setattr(self, name, _JoinedCall(joiner, method))
         self.start_episode = getattr(expert, "start_episode", None)
         self.action_space = getattr(expert, "action_space", None)
-        if type(joiner) is Joiner and offers_tensor_policy(expert):
+        if offers_tensor_policy(expert):
             self._as_tensor_policy = partial(_joined_tensor_policy, joiner, expert)
 
 
 def _joined_tensor_policy(joiner: Joiner, expert: Any, device: Any) -> TensorPolicy | None:
     policy = tensor_policy_of(expert, device)
     return policy and (lambda observations: policy(joiner.of_tensors(observations)))
-
-
-@dataclass(frozen=True)
-class KeyedModel:
-    """A KeyedModel has a branch of layers for each key of a Dict, as Stable-Baselines3's MultiInputPolicy has.
-
-    `rest` takes the concatenated results of the branches.
-    """
-
-    rest: Model | RecurrentModel
-    space: spaces.Dict
-    branches: dict[str, Layers]
-
-    def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        joiner = _Branches(self, observation_space)
-        return behind(joiner, self.rest.bind(joiner.space, action_space))
-
-
-class _Branches(Joiner):
-    """This joiner runs each key through its branch first. Keys that the model never had are ignored."""
-
-    def __init__(self, model: KeyedModel, space: spaces.Space[Any]) -> None:
-        parts = space.spaces if isinstance(space, spaces.Dict) else {}
-        intakes = {key: Intake(model.space[key], parts[key]) for key in model.branches if key in parts}
-        for key, declared in model.space.items():
-            if key not in intakes or intakes[key].space.shape != declared.shape:
-                raise AdapMenError(
-                    f"The model {model.rest.name} needs '{key}' as a {brief(declared)} in its observation, and the "
-                    f"environment has {brief(parts.get(key, space))}. Check env."
-                )
-        super().__init__(space, list(intakes))
-        self._branches = [(key, intakes[key], layers) for key, layers in model.branches.items()]
-        self.space = spaces.Box(-np.inf, np.inf, self.one(space.sample()).shape)
-
-    def __call__(self, batch: Any) -> np.ndarray:
-        return np.concatenate([run(layers, intake(batch[key])) for key, intake, layers in self._branches], 1)

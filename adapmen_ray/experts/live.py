@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.experts.formats.limits import Refusal
-from adapmen_ray.experts.per_copy import ExpertsMasks, RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.per_copy import Memory, SteppingExpert
 from adapmen_ray.experts.state.hooks import EXECUTED, RESET, forward_hooks, hook_of
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.user_code import takes
@@ -25,9 +25,9 @@ def adapt(expert: Any) -> Any:
             return sb3.read_live(expert)
         except Refusal:
             logger.info("This Stable-Baselines3 policy is a custom one, so it teaches through predict(), with no Q.")
-            return _predictor(expert.policy, expert.get_vec_normalize_env())
+            return _Predictor(expert.policy, expert.get_vec_normalize_env())
     if "stable_baselines3.BasePolicy" in families:
-        return _predictor(expert, None)
+        return _Predictor(expert, None)
     if families & {"ray.RLModule", "ray.Algorithm"}:
         from adapmen_ray.experts.formats import rllib_module
 
@@ -64,39 +64,23 @@ class _ByPredict:
         return self.__wrapped__(observation, **named)
 
 
-def _predictor(policy: Any, normalizer: Any) -> Any:
-    if takes(policy.predict, "action_masks"):
-        return _MaskedPredictor(policy, normalizer)
-    if not hasattr(policy, "lstm_hidden_state_shape"):
-        return _Predictor(policy, normalizer)
-    layers, _, width = policy.lstm_hidden_state_shape
-
-    def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
-        inputs = normalizer.normalize_obs(observations) if normalizer else observations
-        states = unpack_states(state, layers, width)
-        actions, states = policy.predict(inputs, states, np.zeros(len(state), bool), deterministic=True)
-        return actions, pack_states(states)
-
-    return RememberingExpert(step, 2 * layers * width)
-
-
-class _Predictor:
-    """This expert runs a Stable-Baselines3 policy through its own `predict`."""
+class _Predictor(SteppingExpert):
+    """This expert runs a Stable-Baselines3 policy through its own `predict`, with its masks or its memory."""
 
     def __init__(self, policy: Any, normalizer: Any) -> None:
+        shape = getattr(policy, "lstm_hidden_state_shape", None)  # The layers, one row and the width.
+        start = shape and dict.fromkeys(("hidden", "cell"), np.zeros(shape[::2]))
+        super().__init__(start, head_for(policy.action_space) if takes(policy.predict, "action_masks") else None)
         self._policy, self._normalizer = policy, normalizer
 
-    def act(self, observations: Any, **more: Any) -> np.ndarray:
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
         inputs = self._normalizer.normalize_obs(observations) if self._normalizer else observations
-        return self._policy.predict(inputs, deterministic=True, **more)[0]
-
-
-class _MaskedPredictor:
-    """This expert runs a MaskablePPO policy through its own `predict`, with the environment's action masks."""
-
-    def __init__(self, policy: Any, normalizer: Any) -> None:
-        self._predictor, self._masks = _Predictor(policy, normalizer), ExpertsMasks(head_for(policy.action_space))
-        self.start_episode = self._masks.start_episode
-
-    def act(self, observations: Any, copies: np.ndarray) -> np.ndarray:
-        return self._predictor.act(observations, action_masks=self._masks.of(copies))
+        named: dict[str, Any] = {}
+        if (masks := self.masks_of(observations, copies)) is not None:
+            named["action_masks"] = masks
+        if memory:  # By default, no row starts an episode.
+            named["state"] = tuple(rows.swapaxes(0, 1).copy() for rows in memory.values())
+        actions, states = self._policy.predict(inputs, deterministic=True, **named)
+        for rows, state in zip(memory.values(), states or (), strict=False):
+            rows[:] = state.swapaxes(0, 1)
+        return actions

@@ -1,6 +1,5 @@
 """This module holds a policy, a Q or both, as read from any model file, and the expert that runs them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
@@ -11,17 +10,17 @@ from gymnasium import spaces
 from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs
-from adapmen_ray.experts.layers import Layers, are_equal, layer, run
 from adapmen_ray.experts.on_device import layers_on
-from adapmen_ray.experts.per_copy import ExpertsMasks
+from adapmen_ray.experts.per_copy import Memory, SteppingExpert
+from adapmen_ray.experts.recurrent import Cell
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads import head_for
-from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.layout import flat_tensor
 from adapmen_ray.spaces.masks import masked
-from adapmen_ray.spaces.nesting import in_order_of, leaves_of
+from adapmen_ray.spaces.nesting import in_order_of, leaves_of, parts_of
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.layers import Layers, are_equal, layer, run, runner
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,9 @@ class Model:
     constants: ConstantInputs | None = None
     ignores_start: bool = False  # Its library sends out a choice's index, wherever the space says that choices start.
     clips_actions: bool = True  # Where its library does not, the run's checks see actions beyond the bounds.
+    branches: dict[str, Layers] | None = None  # For each key of a Dict. Their joined results are the input of the rest.
+    before_cells: Layers = ()
+    cells: tuple[Cell, ...] = ()  # They come before the policy. Such a model has no Q, which would need its own memory.
 
     @property
     def input_width(self) -> int | None:
@@ -75,19 +77,17 @@ def from_zero(space: spaces.Space[Any]) -> spaces.Space[Any]:
     return space
 
 
-def actions_from(outputs: np.ndarray, head: ActionHead, clips: bool) -> np.ndarray:
-    if clips or not isinstance(head.space, spaces.Box):
-        return head.from_policy(outputs)
-    return outputs.reshape(-1, *head.shape)
-
-
 class Intake:
     """An Intake converts the environment's observations into the input of a model's first layer."""
 
-    def __init__(self, declared: spaces.Space[Any] | None, actual: spaces.Space[Any]) -> None:
+    def __init__(self, declared: Any, actual: spaces.Space[Any], branches: dict[str, Layers] | None = None) -> None:
         actual = in_order_of(actual, declared, only=True)
         self.observations, self.space = Observations(actual), actual  # `space` is what the model will be given.
         self.layers: Layers = ()
+        self._branches = {}
+        if branches and branches.keys() == (parts := dict(parts_of(actual))).keys():
+            self._branches = {key: (Intake(declared[key], parts[key]), runner(each)) for key, each in branches.items()}
+            self.space = spaces.Dict([(key, intake.space) for key, (intake, _) in self._branches.items()])
         shape = actual.shape or ()
         if len(shape) == 3 and declared and declared.shape != shape and declared.shape == (shape[2], *shape[:2]):
             self.layers = (layer("channels_first"),)  # Stable-Baselines3 transposes images before its policy.
@@ -102,62 +102,69 @@ class Intake:
     def __call__(self, observations: Any) -> np.ndarray:
         if self.observations.is_box:
             return run(self.layers, np.asarray(observations, np.float32))
+        if self._branches:
+            parts = [branch(intake(observations[key])) for key, (intake, branch) in self._branches.items()]
+            return np.concatenate(parts, 1)
         return self.observations.encode(observations)
 
-    def example(self) -> Any:
-        return self.observations.stack([self.observations.space.sample()])
 
-
-class ModelExpert:
+class ModelExpert(SteppingExpert):
     """A ModelExpert runs a Model on one environment's spaces. It has `act` and `q` only if the model has them."""
 
     def __init__(self, model: Model, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
         self._model, self._head = model, head_for(from_zero(action_space) if model.ignores_start else action_space)
         is_shifted = self._head.space != action_space  # Then its Q does not cover the environment's actions.
-        self._inputs = Intake(model.observation_space, observation_space)
+        self._inputs = Intake(model.observation_space, observation_space, model.branches)
         check_fit(f"model {model.name}", model, self._inputs.space, action_space)
+        self._before_cells, self._policy = runner(model.before_cells), runner(model.policy or ())
+        self._critics = [tuple(map(runner, vars(critic).values())) for critic in model.critics]
         self._critics_share_inputs = all(
             are_equal(one.features, other.features) and are_equal(one.action, other.action)
             for one, other in pairwise(model.critics)
         )
         if model.policy is not None or model.greedy:
-            self.act: Callable[..., Any] = self._act
+            starts = {index: cell.start for index, cell in enumerate(model.cells)}
+            super().__init__(starts, self._head if model.takes_masks else None)
         if model.critics and not is_shifted:
             self.q = self._q
         if model.greedy and not is_shifted:
             self.greedy_values = self.values
+        if model.policy is not None and not (model.constants or model.branches or model.cells):
+            self._as_tensor_policy = self._policy_on
         self._try_once()
-        if model.takes_masks:
-            masks = ExpertsMasks(self._head)
-            self.start_episode = masks.start_episode
-            self.act = lambda observations, copies: self._act(observations, masks.of(copies))
 
     def policy_layers(self) -> Layers:
         """Return the policy's layers, for observations in the form that this environment gives."""
         return self._inputs.layers + (self._model.policy or ())
 
-    def _as_tensor_policy(self, device: Any) -> TensorPolicy | None:
-        if self._model.policy is None or self._model.constants:
-            return None
+    def _policy_on(self, device: Any) -> TensorPolicy | None:
         layers, head = self.policy_layers(), self._head
         if self._model.clips_actions and isinstance(head, BoxHead):
             layers += (layer("clip", head.low, head.high),)
         network, paths = layers_on(device, layers), [path for path, _ in leaves_of(self._inputs.observations.space)]
         return network and (lambda observations: network(flat_tensor(observations, paths)))
 
-    def _act(self, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
-        if self._model.constants:
-            self._model.constants.watch(self._model.name, self._inputs(observations))
-        return actions_from(masked(self._policy_outputs(observations), masks), self._head, self._model.clips_actions)
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
+        model, head = self._model, self._head
+        if model.constants:
+            model.constants.watch(model.name, self._inputs(observations))
+        outputs = masked(self._policy_outputs(observations, memory), self.masks_of(observations, copies))
+        if not model.clips_actions and isinstance(head, BoxHead):
+            return outputs.reshape(-1, *head.shape)
+        return head.unpack(head.from_policy(outputs))
 
-    def _policy_outputs(self, observations: Any) -> np.ndarray:
-        policy = self._model.policy
-        return self.values(observations) if policy is None else run(policy, self._inputs(observations))
+    def _policy_outputs(self, observations: Any, memory: Memory) -> np.ndarray:
+        if self._model.policy is None:
+            return self.values(observations)
+        values = self._before_cells(self._inputs(observations))
+        for index, cell in enumerate(self._model.cells):
+            values = cell.step(values, memory[index])
+        return self._policy(values)
 
     def values(self, observations: Any) -> Any:
         """Return the Q of every discrete action, with a row for each observation."""
         inputs = self._inputs(observations)
-        return sum(run(critic.features + critic.head, inputs) for critic in self._model.critics)
+        return sum(head(features(inputs)) for features, head, _ in self._critics)
 
     def _q(self, observations: Any, actions: np.ndarray) -> Any:
         if self._head.has_q_table:
@@ -165,16 +172,17 @@ class ModelExpert:
         inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
         total: Any = 0
         joined = None
-        for critic in self._model.critics:
+        for features, head, action in self._critics:
             if joined is None or not self._critics_share_inputs:
-                joined = np.concatenate((run(critic.features, inputs), run(critic.action, actions)), 1)
-            total = total + run(critic.head, joined)[:, 0]
+                joined = np.concatenate((features(inputs), action(actions)), 1)
+            total = total + head(joined)[:, 0]
         return total
 
     def _try_once(self) -> None:
-        space, actions, batch = self._inputs.observations.space, self._head, self._inputs.example()
+        space, actions = self._inputs.observations.space, self._head
+        batch = self._inputs.observations.stack([space.sample()])
         try:
-            sizes = [self._policy_outputs(batch).shape] if hasattr(self, "act") else []
+            sizes = [self._policy_outputs(batch, self.new_memory(1)).shape] if hasattr(self, "act") else []
             if self._model.critics and actions.has_q_table:
                 sizes.append(self.values(batch).shape)
             elif self._model.critics:

@@ -10,11 +10,11 @@ from gymnasium import spaces
 
 from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.layers import Layers, layer, run
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.masks import masked
 from adapmen_ray.spaces.nesting import KeyPath, leaves_of, nest
+from adapmen_ray.students.layers import Layers, layer, run
 
 Outputs = dict[str, np.ndarray]  # By name or position, each with a row for each observation.
 

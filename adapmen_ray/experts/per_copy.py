@@ -1,6 +1,6 @@
 """Some experts keep something for each environment copy: a memory, or the way to its action masks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,59 +10,60 @@ from adapmen_ray.envs.simulators import is_batched
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.masks import BatchMasks, checked_mask, mask_method
 
-# Takes observations and their rows of state, and returns the actions and the next rows of state.
-StepWithState = Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
+Memory = dict[Any, np.ndarray]  # Each part has a row for each copy, and a step changes it in place.
 
 
-def unpack_states(rows: np.ndarray, layers: int, width: int) -> tuple[np.ndarray, ...]:
-    """Turn a row for each copy into torch's hidden and cell states, which have the layers first."""
-    return tuple(rows.reshape(len(rows), -1, layers, width).transpose(1, 2, 0, 3).copy())
+class SteppingExpert:
+    """A SteppingExpert makes `act` and `start_episode` from the `step` of a model, where the model needs them.
 
-
-def pack_states(states: Sequence[np.ndarray]) -> np.ndarray:
-    return np.array(states).transpose(2, 0, 1, 3).reshape(states[0].shape[1], -1)
-
-
-class RememberingExpert:
-    """A RememberingExpert carries a state from step to step, and starts each episode from zeros.
-
-    It has `start_episode`, so it is asked about every copy on every step.
+    One with a memory takes no `copies`, so it is asked about every copy on every step.
     """
 
-    def __init__(
-        self, step: StepWithState, state_size: int, on_start: Callable[[int, Any], None] | None = None
-    ) -> None:
-        self._step, self._state, self._on_start = step, np.zeros((0, state_size), np.float32), on_start
+    def __init__(self, start: Memory | None = None, masked: ActionHead | None = None, reads_env: bool = False) -> None:
+        """`start` is one copy's memory when an episode starts. With `masked`, the masks of those actions are read."""
+        self.start, self._masked = start or {}, masked
+        self._memory, self._rows = self.new_memory(0), 0
+        self._mask_methods: dict[int, Callable[[], Any] | None] = {}
+        self._batch_masks: BatchMasks | None = None
+        self.act: Callable[..., Any] = self._act_on_all
+        if start or masked or reads_env:
+            self.start_episode = self.begin
+            self.act = self._act_on_all if start else self._act_on_some
 
-    def start_episode(self, index: int, env: Any) -> None:
-        self._state[index : index + 1] = 0
-        if self._on_start:
-            self._on_start(index, env)
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
+        """Return the actions, and move the memory on. `copies` is None where the rows are all of them, in order."""
+        raise NotImplementedError
 
-    def act(self, observations: Any) -> Any:
-        rows = length_of(observations)
-        if rows > len(self._state):
-            self._state = np.pad(self._state, ((0, rows - len(self._state)), (0, 0)))
-        actions, self._state[:rows] = self._step(observations, self._state[:rows])
-        return actions
+    def begin(self, index: int, env: Any) -> None:
+        for key, rows in self._memory.items():
+            rows[index : index + 1] = self.start[key]
+        if self._masked and is_batched(env):
+            self._batch_masks = self._batch_masks or BatchMasks(env, self._masked)
+        elif self._masked:
+            self._mask_methods[index] = mask_method(env)
 
+    def new_memory(self, count: int) -> Memory:
+        return {key: np.repeat(row[None], count, 0).astype(np.float32) for key, row in self.start.items()}
 
-class ExpertsMasks:
-    """This calls the environment's `action_masks()`. Where it has none, every action is allowed."""
+    def memory_of(self, count: int) -> Memory:
+        """Return the memory of the first copies."""
+        if count > self._rows:
+            more, self._rows = self.new_memory(count - self._rows), count
+            self._memory = {key: np.concatenate((rows, more[key])) for key, rows in self._memory.items()}
+        return self._memory if count == self._rows else {key: rows[:count] for key, rows in self._memory.items()}
 
-    def __init__(self, head: ActionHead) -> None:
-        self._head = head
-        self._methods: dict[int, Callable[[], Any] | None] = {}
-        self._batch: BatchMasks | None = None
-
-    def start_episode(self, index: int, env: Any) -> None:
-        if is_batched(env):
-            self._batch = self._batch or BatchMasks(env, self._head)
-        else:
-            self._methods[index] = mask_method(env)
-
-    def of(self, copies: np.ndarray) -> np.ndarray:
-        if self._batch and (masks := self._batch.read()) is not None:
+    def masks_of(self, observations: Any, copies: np.ndarray | None) -> np.ndarray | None:
+        """Call the environment's `action_masks()`. Where it has none, every action is allowed."""
+        if (head := self._masked) is None:
+            return None
+        copies = np.arange(length_of(observations)) if copies is None else copies
+        if self._batch_masks and (masks := self._batch_masks.read()) is not None:
             return masks[copies]
-        methods = (self._methods.get(copy) for copy in copies.tolist())
-        return np.array([checked_mask(each(), self._head) if each else [True] * self._head.size for each in methods])
+        methods = (self._mask_methods.get(copy) for copy in copies.tolist())
+        return np.array([checked_mask(each(), head) if each else [True] * head.size for each in methods])
+
+    def _act_on_all(self, observations: Any) -> Any:
+        return self.step(observations, self.memory_of(length_of(observations)) if self.start else {}, None)
+
+    def _act_on_some(self, observations: Any, copies: np.ndarray) -> Any:
+        return self.step(observations, {}, copies)

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from adapmen_ray import findings
 from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.on_device import module_on
-from adapmen_ray.experts.per_copy import RememberingExpert, pack_states, unpack_states
+from adapmen_ray.experts.per_copy import Memory, SteppingExpert
 from adapmen_ray.experts.torch_module import as_array, tensors_for
 
 _UNUSED_MEMORIES = ("memory_c", "memory_t")  # Those of a critic, and of a student's teacher.
@@ -52,28 +51,28 @@ class RslRlPolicy:
         return type(self.model).__name__
 
     @property
-    def _groups(self) -> list[str]:
+    def groups(self) -> list[str]:
         groups = getattr(self.model, "obs_groups", [])
         return [*(groups["policy"] if isinstance(groups, dict) else groups), *getattr(self.model, "obs_groups_2d", ())]
 
     @property
-    def _memories(self) -> list["_Memory"]:
+    def memories(self) -> list[Any]:
         return [
-            _Memory(module)
+            module
             for name, module in self.model.named_modules()
             if isinstance(getattr(module, "rnn", None), torch.nn.RNNBase) and name not in _UNUSED_MEMORIES
         ]
 
     @property
     def input_width(self) -> int | None:
-        if self._groups:
+        if self.groups:
             return None
-        if memories := self._memories:
-            return memories[0].module.rnn.input_size
+        if memories := self.memories:
+            return memories[0].rnn.input_size
         return next((each.in_features for each in self.model.modules() if isinstance(each, torch.nn.Linear)), None)
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        groups, memories = self._groups, self._memories
+        groups = self.groups
         if isinstance(observation_space, spaces.Dict):
             if not groups:
                 raise AdapMenError(f"The expert takes {self.input_width} numbers, and no keys fit. Set expert_keys.")
@@ -87,33 +86,15 @@ class RslRlPolicy:
                 f"In rsl_rl 2 the runner holds the normaliser, and this {self.name} comes without it. Give the runner, "
                 "its get_inference_policy(), or the checkpoint.",
             )
-        if not memories:
-            return SimpleNamespace(
-                act=lambda observations: self._act(observations, groups), _as_tensor_policy=self._as_tensor_policy
-            )
-        ends = np.cumsum([memory.size for memory in memories])
+        return _RslRlExpert(self)
 
-        def step(observations: Any, state: np.ndarray) -> tuple[Any, np.ndarray]:
-            before = [memory.load(rows) for memory, rows in zip(memories, np.split(state, ends[:-1], 1), strict=True)]
-            try:
-                return self._act(observations, groups), np.hstack([memory.rows() for memory in memories])
-            finally:  # The user may go on with the model.
-                for memory, own in zip(memories, before, strict=True):
-                    memory.swap(own)
-
-        return RememberingExpert(step, int(ends[-1]))
-
-    def _as_tensor_policy(self, device: torch.device) -> TensorPolicy:
+    def on_device(self, device: torch.device) -> TensorPolicy:
         normalizer = self.normalizer and module_on(device, self.normalizer)
-        moved, groups = replace(self, model=module_on(device, self.model), normalizer=normalizer), self._groups
-        return lambda observations: moved._run(_inputs_from(observations, groups, torch.Tensor.float))
-
-    def _act(self, observations: Any, groups: list[str]) -> np.ndarray:
-        inputs = _inputs_from(observations, groups, partial(np.asarray, dtype=np.float32))
-        return as_array(self._run(tensors_for(self.model, inputs)))
+        moved, groups = replace(self, model=module_on(device, self.model), normalizer=normalizer), self.groups
+        return lambda observations: moved.run(_inputs_from(observations, groups, torch.Tensor.float))
 
     @torch.no_grad()
-    def _run(self, inputs: Any) -> torch.Tensor:
+    def run(self, inputs: Any) -> torch.Tensor:
         self.model.eval()  # In version 3, a student's `eval` returns None.
         if self.normalizer is not None:
             inputs = self.normalizer.eval()(inputs)
@@ -127,24 +108,34 @@ def _inputs_from(observations: Any, groups: list[str], to_float: Callable[[Any],
     return dict.fromkeys(groups, joined[:, :0]) | {groups[0]: joined} if groups else joined
 
 
-class _Memory:
-    """A _Memory moves the state of one recurrent module to and from a row for each copy."""
+class _RslRlExpert(SteppingExpert):
+    """This expert lends each recurrent module the state of the copies for one step."""
 
-    def __init__(self, module: Any) -> None:
-        self.module, self._name = module, "hidden_states" if hasattr(module, "hidden_states") else "hidden_state"
-        self._shape, self._is_lstm = (module.rnn.num_layers, module.rnn.hidden_size), module.rnn.mode == "LSTM"
-        self.size = (1 + self._is_lstm) * self._shape[0] * self._shape[1]
+    def __init__(self, policy: RslRlPolicy) -> None:
+        self._policy, self._groups = policy, policy.groups
+        rnns = {module: module.rnn for module in policy.memories}
+        shapes = {module: (1 + (rnn.mode == "LSTM"), rnn.num_layers, rnn.hidden_size) for module, rnn in rnns.items()}
+        super().__init__({module: np.zeros(shape) for module, shape in shapes.items()})
+        if not rnns:
+            self._as_tensor_policy = policy.on_device
 
-    def swap(self, state: Any) -> Any:
-        """Give the module this state, and return the one that it had."""
-        before = getattr(self.module, self._name)
-        setattr(self.module, self._name, state)
-        return before
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
+        inputs = _inputs_from(observations, self._groups, partial(np.asarray, dtype=np.float32))
+        own = {}
+        for module, rows in memory.items():
+            states = tensors_for(module, tuple(np.moveaxis(rows, 0, 2).copy()))
+            own[module] = _swap_state(module, states if len(states) == 2 else states[0])
+        try:
+            return as_array(self._policy.run(tensors_for(self._policy.model, inputs)))
+        finally:  # The user may go on with the model.
+            for module, rows in memory.items():
+                state = _swap_state(module, own[module])
+                np.moveaxis(rows, 0, 2)[:] = as_array(torch.stack(state) if isinstance(state, tuple) else state)
 
-    def load(self, rows: np.ndarray) -> Any:
-        states = tensors_for(self.module, unpack_states(rows, *self._shape))
-        return self.swap(states if self._is_lstm else states[0])
 
-    def rows(self) -> np.ndarray:
-        state = getattr(self.module, self._name)
-        return pack_states([as_array(each) for each in (state if self._is_lstm else [state])])
+def _swap_state(module: Any, state: Any) -> Any:
+    """Give a recurrent module this state, and return the one that it had."""
+    name = "hidden_states" if hasattr(module, "hidden_states") else "hidden_state"
+    before = getattr(module, name)
+    setattr(module, name, state)
+    return before

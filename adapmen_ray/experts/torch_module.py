@@ -20,8 +20,6 @@ from adapmen_ray.experts.state.hooks import EXECUTED, RESET, hook_of, restartabi
 from adapmen_ray.experts.torch_outputs import named_arrays, named_tensors
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead
-from adapmen_ray.spaces.layout import flat_tensor
-from adapmen_ray.spaces.nesting import leaves_of
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.user_code import takes
 
@@ -77,7 +75,7 @@ class _Input:
     """This is what the first query found out about a module's input and output. The module's duplicates share it."""
 
     form: str | None = None  # The name of the method that calls the module.
-    keys: tuple[str, ...] | None = None
+    joiner: keys.Joiner | None = None  # Set if the module takes one vector.
     reader: ActionReader | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Input":
@@ -115,7 +113,7 @@ class _TorchExpert:
                     self._head.read_actions(reply, length_of(observations))
             except Exception as failure:
                 failures.append(failure)
-                self._input.reader = None
+                self._input.reader = self._input.joiner = None
                 self._clear()
             else:
                 self._input.form = form.__name__
@@ -128,13 +126,11 @@ class _TorchExpert:
         if self._input.reader is None:
             return None
         name, layers = self._input.reader.output_and_layers
-        module, ending, space = module_on(device, self._module), layers_on(device, layers), self._observations.space
-        joiner, dtype = keys.Joiner(space, self._input.keys) if self._input.keys else None, _any_weight(module).dtype
+        module, ending, joiner = module_on(device, self._module), layers_on(device, layers), self._input.joiner
+        dtype = _any_weight(module).dtype
 
         def policy(observations: Any) -> torch.Tensor:
-            if self._input.form == "_on_one_vector":
-                paths = [path for path, _ in leaves_of(space)]
-                observations = joiner.of_tensors(observations) if joiner else flat_tensor(observations, paths)
+            observations = joiner.of_tensors(observations) if joiner else observations
             # A module that edits its input in place must not change the labels.
             own = tree.map_structure(
                 lambda part: part.to(dtype if part.is_floating_point() else part.dtype, copy=True), observations
@@ -187,12 +183,11 @@ class _TorchExpert:
         return self._input.reader(runs[0])
 
     def _on_one_vector(self, observations: Any) -> Any:
-        if not self._input.form:
+        if self._input.joiner is None:
             first = next(each for each in self._module.modules() if isinstance(each, torch.nn.Linear))
-            self._input.keys = keys.fitting(type(self._module).__name__, self._observations.space, first.in_features)
-        if self._input.keys:
-            return self._on_tensors(keys.Joiner(self._observations.space, self._input.keys)(observations))
-        return self._on_tensors(self._observations.encode(observations).astype(np.float32))
+            space, name = self._observations.space, type(self._module).__name__
+            self._input.joiner = keys.Joiner(space, keys.fitting(name, space, first.in_features))
+        return self._on_tensors(self._input.joiner(observations))
 
 
 class _Executed:

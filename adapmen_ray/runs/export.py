@@ -21,7 +21,7 @@ from adapmen_ray.students.graph import to_onnx
 from adapmen_ray.students.guard import marked, sound_rows
 from adapmen_ray.students.memory import StateSizes, example_inputs
 from adapmen_ray.students.network import Network
-from adapmen_ray.students.onnx_tracing import trace
+from adapmen_ray.students.tracing import trace
 
 # Inner names begin so, and thus differ from any key of an observation.
 _NETWORK, DECODER, _SCORE, _SHAPE = "<network>", "<decoder>", "<score>", "<shape>"

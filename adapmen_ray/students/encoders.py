@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import fx, nn
+from torch import nn
 from torch.nn import functional
 
 from adapmen_ray.spaces.layout import Layout
 from adapmen_ray.students.architecture import PHASE_INPUTS, Architecture
+from adapmen_ray.students.chain import CONVOLUTIONS
 
 TensorInputs = Mapping[str, torch.Tensor]
-_CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
 _CLOSE_UP_LIMIT, _NO_LIMIT = 1.5, 1e38  # Stored weights must be finite.
 
 
@@ -97,7 +97,7 @@ class ImageEncoder(Encoder):
         if self.whitened:
             self.register_buffer("whitening", torch.eye(shape[0])[:, :, None, None])
         self.convolutions, channels = nn.Sequential(), shape[0]
-        for filters, side, stride in _CONVOLUTIONS:
+        for filters, side, stride in CONVOLUTIONS:
             self.convolutions.extend((nn.Conv2d(channels, filters, side, stride), nn.ReLU(inplace=True)))
             channels = filters
         self.width = self({column: torch.zeros(1, *image.shape)}).shape[1]
@@ -114,7 +114,7 @@ class ImageEncoder(Encoder):
         frames = inputs[self.column]
         if self._channels_last:
             frames = frames.permute(0, 3, 1, 2)
-        if not (isinstance(frames, fx.Proxy) or torch.jit.is_tracing()):
+        if not torch.jit.is_tracing():
             return self._convolve_quickly(self._quick_pixels(frames)).flatten(1)
         frames = frames.float() if self._has_bytes else frames  # A graph with a cast takes bytes.
         pixels = (frames - self.mean) / self.scale if self.centred else frames / self._brightest

@@ -1,56 +1,53 @@
 """Hold a network's computation as data, apart from its weights, so that one graph serves a whole run.
 
-Importing `onnx` takes up to a second. So a plain chain of layers has a form that needs none.
+Importing `onnx` takes up to a second. So a plain chain is held as layers, which need none.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION
+from adapmen_ray.students.layers import Layer, Layers, dense, layer
 
 if TYPE_CHECKING:
     import onnx
 
 Weights = dict[str, np.ndarray]
+Graph = Layers | bytes  # Layers read the one column of an observation. Bytes are an ONNX model with weights as inputs.
 OPSET = 18
 WEIGHT_PREFIX = "network."  # It tells the weights of an ONNX graph from its other inputs.
-_OPERATIONS = ("Sub", "Div", "Max", "Min", "Gemm", "Conv", "Relu", "Cast", "Transpose", "Flatten", "BatchNormalization")
+# ONNX's operation for each kind of layer that a student has, or one for each of the layer's arrays.
+_NODES: dict[str, list[tuple[str, dict[str, Any]]]] = {
+    "dense": [("Gemm", {"transB": 1})],
+    "standardize": [("Sub", {}), ("Div", {})],
+    "divide": [("Div", {})],
+    "clip": [("Max", {}), ("Min", {})],
+    "relu": [("Relu", {})],
+    "convolution": [("Conv", {})],
+    "mix_channels": [("Conv", {})],
+    "batch_norm": [("BatchNormalization", {})],
+    "to_float": [("Cast", {"to": 1})],
+    "flatten": [("Flatten", {})],
+    "channels_first": [("Transpose", {"perm": [0, 3, 1, 2]})],
+}
 
 
-class Link(NamedTuple):
-    """A Link applies one of ONNX's operations to the result of the link before it."""
-
-    operation: str
-    operands: tuple[str | float, ...] = ()  # Names of weights, or numbers.
-    attributes: dict[str, Any] | None = None
-
-    def arrays(self, weights: Weights) -> list[np.ndarray]:
-        if self.operation not in _OPERATIONS:
-            raise ValueError(f"the operation {self.operation} is not known")
-        arrays = [np.asarray(weights[each] if isinstance(each, str) else each, np.float32) for each in self.operands]
-        if len(arrays) == 2 and arrays[1].shape != arrays[0].shape[:1]:
-            raise ValueError(f"{self.operands[0]} and its bias do not fit together")
-        return arrays
+def linear(name: str) -> Layer:
+    return Layer("dense", (f"{name}.weight", f"{name}.bias"))
 
 
-Chain = tuple[Link, ...]  # It reads the one column of an observation.
-Graph = Chain | bytes  # Bytes are an ONNX model that takes its weights as inputs.
-
-TO_FLOAT = Link("Cast", attributes={"to": 1})
-
-
-def linear(layer: str) -> Link:
-    return Link("Gemm", (f"{layer}.weight", f"{layer}.bias"), {"transB": 1})
+def bound(chain: Layers, weights: Weights) -> Layers:
+    """Return the layers with the weights in place of their names."""
+    filled = ((each.kind, _arrays_of(each, weights)) for each in chain)
+    return tuple(dense(*arrays) if kind == "dense" else layer(kind, *arrays) for kind, arrays in filled)
 
 
-def convolution(layer: str, stride: int) -> Link:
-    return Link("Conv", (f"{layer}.weight", f"{layer}.bias"), {"strides": [stride, stride]})
-
-
-def batch_norm(layer: str, epsilon: float) -> Link:
-    operands = tuple(f"{layer}.{name}" for name in ("weight", "bias", "running_mean", "running_var"))
-    return Link("BatchNormalization", operands, {"epsilon": epsilon})
+def _arrays_of(named: Layer, weights: Weights) -> list[np.ndarray]:
+    arrays = [np.asarray(weights[each] if isinstance(each, str) else each, np.float32) for each in named.arrays]
+    if named.kind in ("dense", "convolution") and arrays[1].shape != arrays[0].shape[:1]:
+        raise ValueError(f"{named.arrays[0]} and its bias do not fit together")
+    return arrays
 
 
 def to_onnx(graph: Graph, weights: Weights) -> "onnx.ModelProto":
@@ -83,16 +80,21 @@ def _refers_to_a_file(message: Any) -> bool:
     return False
 
 
-def _chain_to_onnx(chain: Chain, weights: Weights) -> "onnx.ModelProto":
+def _chain_to_onnx(chain: Layers, weights: Weights) -> "onnx.ModelProto":
     from onnx import TensorProto, helper, numpy_helper
 
-    nodes, constants, latest = [], [], OBSERVATION
-    for index, link in enumerate(chain):
-        operands = [numpy_helper.from_array(each, f"{index}/{n}") for n, each in enumerate(link.arrays(weights))]
-        inputs, latest = [latest, *(each.name for each in operands)], f"{index}/result"
-        nodes.append(helper.make_node(link.operation, inputs, [latest], **link.attributes or {}))
-        constants += operands
-    input_type = TensorProto.UINT8 if TO_FLOAT in chain else TensorProto.FLOAT
+    nodes: list[onnx.NodeProto] = []
+    constants, latest = [], OBSERVATION
+    for each in chain:
+        arrays, operations = _arrays_of(each, weights), _NODES[each.kind]
+        strides: dict[str, Any] = {"strides": [int(arrays.pop())] * 2} if each.kind == "convolution" else {}
+        for place, (operation, attributes) in enumerate(operations):
+            own = arrays[place :: len(operations)]
+            operands = [numpy_helper.from_array(array, f"{len(nodes)}/{n}") for n, array in enumerate(own)]
+            inputs, latest = [latest, *(operand.name for operand in operands)], f"{len(nodes)}/result"
+            nodes.append(helper.make_node(operation, inputs, [latest], **attributes | strides))
+            constants += operands
+    input_type = TensorProto.UINT8 if Layer("to_float") in chain else TensorProto.FLOAT
     source = helper.make_tensor_value_info(OBSERVATION, input_type, None)
     result = helper.make_tensor_value_info(latest, TensorProto.FLOAT, None)
     graph = helper.make_graph(nodes, "student", [source], [result], constants)

@@ -6,12 +6,13 @@ from typing import Any
 from gymnasium import spaces
 
 from adapmen_ray.spaces.description import describe, rebuild
-from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
+from adapmen_ray.students.chain import chain_of
 from adapmen_ray.students.familiar import split_familiar
-from adapmen_ray.students.graph import TO_FLOAT, Graph, Link, Weights, convolution, linear
+from adapmen_ray.students.graph import Graph, Weights
+from adapmen_ray.students.layers import Layer
 
-VERSION = 4
+VERSION = 5
 UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 
@@ -23,7 +24,7 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
         **{name: getattr(architecture, name) for name in NETWORK_KEYS},
         "integer_images": architecture.integer_images,
         "has_module": architecture.module is not None,
-        "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
+        "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(each) for each in graph],
     }
 
 
@@ -36,27 +37,20 @@ def student_from(version: int, header: dict[str, Any], arrays: Weights) -> Stude
     network |= {"hidden": hidden, "keys": header["keys"] and tuple(header["keys"])}
     network["integer_images"] = header.get("integer_images", False)
     architecture = Architecture(*both, module=UNNAMED_MODULE if header.get("has_module") else None, **network)
-    return StudentModel(architecture, _graph(header["graph"]), weights, familiar)
+    return StudentModel(architecture, _graph(version, header["graph"], architecture), weights, familiar)
 
 
-def _graph(stored: str | list[Any]) -> Graph:
+def _graph(version: int, stored: str | list[Any], architecture: Architecture) -> Graph:
     if isinstance(stored, str):
         return base64.b64decode(stored)
-    return tuple(Link(operation, tuple(operands), attributes) for operation, operands, attributes in stored)
+    if version < 5:  # It lists ONNX's operations, which are those of its architecture's chain.
+        return chain_of(architecture)
+    return tuple(Layer(kind, tuple(operands)) for kind, operands in stored)
 
 
 def from_version_1(
     observation_space: spaces.Space[Any], action_space: spaces.Space[Any], hidden: tuple[int, ...], weights: Weights
 ) -> StudentModel:
     """Give a graph to a student of format version 1, which stored only weights."""
-    observations, relu = Observations(observation_space), Link("Relu")
-    chain = [Link("Transpose", attributes={"perm": [0, 3, 1, 2]})] if observations.channels_last else []
-    if observations.is_image:
-        chain += [TO_FLOAT, Link("Div", (255,)), convolution("convolutions.0", 4), relu]
-        chain += [convolution("convolutions.2", 2), relu, Link("Flatten")]
-    else:
-        chain += [Link("Sub", ("mean",)), Link("Div", ("scale",))]
-    for index in range(len(hidden)):
-        chain += [linear(f"layers.{index}"), relu]
-    chain.append(linear(f"layers.{len(hidden)}"))
-    return StudentModel(Architecture(observation_space, action_space, hidden, flatten=True), tuple(chain), weights)
+    architecture = Architecture(observation_space, action_space, hidden, flatten=True)
+    return StudentModel(architecture, chain_of(architecture), weights)

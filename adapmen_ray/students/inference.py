@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
-from adapmen_ray.students.graph import Chain, Graph, Weights, to_onnx
+from adapmen_ray.students.graph import Graph, Weights, bound, to_onnx
+from adapmen_ray.students.layers import runner
 
 # A forward pass gives the raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
 Forward = Callable[[Inputs], np.ndarray]
 FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
 MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
-_ELEMENTWISE = {"Sub": np.subtract, "Div": np.divide, "Max": np.maximum, "Min": np.minimum}
-_IN_NUMPY = {"Gemm", "Relu", *_ELEMENTWISE}
+_IN_NUMPY = {"dense", "relu", "standardize", "divide", "clip"}
 
 
 def forward_pass(graph: Graph, weights: Weights) -> Forward:
@@ -23,9 +23,10 @@ def forward_pass(graph: Graph, weights: Weights) -> Forward:
 
     NumPy runs a plain chain of dense layers, which spares every actor the import of ONNX and a new session each round.
     """
-    if not isinstance(graph, bytes) and all(link.operation in _IN_NUMPY for link in graph):
-        return _in_numpy(graph, weights)
-    return in_onnx_runtime(graph, weights)
+    if isinstance(graph, bytes) or any(each.kind not in _IN_NUMPY for each in graph):
+        return in_onnx_runtime(graph, weights)
+    run = runner(bound(graph, weights))
+    return lambda inputs: run(inputs[OBSERVATION])
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:
@@ -57,31 +58,11 @@ def _session_of(model: bytes) -> Callable[[Inputs], list[np.ndarray]]:
     return run
 
 
-def _in_numpy(chain: Chain, weights: Weights) -> Forward:
-    steps: list[tuple[Any, np.ndarray]] = []
-    for link in chain:
-        arrays = link.arrays(weights)
-        if link.operation == "Gemm":
-            steps += [(np.ndarray.dot, np.ascontiguousarray(arrays[0].T)), (np.add, arrays[1][None])]
-        elif link.operation == "Relu":
-            steps.append((np.maximum, np.zeros((), np.float32)))
-        else:
-            steps.append((_ELEMENTWISE[link.operation], np.atleast_2d(arrays[0])))
-
-    def forward(inputs: Inputs) -> np.ndarray:
-        values = inputs[OBSERVATION]
-        for operation, operand in steps:
-            values = operation(values, operand)
-        return values
-
-    return forward
-
-
 def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
     """Return a function that gives the outputs and the last hidden layer in one pass."""
     if isinstance(graph, bytes):
         return _features_in_onnx_runtime(graph, weights)
-    last = max(place for place, link in enumerate(graph) if link.operation == "Gemm")
+    last = max(place for place, each in enumerate(graph) if each.kind == "dense")
     body, last_layer = forward_pass(graph[:last], weights), forward_pass(graph[last:], weights)
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:

@@ -62,11 +62,15 @@ def test_no_file_runs_code(good, tmp_path):
         load_expert(good / "dqn.zip", CARTPOLE, expert_vecnormalize=str(tmp_path / "plain.pkl"))
 
     data = json.loads(zipfile.ZipFile(good / "dqn.zip").read("data"))
-    for field in data.values():
-        if isinstance(field, dict) and ":serialized:" in field:
-            field[":serialized:"] = b64encode(pickle.dumps(Trap(sprung))).decode()
-    rezip(good / "dqn.zip", tmp_path / "fields.zip", {"data": json.dumps(data)})
+    trap = {":serialized:": b64encode(pickle.dumps(Trap(sprung))).decode()}
+    trapped = {name: field | trap for name, field in data.items() if isinstance(field, dict) and trap.keys() & field}
+    own_spaces = {name: data[name] for name in ("observation_space", "action_space")}
+    rezip(good / "dqn.zip", tmp_path / "fields.zip", {"data": json.dumps(data | trapped | own_spaces)})
     assert load_expert(tmp_path / "fields.zip", CARTPOLE).has_q
+    for name in own_spaces:
+        rezip(good / "dqn.zip", tmp_path / "space.zip", {"data": json.dumps(data | {name: trapped[name]})})
+        with pytest.raises(AdapMenError, match=r"space\.zip: .*space, which is not read"):
+            load_expert(tmp_path / "space.zip", CARTPOLE)
     assert not sprung.exists()
 
 

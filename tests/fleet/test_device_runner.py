@@ -15,13 +15,14 @@ from tensor_tasks import Homing
 from toys import read_labels, settings_of, trained
 
 from adapmen_ray import AdapMenError, transfers
-from adapmen_ray.experts import layers, on_device
+from adapmen_ray.experts import on_device
 from adapmen_ray.experts.model import Model
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.fleet.workers.device import choice
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.spaces.heads.box import BoxHead
+from adapmen_ray.students import layers
 
 COPIES, CPU = 256, torch.device("cpu")
 WIDE = {"env": "tensor_tasks:Points", "expert": "tensor_tasks:Homing", "envs_per_actor": COPIES}
@@ -133,11 +134,12 @@ def test_a_resumed_run_goes_on_with_new_episodes(adapmen):
     assert len(set(zip(labels["episode"], labels["step"], strict=True))) == summary["labels"] == 20 * COPIES
 
 
-@pytest.mark.parametrize("kind", sorted(layers.OPERATIONS.keys() - {"convolution", "ram_features", "channels_first"}))
+@pytest.mark.parametrize("kind", sorted(layers.OPERATIONS.keys() - on_device._ON_HOST_ONLY))
 def test_each_layer_for_vectors_gives_the_same_in_torch(kind):
     generator = np.random.default_rng(0)
     values, row = 3 * generator.standard_normal((20, 6), np.float32), generator.uniform(0.5, 1, 6)
     operands = {"dense": (generator.normal(size=(6, 6)), row), "clip": (-row, row), "tanh_where": (row > 0.7,)}
+    operands |= {"divide": (row,), "batch_norm": (row,) * 4}
     one = (layers.layer(kind, *operands.get(kind, (row, row) if kind in ("standardize", "rescale") else ())),)
     np.testing.assert_allclose(on_device.layers_on(CPU, one)(torch.tensor(values)), layers.run(one, values), atol=1e-5)
 

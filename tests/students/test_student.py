@@ -49,9 +49,9 @@ SEEN = {
 
 @pytest.mark.parametrize("seen", SEEN.values(), ids=SEEN)
 @pytest.mark.parametrize(
-    "options", ["", "centre_images", "centre_images whiten_channels", "batch_norm", "scale_actions"]
+    "options", ["", "centre_images", "centre_images whiten_channels", "batch_norm", "scale_actions", "phase_inputs"]
 )
-def test_any_student_acts_the_same_as_an_expert(tmp_path, seen, options):
+def test_any_student_acts_the_same_as_an_expert_and_in_torch(tmp_path, seen, options):
     torch.manual_seed(0)
     actions = spaces.Box(np.float32([-2, -np.inf]), np.float32([2, np.inf]))
     architecture = Architecture(seen, actions, (16,), **dict.fromkeys(options.split(), True))
@@ -63,6 +63,8 @@ def test_any_student_acts_the_same_as_an_expert(tmp_path, seen, options):
     observations = samples_of(seen)
     as_expert = load_expert(tmp_path, Spaces(seen, actions)).act(observations)
     np.testing.assert_allclose(as_expert, load_student(tmp_path).act(observations), atol=1e-4)
+    inputs = architecture.input_layout.encode(observations)
+    np.testing.assert_allclose(as_expert, architecture.head.decode(network.infer(inputs)), atol=1e-4)
 
 
 def test_an_image_student_needs_no_torch_and_leaves_no_telemetry(tmp_path):

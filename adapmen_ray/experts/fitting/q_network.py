@@ -8,8 +8,7 @@ from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.transitions import Transitions
-from adapmen_ray.experts.formats.student import input_layers, layers_of
-from adapmen_ray.experts.layers import Layers, layer
+from adapmen_ray.experts.formats.student import input_layers
 from adapmen_ray.experts.model import Critic
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
@@ -17,9 +16,11 @@ from adapmen_ray.spaces.heads.discrete import DiscreteHead
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.architecture import Architecture
+from adapmen_ray.students.chain import dense_layers, encoder_layers
+from adapmen_ray.students.graph import bound
+from adapmen_ray.students.layers import Layers, layer
 from adapmen_ray.students.network import ValueNetwork
 from adapmen_ray.students.normalizer import Normalizer
-from adapmen_ray.students.tracing import chain_of
 
 BATCH_SIZE = 256
 _HIDDEN, _RATE, _SPARSITY = (128, 128), 1e-3, 0.3
@@ -32,7 +33,8 @@ class QNetwork:
     def __init__(self, data: Transitions, unit: float, updates: int, uses_action: bool = True) -> None:
         observations, self.head = Observations(data.observation_space), head_for(data.action_space)
         self._unit, self._uses_action, self._updates, self._done = unit, uses_action, updates, 0
-        self.network = ValueNetwork(Architecture(data.observation_space, data.action_space, _HIDDEN, flatten=True))
+        self._architecture = Architecture(data.observation_space, data.action_space, _HIDDEN, flatten=True)
+        self.network = ValueNetwork(self._architecture)
         if not observations.is_image:
             normalizer = Normalizer(observations.ranges())
             normalizer.add(data.rows["observation"][:: 1 + len(data.rows["observation"]) // 50_000])
@@ -66,8 +68,8 @@ class QNetwork:
         elif not self._uses_action:  # A state value was trained in the first action's place.
             for name in (f"layers.{len(_HIDDEN)}.weight", f"layers.{len(_HIDDEN)}.bias"):
                 weights[name][1:] = weights[name][0]
-        head = (*layers_of(chain_of(self.network, "dense"), weights), layer("rescale", self._unit, 0))
-        return Critic(input_layers(chain_of(self.network, "features"), weights), head, action)
+        head = (*bound(dense_layers(self._architecture), weights), layer("rescale", self._unit, 0))
+        return Critic(input_layers(encoder_layers(self._architecture), weights), head, action)
 
 
 def check_actions(action_space: spaces.Space[Any]) -> None:

@@ -8,10 +8,10 @@ from gymnasium import spaces
 from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts import outputs
-from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, layer
 from adapmen_ray.experts.model import Critic, Model
-from adapmen_ray.experts.recurrent import Cell, RecurrentModel
+from adapmen_ray.experts.recurrent import Cell
 from adapmen_ray.spaces.observations import width_of
+from adapmen_ray.students.layers import ACTIVATIONS, Layer, Layers, layer
 
 ACTIVATION = Layer("activation")  # It stands where the unnamed activation goes.
 _OTHER_NAMES = {"crelu": "elu", "lrelu": "leakyrelu", "leaky_relu": "leakyrelu", "swish": "silu"}
@@ -67,12 +67,12 @@ class BareWeights:
         if self._has_gaps:
             return self.with_activation(None).bind(observation_space, action_space)
         before, after = (layer("flatten"), *self.normalizer), self.body + self._to_actions(action_space)
-        model: Model | RecurrentModel = Model(self.name, None, None, before + after)
+        model = Model(self.name, None, None, before + after, ignores_start=True, clips_actions=False)
         if self.cells:
-            model = RecurrentModel(self.name, None, None, before, self.cells, after)
+            model = replace(model, before_cells=before, cells=self.cells, policy=after)
         elif self.is_a_q:
-            model = Model(self.name, None, None, critics=(Critic(before, after),), greedy=True)
-        return replace(model, ignores_start=True, clips_actions=False).bind(observation_space, action_space)
+            model = replace(model, policy=None, critics=(Critic(before, after),), greedy=True)
+        return model.bind(observation_space, action_space)
 
     def _to_actions(self, space: spaces.Space[Any]) -> Layers:
         if not isinstance(space, spaces.Box):

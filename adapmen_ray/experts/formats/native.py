@@ -7,11 +7,11 @@ import numpy as np
 
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.student import StudentExpert, as_expert
-from adapmen_ray.experts.layers import OPERATIONS, Layers, layer
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import format_of, read_arrays, write_arrays
 from adapmen_ray.spaces.description import describe, rebuild
+from adapmen_ray.students.layers import OPERATIONS, Layers, layer
 
 FILE_NAME = "expert.safetensors"
 _FORMAT = ("adapmen-expert", 1)

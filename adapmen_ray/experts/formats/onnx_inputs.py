@@ -1,6 +1,5 @@
 """Work out which input of an ONNX graph takes what, and in which form: the observation, an action, a mask or memory."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ from gymnasium import spaces
 
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.vecnormalize import Shapes, Statistics
-from adapmen_ray.experts.layers import run
 from adapmen_ray.spaces.layout import parts_of
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.students.layers import run
 
 _DTYPES = {"tensor(float)": np.float32, "tensor(double)": np.float64}
 
@@ -101,27 +100,13 @@ class StatePair(NamedTuple):
     output: str
 
     @property
-    def _batch_axis(self) -> int:
+    def batch_axis(self) -> int:
         shape = self.input.shape
         return int(len(shape) == 3 and (isinstance(shape[0], int) or not isinstance(shape[1], int)))
 
     @property
-    def _row_shape(self) -> list[int]:
-        return [side for axis, side in enumerate(self.input.shape) if axis != self._batch_axis]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self._row_shape)
-
-    @property
-    def takes_one_row(self) -> bool:
-        return self.input.shape[self._batch_axis] == 1
-
-    def from_rows(self, rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(np.moveaxis(rows.reshape(-1, *self._row_shape), 0, self._batch_axis))
-
-    def to_rows(self, values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(values, self._batch_axis, 0).reshape(-1, self.size)
+    def row_shape(self) -> list[int]:
+        return [side for axis, side in enumerate(self.input.shape) if axis != self.batch_axis]
 
 
 def state_pairs(session: Any) -> list[StatePair]:
@@ -139,6 +124,6 @@ def state_pairs(session: Any) -> list[StatePair]:
         if output := next((name for name in names if name in outputs), None) or next(alike, None):
             pairs.append(pair := StatePair(each, output))
             del outputs[output]
-            if not all(isinstance(side, int) for side in pair._row_shape):
+            if not all(isinstance(side, int) for side in pair.row_shape):
                 raise Refusal(f"its state '{each.name}' has no fixed size. Export it with only the batch axis dynamic.")
     return pairs

@@ -10,7 +10,7 @@ from adapmen_ray.experts.formats import configs
 from adapmen_ray.experts.formats.bare_weights import BareWeights, with_gaps
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.state_dict import StateDict
-from adapmen_ray.experts.layers import Layers, layer
+from adapmen_ray.students.layers import Layers, layer
 
 logger = logging.getLogger(__name__)
 

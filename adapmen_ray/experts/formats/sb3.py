@@ -1,8 +1,9 @@
 """Read Stable-Baselines3 and sb3-contrib zips.
 
-Every pickled field of their `data` has readable fields beside it, and those are enough.
+The spaces in their `data` are pickles, which are only parsed. Every other field that is needed is readable as it is.
 """
 
+import base64
 import io
 import json
 import re
@@ -14,19 +15,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.experts.constant_inputs import ConstantInputs, holding_constants
-from adapmen_ray.experts.formats import statistics_search, vecnormalize, zoo
+from adapmen_ray.experts.constant_inputs import treat_constants
+from adapmen_ray.experts.formats import pickles, statistics_search, vecnormalize, zoo
 from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_unpacked_size
-from adapmen_ray.experts.formats.sb3_spaces import WAY_OUT, read_space
 from adapmen_ray.experts.formats.state_dict import StateDict, activated
 from adapmen_ray.experts.formats.vecnormalize import Statistics
-from adapmen_ray.experts.keys import KeyedModel
-from adapmen_ray.experts.layers import ACTIVATIONS, Layer, Layers, chain, layer
 from adapmen_ray.experts.model import Critic, Model
-from adapmen_ray.experts.recurrent import RecurrentModel
 from adapmen_ray.spaces.heads.box import BoxHead
 from adapmen_ray.spaces.layout import parts_of
+from adapmen_ray.students.layers import ACTIVATIONS, Layer, Layers, chain, layer
 
+_WAY_OUT = "Export it to ONNX, or hand the live model to AdapMenConfig.expert()."
 _MASKABLE = "sb3_contrib.common.maskable.policies"
 _FAMILIES = {
     _MASKABLE: "ppo",
@@ -51,27 +50,26 @@ _POLICY_OWNERS = ("pi_", "actor.", "q_net.", "quantile_net.", "")
 def read_zip(path: Path, options: FileOptions) -> Any:
     with zipfile.ZipFile(path) as archive:
         data, state = _unpack(archive)
-    space, wrappers = read_space(data["observation_space"]), zoo.wrappers_beside(path)
+    space, wrappers = _space_in(data["observation_space"]), zoo.wrappers_beside(path)
     shapes: vecnormalize.Shapes = {key: part.shape for key, part in parts_of(space)}
     shapes = shapes or {None: wrappers.shape_of_a_frame(space.shape or ())}
     if options.vecnormalize is None:
         statistics = statistics_search.find(path, shapes, data, is_on_policy=_family_of(data) == "ppo")
     else:
         statistics = vecnormalize.read_for(options.statistics_file, shapes) if options.statistics_file else {}
-    if wrappers.frames > 1:  # RL Zoo stacks frames that it has normalised.
-        normalising = statistics.get(None, ())
-        constants = ConstantInputs.of(normalising) if options.hold_constants is None else None
-        normalising = holding_constants(normalising) if normalising and options.hold_constants else normalising
-        return zoo.ZooModel(_Builder(data, state, {}).model(str(path)), wrappers, normalising, constants)
-    model = _Builder(data, state, statistics, options.hold_constants).model(str(path))
-    return zoo.ZooModel(model, wrappers) if wrappers.has_time else model
+    statistics, constants = treat_constants(statistics, options.hold_constants)
+    model = replace(_Builder(data, state, wrappers.stacked(statistics)).model(str(path)), constants=constants)
+    if wrappers == zoo.Wrappers():
+        return model
+    return zoo.ZooModel(model, wrappers, statistics[None][0].arrays[0] if None in statistics else None)
 
 
-def read_live(algorithm: Any) -> Any:
+def read_live(algorithm: Any) -> Model:
     file = io.BytesIO()
     algorithm.save(file, exclude=["policy.optimizer"])
-    statistics = vecnormalize.of_wrapper(algorithm.get_vec_normalize_env())
-    return _Builder(*_unpack(zipfile.ZipFile(file)), statistics).model(type(algorithm).__name__)
+    statistics, constants = treat_constants(vecnormalize.of_wrapper(algorithm.get_vec_normalize_env()), None)
+    model = _Builder(*_unpack(zipfile.ZipFile(file)), statistics).model(type(algorithm).__name__)
+    return replace(model, constants=constants)
 
 
 def _unpack(archive: zipfile.ZipFile) -> tuple[dict[str, Any], StateDict]:
@@ -82,40 +80,40 @@ def _unpack(archive: zipfile.ZipFile) -> tuple[dict[str, Any], StateDict]:
     return data, StateDict.load(archive.read(weights))
 
 
+def _space_in(field: dict[str, Any]) -> spaces.Space[Any]:
+    return pickles.space_in(pickles.parse(base64.b64decode(field[":serialized:"])))
+
+
 def _family_of(data: dict[str, Any]) -> str:
     module = data["policy_class"].get("__module__")
     if module not in _FAMILIES:
-        raise Refusal(f"its policy class, from {module}, is not supported. {WAY_OUT}")
+        raise Refusal(f"its policy class, from {module}, is not supported. {_WAY_OUT}")
     return _FAMILIES[module]
 
 
 class _Builder:
     """A _Builder puts together the policy and the critics of one zip."""
 
-    def __init__(
-        self, data: dict[str, Any], state: StateDict, statistics: Statistics, hold_constants: bool | None = None
-    ) -> None:
+    def __init__(self, data: dict[str, Any], state: StateDict, statistics: Statistics) -> None:
         self._state, self._options = state, data.get("policy_kwargs") or {}
         self._uses_sde = bool(data.get("use_sde"))
         self._family, self._takes_masks = _family_of(data), data["policy_class"]["__module__"] == _MASKABLE
         extractor = str(self._options.get("features_extractor_class", ""))
         if extractor and not re.search(_KNOWN_EXTRACTORS, extractor):
-            raise Refusal(f"its feature extractor {extractor} is not supported. {WAY_OUT}")
+            raise Refusal(f"its feature extractor {extractor} is not supported. {_WAY_OUT}")
         named = str(self._options.get("activation_fn", ""))
         known = re.search(r"'torch\.nn\.modules\.activation\.(\w+)'", named)
         self._activation = known[1].lower() if known else named or ("tanh" if self._family == "ppo" else "relu")
         if self._activation not in ACTIVATIONS:
-            raise Refusal(f"its activation {named} is not supported. {WAY_OUT}")
-        self._observation_space = space = read_space(data["observation_space"])
-        self._action_space = read_space(data["action_space"], with_bounds=True)
-        self._constants = ConstantInputs.of(statistics.get(None, ())) if hold_constants is None else None
-        if hold_constants:
-            statistics = {key: holding_constants(layers) for key, layers in statistics.items()}
+            raise Refusal(f"its activation {named} is not supported. {_WAY_OUT}")
+        self._observation_space = space = _space_in(data["observation_space"])
+        self._action_space = _space_in(data["action_space"])
         self._intake = self._intake_of(space, statistics.get(None, ()))
         self._branches = {key: self._branch(key, part, statistics.get(key, ())) for key, part in parts_of(space)}
 
-    def _intake_of(self, space: spaces.Space[Any], normalising: Layers) -> Layers:
-        scales_pixels = space.dtype == np.uint8 and self._options.get("normalize_images", True)
+    def _intake_of(self, space: Any, normalising: Layers) -> Layers:
+        is_image = space.dtype == np.uint8 and len(space.shape) == 3 and (space.high == 255).all()
+        scales_pixels = is_image and self._options.get("normalize_images", True)
         return (*normalising, layer("standardize", 0, 255)) if scales_pixels else normalising
 
     def _branch(self, key: str, space: spaces.Space[Any], normalising: Layers) -> Layers:
@@ -123,32 +121,22 @@ class _Builder:
         owners = (f"{owner}features_extractor.extractors.{key}." for owner in _POLICY_OWNERS)
         return (*self._intake_of(space, normalising), *self._convolutions(*owners))
 
-    def model(self, name: str) -> Model | RecurrentModel | KeyedModel:
-        model = self._on_one_input(name)
-        if not isinstance(self._observation_space, spaces.Dict):
-            return model
-        has_images = any(each.kind == "convolution" for branch in self._branches.values() for each in branch)
-        if has_images and self._family in ("sac", "td3"):  # Their critics have convolutions of their own.
-            assert isinstance(model, Model)
-            model = replace(model, critics=())
-        return KeyedModel(replace(model, observation_space=None), self._observation_space, self._branches)
-
-    def _on_one_input(self, name: str) -> Model | RecurrentModel:
-        if cells := self._state.cells("lstm_actor"):
-            parts = self._features("pi_", ""), cells, self._actor_critic_head()
-            self._state.check_all_used(rf"{_UNNEEDED}|^critic\.")
-            return RecurrentModel(name, self._observation_space, self._action_space, *parts, ignores_start=True)
+    def model(self, name: str) -> Model:
         declared = self._observation_space, self._action_space
-        model = Model(name, *declared, library="sb3", constants=self._constants, ignores_start=True)
-        if self._family == "dqn":
+        model = Model(name, *declared, library="sb3", ignores_start=True, branches=self._branches)
+        if cells := self._state.cells("lstm_actor"):
+            before = self._features("pi_", "")
+            model = replace(model, before_cells=before, cells=cells, policy=self._actor_critic_head())
+        elif self._family == "dqn":
             model = replace(model, critics=(self._q_table(),), greedy=True)
         elif self._family == "ppo":
-            model = replace(
-                model, policy=self._features("pi_", "") + self._actor_critic_head(), takes_masks=self._takes_masks
-            )
+            policy = self._features("pi_", "") + self._actor_critic_head()
+            model = replace(model, policy=policy, takes_masks=self._takes_masks)
         else:
             model = replace(model, policy=self._off_policy_actor(), critics=self._critics())
-        self._state.check_all_used(_UNNEEDED)
+            if any(each.kind == "convolution" for branch in self._branches.values() for each in branch):
+                model = replace(model, critics=())  # They have convolutions of their own.
+        self._state.check_all_used(rf"{_UNNEEDED}|^critic\." if cells else _UNNEEDED)
         return model
 
     def _features(self, *owners: str) -> Layers:

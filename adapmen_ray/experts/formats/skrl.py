@@ -18,7 +18,7 @@ from adapmen_ray.experts.formats import configs
 from adapmen_ray.experts.formats.bare_weights import ACTIVATION, KNOWN_ACTIVATIONS, BareWeights
 from adapmen_ray.experts.formats.limits import Refusal, check_size
 from adapmen_ray.experts.formats.state_dict import StateDict, load_tensors
-from adapmen_ray.experts.layers import Layer, Layers, dense, layer
+from adapmen_ray.students.layers import Layer, Layers, dense, layer
 
 logger = logging.getLogger(__name__)
 

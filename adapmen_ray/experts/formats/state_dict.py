@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from adapmen_ray.experts.formats.limits import Refusal, check_size, check_unpacked_size
-from adapmen_ray.experts.layers import Layer, Layers, chain, dense, layer
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.experts.recurrent import Cell
+from adapmen_ray.students.layers import Layer, Layers, chain, dense, layer
 
 _NATURE_STRIDES = {8: 4, 4: 2, 3: 1}  # By kernel size. A state dict does not hold strides.
 

@@ -12,7 +12,7 @@ import numpy as np
 from adapmen_ray import findings
 from adapmen_ray.experts.formats import pickles, vecnormalize
 from adapmen_ray.experts.formats.vecnormalize import Shapes, Statistics
-from adapmen_ray.experts.layers import run
+from adapmen_ray.students.layers import run
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats import pickles
 from adapmen_ray.experts.formats.limits import Refusal, check_size
 from adapmen_ray.experts.formats.pickles import array_in
-from adapmen_ray.experts.layers import Layers, layer
+from adapmen_ray.students.layers import Layers, layer
 
 # The normalising layers for each key of a Dict, or under None for the whole observation.
 Statistics = dict[str | None, Layers]

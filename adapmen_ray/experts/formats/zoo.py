@@ -9,12 +9,13 @@ from gymnasium import spaces
 
 from adapmen_ray import findings
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.constant_inputs import ConstantInputs
 from adapmen_ray.experts.formats import configs
-from adapmen_ray.experts.layers import Layers, run
-from adapmen_ray.experts.per_copy import RememberingExpert
+from adapmen_ray.experts.formats.vecnormalize import Statistics
+from adapmen_ray.experts.model import Model, ModelExpert
+from adapmen_ray.experts.per_copy import Memory, SteppingExpert
+from adapmen_ray.students.layers import layer
 
-_CONFIG = "config.yml"
+_CONFIG, _FRAMES = "config.yml", "frames"
 _DEFAULT_TIME_LIMIT = 1000  # TimeFeatureWrapper's.
 # The Atari task reproduces AtariWrapper, and `_Wrapped` the time feature. The others change only rewards or endings.
 _HARMLESS = ("TimeFeatureWrapper", "AtariWrapper", "Monitor", "TruncatedOnSuccessWrapper", "DoneOnSuccessWrapper")
@@ -29,6 +30,16 @@ class Wrappers:
 
     def shape_of_a_frame(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (shape[0] // self.frames,) if len(shape) == 1 else shape
+
+    def stacked(self, statistics: Statistics) -> Statistics:
+        """Return the statistics of a whole stack. RL Zoo normalises each frame before it stacks them."""
+        return {
+            key: tuple(
+                layer(kind, *(np.tile(each, self.frames) if each.ndim == 1 else each for each in arrays))
+                for kind, arrays in layers
+            )
+            for key, layers in statistics.items()
+        }
 
 
 def model_in(folder: Path) -> Path | None:
@@ -70,81 +81,67 @@ def wrappers_beside(model: Path) -> Wrappers:
 class ZooModel:
     """A ZooModel puts a model behind the wrappers of its training. The student still sees the plain observation."""
 
-    model: Any
+    model: Model
     wrappers: Wrappers
-    normalising: Layers = ()  # Applied to each frame, where frames are stacked.
-    constants: ConstantInputs | None = None  # Those of one frame, likewise.
+    mean_frame: np.ndarray | None  # A stack starts with zeros, and this is what the statistics turn into those.
 
     def bind(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Any:
-        declared, shape = getattr(self.model, "observation_space", None), observation_space.shape or ()
-        if declared is None or len(shape) != 1:
+        declared, shape, frames = self.model.observation_space, observation_space.shape or (), self.wrappers.frames
+        if declared is None or self.model.input_width is None or len(shape) != 1:
             return self.model.bind(observation_space, action_space)
-        (width,) = self.wrappers.shape_of_a_frame(declared.shape)
+        width = self.model.input_width // frames
         adds_time = self.wrappers.has_time and width == shape[0] + 1  # The environment may have its own.
-        if not adds_time and (self.wrappers.frames == 1 or width != shape[0]):
-            if self.normalising:
-                raise AdapMenError(
-                    f"The model {self.model.name} stacks {self.wrappers.frames} observations of {width} numbers, and "
-                    f"the environment's have {shape[0]}. Check env, and give it without a frame stack."
-                )
-            return self.model.bind(observation_space, action_space)
-        return _Wrapped(self, self.model.bind(declared, action_space), adds_time, width)
+        if adds_time or (frames > 1 and width == shape[0]):
+            first_stack = np.tile(np.zeros(width) if self.mean_frame is None else self.mean_frame, frames)
+            return _Wrapped(self.model.bind(declared, action_space), adds_time, first_stack if frames > 1 else None)
+        if frames > 1 and self.mean_frame is not None:
+            raise AdapMenError(
+                f"The model {self.model.name} stacks {frames} observations of {width} numbers, and the environment's "
+                f"have {shape[0]}. Check env, and give it without a frame stack."
+            )
+        return self.model.bind(observation_space, action_space)
 
 
-class _Wrapped:
+class _Wrapped(SteppingExpert):
     """This expert adds the time feature and stacks frames for the model inside it.
 
     The time is read from the environment's own TimeLimit, so an expert that needs only the time does not have to be
     asked on every step, and can keep to a budget.
     """
 
-    def __init__(self, model: ZooModel, expert: Any, adds_time: bool, width: int) -> None:
-        self._expert, self._normalising, self._adds_time = expert, model.normalising, adds_time
-        self._name, self._constants = model.model.name, model.constants
-        self._empty = np.zeros((model.wrappers.frames, width), np.float32)
-        self._stacks: dict[int, np.ndarray] = {}
+    def __init__(self, expert: ModelExpert, adds_time: bool, first_stack: np.ndarray | None) -> None:
+        super().__init__(expert.start | ({} if first_stack is None else {_FRAMES: first_stack}), reads_env=True)
+        self._expert, self._adds_time = expert, adds_time
         self._envs: dict[int, Any] = {}
-        has_memory = model.wrappers.frames > 1 or isinstance(expert, RememberingExpert)
-        self.act = self._act_on_every_step if has_memory else self._act
         if hasattr(expert, "q"):
             self.q = self._q
 
-    def start_episode(self, index: int, env: Any) -> None:
+    def begin(self, index: int, env: Any) -> None:
         if self._adds_time and not (hasattr(env, "has_wrapper_attr") and env.has_wrapper_attr("_elapsed_steps")):
             raise AdapMenError(
                 "The expert needs a time feature, and the environment has no TimeLimit to read it from. "
                 "Register it with max_episode_steps."
             )
-        self._envs[index], self._stacks[index] = env, self._empty
-        if isinstance(self._expert, RememberingExpert):
-            self._expert.start_episode(index, env)
+        self._envs[index] = env
+        super().begin(index, env)
+        self._expert.begin(index, env)
 
-    def _time_left(self, copy: int) -> float:
-        env = self._envs[copy]
-        return 1 - env.get_wrapper_attr("_elapsed_steps") / (
-            env.spec.max_episode_steps if env.spec else _DEFAULT_TIME_LIMIT
-        )
+    def _frames(self, observations: np.ndarray, copies: np.ndarray | None) -> np.ndarray:
+        if not self._adds_time:
+            return observations
+        envs = [self._envs[copy] for copy in (range(len(observations)) if copies is None else copies.tolist())]
+        limits = [env.spec.max_episode_steps if env.spec else _DEFAULT_TIME_LIMIT for env in envs]
+        steps = np.array([env.get_wrapper_attr("_elapsed_steps") for env in envs])
+        return np.column_stack((observations, 1 - steps / limits))
 
-    def _frames(self, observations: np.ndarray, copies: np.ndarray) -> np.ndarray:
-        if self._adds_time:
-            observations = np.column_stack((observations, [self._time_left(copy) for copy in copies.tolist()]))
-        if self._constants:
-            self._constants.watch(self._name, observations)
-        return run(self._normalising, observations.astype(np.float32))
-
-    def _act(self, observations: np.ndarray, copies: np.ndarray) -> Any:
-        return self._expert.act(self._frames(observations, copies))
-
-    def _act_on_every_step(self, observations: np.ndarray) -> Any:
-        copies = np.arange(len(observations))
-        for copy, frame in enumerate(self._frames(observations, copies)):
-            self._stacks[copy] = np.vstack((self._stacks[copy][1:], frame))
-        return self._expert.act(self._stacked(copies))
-
-    def _stacked(self, copies: np.ndarray) -> np.ndarray:
-        return np.stack([self._stacks[copy].ravel() for copy in copies.tolist()])
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
+        seen = self._frames(observations, copies)
+        if (stacks := memory.get(_FRAMES)) is not None:
+            stacks[:] = seen = np.hstack((stacks[:, seen.shape[1] :], seen))
+        return self._expert.step(seen, memory, copies)
 
     def _q(self, observations: np.ndarray, actions: Any, copies: np.ndarray) -> Any:
         """Return the Q of the actions. `act` must have been called on the same step, since it updates the stack."""
-        seen = self._stacked(copies) if len(self._empty) > 1 else self._frames(observations, copies)
-        return self._expert.q(seen, actions)
+        if _FRAMES in self.start:
+            return self._expert.q(self.memory_of(int(copies.max()) + 1)[_FRAMES][copies], actions)
+        return self._expert.q(self._frames(observations, copies), actions)

@@ -122,7 +122,7 @@ class _ConsoleExpert:
 
 
 def bind(model: Any, game: str, frames: spaces.Space[Any], actions: spaces.Space[Any]) -> Any:
-    if not isinstance(model, Model):
+    if not isinstance(model, Model) or model.cells:
         expert = model.bind(frames, actions)
         needs_starting = getattr(model, "is_foreign_graph", False) and not hasattr(expert, "start_episode")
         return _ConsoleExpert(expert, _Starter) if needs_starting else expert

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adapmen_ray.experts.layers import Layer, layer
 from adapmen_ray.plugins.atari import RAM_BYTES
+from adapmen_ray.students.layers import Layer, layer
 
 
 @dataclass(frozen=True)

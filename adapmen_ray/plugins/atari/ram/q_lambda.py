@@ -8,8 +8,8 @@ from torch import nn
 
 from adapmen_ray.core.adam import optimizer_arrays, restore_optimizer
 from adapmen_ray.core.messages import Rows, prefixed, section
-from adapmen_ray.experts.layers import Layer, Layers, dense, layer, run
 from adapmen_ray.plugins.atari import RAM_BYTES
+from adapmen_ray.students.layers import Layer, Layers, dense, layer, run
 
 STRETCH = 32
 _LAMBDA = 0.75

@@ -11,7 +11,6 @@ from gymnasium import spaces
 from adapmen_ray.core.messages import prefixed, section
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting.folder import TrainingFolder
-from adapmen_ray.experts.layers import Layers, run
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.plugins.atari import RAM_BYTES
 from adapmen_ray.plugins.atari.emulator import Emulator
@@ -19,6 +18,7 @@ from adapmen_ray.plugins.atari.games import check_options, game_of
 from adapmen_ray.plugins.atari.ram.features import READINGS, Reading
 from adapmen_ray.plugins.atari.ram.q_lambda import STRETCH, QLambda, Replay
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
+from adapmen_ray.students.layers import Layers, run
 
 _CONSOLES = 16
 _REPLAYS_PER_STEP = 6

@@ -1,21 +1,22 @@
-"""Hold networks as plain data, so that a model can be stored, sent and run without the library that trained it."""
+"""Hold a chain of layers as plain data, so that a student or an expert runs without the library that trained it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from operator import iadd, itruediv, mul, sub, truediv
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 _ZERO = np.zeros((), np.float32)  # NumPy would convert a Python number anew on every call.
+_EPSILON = 1e-5  # Torch's normalising layers add this to the variance.
 
 
-@dataclass(frozen=True)
-class Layer:
-    """A Layer is one operation, with its weights."""
+class Layer(NamedTuple):
+    """A Layer is one operation, with its weights. In a student's graph their names stand in for them."""
 
     kind: str  # A key of OPERATIONS.
-    arrays: tuple[np.ndarray, ...] = ()
+    arrays: tuple[Any, ...] = ()
 
 
 Layers = tuple[Layer, ...]
@@ -35,10 +36,26 @@ def chain(layers: Sequence[Layer], activation: str) -> Layers:
     return tuple(each for linear in layers for each in (linear, layer(activation)))[:-1]
 
 
+def runner(layers: Layers, operations: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
+    """Return a function that runs the layers on a batch, in NumPy unless other `operations` are given."""
+    steps: list[tuple[Any, Any]] = []
+    for kind, arrays in layers:
+        if isinstance(operation := (operations or OPERATIONS)[kind], tuple):
+            # NumPy is quickest where a single row meets an operand of its own shape.
+            steps += zip(operation, [each[None] if each.ndim == 1 else each for each in arrays or [_ZERO]], strict=True)
+        else:
+            steps.append((partial(_apply, operation), arrays))
+
+    def run_steps(values: Any) -> Any:
+        for step, operand in steps:
+            values = step(values, operand)
+        return values
+
+    return run_steps
+
+
 def run(layers: Layers, values: np.ndarray) -> np.ndarray:
-    for each in layers:
-        values = OPERATIONS[each.kind](values, *each.arrays)
-    return values
+    return runner(layers)(values) if layers else values
 
 
 def are_equal(ours: Layers, theirs: Layers) -> bool:
@@ -48,10 +65,8 @@ def are_equal(ours: Layers, theirs: Layers) -> bool:
     )
 
 
-def _dense(values: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    sums = values.dot(weight)
-    sums += bias
-    return sums
+def _apply(operation: Callable[..., Any], values: Any, arrays: tuple[Any, ...]) -> Any:
+    return operation(values, *arrays)
 
 
 def _convolve(values: np.ndarray, weight: np.ndarray, bias: np.ndarray, stride: np.ndarray) -> np.ndarray:
@@ -62,7 +77,7 @@ def _convolve(values: np.ndarray, weight: np.ndarray, bias: np.ndarray, stride: 
     return sums.reshape(len(values), len(weight), *patches.shape[2:4])
 
 
-def _sigmoid(values: np.ndarray) -> np.ndarray:
+def sigmoid(values: np.ndarray) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh(0.5 * values)
 
 
@@ -80,7 +95,11 @@ def _beta_mean(values: np.ndarray) -> np.ndarray:
 
 def _normalize(values: np.ndarray) -> np.ndarray:
     centred = values - values.mean(1, keepdims=True)
-    return centred / np.sqrt(np.square(centred).mean(1, keepdims=True) + 1e-5)
+    return centred / np.sqrt(np.square(centred).mean(1, keepdims=True) + _EPSILON)
+
+
+def _batch_norm(values: Any, gain: Any, bias: Any, mean: Any, variance: Any) -> Any:
+    return (values - mean) * (gain / (variance + _EPSILON) ** 0.5) + bias
 
 
 def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) -> np.ndarray:
@@ -96,14 +115,21 @@ def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) ->
     return np.concatenate(features, axis=1)
 
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "dense": _dense,
+# An operation is one function of the values and all the arrays. The commonest are instead a compiled function for each
+# array, since a call in Python takes as long as a small layer does.
+OPERATIONS: dict[str, Any] = {
+    "dense": (np.ndarray.dot, iadd),
+    "standardize": (sub, itruediv),
+    "rescale": (mul, iadd),
+    "divide": (truediv,),
+    "clip": (np.maximum, np.minimum),
+    "relu": (np.maximum,),
     "convolution": _convolve,
-    "standardize": lambda values, mean, scale: (values - mean) / scale,
+    "mix_channels": lambda values, weight: _convolve(values, weight, _ZERO[None], _ZERO + 1),
     "normalize": _normalize,
+    "batch_norm": _batch_norm,
     "ram_features": _ram_features,
-    "rescale": lambda values, factor, offset: values * factor + offset,
-    "clip": lambda values, low, high: np.minimum(np.maximum(values, low), high),
+    "to_float": lambda values: np.asarray(values, np.float32),
     "flatten": lambda values: values.reshape(len(values), -1),
     "channels_first": lambda values: values.transpose(0, 3, 1, 2),
     "tanh_where": lambda values, mask: np.where(mask, np.tanh(values), values),
@@ -111,13 +137,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "beta_mean": _beta_mean,
     "identity": lambda values: values,
     "softsign": lambda values: values / (1 + np.abs(values)),
-    "relu": lambda values: np.maximum(values, _ZERO),
     "tanh": np.tanh,
-    "sigmoid": _sigmoid,
+    "sigmoid": sigmoid,
     "leakyrelu": lambda values: np.maximum(values, 0.01 * values),
     "elu": lambda values: np.maximum(values, 0) + np.expm1(np.minimum(values, 0)),
     "selu": lambda values: 1.050701 * (np.maximum(values, 0) + 1.6732632 * np.expm1(np.minimum(values, 0))),
-    "silu": lambda values: values * _sigmoid(values),
+    "silu": lambda values: values * sigmoid(values),
     "gelu": _gelu,
     "softplus": lambda values: np.logaddexp(values, 0),
     "mish": lambda values: values * np.tanh(np.logaddexp(values, 0)),
