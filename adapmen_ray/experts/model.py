@@ -178,6 +178,7 @@ class ModelExpert(SteppingExpert):
             total = total + head(joined)[:, 0]
         return total
 
+    @np.errstate(all="ignore")  # A space may have the largest floats as its bounds.
     def _try_once(self) -> None:
         space, actions = self._inputs.observations.space, self._head
         batch = self._inputs.observations.stack([space.sample()])

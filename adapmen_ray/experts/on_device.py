@@ -42,6 +42,7 @@ def layers_on(device: "torch.device", layers: Layers) -> TensorPolicy | None:
     operations = OPERATIONS | {name: getattr(functional, name) for name in _IN_TORCH_TOO}
     operations |= {
         "dense": lambda values, weight, bias: torch.addmm(bias, values, weight),
+        "standardize": (torch.sub, torch.div),
         "clip": (torch.maximum, torch.minimum),
         "normalize": lambda values: functional.layer_norm(values, values.shape[1:]),
         "tanh_where": lambda values, mask: values.tanh().where(mask != 0, values),

@@ -111,7 +111,7 @@ def _acting(graph: onnx.ModelProto, architecture: Architecture, with_mask: bool,
         arguments.append(f"const unsigned char *{MASK}")
         meaning += f" `{MASK}` is not zero for each choice that is allowed."
     outputs = [each.name for each in graph.graph.output if each.name != UNFAMILIARITY]
-    results = _run(program, graph, inputs, [RAW_OUTPUTS, *outputs])
+    results = program.run(graph, inputs, [RAW_OUTPUTS, *outputs])
     program.require(f"{name}_is_finite(&{{0}})", results.pop(RAW_OUTPUTS), "1")
     if architecture.memory:
         program.write(STATE, [results.pop(NEXT_STATE)])
@@ -124,7 +124,7 @@ def _acting(graph: onnx.ModelProto, architecture: Architecture, with_mask: bool,
 def _scoring(graph: onnx.ModelProto, architecture: Architecture, name: str) -> _Function:
     program = CProgram(f"{name}_score")
     inputs = {OBSERVATION: _read_observation(program, architecture, name, "INFINITY")}
-    program.give_back(_run(program, graph, inputs, [UNFAMILIARITY])[UNFAMILIARITY])
+    program.give_back(program.run(graph, inputs, [UNFAMILIARITY])[UNFAMILIARITY])
     meaning = "Above 1, the observation is unlike those of training. If it is not valid, the result is infinite."
     return _Function("float", f"{name}_{UNFAMILIARITY}", ["const float *observation"], meaning, program)
 
@@ -141,14 +141,6 @@ def _read_observation(program: CProgram, architecture: Architecture, name: str, 
         for start, end in pairwise(accumulate(one_hot_widths(space), initial=0)):
             program.require("{0} == 1", program.total(Cells(places[:, start:end])), refusal)
     return observation
-
-
-def _run(program: CProgram, whole: onnx.ModelProto, inputs: dict[str, Cells], outputs: list[str]) -> dict[str, Any]:
-    """Add what these outputs need to the program."""
-    (model := onnx.ModelProto()).CopyFrom(whole)
-    del model.graph.output[:]
-    model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in outputs)
-    return program.run(model, inputs)
 
 
 def _header(architecture: Architecture, functions: list[_Function], name: str, stamp: str) -> str:

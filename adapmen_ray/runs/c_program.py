@@ -114,16 +114,16 @@ class CProgram:
     def total(self, cells: Cells) -> Cells:
         return self._reduce("ReduceSum", cells)
 
-    def run(self, model: onnx.ModelProto, inputs: dict[str, Cells]) -> dict[str, Tensor]:
-        """Add the graph's operations, and return its outputs by name."""
+    def run(self, model: onnx.ModelProto, inputs: dict[str, Cells], outputs: list[str]) -> dict[str, Any]:
+        """Add the operations that these values of the graph need, and return the values by name."""
         tensors: dict[str, Any] = {each.name: numpy_helper.to_array(each) for each in model.graph.initializer}
         tensors |= inputs | {"": None}
         self._opsets = {each.domain: each.version for each in model.opset_import}
         types = onnx.shape_inference.infer_shapes(model).graph.value_info
         self._integers = {each.name for each in types if each.type.tensor_type.elem_type in _INTEGERS}
-        for node in _needed_nodes(model.graph):
+        for node in _needed_nodes(model.graph, outputs):
             tensors |= zip(node.output, self._apply(node, [tensors[name] for name in node.input]), strict=False)
-        return {each.name: tensors[each.name] for each in model.graph.output}
+        return {name: tensors[name] for name in outputs}
 
     def _apply(self, node: onnx.NodeProto, operands: list[Any]) -> Sequence[Tensor]:
         kind, options = node.op_type, {each.name: helper.get_attribute_value(each) for each in node.attribute}
@@ -279,8 +279,8 @@ def _is_plain_product(options: dict[str, Any]) -> bool:
     return options.get("alpha", 1) == options.get("beta", 1) == 1 and not options.get("transA")
 
 
-def _needed_nodes(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
-    needed, nodes = {each.name for each in graph.output}, []
+def _needed_nodes(graph: onnx.GraphProto, outputs: list[str]) -> list[onnx.NodeProto]:
+    needed, nodes = set(outputs), []
     for node in reversed(graph.node):
         if needed.intersection(node.output):
             needed.update(filter(None, node.input))

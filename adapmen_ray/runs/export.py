@@ -13,10 +13,10 @@ from onnx import compose, helper, numpy_helper
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.runs.files import write_atomically
 from adapmen_ray.runs.student_file import KEYS_PROPERTY
-from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Layout, follow, leaves_of, name_of
+from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, follow, leaves_of, name_of
 from adapmen_ray.spaces.masks import MASKED_SCORE
 from adapmen_ray.students.architecture import Architecture, StudentModel
-from adapmen_ray.students.familiar import Familiar, features_of
+from adapmen_ray.students.familiar import Familiar
 from adapmen_ray.students.graph import to_onnx
 from adapmen_ray.students.guard import marked, sound_rows
 from adapmen_ray.students.memory import StateSizes, example_inputs
@@ -24,7 +24,7 @@ from adapmen_ray.students.network import Network
 from adapmen_ray.students.tracing import trace
 
 # Inner names begin so, and thus differ from any key of an observation.
-_NETWORK, DECODER, _SCORE, _SHAPE = "<network>", "<decoder>", "<score>", "<shape>"
+_NETWORK, DECODER, _SHAPE = "<network>", "<decoder>", "<shape>"
 _OUTPUTS, MASK, UNFAMILIARITY = "outputs", "action_mask", "unfamiliarity"
 RAW_OUTPUTS = DECODER + _OUTPUTS
 
@@ -54,7 +54,8 @@ def onnx_model_of(
             f"Only Discrete and MultiDiscrete actions have masks, and these are {head.space}. Drop --action-mask."
         )
     network = compose.add_prefix(to_onnx(model.graph, model.weights), _NETWORK)
-    decoder = compose.add_prefix(_decoder_of(architecture, with_mask, with_guard), DECODER)
+    familiar = model.require_familiar() if with_unfamiliarity else None
+    decoder = compose.add_prefix(_decoder_of(architecture, with_mask, with_guard, familiar), DECODER)
     actions = {name_of("action", path): space for path, space in leaves_of(head.space)}
     taken = {*actions, *([STATE, NEXT_STATE] if architecture.memory else []), *([MASK] if with_mask else [])}
     taken |= {UNFAMILIARITY} if with_unfamiliarity else set()
@@ -73,6 +74,8 @@ def onnx_model_of(
         results[NEXT_STATE] = (StateSizes(architecture).whole,)
         inputs.append(_declare(STATE, onnx.TensorProto.FLOAT, results[NEXT_STATE]))
         nodes.append(_rename(STATE, _NETWORK + STATE))
+    if with_unfamiliarity:
+        results[UNFAMILIARITY] = ()
     if with_mask:
         inputs.append(_declare(MASK, onnx.TensorProto.BOOL, [head.size]))
         nodes.append(_rename(MASK, DECODER + MASK))
@@ -85,11 +88,6 @@ def onnx_model_of(
     for (name, shape), decoded in zip(results.items(), decoder.graph.output, strict=True):
         nodes.append(_rename(decoded.name, name))
         outputs.append(_declare(name, decoded.type.tensor_type.elem_type, shape))
-    if with_unfamiliarity:
-        score = compose.add_prefix(_score_of(model.require_familiar(), layout), _SCORE).graph
-        nodes += [_rename(_NETWORK + column, _SCORE + column) for column in layout.columns]
-        nodes += [*score.node, _rename(score.output[0].name, UNFAMILIARITY)]
-        outputs.append(_declare(UNFAMILIARITY, onnx.TensorProto.FLOAT, ()))
     constants += [*network.graph.initializer, *decoder.graph.initializer]
     network.graph.CopyFrom(helper.make_graph(nodes, "student", inputs, outputs, constants))
     if isinstance(layout.space, spaces.Dict):
@@ -97,16 +95,17 @@ def onnx_model_of(
     return network
 
 
-def _decoder_of(architecture: Architecture, with_mask: bool, with_guard: bool) -> onnx.ModelProto:
-    """Trace the part of a Policy's step that follows the network: masks, decoding, and remembering the action."""
+def _decoder_of(
+    architecture: Architecture, with_mask: bool, with_guard: bool, familiar: Familiar | None
+) -> onnx.ModelProto:
+    """Trace what follows the network: masks, decoding, remembering the action, and any unfamiliarity score."""
     head, layout, sizes = architecture.head, architecture.input_layout, StateSizes(architecture)
     example: dict[str, np.ndarray] = {_OUTPUTS: np.zeros((2, head.size), np.float32)}
     if architecture.memory:
         example[NEXT_STATE] = np.zeros((2, sizes.whole), np.float32)
     if with_mask:
         example[MASK] = np.ones((2, head.size), bool)
-    if with_guard:
-        example |= example_inputs(architecture, 2)
+    example |= example_inputs(architecture, 2)
 
     def decode(inputs: dict[str, torch.Tensor]) -> tuple[torch.Tensor, ...]:
         targets = head.predict(inputs[_OUTPUTS].where(inputs[MASK], MASKED_SCORE) if with_mask else inputs[_OUTPUTS])
@@ -115,27 +114,16 @@ def _decoder_of(architecture: Architecture, with_mask: bool, with_guard: bool) -
         if architecture.memory:
             chosen = [targets.reshape(-1, sizes.action).float()] if sizes.action else []
             results.append(torch.cat((*chosen, inputs[NEXT_STATE][:, sizes.action :]), 1))
-        if not with_guard:
-            return tuple(results)
-        sound = sound_rows({name: inputs[name] for name in layout.columns}, layout, inputs[_OUTPUTS])
-        kept = [results.pop().where(sound[:, None], inputs[STATE])] if architecture.memory else []
-        return *(marked(each, sound) for each in results), *kept
+        if with_guard:
+            sound = sound_rows({name: inputs[name] for name in layout.columns}, layout, inputs[_OUTPUTS])
+            kept = [results.pop().where(sound[:, None], inputs[STATE])] if architecture.memory else []
+            results = [*(marked(each, sound) for each in results), *kept]
+        if familiar:
+            in_torch = Familiar(*map(torch.tensor, vars(familiar).values()))  # type: ignore[arg-type]
+            results.append(in_torch.unfamiliarity(inputs, layout, torch))
+        return tuple(results)
 
     return onnx.load_from_string(trace(Network(), example, decode))
-
-
-def _score_of(familiar: Familiar, layout: Layout) -> onnx.ModelProto:
-    """Trace `Familiar.unfamiliarity`."""
-
-    def score(inputs: dict[str, torch.Tensor]) -> torch.Tensor:
-        mean, whitening, middle, reach = map(torch.tensor, vars(familiar).values())
-        features = torch.cat(features_of({name: each.float() for name, each in inputs.items()}, layout), 1)
-        whitened = (features - mean) @ whitening if whitening.ndim == 2 else (features - mean) * whitening
-        distances = (whitened * whitened).sum(1).sqrt()
-        scores = distances.maximum(((features - middle).abs() / reach).amax(1))
-        return scores.where(distances < torch.inf, torch.inf)  # NaN fails that test too.
-
-    return onnx.load_from_string(trace(Network(), layout.example(2), score))
 
 
 def _declare(name: str, element_type: int, shape: Any) -> onnx.ValueInfoProto:

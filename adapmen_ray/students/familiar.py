@@ -21,18 +21,17 @@ _LEAST_EXCESS = 0.5  # In scales. No input is unfamiliar for being less than thi
 _MOST_CORRELATED = 512  # Inputs. More are taken as independent, since their covariance would dwarf the student.
 
 
-def features_of(inputs: dict[str, Any], layout: Layout) -> list[Any]:
-    """Return the vectors, and the mean and the contrast of each channel of each image. They may be tensors."""
-    parts = [inputs[name] for name in layout.vectors]
+def _features_of(inputs: dict[str, Any], layout: Layout, xp: Any = np) -> Any:
+    """Join the vectors, and the mean and the contrast of each channel of each image. `xp` is NumPy or torch."""
+    floats = {
+        name: np.asarray(inputs[name], np.float32) if xp is np else inputs[name].float() for name in layout.columns
+    }
+    parts = [floats[name] for name in layout.vectors]
     for name in layout.images:
-        axes, frames = (1, 2) if layout.columns[name].channels_last else (2, 3), inputs[name]
+        axes, frames = (1, 2) if layout.columns[name].channels_last else (2, 3), floats[name]
         mean = frames.mean(axes, keepdims=True)
         parts += [mean.mean(axes), abs(frames - mean).mean(axes)]
-    return parts
-
-
-def _joined_features(inputs: Inputs, layout: Layout) -> np.ndarray:
-    return np.concatenate(features_of({name: np.asarray(each, np.float32) for name, each in inputs.items()}, layout), 1)
+    return xp.concat(parts, 1)
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Familiar:
     @classmethod
     def fitted_to(cls, inputs: Inputs, layout: Layout) -> "Familiar | None":
         """Fit to labels in the order of their steps, or return None if they are too few."""
-        features = _joined_features(inputs, layout).astype(np.float64)
+        features = _features_of(inputs, layout).astype(np.float64)
         if len(features) < _FEWEST_LABELS:
             return None
         ranges = np.full(features.shape[1], np.inf)
@@ -76,18 +75,18 @@ class Familiar:
             whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T / scale[:, None]
         return cls(features.mean(0), whitening, (high + low) / 2, (high - low) / 2)
 
-    def _distances(self, features: np.ndarray) -> np.ndarray:
+    def _distances(self, features: Any, xp: Any = np) -> Any:
         centred = features - self.mean
-        return np.linalg.norm(
-            centred @ self.whitening if self.whitening.ndim == 2 else centred * self.whitening, axis=1
-        )
+        whitened = centred @ self.whitening if self.whitening.ndim == 2 else centred * self.whitening
+        return xp.sqrt((whitened * whitened).sum(1))
 
-    def unfamiliarity(self, inputs: Inputs, layout: Layout) -> np.ndarray:
-        """Return a score for each row. It is infinite for a row with NaN."""
-        with np.errstate(all="ignore"):
-            features = _joined_features(inputs, layout)
-            scores = np.maximum(self._distances(features), (np.abs(features - self.middle) / self.reach).max(1))
-        return np.where(np.isnan(scores), np.inf, scores)
+    @np.errstate(all="ignore")
+    def unfamiliarity(self, inputs: dict[str, Any], layout: Layout, xp: Any = np) -> Any:
+        """Return a score for each row, which is infinite for one with NaN. In torch, the fields must be tensors too."""
+        features = _features_of(inputs, layout, xp)
+        distances = self._distances(features, xp)
+        scores = xp.maximum(distances, xp.amax(abs(features - self.middle) / self.reach, 1))
+        return xp.where(distances < np.inf, scores, np.inf)  # NaN fails that test too.
 
 
 def with_familiar(weights: Weights, familiar: Familiar | None) -> Weights:

@@ -25,8 +25,7 @@ def forward_pass(graph: Graph, weights: Weights) -> Forward:
     """
     if isinstance(graph, bytes) or any(each.kind not in _IN_NUMPY for each in graph):
         return in_onnx_runtime(graph, weights)
-    run = runner(bound(graph, weights))
-    return lambda inputs: run(inputs[OBSERVATION])
+    return runner(bound(graph, weights), column=OBSERVATION)
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from operator import iadd, itruediv, mul, sub, truediv
+from operator import getitem, iadd, mul, truediv
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,9 +36,12 @@ def chain(layers: Sequence[Layer], activation: str) -> Layers:
     return tuple(each for linear in layers for each in (linear, layer(activation)))[:-1]
 
 
-def runner(layers: Layers, operations: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
-    """Return a function that runs the layers on a batch, in NumPy unless other `operations` are given."""
-    steps: list[tuple[Any, Any]] = []
+def runner(layers: Layers, operations: Mapping[str, Any] | None = None, column: str = "") -> Callable[[Any], Any]:
+    """Return a function that runs the layers on a batch, in NumPy unless other `operations` are given.
+
+    With `column`, the function takes a dict of batches, and reads that one.
+    """
+    steps: list[tuple[Any, Any]] = [(getitem, column)] if column else []
     for kind, arrays in layers:
         if isinstance(operation := (operations or OPERATIONS)[kind], tuple):
             # NumPy is quickest where a single row meets an operand of its own shape.
@@ -118,8 +121,8 @@ def _ram_features(ram: np.ndarray, addresses: np.ndarray, *grids: np.ndarray) ->
 # An operation is one function of the values and all the arrays. The commonest are instead a compiled function for each
 # array, since a call in Python takes as long as a small layer does.
 OPERATIONS: dict[str, Any] = {
-    "dense": (np.ndarray.dot, iadd),
-    "standardize": (sub, itruediv),
+    "dense": (np.ndarray.dot, np.add),
+    "standardize": (np.subtract, np.divide),
     "rescale": (mul, iadd),
     "divide": (truediv,),
     "clip": (np.maximum, np.minimum),

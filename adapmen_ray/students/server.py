@@ -23,11 +23,11 @@ from websockets.http11 import Request, Response
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces import wire
 from adapmen_ray.spaces.description import brief, describe
-from adapmen_ray.spaces.heads.base import BadAnswerError
 from adapmen_ray.spaces.layout import OBSERVATION, KeyPath, leaves_of, nest, parts_of
 from adapmen_ray.spaces.masks import INFO_KEY as MASK
 from adapmen_ray.spaces.server_key import KEY_VARIABLE, server_key
 from adapmen_ray.spaces.text import is_text
+from adapmen_ray.spaces.validity import valid_rows
 from adapmen_ray.students.architecture import Architecture, StudentModel
 from adapmen_ray.students.student import Student
 
@@ -132,8 +132,6 @@ def _reply_to(frame: str | bytes, student: Student, architecture: Architecture) 
         return wire.encode(reply)
     except wire.WireError as error:
         return f"The message is refused, because {error}."
-    except BadAnswerError as problem:
-        return f"The student {problem}. Check the observation for infinite numbers."
     except Exception as error:  # One client's mistake must not end the server.
         return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
@@ -183,14 +181,9 @@ def _part_at(path: KeyPath, message: dict[Any, Any], space: spaces.Space[Any]) -
     is_flat = isinstance(space, spaces.Box) and values.size == size and values.ndim <= 1 and path != (OBSERVATION,)
     if values.shape != space.shape and not is_flat:
         raise AdapMenError(f"'{name}' has the shape {values.shape}. Send it as {brief(space)}.")
-    if np.isnan(values).any():
-        raise AdapMenError(f"'{name}' holds NaN. Send it as {brief(space)}.")
-    if isinstance(space, spaces.Box):
-        return values
-    choices = values.astype(space.dtype)
-    if (choices != values).any() or not space.contains(choices):
+    if not isinstance(space, spaces.Box) and not valid_rows(space, values[None]).all():
         raise AdapMenError(f"'{name}' is {values!r:.80}. Send a value of {space}.")
-    return choices
+    return values
 
 
 def _text_in(value: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ from torch import nn
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.spaces.layout import OBSERVATION, STATE, follow, nest
+from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.spaces.validity import check_valid
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.guard import marked, sound_rows
@@ -14,6 +15,7 @@ from adapmen_ray.students.memory import StateSizes
 from adapmen_ray.students.memory_network import MemoryNetwork
 from adapmen_ray.students.network import Network, StudentNetwork
 from adapmen_ray.students.user_network import UserNetwork
+from adapmen_ray.transfers import to_host
 
 # RLModules that version 1 saved hold these copies of the action space's bounds.
 _VERSION_1_BUFFERS = ("centre", "half_range", "low", "high")
@@ -56,47 +58,55 @@ class StudentPolicy(nn.Module):
             next_state = [each.where(sound[:, None], 0 if state is None else state) for each in next_state]
         elif not sound.all():
             raise AdapMenError(
-                f"Row {int(sound.int().argmin())} of the observations holds or leads to NaN or infinity, or has a "
-                "choice that is not one-hot. The student has not acted. Check its source."
+                f"Row {int(sound.int().argmin())} of the observations holds or leads to NaN or infinity, has a "
+                "choice that is not one-hot, or has frames that are not scaled as bytes from 0 to 255. The student has "
+                "not acted. Check its source."
             )
         return (actions, *next_state) if next_state else actions
 
     def outputs(self, observations: Any, state: torch.Tensor | None = None) -> Any:
         """Return logits for discrete actions and unsquashed continuous ones, and the next state if there is one.
 
-        This is for training, so it does not wait for the device to check the observations.
+        This is for training, so it does not wait for the device to check the observations. Frames that are not scaled
+        as bytes give NaN.
         """
         results = self._step(self._columns(observations), state)
         return results if self.state_size else results[0]
 
     def _step(self, columns: dict[str, torch.Tensor], state: torch.Tensor | None) -> tuple[torch.Tensor, ...]:
-        device, inputs = next(self.parameters()).device, {}
-        for name, column in self._layout.columns.items():
-            inputs[name] = values = columns[name].to(device, torch.uint8 if column.dtype == "uint8" else torch.float32)
+        device = next(self.parameters()).device
+        inputs = {name: values.to(device) for name, values in columns.items()}
         if self.state_size:
-            inputs[STATE] = torch.zeros(len(values), self.state_size, device=device) if state is None else state
+            rows = len(next(iter(inputs.values())))
+            inputs[STATE] = torch.zeros(rows, self.state_size, device=device) if state is None else state
         return self.network.step(inputs)
 
     def _columns(self, observations: Any) -> dict[str, torch.Tensor]:
-        given, columns = self._by_column(observations), self._layout.columns
-        return {name: torch.as_tensor(given[name]).reshape(-1, *column.shape) for name, column in columns.items()}
-
-    def _by_column(self, observations: Any) -> dict[str, Any]:
-        if not (hasattr(observations, "keys") or isinstance(observations, tuple)):
-            return {OBSERVATION: observations}
         layout = self._layout
+        if not (hasattr(observations, "keys") or isinstance(observations, tuple)):
+            return {OBSERVATION: _encoded(observations, layout.columns[OBSERVATION])}
         if all(leaf.is_box for leaf in layout.leaves.values()):  # Tensors stay on their device.
-            parts = [torch.as_tensor(follow(observations, path)) for path in layout.leaves]
+            parts = [_encoded(follow(observations, path), leaf) for path, leaf in layout.leaves.items()]
             if layout.is_split:
                 return dict(zip(layout.columns, parts, strict=True))
-            return {OBSERVATION: torch.cat([part.reshape(len(part), -1).float() for part in parts], 1)}
-        batch = nest(layout.space, lambda path: _on_host(follow(observations, path)))
+            return {OBSERVATION: torch.cat([part.flatten(1).float() for part in parts], 1)}
+        batch = to_host(nest(layout.space, lambda path: follow(observations, path)))
         check_valid(layout.space, batch)
-        return layout.encode(batch)
+        return {name: torch.as_tensor(values) for name, values in layout.encode(batch).items()}
 
 
-def _on_host(values: Any) -> Any:
-    return values.cpu().numpy() if isinstance(values, torch.Tensor) else values
+def _encoded(given: Any, column: Observations) -> torch.Tensor:
+    """Do as `column.encode` does, without a wait for the device. A frame that it would refuse becomes NaN."""
+    values = torch.as_tensor(given).reshape(-1, *column.shape)
+    if column.dtype != "uint8":
+        return values.float()
+    if values.dtype == torch.uint8:
+        return values
+    pixels = values.float().flatten(1)
+    rounded, brightest = pixels.round(), pixels.amax(1)
+    is_scaled_to_one = (brightest <= 1) & (rounded != pixels).any(1)
+    are_bytes = (pixels.amin(1) >= 0) & (brightest.round() <= 255) & ~is_scaled_to_one
+    return rounded.where(are_bytes[:, None], torch.nan).reshape(values.shape)
 
 
 def _drop_version_1_buffers(policy: StudentPolicy, state: dict[str, Any], prefix: str, *_: Any) -> None:

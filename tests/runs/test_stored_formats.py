@@ -70,6 +70,12 @@ def test_a_student_with_an_image_of_integers_acts_as_it_did(version, wanted):
     np.testing.assert_allclose(student(observation), wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_student_with_every_kind_of_layer_for_images_acts_as_it_did(version):
+    student = load_student(STORED / f"chain-student-{version}.safetensors")
+    np.testing.assert_allclose(student(np.arange(1200).reshape(20, 20, 3) % 251), [1.999998, 8.942714], atol=1e-5)
+
+
 def test_a_pickled_torch_module_acts_as_its_student_does():
     policy, student = (
         pickle.loads((STORED / "torch-module-2.pickle").read_bytes()),

@@ -238,6 +238,26 @@ def test_a_frame_with_nan_is_refused_although_the_student_takes_bytes(tmp_path):
             act(frames)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(("seen", "options"), [("image", {}), ("camera", {}), ("camera", {"flatten": True})])
+def test_the_torch_module_takes_and_refuses_the_frames_that_the_student_does(tmp_path, seen, options):
+    space = OBSERVATION_SPACES[seen]()
+    student, batch = save_student(tmp_path, space, ACTIONS["box"], **options), Layout(space).stack(draws_from(space, 3))
+    module = student.to_torch().requires_grad_(False)
+
+    def with_frames(change):
+        return tree.map_structure(lambda part: torch.tensor(change(part) if part.ndim == 4 else part), batch)
+
+    for change in (lambda frames: frames * 0.9, lambda frames: frames.astype(np.int64), lambda frames: frames * 0.0):
+        np.testing.assert_allclose(module(with_frames(change)), student.act(with_frames(change)), atol=1e-5)
+    traced = torch.jit.trace(module, (with_frames(lambda frames: frames * 0.9),))
+    for change in (lambda frames: frames / 255, lambda frames: frames - 128.0, lambda frames: frames * 2.0):
+        for act in (student.act, module):
+            with pytest.raises(AdapMenError, match="bytes from 0 to 255"):
+                act(with_frames(change))
+        assert module.outputs(with_frames(change)).isnan().all() and traced(with_frames(change)).isnan().all()
+
+
 @pytest.mark.parametrize("options", [[], ["-O3", "-ffast-math"]], ids=str)
 def test_c_reports_a_bad_observation_and_writes_nothing(adapmen, tmp_path, options):
     save_student(tmp_path, MIXED, ACTIONS["dict"], **NETWORKS["gru"])
@@ -306,7 +326,7 @@ def test_c_divides_integers_as_onnx_does(tmp_path):
         <ir_version: 8, opset_import: ["": 18]> half (float[1] x) => (float[1] y)
         { a = Cast<to=7>(x)  b = Constant<value_int=2>()  c = Div(a, b)  y = Cast<to=1>(c) }
     """)
-    program.give_back(program.run(model, {"x": program.read("x", [1])})["y"])
+    program.give_back(program.run(model, {"x": program.read("x", [1])}, ["y"])["y"])
     (tmp_path / "half.c").write_text("#include <math.h>\n" + program.source("float half(const float *x)"))
     subprocess.run(["cc", "-shared", "-fPIC", "half.c", "-lm", "-o", "half.so"], cwd=tmp_path, check=True)
     half = ctypes.CDLL(str(tmp_path / "half.so")).half

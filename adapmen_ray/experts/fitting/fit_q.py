@@ -30,9 +30,8 @@ ProgressBar = Callable[[str, int], contextlib.AbstractContextManager[Any]]
 def fit_q(settings: FitSettings, with_policy: bool, progress_bar: ProgressBar) -> Model:
     source = find_expert(settings) if settings.data is None or (with_policy and settings.expert) else None
     expert = source.expert if source else None
-    if with_policy and not (
-        isinstance(expert, Model) and expert.policy is not None and not (expert.cells or expert.branches)
-    ):
+    is_one_chain = isinstance(expert, Model) and expert.policy is not None and not (expert.cells or expert.branches)
+    if with_policy and not is_one_chain:
         raise AdapMenError(
             "--with-policy needs an expert with a policy network: a student, an expert file, or a Stable-Baselines3 "
             "zip other than DQN. Drop the flag, and give the result as expert_q."

@@ -24,7 +24,6 @@ from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.checked import CheckedExpert
 from adapmen_ray.experts.fitting.folder import TrainingFolder
 from adapmen_ray.experts.formats import sb3
-from adapmen_ray.experts.model import Model
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.box import BoxHead
@@ -90,7 +89,6 @@ class ExpertTraining:
         env, settings = self._env, self._settings
         spaces = env.observation_space, env.action_space
         learnt = sb3.read_live(self._algorithm)
-        assert isinstance(learnt, Model)
         model = replace(learnt, action_space=env.action_space, library=None)
         if isinstance(env.observation_space, gymnasium.spaces.Dict):
             # The file then says in which order the keys were flattened.

@@ -82,8 +82,3 @@ class BareWeights:
         if self.output is None and self.rival_output and (has_spread or self.rival_output != "beta"):
             outputs.warn_of_a_guess(self.name, self.rival_output)
         return outputs.to_actions(self.output, space, has_spread) + self.ending
-
-
-def with_gaps(linears: list[Layer]) -> Layers:
-    """Return the dense layers with ACTIVATION between each one and the next."""
-    return tuple(each for linear in linears for each in (linear, ACTIVATION))[:-1]

@@ -8,8 +8,6 @@ from typing import Any
 import yaml
 
 from adapmen_ray import findings
-from adapmen_ray.errors import AdapMenError
-from adapmen_ray.settings.yaml_text import read_text
 
 
 class _Loader(yaml.SafeLoader):
@@ -29,9 +27,9 @@ _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
 def read(path: Path) -> Mapping[str, Any]:
     """Return the file's settings. One that cannot be read gets a warning, and has none."""
     try:
-        if isinstance(config := yaml.load(read_text(path), _Loader), Mapping):
+        if isinstance(config := yaml.load(path.read_bytes(), _Loader), Mapping):
             return config
-    except (AdapMenError, yaml.YAMLError, TypeError, ValueError):
+    except (OSError, yaml.YAMLError, TypeError, ValueError):
         pass
     warn_of_unreadable(path)
     return {}

@@ -48,7 +48,7 @@ def read(folder: Path) -> RllibPolicy:
     weights = {name: pickles.array_in(each) for name, each in _parse(own / "module_state.pkl").items()}
     make = partial(_build, origin, *declared, _plain_config(options["model_config"]), weights)
     make()  # A fault then shows in the driver, at once.
-    pipeline = _pipeline_in(own.parents[len(_MODULES_FOLDER.parts)]) if is_inside else Pipeline()
+    pipeline = _pipeline_in(own.parents[len(_MODULES_FOLDER.parts)], declared[1]) if is_inside else Pipeline()
     space = declared[0] if pipeline.observation_space is None else pipeline.observation_space
     return RllibPolicy(str(folder), make, input_width_of(space), pipeline)
 
@@ -74,7 +74,7 @@ def _module_in(folder: Path) -> Path:
     return modules[0] if modules else inside
 
 
-def _pipeline_in(root: Path) -> Pipeline:
+def _pipeline_in(root: Path, action_space: spaces.Space[Any]) -> Pipeline:
     """Return the connectors of an algorithm's folder. One that learnt offline may have none."""
     owners = (root / "env_runner", root, root / "eval_env_runner")
     owner = next((each for each in owners if (each / "env_to_module_connector").is_dir()), None)
@@ -88,12 +88,7 @@ def _pipeline_in(root: Path) -> Pipeline:
             state = folder / pickles.name_of(kind).rpartition(".")[2] / "state.pkl"
             plain = {key: _plain(value) for key, value in own.items()}
             connectors.append(Connector(pickles.name_of(kind), plain, partial(_parse, state)))
-    pipeline = pipeline_of(pickles.space_in(observation_spaces[0]), connectors)
-    if any(each.origin.endswith(".AgentToModuleMapping") for each in connectors):
-        if pipeline.steps:
-            raise Refusal(f"its connectors change the observations of several agents. {_WAY_OUT}")
-        pipeline.observation_space = None  # That is the space of all the agents together.
-    return pipeline
+    return pipeline_of(pickles.space_in(observation_spaces[0]), action_space, connectors)
 
 
 def _plain(value: Any) -> Any:

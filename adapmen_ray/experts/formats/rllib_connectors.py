@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tree
 from gymnasium import spaces
+from ray.rllib.utils.spaces.space_utils import get_base_struct_from_space
 
 from adapmen_ray.experts.formats.limits import MAX_BYTES, Refusal
 from adapmen_ray.experts.model import from_zero
-from adapmen_ray.spaces.nesting import parts_of
+from adapmen_ray.experts.per_copy import Memory
 from adapmen_ray.spaces.observations import Observations
 
 WAY_OUT = "Wrap the module and its connectors in your own file.py:attr."
@@ -27,7 +28,7 @@ _PLUMBING = frozenset(
         *("ListifyDataForVectorEnv", "ModuleToAgentUnmapping"),
     }
 )
-Memory = dict[str, Any]  # What the connectors keep, with a row for each copy.
+Step = Callable[[Any, Memory], Any]  # It changes a batch of observations.
 FRAMES, ACTIONS = "frames", "actions"
 
 
@@ -39,97 +40,22 @@ class Connector(NamedTuple):
     state: Callable[[], Any]
 
 
-class Step:
-    """A Step changes a batch of observations. Their spaces are nested in the same dicts and tuples."""
-
-    def prepare(self, layout: Any, action_space: spaces.Space[Any], memory: Memory) -> Any:
-        """Add what one copy starts an episode with to `memory`, and return the spaces of the result."""
-        return layout
-
-    def __call__(self, batch: Any, layout: Any, memory: Memory) -> Any:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class _Filter(Step):
-    """This is MeanStdFilter. It has a mean and a scale for each leaf, in the order of sorted keys."""
-
-    statistics: tuple[tuple[Any, Any], ...]
-    limit: float
-
-    def __call__(self, batch: Any, layout: Any, memory: Memory) -> Any:
-        leaves = zip(tree.flatten(batch), tree.flatten(layout), self.statistics, strict=True)
-        filtered = [
-            np.clip((values - mean) / scale, -self.limit, self.limit).astype(space.dtype)
-            if isinstance(space, spaces.Box)
-            else values
-            for values, space, (mean, scale) in leaves
-        ]
-        return tree.unflatten_as(batch, filtered)
-
-
-@dataclass(frozen=True)
-class _Flatten(Step):
-    """This is FlattenObservations, which sorts the keys."""
-
-    dropped: tuple[str, ...]
-
-    def _leaves(self, nested: Any) -> list[Any]:
-        return tree.flatten({key: nested[key] for key in nested if key not in self.dropped} if self.dropped else nested)
-
-    def prepare(self, layout: Any, action_space: spaces.Space[Any], memory: Memory) -> Any:
-        return spaces.Box(-np.inf, np.inf, (sum(map(spaces.flatdim, self._leaves(layout))),))
-
-    def __call__(self, batch: Any, layout: Any, memory: Memory) -> Any:
-        parts = [
-            values if isinstance(space, spaces.Box) else Observations(from_zero(space)).encode(values)
-            for values, space in zip(self._leaves(batch), self._leaves(layout), strict=True)
-        ]
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
-
-
-@dataclass(frozen=True)
-class _FrameStack(Step):
-    """This is FrameStacking, which starts from black frames and puts the newest in the last channel."""
-
-    count: int
-
-    def prepare(self, layout: Any, action_space: spaces.Space[Any], memory: Memory) -> Any:
-        memory[FRAMES] = np.zeros((*layout.shape[:-1], self.count), np.float32)
-        return spaces.Box(-np.inf, np.inf, memory[FRAMES].shape)
-
-    def __call__(self, batch: Any, layout: Any, memory: Memory) -> Any:
-        memory[FRAMES] = np.concatenate((memory[FRAMES][..., 1:], batch), -1, dtype=np.float32)
-        return memory[FRAMES]
-
-
-@dataclass(frozen=True)
-class _PreviousActions(Step):
-    """This is PrevActionsPrevRewards without rewards. The actions are those that ran, one-hot and oldest first."""
-
-    count: int
-
-    def prepare(self, layout: Any, action_space: spaces.Space[Any], memory: Memory) -> Any:
-        memory[ACTIONS] = np.zeros((self.count, spaces.flatdim(action_space)), np.float32)
-        return {"_orig_obs": layout, "prev_n_actions": spaces.Box(0, 1, (memory[ACTIONS].size,))}
-
-    def __call__(self, batch: Any, layout: Any, memory: Memory) -> Any:
-        return {"_orig_obs": batch, "prev_n_actions": memory[ACTIONS].reshape(len(memory[ACTIONS]), -1)}
-
-
 @dataclass
 class Pipeline:
     """A Pipeline holds all that a run's connectors do. Without `observation_space` they are not known."""
 
     observation_space: spaces.Space[Any] | None = None
-    steps: list[Step] = field(default_factory=list)
     stretches_actions: bool = True
     clips_actions: bool = False
+    steps: list[Step] = field(default_factory=list)
+    start: Memory = field(default_factory=dict)  # What the steps keep for one copy, as an episode starts.
 
 
-def pipeline_of(observation_space: spaces.Space[Any], connectors: Sequence[Connector]) -> Pipeline:
+def pipeline_of(space: spaces.Space[Any], action_space: spaces.Space[Any], connectors: Sequence[Connector]) -> Pipeline:
     """Read the connectors of both directions. One that cannot be reproduced is refused."""
-    pipeline = Pipeline(observation_space, stretches_actions=False)
+    has_agents = any(each.origin.endswith(".AgentToModuleMapping") for each in connectors)
+    pipeline = Pipeline(None if has_agents else space, False)  # The space would be that of all the agents together.
+    layout, seen = get_base_struct_from_space(space), set[str]()  # The leaves' spaces, nested as their values are.
     for connector in connectors:
         name, options = connector.origin.rpartition(".")[2].lstrip("_"), connector.options
         is_rllibs = connector.origin.startswith("ray.rllib.connectors.")
@@ -137,38 +63,37 @@ def pipeline_of(observation_space: spaces.Space[Any], connectors: Sequence[Conne
             pipeline.stretches_actions = bool(options["normalize_actions"])
             pipeline.clips_actions = bool(options["clip_actions"])
         elif not (is_rllibs and name in _PLUMBING):
-            if not is_rllibs or name not in _STEPS or options.get("multi_agent"):
-                kind = "multi-agent" if options.get("multi_agent") else "custom"
+            is_for_agents = has_agents or options.get("multi_agent")
+            if not is_rllibs or name not in _STEPS or is_for_agents:
+                kind = "multi-agent" if is_for_agents else "custom"
                 raise Refusal(f"it has the {kind} connector {name}, which is not reproduced. {WAY_OUT}")
-            step = _STEPS[name](connector)
-            if any(isinstance(each, _FrameStack | type(step)) for each in pipeline.steps if type(each) is not _Flatten):
+            if "FrameStacking" in seen or (name in seen and name != "FlattenObservations"):
                 raise Refusal(f"its {name} follows a frame stack or another of its kind. {WAY_OUT}")
+            seen.add(name)
+            step, layout = _STEPS[name](connector, layout, action_space, pipeline.start)
             pipeline.steps.append(step)
     return pipeline
 
 
-def layout_of(space: spaces.Space[Any]) -> Any:
-    """Return the leaves of a space, nested as its values are."""
-    parts = {key: layout_of(part) for key, part in parts_of(space)}
-    return space if not parts else tuple(parts.values()) if isinstance(space, spaces.Tuple) else parts
-
-
-def _filter(connector: Connector) -> _Filter:
+def _filter(connector: Connector, layout: Any, action_space: Any, start: Memory) -> tuple[Step, Any]:
+    """Reproduce MeanStdFilter, which has statistics for each leaf, in the order of sorted keys."""
     (state,) = connector.state().values()
-    statistics = []
-    for running in state["running_stats"]:
-        mean, squares, count = (
-            _array(running["mean_array"]),
-            _array(running["sum_sq_diff_array"]),
-            running["num_pushes"],
-        )
-        deviation = np.sqrt(np.maximum(squares / max(count - 1, 1), 0))
-        statistics.append(
-            (mean * bool(state["de_mean_to_zero"]), deviation + _EPSILON if state["de_std_to_one"] else 1)
-        )
     if all(running["num_pushes"] < 2 for running in state["running_stats"]):
         raise Refusal("its MeanStdFilter has seen no observations. Use a checkpoint from after some training.")
-    return _Filter(tuple(statistics), float(state["clip_by_value"] or np.inf))
+    limit, statistics = float(state["clip_by_value"] or np.inf), []
+    for running, space in zip(state["running_stats"], tree.flatten(layout), strict=True):
+        mean = _array(running["mean_array"]) * bool(state["de_mean_to_zero"])
+        variance = np.maximum(_array(running["sum_sq_diff_array"]) / max(running["num_pushes"] - 1, 1), 0)
+        statistics.append((space, mean, np.sqrt(variance) + _EPSILON if state["de_std_to_one"] else 1))
+
+    def step(batch: Any, memory: Memory) -> Any:
+        filtered = [
+            np.clip((each - mean) / scale, -limit, limit).astype(space.dtype) if isinstance(space, spaces.Box) else each
+            for each, (space, mean, scale) in zip(tree.flatten(batch), statistics, strict=True)
+        ]
+        return tree.unflatten_as(batch, filtered)
+
+    return step, layout
 
 
 def _array(text: str) -> np.ndarray:
@@ -176,15 +101,41 @@ def _array(text: str) -> np.ndarray:
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def _previous_actions(connector: Connector) -> _PreviousActions:
+def _flatten(connector: Connector, layout: Any, action_space: Any, start: Memory) -> tuple[Step, Any]:
+    """Reproduce FlattenObservations, which sorts the keys."""
+    dropped = connector.options.get("keys_to_remove")
+
+    def leaves(nested: Any) -> tuple[Any, ...]:
+        return tuple(tree.flatten({key: nested[key] for key in nested if key not in dropped} if dropped else nested))
+
+    joined = Observations(spaces.Tuple(map(from_zero, leaves(layout))))
+    return lambda batch, memory: joined.encode(leaves(batch)), spaces.Box(-np.inf, np.inf, joined.shape)
+
+
+def _stack_frames(connector: Connector, layout: Any, action_space: Any, start: Memory) -> tuple[Step, Any]:
+    """Reproduce FrameStacking, which starts from black frames and puts the newest in the last channel."""
+    start[FRAMES] = np.zeros((*layout.shape[:-1], int(connector.options["num_frames"])))
+
+    def step(batch: Any, memory: Memory) -> Any:
+        memory[FRAMES][:] = np.concatenate((memory[FRAMES][..., 1:], batch), -1, dtype=np.float32)
+        return memory[FRAMES]
+
+    return step, spaces.Box(-np.inf, np.inf, start[FRAMES].shape)
+
+
+def _add_actions(connector: Connector, layout: Any, action_space: Any, start: Memory) -> tuple[Step, Any]:
+    """Reproduce PrevActionsPrevRewards without rewards. The actions are those that ran, one-hot and oldest first."""
     if connector.options["n_prev_rewards"]:
         raise Refusal(f"its module takes previous rewards, which an expert is not told. {WAY_OUT}")
-    return _PreviousActions(int(connector.options["n_prev_actions"]))
+    start[ACTIONS] = np.zeros(int(connector.options["n_prev_actions"]) * spaces.flatdim(action_space))
+    result = {"_orig_obs": layout, "prev_n_actions": spaces.Box(0, 1, start[ACTIONS].shape)}
+    return lambda batch, memory: {"_orig_obs": batch, "prev_n_actions": memory[ACTIONS]}, result
 
 
-_STEPS: dict[str, Callable[[Connector], Step]] = {
+# Each adds what it keeps to `start`, and returns its step and the layout of that step's result.
+_STEPS = {
     "MeanStdFilter": _filter,
-    "FlattenObservations": lambda connector: _Flatten(tuple(connector.options.get("keys_to_remove") or ())),
-    "FrameStacking": lambda connector: _FrameStack(int(connector.options["num_frames"])),
-    "PrevActionsPrevRewards": _previous_actions,
+    "FlattenObservations": _flatten,
+    "FrameStacking": _stack_frames,
+    "PrevActionsPrevRewards": _add_actions,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ from gymnasium import spaces
 from ray.rllib.utils.spaces.space_utils import clip_action, get_base_struct_from_space, unsquash_action
 
 from adapmen_ray import findings
-from adapmen_ray.core.messages import length_of
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.formats.limits import Refusal
-from adapmen_ray.experts.formats.rllib_connectors import ACTIONS, Connector, Memory, Pipeline, layout_of, pipeline_of
+from adapmen_ray.experts.formats.rllib_connectors import ACTIONS, Connector, Pipeline, pipeline_of
 from adapmen_ray.experts.model import input_width_of, misfit
+from adapmen_ray.experts.per_copy import Memory, SteppingExpert
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.spaces.nesting import follow, in_order_of, leaves_of, nest
 from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.transfers import to_host
 
-_STATE = "state"
 _FILTERS_LIMIT = 10  # By default a MeanStdFilter gives its module these bounds.
 
 
@@ -56,14 +57,9 @@ def of_algorithm(algorithm: Any) -> RllibPolicy:
         )
     if (module := algorithm.get_module()) is None:
         raise AdapMenError(f"The expert {name} has no default module. Give one, as in algorithm.get_module(ID).")
-    if runner := getattr(algorithm, "env_runner", None):
-        parts = dict(runner.get_checkpointable_components())
-        pipelines = parts["env_to_module_connector"], parts["module_to_env_connector"]
-    else:
-        pipelines = (
-            getattr(algorithm, "env_to_module_connector", None),
-            getattr(algorithm, "module_to_env_connector", None),
-        )
+    runner = getattr(algorithm, "env_runner", None)
+    parts = dict(runner.get_checkpointable_components()) if runner else vars(algorithm)
+    pipelines: Any = parts.get("env_to_module_connector"), parts.get("module_to_env_connector")
     if not all(pipelines):
         return of_module(module)
     connectors = [
@@ -73,60 +69,49 @@ def of_algorithm(algorithm: Any) -> RllibPolicy:
     ]
     space = pipelines[0].input_observation_space
     try:
-        return RllibPolicy(name, lambda: module, input_width_of(space), pipeline_of(space, connectors))
+        return RllibPolicy(
+            name, lambda: module, input_width_of(space), pipeline_of(space, module.action_space, connectors)
+        )
     except Refusal as refusal:
         raise AdapMenError(f"The expert {name} cannot be used: {refusal}") from None
 
 
-class _RllibExpert:
+class _RllibExpert(SteppingExpert):
     """This expert has `start_episode` only if it remembers, and `executed` only if it takes previous actions."""
 
     def __init__(
         self, policy: RllibPolicy, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]
     ) -> None:
         self._module = module = policy.make_module()
-        self._name, self._pipeline, self._actions = (
-            policy.name,
-            policy.pipeline,
-            get_base_struct_from_space(action_space),
-        )
+        self._name, self._pipeline = policy.name, policy.pipeline
+        self._actions = get_base_struct_from_space(action_space)
         self._device = next(module.parameters(), torch.zeros(())).device
-        self._is_bare = policy.pipeline.observation_space is None
-        self._space = space = observation_space if self._is_bare else self._checked(observation_space, action_space)
-        check_fit(f"model {policy.name}", _Spaces(None, module.action_space), observation_space, action_space)
+        known = policy.pipeline.observation_space  # The connectors were built on it. Keys that it lacks are ignored.
+        is_bare, self._space = known is None, observation_space if known is None else known
+        declared = SimpleNamespace(observation_space=known, action_space=module.action_space)
+        check_fit(f"model {policy.name}", declared, in_order_of(observation_space, known, only=True), action_space)
         # A module that takes one vector got a Discrete or a Tuple through FlattenObservations.
-        is_flattened = self._is_bare and policy.input_width and not isinstance(space, spaces.Box | spaces.Dict)
-        self._flatten = Observations(space).encode if is_flattened else None
-        self._start: Memory = {}
-        self._layouts = [layout_of(space)]
-        for step in policy.pipeline.steps:
-            self._layouts.append(step.prepare(self._layouts[-1], action_space, self._start))
-        if state := module.get_initial_state():
-            self._start[_STATE] = tree.map_structure(_as_array, state)
-        self._memory = tree.map_structure(lambda start: start[None][:0], self._start)
+        is_flattened = is_bare and policy.input_width and not isinstance(self._space, spaces.Box | spaces.Dict)
+        self._flatten = Observations(self._space).encode if is_flattened else None
+        self._first_state = to_host(module.get_initial_state())
+        super().__init__(policy.pipeline.start | dict(tree.flatten_with_path(self._first_state)))
         try:
             example = Observations(observation_space).stack([observation_space.sample()])
-            outputs = self._forward(example, tree.map_structure(lambda start: start[None], self._start))
+            outputs = self._forward(example, self.new_memory(1))
         except (ValueError, TypeError, KeyError, IndexError, RuntimeError, AssertionError) as error:
             raise misfit(policy.name, observation_space, action_space, error) from error
         # A bare module that gives finished actions, as a student of ours does, is taken at its word.
-        self._stretches = policy.pipeline.stretches_actions and not (self._is_bare and "actions" in outputs)
-        if self._is_bare:
+        self._stretches = policy.pipeline.stretches_actions and not (is_bare and "actions" in outputs)
+        if is_bare:
             self._warn_of_connectors(observation_space, action_space, "actions" in outputs)
-        if self._start:
-            self.start_episode = self._start_episode
-        elif isinstance(action_space, spaces.Discrete) and not action_space.start and hasattr(module, "af"):
+        if (
+            isinstance(action_space, spaces.Discrete)
+            and hasattr(module, "af")
+            and not (action_space.start or self.start)
+        ):
             self.q = self._q
-        if ACTIONS in self._start:
+        if ACTIONS in self.start:
             self.executed = self._executed
-
-    def _checked(self, actual: spaces.Space[Any], action_space: spaces.Space[Any]) -> spaces.Space[Any]:
-        """Return the space on which the connectors were built. Keys that it lacks are ignored."""
-        declared = self._pipeline.observation_space
-        assert declared is not None
-        actual = in_order_of(actual, declared, only=True)
-        check_fit(f"model {self._name}", _Spaces(declared, None), actual, action_space)
-        return declared
 
     def _warn_of_connectors(self, space: spaces.Space[Any], action_space: spaces.Space[Any], is_finished: bool) -> None:
         own, doubts = self._module.observation_space, []
@@ -145,45 +130,29 @@ class _RllibExpert:
                 f"{' '.join(doubts)} Give the algorithm's checkpoint folder, or the Algorithm itself.",
             )
 
-    def _make_room(self, count: int) -> None:
-        def grown(rows: np.ndarray, start: np.ndarray) -> np.ndarray:
-            more = count - len(rows)
-            return np.concatenate((rows, np.repeat(start[None], max(more, len(rows)), 0))) if more > 0 else rows
-
-        self._memory = tree.map_structure(grown, self._memory, self._start)
-
-    def _start_episode(self, index: int, env: Any) -> None:
-        self._make_room(index + 1)
-        tree.map_structure(lambda rows, start: rows.__setitem__(index, start), self._memory, self._start)
-
     def _executed(self, actions: np.ndarray, copies: np.ndarray) -> None:
-        self._make_room(int(copies.max()) + 1)
-        past = self._memory[ACTIONS]
-        past[copies] = np.concatenate((past[copies, 1:], np.eye(past.shape[2])[actions][:, None]), 1)
+        past, choices = self.memory_of(int(copies.max()) + 1)[ACTIONS], spaces.flatdim(self._module.action_space)
+        past[copies] = np.hstack((past[copies, choices:], np.eye(choices)[actions]))
 
-    def act(self, observations: Any) -> Any:
-        count = length_of(observations)
-        self._make_room(count)
-        memory = tree.map_structure(lambda rows: rows[:count], self._memory)
+    def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
         outputs = self._forward(observations, memory)
-        tree.map_structure(lambda rows, new: rows.__setitem__(slice(count), new), self._memory, memory)
         if (actions := outputs.get("actions")) is None:
             distribution = self._module.get_inference_action_dist_cls().from_logits(outputs["action_dist_inputs"])
             actions = distribution.to_deterministic().sample()
-        actions = tree.map_structure(_as_array, actions)
+        actions = to_host(actions)
         if self._stretches:
             return unsquash_action(actions, self._actions)
         return clip_action(actions, self._actions) if self._pipeline.clips_actions else actions
 
     def _q(self, observations: Any, actions: np.ndarray) -> np.ndarray:
-        table = _as_array(self._module.compute_q_values({"obs": self._inputs(observations, {})})["qf_preds"])
+        table = to_host(self._module.compute_q_values({"obs": self._inputs(observations, {})})["qf_preds"])
         return table[np.arange(len(actions)), actions]
 
     def _inputs(self, observations: Any, memory: Memory) -> Any:
         batch = nest(self._space, lambda path: np.asarray(follow(observations, path)))
         batch = self._flatten(batch) if self._flatten else batch
-        for step, layout in zip(self._pipeline.steps, self._layouts, strict=False):
-            batch = step(batch, layout, memory)
+        for step in self._pipeline.steps:
+            batch = step(batch, memory)
         return tree.map_structure(self._tensor, batch)
 
     def _tensor(self, values: np.ndarray) -> Any:
@@ -196,23 +165,12 @@ class _RllibExpert:
     def _forward(self, observations: Any, memory: Memory) -> dict[str, Any]:
         """Run the connectors and the module, and put what they remember into `memory`."""
         inputs = self._inputs(observations, memory)
-        if _STATE not in memory:
+        if not self._first_state:
             return self._module.forward_inference({"obs": inputs})
-        state = tree.map_structure(lambda rows: torch.tensor(rows, device=self._device), memory[_STATE])
+        state = tree.map_structure_with_path(lambda path, _: self._tensor(memory[path]), self._first_state)
         steps = tree.map_structure(lambda rows: rows[:, None], inputs)  # A stateful module's second axis is time.
         outputs = self._module.forward_inference({"obs": steps, "state_in": state})
-        memory[_STATE] = tree.map_structure(_as_array, outputs["state_out"])
+        for path, rows in tree.flatten_with_path(to_host(outputs["state_out"])):
+            memory[path][:] = rows
         wanted = {name: outputs[name] for name in ("actions", "action_dist_inputs") if name in outputs}
         return tree.map_structure(lambda rows: rows[:, 0], wanted)
-
-
-@dataclass(frozen=True)
-class _Spaces:
-    """These are the spaces that a module declares, for `check_fit`."""
-
-    observation_space: spaces.Space[Any] | None
-    action_space: spaces.Space[Any] | None
-
-
-def _as_array(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)

@@ -4,13 +4,13 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from adapmen_ray.experts.formats import configs
-from adapmen_ray.experts.formats.bare_weights import BareWeights, with_gaps
+from adapmen_ray.experts.formats.bare_weights import ACTIVATION, BareWeights
 from adapmen_ray.experts.formats.limits import Refusal
 from adapmen_ray.experts.formats.state_dict import StateDict
-from adapmen_ray.students.layers import Layers, layer
+from adapmen_ray.students.layers import Layers, chain, layer
 
 logger = logging.getLogger(__name__)
 
@@ -22,14 +22,6 @@ _UNNEEDED = r"^(log_)?std$|std_param$|normalizer\.(_var|count)$|^(critic|student
 _NORMALIZERS = {"actor": "obs_norm_state_dict", "teacher": "privileged_obs_norm_state_dict"}
 
 
-class _Names(NamedTuple):
-    """These are the prefixes of one policy's parts in a state dict."""
-
-    normalizer: str
-    memory: str
-    mlp: str
-
-
 def wrote(saved: Any) -> bool:
     if not isinstance(saved, Mapping):
         return False
@@ -39,25 +31,25 @@ def wrote(saved: Any) -> bool:
 def read(path: Path, saved: Mapping[str, Any]) -> BareWeights:
     role = next((role for role in _ROLES if f"{role}_state_dict" in saved), None)
     if is_new := role is not None:
-        tensors, names = saved[f"{role}_state_dict"], _Names("obs_normalizer", "rnn.rnn", "mlp")
+        tensors, scaler, memory, mlp = saved[f"{role}_state_dict"], "obs_normalizer", "rnn.rnn", "mlp"
     else:
         role = "teacher" if any(name.startswith("teacher.") for name in saved[_ONE_MODEL]) else "actor"
-        names = _Names(f"{role}_obs_normalizer", f"memory_{role[0]}.rnn", role)
-        beside = {f"{names.normalizer}.{name}": each for name, each in saved.get(_NORMALIZERS[role], {}).items()}
+        scaler, memory, mlp = f"{role}_obs_normalizer", f"memory_{role[0]}.rnn", role
+        beside = {f"{scaler}.{name}": each for name, each in saved.get(_NORMALIZERS[role], {}).items()}
         tensors = {**saved[_ONE_MODEL], **beside}
     if role == "teacher":
         logger.info("%s is from a distillation, so its teacher is the expert.", path)
     state, normalizer = StateDict(tensors), Layers()
-    if f"{names.normalizer}._mean" in state.arrays:
-        mean, deviation = state.take(f"{names.normalizer}._mean", f"{names.normalizer}._std")
+    if f"{scaler}._mean" in state.arrays:
+        mean, deviation = state.take(f"{scaler}._mean", f"{scaler}._std")
         normalizer = (layer("standardize", mean, deviation + _EPSILON),)
-    if not (linears := state.linears(names.mlp)):
-        raise Refusal(f"it has no layers under '{names.mlp}'. Export it to ONNX, or give the live policy.")
+    if not (linears := state.linears(mlp)):
+        raise Refusal(f"it has no layers under '{mlp}'. Export it to ONNX, or give the live policy.")
     policy = BareWeights(
         str(path),
         normalizer,
-        state.cells(names.memory),
-        with_gaps(linears),
+        state.cells(memory),
+        chain(linears, ACTIVATION.kind),
         # From version 5, a Beta policy's file looks like that of a Gaussian whose deviation depends on the state.
         rival_output="beta" if is_new else None,
         may_give_spread=not state.prefixes(r"(log_)?std$|.*std_param$"),

@@ -18,7 +18,7 @@ from gymnasium import spaces
 from adapmen_ray.experts.constant_inputs import treat_constants
 from adapmen_ray.experts.formats import pickles, statistics_search, vecnormalize, zoo
 from adapmen_ray.experts.formats.limits import FileOptions, Refusal, check_unpacked_size
-from adapmen_ray.experts.formats.state_dict import StateDict, activated
+from adapmen_ray.experts.formats.state_dict import StateDict, activated, load_tensors
 from adapmen_ray.experts.formats.vecnormalize import Statistics
 from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.spaces.heads.box import BoxHead
@@ -77,7 +77,7 @@ def _unpack(archive: zipfile.ZipFile) -> tuple[dict[str, Any], StateDict]:
     # A zip that was unpacked and packed again has its members inside a folder.
     weights = min((name for name in archive.namelist() if name.rpartition("/")[2] == "policy.pth"), key=len)
     data = json.loads(archive.read(weights.removesuffix("policy.pth") + "data"))
-    return data, StateDict.load(archive.read(weights))
+    return data, StateDict(load_tensors(archive.read(weights)))
 
 
 def _space_in(field: dict[str, Any]) -> spaces.Space[Any]:

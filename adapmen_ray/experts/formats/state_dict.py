@@ -46,10 +46,6 @@ class StateDict:
         if not all(np.isfinite(array).all() for array in self.arrays.values()):
             raise Refusal("its weights hold NaN or infinity. Use an earlier checkpoint.")
 
-    @classmethod
-    def load(cls, data: bytes) -> "StateDict":
-        return cls(load_tensors(data))
-
     def take(self, *names: str) -> list[np.ndarray]:
         self._used.update(names)
         return [self.arrays[name] for name in names]
