@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.spaces.description import describe, rebuild
-from adapmen_ray.spaces.observations import Observations
+from adapmen_ray.spaces.description import describe
 
 if TYPE_CHECKING:
     from adapmen_ray.settings.schema import Settings
@@ -99,31 +98,13 @@ def is_flat_recording(version: int) -> bool:
 
 def student_header(version: int, header: Record) -> Record:
     header = {"has_module": False} | network_settings(header)
-    return header | {"graph": _first_graph(header)} if version == 1 else header
+    # A chain used to list ONNX's operations, or to be left out. It follows from the architecture.
+    return header | {"graph": None} if version < 5 and not isinstance(header.get("graph"), str) else header
 
 
 def network_settings(stored: Record) -> Record:
     """Return the `student` settings of a student's file or of an RLModule."""
     return _FORMER_NETWORK | stored
-
-
-def _first_graph(header: Record) -> list[Any]:
-    """Return the chain of the one network that the first release had. It stored only the weights."""
-
-    def layer(operation: str, name: str, **attributes: Any) -> list[Any]:
-        return [operation, [f"{name}.weight", f"{name}.bias"], attributes]
-
-    observations, depth = Observations(rebuild(header["observation_space"])), len(header["hidden"])
-    relu: list[Any] = ["Relu", [], None]
-    chain: list[Any] = [["Transpose", [], {"perm": [0, 3, 1, 2]}]] if observations.channels_last else []
-    if observations.is_image:
-        chain += [["Cast", [], {"to": 1}], ["Div", [255], None], layer("Conv", "convolutions.0", strides=[4, 4]), relu]
-        chain += [layer("Conv", "convolutions.2", strides=[2, 2]), relu, ["Flatten", [], None]]
-    else:
-        chain += [["Sub", ["mean"], None], ["Div", ["scale"], None]]
-    for index in range(depth):
-        chain += [layer("Gemm", f"layers.{index}", transB=1), relu]
-    return [*chain, layer("Gemm", f"layers.{depth}", transB=1)]
 
 
 class FirstArchitecture:

@@ -108,7 +108,7 @@ class Novelty:
     """
 
     def __init__(self, extras: Rows) -> None:
-        self._precision, self._usual = extras["precision"].copy(), float(extras["usual_novelty"])
+        self._precision, self._usual = extras["precision"].astype(np.float64), float(extras["usual_novelty"])
         self._beside_features: Array = None  # The precision, in the place where the student runs.
 
     @staticmethod
@@ -141,7 +141,7 @@ class Novelty:
         """Return the novelty of each row, in multiples of the labels' own mean."""
         features: Array = step.features
         if self._beside_features is None:
-            self._beside_features = beside(self._precision, features)
+            self._beside_features = beside(self._precision.astype(np.float32), features)
         variances = namespace_of(features).einsum("ij,ij->i", features @ self._beside_features, features)
         return beside(variances * (variances > 0) / self._usual, step.outputs)
 
@@ -150,10 +150,11 @@ class Novelty:
         assert step.features is not None and step.chosen is not None
         if not np.count_nonzero(step.chosen):
             return
-        chosen, self._beside_features = to_host(step.features[step.chosen]), None
+        # In float32, a state far from all the labels would leave nothing but rounding of the precision.
+        chosen, self._beside_features = to_host(step.features[step.chosen]).astype(np.float64), None
         if len(chosen) > _MOST_SINGLE_UPDATES:
-            precision, rows = self._precision.astype(np.float64), chosen.astype(np.float64)
-            self._precision[:] = np.linalg.solve(np.eye(len(precision)) + precision @ (rows.T @ rows), precision)
+            spread = np.eye(len(self._precision)) + self._precision @ (chosen.T @ chosen)
+            self._precision = np.linalg.solve(spread, self._precision)
             return
         for features in chosen:
             direction = self._precision @ features

@@ -6,10 +6,12 @@ from typing import Any
 from adapmen_ray import migrations
 from adapmen_ray.spaces.description import describe, rebuild
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture, StudentModel
+from adapmen_ray.students.chain import chain_of
 from adapmen_ray.students.familiar import split_familiar
-from adapmen_ray.students.graph import Graph, Link, Weights
+from adapmen_ray.students.graph import Graph, Weights
+from adapmen_ray.students.layers import Layer
 
-VERSION = 4
+VERSION = 5
 UNNAMED_MODULE = "<module>"  # A file says only that the student had one, and not whose code that was.
 
 
@@ -21,7 +23,7 @@ def header_of_student(model: StudentModel) -> dict[str, Any]:
         **{name: getattr(architecture, name) for name in NETWORK_KEYS},
         "integer_images": architecture.integer_images,
         "has_module": architecture.module is not None,
-        "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(link) for link in graph],
+        "graph": base64.b64encode(graph).decode() if isinstance(graph, bytes) else [list(each) for each in graph],
     }
 
 
@@ -31,10 +33,12 @@ def student_from(version: int, header: dict[str, Any], arrays: Weights) -> Stude
     network = {name: header[name] for name in (*NETWORK_KEYS, "integer_images") if name in header}
     network |= {"hidden": tuple(header["hidden"]), "keys": header["keys"] and tuple(header["keys"])}
     architecture = Architecture(*both, module=UNNAMED_MODULE if header["has_module"] else None, **network)
-    return StudentModel(architecture, _graph(header["graph"]), weights, familiar)
+    return StudentModel(architecture, _graph(header["graph"], architecture), weights, familiar)
 
 
-def _graph(stored: str | list[Any]) -> Graph:
+def _graph(stored: str | list[Any] | None, architecture: Architecture) -> Graph:
+    if stored is None:
+        return chain_of(architecture)
     if isinstance(stored, str):
         return base64.b64decode(stored)
-    return tuple(Link(operation, tuple(operands), attributes) for operation, operands, attributes in stored)
+    return tuple(Layer(kind, tuple(operands)) for kind, operands in stored)
