@@ -11,13 +11,13 @@ from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit
 
 from adapmen_ray.checks.clipping import ClippingWatch
-from adapmen_ray.core.expert import Answer, Expert, Query, TensorPolicy
+from adapmen_ray.core.expert import Answer, Expert, Query, TensorPolicy, TensorQ
 from adapmen_ray.core.messages import flags, join_batches, length_of, rows_of
 from adapmen_ray.core.plan import CheckedPlan, Plan, no_plans
 from adapmen_ray.envs.simulators import layers_of
 from adapmen_ray.errors import AdapMenError, account_of
 from adapmen_ray.experts.failures import ExplainedFailure, FailedCallError, is_failure, rows_of_reply
-from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
+from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of, tensor_q_of
 from adapmen_ray.experts.plans import read_plan
 from adapmen_ray.spaces.description import brief, check_fit
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError, read_numbers
@@ -34,7 +34,8 @@ class CheckedExpert(Expert):
         super().__init__(head)
         self._observations, self._function = observations, expert
         self._act, self._distribution = _method(expert, "act"), _method(expert, "distribution")
-        self._q = _method(expert if other_q is None else other_q, "q")
+        self._valuer = expert if other_q is None else other_q
+        self._q = _method(self._valuer, "q")
         self._hooks = [hook for each in (expert, other_q) if (hook := _method(each, "start_episode"))]
         # A model that is greedy in its own Q gives the action and both values in one pass.
         self._greedy_values = _method(expert, "greedy_values") if other_q is None else None
@@ -53,7 +54,7 @@ class CheckedExpert(Expert):
         self.has_q, self.is_stateful = self._q is not None, bool(self._hooks)
         self.is_batched = self._act is not None
         self.has_shortfalls = self.has_q or self._distribution is not None
-        methods = {self._act: expert, self._distribution: expert, self._q: expert if other_q is None else other_q}
+        methods = {self._act: expert, self._distribution: expert, self._q: self._valuer}
         self._told_of_copies = [each for each in (*methods, self._greedy_values) if takes(each, "copies")]
         self._told_of_info = [each for each in methods if takes(each, "info")]
         if self._act is None and takes(expert, "info"):
@@ -74,6 +75,9 @@ class CheckedExpert(Expert):
 
     def on_device(self, device: Any) -> TensorPolicy | None:
         return tensor_policy_of(self._function, device)
+
+    def q_on_device(self, device: Any) -> TensorQ | None:
+        return tensor_q_of(self._valuer, device)
 
     def compute(self, query: Query) -> Answer:
         """Call each of the expert's methods at most once about a state and an action."""

@@ -9,9 +9,8 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.core.expert import TensorPolicy
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of
+from adapmen_ray.experts.on_device import offers_tensor_policy, tensor_policy_of, tensor_q_of
 from adapmen_ray.experts.state.hooks import forward_hooks
 from adapmen_ray.spaces.layout import flat_tensor
 from adapmen_ray.spaces.nesting import leaves_of
@@ -101,9 +100,10 @@ class _Joined:
         self.start_episode = getattr(expert, "start_episode", None)
         self.action_space = getattr(expert, "action_space", None)
         if offers_tensor_policy(expert):
-            self._as_tensor_policy = partial(_joined_tensor_policy, joiner, expert)
+            self._as_tensor_policy = partial(_joined_on_device, joiner, partial(tensor_policy_of, expert))
+        self._as_tensor_q = partial(_joined_on_device, joiner, partial(tensor_q_of, expert))
 
 
-def _joined_tensor_policy(joiner: Joiner, expert: Any, device: Any) -> TensorPolicy | None:
-    policy = tensor_policy_of(expert, device)
-    return policy and (lambda observations: policy(joiner.of_tensors(observations)))
+def _joined_on_device(joiner: Joiner, function_on: Callable[[Any], Any], device: Any) -> Any:
+    function = function_on(device)
+    return function and (lambda observations, *more: function(joiner.of_tensors(observations), *more))

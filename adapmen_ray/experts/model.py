@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from adapmen_ray.core.expert import TensorPolicy
+from adapmen_ray.core.expert import TensorPolicy, TensorQ
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.constant_inputs import ConstantInputs
 from adapmen_ray.experts.on_device import layers_on
@@ -21,6 +21,7 @@ from adapmen_ray.spaces.masks import masked
 from adapmen_ray.spaces.nesting import in_order_of, leaves_of, parts_of
 from adapmen_ray.spaces.observations import Observations
 from adapmen_ray.students.layers import Layers, are_equal, layer, run, runner
+from adapmen_ray.transfers import Array, as_type, namespace_of
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,9 @@ class Intake:
             return np.concatenate(parts, 1)
         return self.observations.encode(observations)
 
+    def of_tensors(self, observations: Any) -> Array:
+        return flat_tensor(observations, [path for path, _ in leaves_of(self.observations.space)])
+
 
 class ModelExpert(SteppingExpert):
     """A ModelExpert runs a Model on one environment's spaces. It has `act` and `q` only if the model has them."""
@@ -129,8 +133,10 @@ class ModelExpert(SteppingExpert):
             self.q = self._q
         if model.greedy and not is_shifted:
             self.greedy_values = self.values
-        if model.policy is not None and not (model.constants or model.branches or model.cells):
+        if hasattr(self, "act") and not (model.constants or model.branches or model.cells):
             self._as_tensor_policy = self._policy_on
+        if hasattr(self, "q") and not model.branches:
+            self._as_tensor_q = self._q_on
         self._try_once()
 
     def policy_layers(self) -> Layers:
@@ -139,10 +145,19 @@ class ModelExpert(SteppingExpert):
 
     def _policy_on(self, device: Any) -> TensorPolicy | None:
         layers, head = self.policy_layers(), self._head
+        if self._model.policy is None:
+            values = self._q_on(device)
+            return values and (lambda observations: values(observations, None))
         if self._model.clips_actions and isinstance(head, BoxHead):
             layers += (layer("clip", head.low, head.high),)
-        network, paths = layers_on(device, layers), [path for path, _ in leaves_of(self._inputs.observations.space)]
-        return network and (lambda observations: network(flat_tensor(observations, paths)))
+        network = layers_on(device, layers)
+        return network and (lambda observations: network(self._inputs.of_tensors(observations)))
+
+    def _q_on(self, device: Any) -> TensorQ | None:
+        critics = [tuple(layers_on(device, each) for each in vars(critic).values()) for critic in self._model.critics]
+        if self._inputs.layers or not all(map(all, critics)):
+            return None
+        return lambda observations, actions: self._sum_of(critics, self._inputs.of_tensors(observations), actions)
 
     def step(self, observations: Any, memory: Memory, copies: np.ndarray | None) -> Any:
         model, head = self._model, self._head
@@ -163,18 +178,21 @@ class ModelExpert(SteppingExpert):
 
     def values(self, observations: Any) -> Any:
         """Return the Q of every discrete action, with a row for each observation."""
-        inputs = self._inputs(observations)
-        return sum(head(features(inputs)) for features, head, _ in self._critics)
+        return self._sum_of(self._critics, self._inputs(observations), None)
 
     def _q(self, observations: Any, actions: np.ndarray) -> Any:
         if self._head.has_q_table:
             return self.values(observations)[np.arange(len(actions)), self._head.targets(actions)]
-        inputs, actions = self._inputs(observations), np.asarray(actions, np.float32).reshape(len(actions), -1)
-        total: Any = 0
-        joined = None
-        for features, head, action in self._critics:
+        return self._sum_of(self._critics, self._inputs(observations), np.asarray(actions))
+
+    def _sum_of(self, critics: list[Any], inputs: Array, actions: Array) -> Array:
+        """Return the value of these actions, or with None that of every discrete one."""
+        if actions is None:
+            return sum(head(features(inputs)) for features, head, _ in critics)
+        total, joined, actions = 0, None, as_type(actions, np.float32).reshape(len(actions), -1)
+        for features, head, action in critics:
             if joined is None or not self._critics_share_inputs:
-                joined = np.concatenate((features(inputs), action(actions)), 1)
+                joined = namespace_of(inputs).concat((features(inputs), action(actions)), axis=1)
             total = total + head(joined)[:, 0]
         return total
 

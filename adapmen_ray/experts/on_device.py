@@ -3,7 +3,7 @@
 import copy
 from typing import TYPE_CHECKING, Any
 
-from adapmen_ray.core.expert import TensorPolicy
+from adapmen_ray.core.expert import TensorPolicy, TensorQ
 from adapmen_ray.students.layers import OPERATIONS, Layers, runner
 from adapmen_ray.transfers import to_device
 
@@ -21,6 +21,10 @@ def offers_tensor_policy(expert: Any) -> bool:
 def tensor_policy_of(expert: Any, device: "torch.device") -> TensorPolicy | None:
     """Return the expert as a function of tensors, if it is one of the kinds that offer that."""
     return expert._as_tensor_policy(device) if offers_tensor_policy(expert) else None
+
+
+def tensor_q_of(expert: Any, device: "torch.device") -> TensorQ | None:
+    return expert._as_tensor_q(device) if hasattr(expert, "_as_tensor_q") else None
 
 
 def module_on(device: "torch.device", module: "torch.nn.Module") -> "torch.nn.Module":

@@ -11,6 +11,9 @@ import torch
 from gymnasium import spaces
 from torch import nn
 
+from adapmen_ray.experts.model import Critic, Model
+from adapmen_ray.students import layers
+
 LIMIT = 10
 
 
@@ -114,3 +117,33 @@ class OnALine(nn.Module):
     def forward(self, observations):
         place = next(iter(observations.values())) if isinstance(observations, dict) else observations
         return (-3 * place).tanh()
+
+
+class PointsOnAGrid(PointsLikeManiSkill):
+    """Each of its actions is one of four directions."""
+
+    single_action_space = spaces.Discrete(4)
+
+    def step(self, actions):
+        moves = torch.stack(
+            [(actions == 0).float() - (actions == 1).float(), (actions == 2).float() - (actions == 3).float()], 1
+        )
+        return super().step(0.5 * moves)
+
+
+def model_with_a_q(actions):
+    """Return a model that steers for the origin, with a Q that ranks its own actions above most others."""
+    generator, space = np.random.default_rng(0), PointsLikeManiSkill.single_observation_space
+    if isinstance(actions, spaces.Discrete):
+        values = (layers.dense(np.array([[-1, 0], [1, 0], [0, -1], [0, 1]]), np.zeros(4)),)
+        return Model("grid", space, actions, critics=(Critic((), values),), greedy=True)
+    misses = np.hstack([2 * np.eye(2), np.eye(2)])
+    head = [
+        layers.dense(np.vstack([misses, -misses]), np.zeros(4)),
+        layers.dense(-generator.uniform(1, 2, (1, 4)), np.zeros(1)),
+    ]
+    policy = (layers.dense(-2 * np.eye(2), np.zeros(2)),)
+    return Model("plane", space, actions, policy, (Critic((), layers.chain(head, "relu")),))
+
+
+GRID_MODEL, PLANE_MODEL = (model_with_a_q(each.single_action_space) for each in (PointsOnAGrid, PointsLikeManiSkill))

@@ -42,11 +42,13 @@ def place_of(training):
         {"env_kwargs.clip_actions": None, "student.memory": "gru", "student.last_action": True, "label_share": 0.25},
         {"env_kwargs.camera": "bytes", "student.keys": "camera", "label_share": 0.1, "learner.batch_size": 8},
         {"env": "tensor_tasks:PointsLikeManiSkill"},
+        {"env": "tensor_tasks:PointsLikeManiSkill", "expert": "tensor_tasks:PLANE_MODEL"},
+        {"env": "tensor_tasks:PointsOnAGrid", "expert": "tensor_tasks:GRID_MODEL", "learner.soft_labels": True},
         {"method": "dagger"},
         {"query_budget": 600, "student.memory": 2, "student.last_action": True},
         *({"env": f"gpu_like:{name}", "expert": "tensor_tasks:OnALine"} for name in STAND_INS),
     ],
-    ids=["thinned", "takeovers", "memory", "camera", "ManiSkill", "dagger", "budget", *STAND_INS],
+    ids=["thinned", "takeovers", "memory", "camera", "ManiSkill", "Q", "choices", "dagger", "budget", *STAND_INS],
 )
 def test_the_labels_and_counts_are_those_of_numpy(tmp_path, monkeypatch, values):
     rounds = []
@@ -58,7 +60,7 @@ def test_the_labels_and_counts_are_those_of_numpy(tmp_path, monkeypatch, values)
     assert sum(len(each.episodes) for each in rounds[0]) >= COPIES
     for ours, numpys in zip(*rounds, strict=True):
         assert (ours.steps, ours.queries, ours.takeovers) == (numpys.steps, numpys.queries, numpys.takeovers)
-        assert ours.sums == numpys.sums and np.abs(ours.gap_counts - numpys.gap_counts).sum() <= 4
+        assert ours.sums == pytest.approx(numpys.sums) and np.abs(ours.gap_counts - numpys.gap_counts).sum() <= 4
         assert [(each.length, each.failed) for each in ours.episodes] == [(e.length, e.failed) for e in numpys.episodes]
         for rows, wanted in ((ours.labels, numpys.labels), (ours.history, numpys.history)):
             assert [(name, each.dtype) for name, each in rows.items()] == [(n, e.dtype) for n, e in wanted.items()]
