@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import ray
 
+from adapmen_ray.budget.ledger import Budget
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.placement import Placement
 from adapmen_ray.fleet.recovery import Recovery
@@ -76,7 +77,13 @@ def simulated_seconds(count: int) -> float:
     fleet, job = SimulatedFleet(), job_of(f"cartpole actors={count} steps=1000000000")
     with mock.patch.object(actors, "_actor_class", lambda _: fleet):
         workers = WorkerGroup(job, Placement(rollout={}, placeable=count))
-        schedule = Schedule(job.settings, workers, actors.Actor("The learner", "", {}), None, Recovery(None, None))
+        schedule = Schedule(
+            job.settings,
+            workers,
+            actors.Actor("The learner", "", {}),
+            budget := Budget(job.settings),
+            Recovery(None, budget),
+        )
     workers.wait_until_ready()
     wait = workers.wait
     workers.wait = lambda *futures: fleet.end_a_call() or wait(*futures)

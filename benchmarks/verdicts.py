@@ -3,7 +3,7 @@
 import numpy as np
 
 from adapmen_ray.core.messages import Episode
-from adapmen_ray.fleet.early_stop import LOOKS, RISK_OF_A_LOOK
+from adapmen_ray.fleet.evaluation.early_stop import LOOKS, RISK_OF_A_LOOK
 from adapmen_ray.verdict.requirements import DECISIVE_EPISODES, MET, Trials, judge, verdict_at
 from adapmen_ray.verdict.worst import worst_in, worst_of
 from benchmarks.common import training_of

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toys import read_labels, trained
 
-from adapmen_ray.core.pacing import PACE
+from adapmen_ray.budget.pace import PACE
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.fleet.training import Training
 from adapmen_ray.methods.lookup import RunSettings, method_for

@@ -15,7 +15,6 @@ class Grant:
 
     quota: float = math.inf  # What the ask rule aims at.
     allowance: int = sys.maxsize  # What may not be passed.
-    is_last: bool = False  # The expert may then be asked about any step.
     is_firm: bool = False  # Chance may then leave none of the quota over.
 
     @property

@@ -4,7 +4,6 @@ import argparse
 import json
 import logging
 import shlex
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,17 +81,14 @@ def _score(
     from adapmen_ray.cli import scoring
     from adapmen_ray.cli.stored_run import check_student_fits
     from adapmen_ray.envs.evaluation import score
-    from adapmen_ray.experts.cost_notice import notice_of_test_calls
     from adapmen_ray.experts.lookup import find_expert
-    from adapmen_ray.fleet.expert_test import ExpertTest
+    from adapmen_ray.fleet.evaluation.evaluator import Evaluator
     from adapmen_ray.fleet.job import Job
     from adapmen_ray.fleet.planning import make_task
-    from adapmen_ray.fleet.requirement_checks import announce_the_test
     from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
     from adapmen_ray.recipe import Request
-    from adapmen_ray.runs.worst_outcomes import read_worst
+    from adapmen_ray.runs.worst_outcomes import WorstSeen
     from adapmen_ray.verdict.assessment import assess
-    from adapmen_ray.verdict.worst import worst_in, worst_of
 
     architecture = student.architecture
     task, expert = make_task(settings).for_student(architecture.action_space), None
@@ -105,17 +101,13 @@ def _score(
             logger.info("The student plays alone. %s", error)
         elif settings.expert not in EXPERT_SERVICES:
             findings.add(Finding("expert-test-failed", f"The student plays alone. {error}"))
-    job = Job(Request.of(settings), task, expert).at_the_experts_stage()
-    stored = ExpertTest.of(job, folder, arguments.replay_expert)
+    only_the_test = with_values(settings, {"eval.clip": False, "require.stop": False})
+    job = Job(Request.of(only_the_test), task, expert).at_the_experts_stage()
     with scoring.workers_for(job) as workers:
         check_student_fits(student, *workers.ask(EvaluationWorker.spaces))
         workers.brief(EvaluationWorker.expect_student, architecture)
-        announce_the_test(job)
-        without_clip, limit = with_values(settings, {"eval.clip": False}), workers.ask(EvaluationWorker.time_limit)
-        if expert and (cost := notice_of_test_calls(without_clip, limit, len(stored.reusable))):
-            logger.warning("%s", cost)
-        trials = scoring.play_test(job, workers, findings, student, stored)
-    trials = replace(trials, worst=worst_of(read_worst(folder), worst_in([*trials.student, *trials.expert])))
+        evaluator = Evaluator(job, workers, findings, WorstSeen(folder, writes=False), folder, arguments.replay_expert)
+        trials = scoring.play_test(job, evaluator, student)
     scores = {"student": score(trials.student), "expert": score(trials.expert)}
     return scores, assess(trials, settings, task.first_test_seed, _evidence_of(folder, settings, findings))
 

@@ -37,14 +37,15 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.cli import display, scoring
     from adapmen_ray.envs.evaluation import score
     from adapmen_ray.experts import q_check
-    from adapmen_ray.fleet.expert_test import ExpertTest
+    from adapmen_ray.fleet.evaluation.evaluator import Evaluator
     from adapmen_ray.fleet.planning import make_job, service_for
+    from adapmen_ray.runs.worst_outcomes import WorstSeen
 
     if service_for(settings).needs_attendance:
         raise AdapMenError("A person cannot be checked unattended. `adapmen expert record` prints their return.")
     job = make_job(with_values(settings, {"eval.expert": True}))
     with Findings(settings.checks, job.findings).collecting() as findings, scoring.workers_for(job) as workers:
-        metrics = score(scoring.play_test(job, workers, findings, None, ExpertTest.of(job, None)).expert)
+        metrics = score(scoring.play_test(job, Evaluator(job, workers, findings, WorstSeen()), None).expert)
         with display.progress_bar("Probing the Q", settings.probes) as update:
             probes = workers.probe_q(settings.probes, update)
     q_metrics, verdict = q_check.judge(probes)

@@ -7,13 +7,11 @@ from adapmen_ray.cli import display
 from adapmen_ray.cli.cluster import ray_for
 from adapmen_ray.core.messages import PolicySnapshot
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.findings import Findings
 from adapmen_ray.fleet import actors
-from adapmen_ray.fleet.expert_test import ExpertTest
+from adapmen_ray.fleet.evaluation.evaluator import Evaluator
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, place
-from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.students.architecture import StudentModel
@@ -34,14 +32,8 @@ def workers_for(job: Job) -> Iterator[WorkerGroup]:
         yield workers
 
 
-def play_test(
-    job: Job, workers: WorkerGroup, findings: Findings, model: StudentModel | None, stored: ExpertTest
-) -> Trials:
-    checks = RunChecks(job, workers, findings)
-    findings.stop_if_asked()
+def play_test(job: Job, evaluator: Evaluator, model: StudentModel | None) -> Trials:
     snapshot = model and PolicySnapshot(0, 0.0, model.graph, model.weights)
     student = ObjectHandle(snapshot, job.settings.actors > 0) if snapshot else None
-    count = job.test_episodes if student else stored.episodes
-    with display.progress_bar("Testing", count) as update:
-        played = stored.play(workers, student, count, update)
-    return checks.after_test(played)
+    with display.progress_bar("Testing", job.test_episodes if student else evaluator.expert_test.episodes) as update:
+        return evaluator.trials_of(evaluator.play_test(student, update))

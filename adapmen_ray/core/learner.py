@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from adapmen_ray.budget.pace import LabelPace
 from adapmen_ray.core.messages import (
     RETRACTIONS,
     PolicySnapshot,
@@ -41,25 +42,20 @@ class Learner:
             self.trainer = method.trainer(self._settings, method.options, architecture, device)
         self.restart_threshold()
         self.counts = dict.fromkeys(COUNTS, 0)
-        # A budget is kept by the ask rule, by storing a random share of the answers, or else by p.
-        if self._settings.most_queries:
-            self._thins_labels, self._p_limits_labels = False, method.ask_rule_in_use is None
-        else:
-            self._thins_labels, self._p_limits_labels = method.labels_every_query, not method.labels_every_query
+        self._labels = LabelPace(self._settings, method.ask_rule_in_use is not None, method.labels_every_query)
 
     def restart_threshold(self) -> None:
         """Forget p and the recent scores."""
         self.threshold = Threshold(self._settings.threshold, self._method.p_before_learning())
 
     def snapshot(self) -> PolicySnapshot:
-        rate = self._pacing.label_rate(self.counts) if self._thins_labels else None
         return PolicySnapshot(
             version=self.counts["round"],
             p=self.threshold.p,
             graph=self.trainer.graph,
             weights=self.trainer.student.weights(),
             extras=self._method.snapshot_extras(self.trainer),
-            label_probability=1 if rate is None else rate,
+            label_probability=self._labels.probability(self.counts),
         )
 
     def learn(
@@ -89,7 +85,7 @@ class Learner:
 
     def _store(self, batches: Sequence[SampleBatch], write_labels: Callable[[Rows], None] | None) -> dict[str, float]:
         labels = join_rows([batch.labels for batch in batches])
-        labels = select_rows(labels, slice(self._pacing.room_for_labels(self.counts)))
+        labels = select_rows(labels, slice(self._labels.room(self.counts)))
         if write_labels:
             write_labels(labels)
         self.counts["labels"] += len(labels["action"])
@@ -108,7 +104,7 @@ class Learner:
         return blaming(f"The trainer of method={self._settings.method}")
 
     def _update_p(self, buffer_error: float) -> None:
-        rate = self._pacing.label_rate(self.counts) if self._p_limits_labels else None
+        rate = self._labels.affordable_rate(self.counts)
         culprit = f"The rule of method={self._settings.method}"
         with blaming(culprit):
             p = self._method.rule(Feedback(self._pacing.progress(self.counts), buffer_error, rate, self.threshold))

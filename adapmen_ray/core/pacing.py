@@ -1,22 +1,14 @@
-"""Pacing spreads a run's gradient steps and its budgets over its environment steps."""
+"""Pacing says how far a run is, and spreads its gradient steps over its environment steps."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+from adapmen_ray.budget.pace import Counts
 from adapmen_ray.core.messages import Rows, SampleBatch
 from adapmen_ray.settings.schema import Settings
 
-Counts = Mapping[str, int]
-# After a share x of the steps, x to this power of a budget is spent: a young student needs more help.
-PACE = 0.7
 SHORT_ROUNDS = 3  # Those of `learner.opening_updates`.
 _WARM_START_ROUNDS = 10  # A recording gets the updates of this many rounds before the first step.
-
-
-def share_due(start: float, end: float) -> float:
-    """Return the share of what is left of a budget that falls between these two shares of a run."""
-    due_before, due_after = (min(share, 1) ** PACE for share in (start, end))
-    return (due_after - due_before) / (1 - due_before) if due_before < 1 else 1
 
 
 class Pacing:
@@ -38,23 +30,6 @@ class Pacing:
     def why_done(self, counts: Counts) -> str:
         """Return the words that follow the name of a finished run in a message."""
         return f"has finished its {counts['env_steps']:,} steps. To extend it, give more with steps=..."
-
-    def room_for_labels(self, counts: Counts) -> int | None:
-        """Return how many more labels may be stored, or None for any number."""
-        budget = self._settings.label_budget
-        # Where the budget limits the queries, every label is paid for or free, and none is dropped.
-        return None if budget is None or self._settings.most_queries else max(budget - counts["labels"], 0)
-
-    def label_rate(self, counts: Counts) -> float | None:
-        """Return the share of the next round's steps that may become labels, or None if no budget limits it."""
-        settings, steps = self._settings, counts["env_steps"]
-        budget = settings.most_queries or settings.label_budget
-        # RLlib's loop may go on past `steps`, and reach a budget of labels after all.
-        if budget is None or not (settings.query_budget or settings.label_budget_can_bind or steps > budget):
-            return None
-        share = share_due(steps / settings.steps, (steps + settings.round_steps) / settings.steps)
-        used = counts["expert_queries" if settings.most_queries else "labels"]
-        return min(max(budget - used, 0) * share / settings.round_steps, 1)
 
     def observe(self, batches: Sequence[SampleBatch]) -> None:
         """Take in a round's batches, before `updates_due`."""

@@ -23,14 +23,14 @@ class LaterSchedule(Schedule):
 
     def make_up_for_lost_states(self) -> None:
         """Add the steps that the rest of the budget needs, since the backlogs of a run that was cut off are gone."""
-        if self._ledger and self._ledger.left:
-            steps, budget = self._settings.steps, self._settings.most_queries or 1
-            needed = min(math.ceil(self._ledger.left * steps / budget), steps)
+        if self._budget.size and self._budget.left:
+            steps, budget = self._settings.steps, self._budget.size
+            needed = min(math.ceil(self._budget.left * steps / budget), steps)
             self._extra_steps = max(self._learned + needed - steps, 0)
             self._last_step, self._is_making_up = steps + self._extra_steps, True
 
     def _has_work(self, actor: RolloutActor) -> bool:
-        report, can_pay = self._reports.get(actor), self._ledger is None or self._ledger.left > 0
+        report, can_pay = self._reports.get(actor), self._budget.left > 0
         return report is not None and (report.is_busy or (report.unpaid > 0 and can_pay))
 
     @property
@@ -62,12 +62,10 @@ class LaterSchedule(Schedule):
     def _budget_step(self) -> int:
         return self._issued_steps() - self._extra_steps
 
-    def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
+    def _grant(self, actor: RolloutActor, steps: int) -> Grant:
         extra = self._reports[actor].credit_wanted if actor in self._reports else 0
-        if self._ledger is None:
-            return None
         # A resumed run has just enough steps, so no request may leave its quota to the later ones.
-        grant = self._ledger.grant(self._budget_step(), steps, self._budget_end(steps), False, self._unpaid, extra)
+        grant = self._budget.grant(self._budget_step(), steps, self._budget_end(steps), False, self._unpaid, extra)
         return replace(grant, is_firm=grant.is_firm or self._is_making_up)
 
     def _fewest_steps_to_learn(self) -> float:

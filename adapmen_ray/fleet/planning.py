@@ -9,9 +9,9 @@ from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.envs.tasks import EnvCreator, Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
+from adapmen_ray.fleet.evaluation.requirement_checks import check_requirements
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.recording import RecordingService, read_recording
-from adapmen_ray.fleet.requirement_checks import check_requirements
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import Request, plan_settings

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from adapmen_ray.fleet.ledger import QueryLedger
+from adapmen_ray.budget.ledger import Budget
 from adapmen_ray.fleet.workers.rollout import SampleResult
 from adapmen_ray.rollout.journal import prefix_of
 from adapmen_ray.runs.journal import Journal
@@ -19,8 +19,8 @@ class Remains(NamedTuple):
 class Recovery:
     """A file is an orphan once no batch will bring its answers. With no run folder there is nothing to recover."""
 
-    def __init__(self, journal: Journal | None, ledger: QueryLedger | None) -> None:
-        self._journal, self._ledger = journal, ledger
+    def __init__(self, journal: Journal | None, budget: Budget) -> None:
+        self._journal, self._budget = journal, budget
         self._counted: set[str] = set()  # The files whose queries the ledger has been told of.
         self._credit: Counter[int] = Counter()  # Under `ask=later`, what each actor has been paid and has not used.
         self._orphans: set[str] = set()
@@ -40,9 +40,9 @@ class Recovery:
         names = self._journal.names("" if actor is None else prefix_of(actor))
         files = {name: self._journal.read(name) for name in names if name not in self._counted}
         lost = sum(entries[-1].pending for entries in files.values() if entries)
-        if self._ledger and lost:
-            self._ledger.lost += lost
-            self._ledger.save()
+        if lost:
+            self._budget.lost += lost
+            self._budget.save()
         for name in files:
             self._journal.close_abandoned(name)
         self._counted.update(names)

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from adapmen_ray.budget.spending import UNLIMITED, Grant
+from adapmen_ray.budget.ledger import Budget
+from adapmen_ray.budget.spending import Grant
 from adapmen_ray.core.messages import PolicySnapshot, SampleBatch
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, Future, finished
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
-from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.round_length import RoundLength
@@ -33,7 +33,7 @@ class _Request(NamedTuple):
 
     steps: int
     snapshot: ObjectHandle[PolicySnapshot]
-    grant: Grant | None
+    grant: Grant
 
 
 class _Collected(NamedTuple):
@@ -67,14 +67,14 @@ class Schedule:
         settings: Settings,
         workers: WorkerGroup,
         learner: Actor[LearnerActor],
-        ledger: QueryLedger | None,
+        budget: Budget,
         recovery: Recovery,
         copies: int = 1,
     ) -> None:
-        self._ledger, self._recovery, self._copies = ledger, recovery, copies
+        self._budget, self._recovery, self._copies = budget, recovery, copies
         self._learning_files: list[str] = []  # The journal files of the round that the learner has.
         self._settings, self._workers, self._learner = settings, workers, learner
-        self._length = RoundLength(settings, len(workers.actors), copies, ledger.opening_steps if ledger else None)
+        self._length = RoundLength(settings, len(workers.actors), copies, budget.opening_steps)
         self._last_step: float = settings.steps
         self._lag = settings.max_lag if settings.actors else 0
         # Nothing below is recounted for a request, so that its cost does not grow with the fleet.
@@ -171,10 +171,9 @@ class Schedule:
                 spent = self._recovery.adopt(index).queries_spent
             if answer.actor in open_requests:
                 self._end_request(open_requests[answer.actor], spent)
-            elif self._ledger and spent:
-                self._ledger.spent += spent
-        if self._ledger:
-            self._ledger.save()
+            elif self._budget.size and spent:
+                self._budget.spent += spent
+        self._budget.save()
         yield from self._learn_now(batches)
 
     def _learn_now(self, batches: list[ObjectHandle[SampleBatch]]) -> Iterator[RoundResult]:
@@ -229,8 +228,7 @@ class Schedule:
             self._idle[future.actor] = None
         else:  # Its replacement may be ready already.
             self._ready = []
-        if self._ledger and request.grant:
-            self._ledger.settle(request.grant, queries_spent)
+        self._budget.settle(request.grant, queries_spent)
         return request
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
@@ -279,11 +277,9 @@ class Schedule:
 
     def _awaits_leftovers(self, actor: RolloutActor, last_step: float) -> bool:
         """Say whether a firm request must wait for the earlier ones, to learn how much of the budget they left."""
-        if not (self._lag and self._ledger):
+        if not (self._lag and self._budget.is_firm(self._budget_end(self._steps_for(actor, last_step)))):
             return False
-        if not self._ledger.is_firm(self._budget_end(self._steps_for(actor, last_step))):
-            return False
-        return any(each.steps and each.grant and not each.grant.is_firm for each in self._sampling.values())
+        return any(each.steps and not each.grant.is_firm for each in self._sampling.values())
 
     def _budget_step(self) -> int:
         """Return the step from which the next request's part of the budget is worked out."""
@@ -302,15 +298,13 @@ class Schedule:
         self._sampling_steps += steps
         self._idle.pop(actor, None)
         try:
-            self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant or UNLIMITED)] = request
+            self._sampling[actor.call(RolloutWorker.sample, self.snapshot, steps, request.grant)] = request
         except BaseException:  # In this process the call has run, and its grant is still to be settled.
             self._sampling[Future(actor, None)] = request
             raise
 
-    def _grant(self, actor: RolloutActor, steps: int) -> Grant | None:
-        if self._ledger is None:
-            return None
-        return self._ledger.grant(self._budget_step(), steps, self._budget_end(steps), not self.version)
+    def _grant(self, actor: RolloutActor, steps: int) -> Grant:
+        return self._budget.grant(self._budget_step(), steps, self._budget_end(steps), not self.version)
 
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """Share a round out by the actors' speeds, so that a slow one still reports every round."""

@@ -8,43 +8,38 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from adapmen_ray.budget.ledger import Budget
 from adapmen_ray.checks.labels import LabelWatch
 from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.envs.tasks import Split
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.cost_notice import notice_of_test_calls
 from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet import actors
-from adapmen_ray.fleet.clip_request import ClipRequest
-from adapmen_ray.fleet.early_stop import EarlyStop
-from adapmen_ray.fleet.expert_test import ExpertTest
-from adapmen_ray.fleet.final_test import FinalTest
+from adapmen_ray.fleet.evaluation.evaluator import Evaluator
+from adapmen_ray.fleet.evaluation.validation import Validation
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_place import JournalPlace
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.learner_client import LearnerClient, despite_losses
-from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.metrics import TOTALS, RunMetrics
 from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place, this_node
 from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.recovery import Recovery, unused_episode
-from adapmen_ray.fleet.requirement_checks import announce_the_test
-from adapmen_ray.fleet.run_checks import RunChecks
-from adapmen_ray.fleet.validation import Validation
 from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
-from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
 from adapmen_ray.rollout.stopping import deferring_interrupts
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
+from adapmen_ray.runs.queries_file import read_spent, write_spent
 from adapmen_ray.runs.trackers import Tracker
 from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
+from adapmen_ray.runs.worst_outcomes import WorstSeen
 from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.settings.secrets import scrubbed
 from adapmen_ray.spaces.description import check_fit
@@ -84,21 +79,20 @@ class Training:
         self._has_begun = self._last_round_failed = self.stopped_early = False
         self._familiar: Familiar | None = None  # As the learner last fitted it.
         self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
+        folder = writer.folder if writer else None
         try:
-            self.keep_findings(read_warnings(writer.folder) if writer else ())
-            self.worst = WorstSeen(writer.folder if writer else None)
+            self.keep_findings(read_warnings(folder) if folder else ())
+            self.worst = WorstSeen(folder)
             self._start_actors(place(job.settings, needs or ActorNeeds.of(job.settings)))
             self._settle_recipe()
-            self._prepare_tests(writer.folder if writer else None, replay_expert)
-            self._checks = RunChecks(job, self._workers, self.findings)
-            self.findings.stop_if_asked()
-            self.ledger = self._open_ledger()
-            recovery = Recovery(self._journal, self.ledger)
+            self._evaluator = Evaluator(self._job, self._workers, self.findings, self.worst, folder, replay_expert)
+            self.budget = self._open_budget(folder)
+            recovery = Recovery(self._journal, self.budget)
             self._schedule = self._service.schedule(
-                self.settings, self._workers, self._learner.actor, self.ledger, recovery, self.recipe.copies
+                self.settings, self._workers, self._learner.actor, self.budget, recovery, self.recipe.copies
             )
             if self.settings.track:
-                self._tracker = Tracker(self.settings, writer.folder if writer else None, len(self.validation.points))
+                self._tracker = Tracker(self.settings, folder, len(self.validation.points))
             self._set_up_learner()
             self._recover()
             if self.recipe.changes_gate:
@@ -161,24 +155,12 @@ class Training:
         self.pacing = self._service.pacing_for(self.settings)
         self.validation.follow(self.recipe, self.pacing)
 
-    def _prepare_tests(self, folder: RunFolder | None, replay_expert: bool) -> None:
-        """Find the expert's stored episodes, and tell the user what the missing ones may cost."""
-        job, limit, max_steps = self._job, self._survey.time_limit, self.settings.eval.max_steps
-        stored = ExpertTest.of(job, folder, replay_expert)
-        self._final_test = FinalTest(job, self._workers, stored, self.findings)
-        self._early_stop = EarlyStop(job, self._workers, folder, self.worst) if self.settings.require.stop else None
-        announce_the_test(job)
-        if job.expert and (text := notice_of_test_calls(self.settings, limit, len(stored.reusable))):
-            logger.warning("%s", text)
-        if self._early_stop and (text := self._early_stop.notice_of_cost(min(limit or max_steps, max_steps))):
-            logger.warning("%s", text)
-
-    def _open_ledger(self) -> QueryLedger | None:
-        if not self.settings.most_queries:
-            return None
-        file = self._writer.folder.queries if self._writer else None
+    def _open_budget(self, folder: RunFolder | None) -> Budget:
         at_once = (ask_rule := self._method.ask_rule_in_use) is not None and ask_rule.spends_budget_at_once
-        return QueryLedger(self.settings, at_once, file, self.recipe.copies)
+        if folder is None:
+            return Budget(self.settings, at_once, self.recipe.copies)
+        stored = read_spent(folder.queries) if self.settings.most_queries and folder.queries.exists() else (0, 0)
+        return Budget(self.settings, at_once, self.recipe.copies, stored, partial(write_spent, folder.queries))
 
     def _set_up_learner(self, state: Rows | None = None) -> None:
         self.device = self._learner.build(self.recipe, self._service.pacing_for(self.settings))
@@ -207,8 +189,8 @@ class Training:
         """Learn the answers that only the journal has, as after a kill, and work out what the budget has left."""
         for result in self._schedule.recover():
             self._record(result)
-        if self.ledger and self._journal:
-            self.ledger.reconcile(self.metrics["expert_queries"])
+        if self._journal:
+            self.budget.reconcile(self.metrics["expert_queries"])
 
     def _restart_learner(self) -> None:
         self._learner.replace()
@@ -255,8 +237,8 @@ class Training:
             if self._learner.could_move_to_gpu():
                 self._move_learner()
             self._warm_start()
-            if self._early_stop and not self.stopped_early:
-                self._stop_if_good_enough(self._early_stop)
+            if not self.stopped_early:
+                self._stop_if_good_enough()
             # A learner that restarts may find the round on disk.
             if self.metrics["round"] < wanted and not self.stopped_early and (result := self._schedule.next_round()):
                 self._record(result)
@@ -267,7 +249,7 @@ class Training:
         try:
             with deferring_interrupts(), self.findings.collecting(lasting=True):
                 self._despite_faults(advance)
-                self._checks.after_round(self.metrics, self.validation.points)
+                self._evaluator.checks.after_round(self.metrics, self.validation.points)
                 self._save_findings()
             self.findings.stop_if_asked()
         except BaseException:
@@ -276,21 +258,15 @@ class Training:
         self._last_round_failed = False
         return self.metrics
 
-    def _stop_if_good_enough(self, early_stop: EarlyStop) -> None:
-        metrics, budget = self.metrics, self.settings.most_queries
-        spent = metrics["expert_queries"] / budget if budget else self.pacing.progress(metrics)
-        if not early_stop.is_due(spent):
-            return
-        episodes = early_stop.look(self._schedule.snapshot, spent)
-        self._final_test.add_queries(self._workers.take_test_queries())
-        if episodes is None:
+    def _stop_if_good_enough(self) -> None:
+        metrics, size = self.metrics, self.budget.size
+        spent = metrics["expert_queries"] / size if size else self.pacing.progress(metrics)
+        if (episodes := self._evaluator.episodes_that_pass(self._schedule.snapshot, spent)) is None:
             return
         validated = self._schedule.snapshot.open().weights
         for result in self._schedule.wind_up():
             self._record(result, validates=False)
-        if (
-            self.metrics is not metrics
-        ):  # The answers that were on their way are kept, and so is the student that passed.
+        if self.metrics is not metrics:  # The answers that were on their way are kept, and so is the passing student.
             self.set_weights(validated)
         self.stopped_early = True
         self.validation.end_with(self.metrics, episodes)
@@ -360,12 +336,7 @@ class Training:
         return self._workers.can_play_held_out()
 
     def evaluate(self, split: Split, episodes: int) -> dict[str, Scores]:
-        experts = range(episodes if self.settings.eval.expert else 0)
-        played = self._despite_faults(
-            lambda: self._workers.play(self._schedule.snapshot, split, episodes, None, experts)
-        )
-        self.worst.add(played["student"] + played["expert"])
-        return {name: score(each) for name, each in played.items()}
+        return self._despite_faults(lambda: self._evaluator.scores(self._schedule.snapshot, split, episodes))
 
     def finish(self, progress: Progress | None = None, experts_episodes: list[Episode] | None = None) -> dict[str, Any]:
         """Test the student, and the expert unless it has episodes, complete the run folder, and return the summary."""
@@ -386,23 +357,24 @@ class Training:
         about: dict[str, Any] = {key: getattr(self.recipe.gate, key) for key in ("gate", "gate_name", "gate_class")}
         about |= {"device": self.device, "training_seconds": self.history.wall_seconds}
         about["stopped_early"] = self.stopped_early
+        evaluator, queries_before = self._evaluator, self._evaluator.expert_test.queries
         if self._writer:
-            self._clip = ClipRequest(self._job, self._workers, self._schedule.snapshot, self._writer.rounds)
+            evaluator.begin_clip(self._schedule.snapshot, self._writer.rounds)
         self.played = played = self._despite_faults(
-            lambda: self._final_test.play(self._schedule.snapshot, progress, experts_episodes)
+            lambda: evaluator.play_test(self._schedule.snapshot, progress, experts_episodes)
         )
+        evaluator.store_test(queries_before)
         self.validation.wait()
-        self.worst.add(played["student"] + played["expert"])
-        trials = replace(self._checks.after_test(played, self.history.recent_episodes), worst=self.worst.outcomes)
+        trials = evaluator.trials_of(played, self.history.recent_episodes)
         first_seed = self._job.task.first_test_seed
         scores = {name: score(episodes) for name, episodes in played.items()}
         summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
-        summary["expert_test_queries"] = self._final_test.queries
-        if self.ledger:
-            summary["lost_queries"] = self.ledger.spent - summary["expert_queries"]
+        summary["expert_test_queries"] = evaluator.expert_test.queries
+        if self.budget.size:
+            summary["lost_queries"] = self.budget.spent - summary["expert_queries"]
             if self.done and not self.stopped_early:
-                self.ledger.tell_of_leftovers()
-        evidence = Evidence(self.findings.codes, self.validation.points, bool(self.ledger), self.stopped_early)
+                self.budget.tell_of_leftovers()
+        evidence = Evidence(self.findings.codes, self.validation.points, bool(self.budget.size), self.stopped_early)
         summary |= assess(trials, self.settings, first_seed, evidence)
         if self._tracker:
             self._tracker.add_points(self.validation.points)
@@ -423,9 +395,8 @@ class Training:
         """Save the clip after `test`, and add its queries to the summary."""
         if self._writer:
             with self.findings.collecting():
-                clip, queries = self._clip.result()
-            self._final_test.add_queries(queries)
-            summary["expert_test_queries"] = self._final_test.queries
+                clip = self._evaluator.finish_clip()
+            summary["expert_test_queries"] = self._evaluator.expert_test.queries
             self._save_summary(summary)
             self._writer.save_clip(clip)
 
@@ -464,8 +435,7 @@ class Training:
         steps = int(state["counts/env_steps"])
         actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
         self.history = RunMetrics(metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")})
-        if self.ledger:
-            self.ledger.reconcile(self.metrics["expert_queries"], queries_spent)
+        self.budget.reconcile(self.metrics["expert_queries"], queries_spent)
         self._save_everything()
 
     def _save_everything_so_far(self) -> None:
@@ -478,8 +448,7 @@ class Training:
             self._fit_familiar()
             self._save_curves_and(self._schedule.snapshot)
             self._learner.checkpoint_now()
-            if self.ledger:
-                self.ledger.save()
+            self.budget.save()
 
     def _save_curves_and(self, student: ObjectHandle[PolicySnapshot]) -> None:
         assert self._writer is not None
@@ -490,7 +459,7 @@ class Training:
     def close(self) -> None:
         """Stop the actors, with no checkpoint as the learner may be in mid-round. The label log has every round."""
         try:
-            if self._writer and self._has_begun and self.ledger and not self.done:
+            if self._writer and self._has_begun and self.budget.size and not self.done:
                 self.keep_answers()
             if self._writer and self._unsaved:
                 with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.

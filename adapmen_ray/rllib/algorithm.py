@@ -149,7 +149,7 @@ class AdapMen(Algorithm):
             "version": _STATE_VERSION,
             "learner": self._training.state(),
             "metrics": self._training.metrics,
-            "queries_spent": self._training.ledger.spent if self._training.ledger else 0,
+            "queries_spent": self._training.budget.spent,
             "settings": self._settings_to_keep(),
             "arrangement": lineage.arrangement_of(self._training.architecture),
             "warnings": [tuple(finding) for finding in self._training.findings.found],

@@ -1,7 +1,9 @@
 """Write and read `worst-outcomes.json`, for which every later verdict on the run's student must allow."""
 
 import contextlib
+from collections.abc import Iterable
 
+from adapmen_ray.core.messages import Episode
 from adapmen_ray.runs.episode_table import read_episode_table
 from adapmen_ray.runs.files import DamagedFileError, open_record, write_record
 from adapmen_ray.runs.folder import RunFolder
@@ -11,8 +13,20 @@ from adapmen_ray.verdict.worst import Worst, worst_in, worst_of
 _FORMAT = ("adapmen-worst-outcomes", 1)
 
 
-def write_worst(folder: RunFolder, worst: Worst) -> None:
-    write_record(folder.worst_outcomes, _FORMAT, worst=worst)
+class WorstSeen:
+    """This follows the worst outcomes of a run. Its folder gets each new one at once, so that it outlasts a kill."""
+
+    def __init__(self, folder: RunFolder | None = None, writes: bool = True) -> None:
+        self.outcomes = read_worst(folder) if folder else {}
+        self._file = folder.worst_outcomes if folder and writes else None
+
+    def add(self, episodes: Iterable[Episode]) -> None:
+        self.take_on(worst_in(episodes))
+
+    def take_on(self, others: Worst) -> None:
+        before, self.outcomes = self.outcomes, worst_of(self.outcomes, others)
+        if self._file and self.outcomes != before:
+            write_record(self._file, _FORMAT, worst=self.outcomes)
 
 
 def read_worst(folder: RunFolder) -> Worst:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from toys import settings_of
 
-from adapmen_ray.fleet.expert_test import fingerprint_of
+from adapmen_ray.fleet.evaluation.expert_test import fingerprint_of
 from adapmen_ray.fleet.planning import make_job
 
 QUICK = ["steps=400", "learner.updates=2", "eval.points=0", "eval.episodes=2", "eval.max_steps=50", "eval.clip=false"]
@@ -145,7 +145,7 @@ def test_a_model_file_has_one_fingerprint_in_every_process_until_it_is_replaced(
     model = shutil.copy(STORED / "run-1/student.safetensors", tmp_path / "model.safetensors")
     script = f"""
 from toys import settings_of
-from adapmen_ray.fleet.expert_test import fingerprint_of
+from adapmen_ray.fleet.evaluation.expert_test import fingerprint_of
 from adapmen_ray.fleet.planning import make_job
 print(fingerprint_of(make_job(settings_of(expert="{model}"))))
 """
@@ -162,7 +162,7 @@ def test_an_expert_that_is_a_python_object_is_never_taken_as_unchanged():
 def test_a_stored_record_is_read_whole(adapmen, monkeypatch):
     shutil.copytree(STORED / "run-2-expert-test", "run")
     before, record = summary(), json.loads(Path("run/expert-test.json").read_text())
-    monkeypatch.setattr("adapmen_ray.fleet.expert_test.fingerprint_of", lambda _: record["fingerprint"])
+    monkeypatch.setattr("adapmen_ray.fleet.evaluation.expert_test.fingerprint_of", lambda _: record["fingerprint"])
     assert "stored test episodes (1) are reused" in adapmen("resume", "run", "steps=600")[2]
     # It has no trace, so its one episode is checked by playing it.
     assert (summary()["expert"], summary()["expert_test_queries"]) == (before["expert"] | {"success_once": None}, 1000)

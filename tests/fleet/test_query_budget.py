@@ -13,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from toys import guesser, read_labels, settings_of, trained
 
+from adapmen_ray.budget.ledger import Budget
+from adapmen_ray.budget.spending import Spending
 from adapmen_ray.experts import cost_notice
-from adapmen_ray.fleet.ledger import QueryLedger
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.planner.mpc import SlungLoadPlans
@@ -161,7 +162,7 @@ def test_a_killed_run_never_gets_its_last_grant_again(adapmen, tmp_path, counter
 
 @given(st.integers(1, 500), st.integers(1, 3000), st.booleans(), st.integers(0, 1000))
 def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, at_once, seed):
-    ledger, random = QueryLedger(settings_of(query_budget=budget, steps=steps), at_once), np.random.default_rng(seed)
+    ledger, random = Budget(settings_of(query_budget=budget, steps=steps), at_once), np.random.default_rng(seed)
     waiting, issued, used = [], 0, 0
     while issued < steps or waiting:
         if issued < steps and (not waiting or random.random() < 0.6):
@@ -181,13 +182,15 @@ def test_no_order_of_grants_losses_and_returns_passes_the_budget(budget, steps, 
 def test_the_budget_is_spent_wherever_the_requests_end(budget, spare_steps, actors, is_synchronous, seed):
     """Only firm requests can be relied on, so the others spend anything from nothing to all that they may."""
     steps, random = budget + spare_steps, np.random.default_rng(seed)
-    ledger, waiting, issued = QueryLedger(settings_of(query_budget=budget, steps=steps), at_once=False), [], 0
+    ledger, waiting, issued = Budget(settings_of(query_budget=budget, steps=steps), at_once=False), [], 0
+    spending = Spending(settings_of(query_budget=budget, steps=steps, round_steps=9, label_share=1), 1, random)
 
     def finish_one():
         grant, count = waiting.pop(random.integers(len(waiting)))
         used = 0 if grant.is_firm else random.choice([0, grant.allowance // 3, grant.allowance])
-        for steps_left in range(count if grant.is_firm else 0, 0, -1):
-            used += random.random() < grant.rate(count, steps_left, used)
+        spending.begin(count, grant)
+        for _ in range(count if grant.is_firm else 0):
+            spending.asked = used = used + (random.random() < spending.offer(np.ones(1, bool), 1)[1])
         ledger.settle(grant, int(min(used, grant.allowance, count)))
 
     while issued < steps:

@@ -68,7 +68,7 @@ class Fleet:
 
 def run(fleet, **values):
     settings = settings_of(actors=len(fleet.actors), **values)
-    schedule = Schedule(settings, fleet, fleet, None, Recovery(None, None))
+    schedule = Schedule(settings, fleet, fleet, budget := Budget(job.settings), Recovery(None, budget))
     schedule.restart()
     while schedule.next_round().metrics["env_steps"] < settings.steps:
         pass

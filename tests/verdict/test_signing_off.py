@@ -10,7 +10,7 @@ from toys import read_labels, same_weights, settings_of, trained
 
 from adapmen_ray.cli.main import main
 from adapmen_ray.experts.cost_notice import CHECKING_QUERIES
-from adapmen_ray.fleet.early_stop import EarlyStop
+from adapmen_ray.fleet.evaluation.early_stop import EarlyStop
 from adapmen_ray.fleet.time_left import TimeLeft
 
 CHORES = ["env=chores:Chores-v0", "expert=chores:copying", "steps=600", "learner.updates=60", "eval.points=1"]

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from adapmen_ray.budget.pace import Counts
 from adapmen_ray.core.messages import Rows, SampleBatch
-from adapmen_ray.core.pacing import Counts, Pacing
+from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.plugins.human.measures import STOPS
 
 
@@ -26,9 +27,6 @@ class PersonPacing(Pacing):
         if counts["env_steps"] >= self._settings.steps:
             return super().why_done(counts)
         return f"has its {counts['labels']:,} labels. To extend it, give more with label_budget=..."
-
-    def room_for_labels(self, counts: Counts) -> int | None:
-        return None  # A person's label is never thrown away to meet a budget.
 
     def observe(self, batches: Sequence[SampleBatch]) -> None:
         self._has_stopped = any(batch.sums.get(STOPS) for batch in batches)

@@ -28,16 +28,6 @@ def check_requirements(job: Job) -> None:
             logger.warning("Even for a flawless student, %s show that require.%s=%g is met.", needed, name, limit)
 
 
-def announce_the_test(job: Job) -> None:
-    """Say how long the test is before it begins, where the user has not chosen that."""
-    if job.test_episodes > (usual := job.settings.eval.expert_episodes):
-        expert = f", and the expert the first {usual:,}" if job.expert and job.settings.eval.expert else ""
-        logger.info(
-            "To judge the requirements, the student plays %s test episodes%s. eval.episodes changes that.",
-            *(f"{job.test_episodes:,}", expert),
-        )
-
-
 def tell_of_unmeasured(limits: dict[str, float], episodes: Sequence[Episode]) -> None:
     """Say so if a requirement is about something that the student's first validation did not report."""
     for each in judge({name: limit for name, limit in limits.items() if name != "share"}, Trials(episodes)):

@@ -9,13 +9,13 @@ from adapmen_ray.core.messages import UNEXPLAINED, Episode, PolicySnapshot
 from adapmen_ray.core.pacing import Pacing
 from adapmen_ray.envs.evaluation import Scores, score
 from adapmen_ray.fleet.actors import Actor, ActorLostError, Future, finished
+from adapmen_ray.fleet.evaluation.requirement_checks import tell_of_unmeasured
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
-from adapmen_ray.fleet.requirement_checks import tell_of_unmeasured
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
-from adapmen_ray.fleet.worst_seen import WorstSeen
 from adapmen_ray.recipe import Recipe
+from adapmen_ray.runs.worst_outcomes import WorstSeen
 
 logger = logging.getLogger(__name__)
 
