@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toys import settings_of
 
+from adapmen_ray.budget.ledger import Budget
 from adapmen_ray.fleet.recovery import Recovery
 from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.workers.rollout import SampleResult
@@ -68,7 +69,7 @@ class Fleet:
 
 def run(fleet, **values):
     settings = settings_of(actors=len(fleet.actors), **values)
-    schedule = Schedule(settings, fleet, fleet, budget := Budget(job.settings), Recovery(None, budget))
+    schedule = Schedule(settings, fleet, fleet, budget := Budget(settings), Recovery(None, budget))
     schedule.restart()
     while schedule.next_round().metrics["env_steps"] < settings.steps:
         pass
