@@ -88,8 +88,8 @@ def _record_person(settings: RecordSettings, out: Path, force: bool) -> None:
 def _record_program(settings: RecordSettings, out: Path, force: bool) -> None:
     from adapmen_ray.cli import display
     from adapmen_ray.core.messages import join_rows
+    from adapmen_ray.datasets.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.envs.lookup import find_task
-    from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.experts.lookup import find_expert
 
     task, source, episodes = find_task(settings.env, settings.env_kwargs), find_expert(settings), []

@@ -32,8 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _export_recording(arguments: argparse.Namespace) -> None:
-    from adapmen_ray.experts.fitting.minari_data import write_dataset
-    from adapmen_ray.experts.fitting.transitions import read_transitions
+    from adapmen_ray.datasets.minari_data import write_dataset
+    from adapmen_ray.datasets.transitions import read_transitions
 
     if arguments.out:
         raise AdapMenError("Minari keeps its datasets in one folder. Drop --out, and set MINARI_DATASETS_PATH.")

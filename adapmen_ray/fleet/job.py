@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from adapmen_ray.core.method import Method
+from adapmen_ray.datasets.sources import Recording
 from adapmen_ray.envs.tasks import Task
-from adapmen_ray.experts.fitting.sources import Recording
 from adapmen_ray.experts.lookup import ExpertSource
 from adapmen_ray.findings import Finding
 from adapmen_ray.fleet import shipping

@@ -11,11 +11,11 @@ from adapmen_ray import registry
 from adapmen_ray.core.messages import TIMED_PARTS, Grant, PolicySnapshot, Rows, SampleBatch, select_rows
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
+from adapmen_ray.datasets import far_values
+from adapmen_ray.datasets.sources import Recording, is_a_run, read_episodes
+from adapmen_ray.datasets.transitions import read_labels
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting import far_values
-from adapmen_ray.experts.fitting.sources import Recording, is_a_run, read_episodes
-from adapmen_ray.experts.fitting.transitions import read_labels
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.placement import Placement

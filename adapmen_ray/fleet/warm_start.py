@@ -6,7 +6,7 @@ from adapmen_ray.core.messages import SHORTFALLS, SampleBatch
 from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.threshold import histogram
 from adapmen_ray.core.timeline import steps_of
-from adapmen_ray.experts.fitting.sources import Recording
+from adapmen_ray.datasets.sources import Recording
 from adapmen_ray.fleet.recording import rows_for
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.spaces.layout import Inputs

@@ -15,8 +15,8 @@ from toys import Spaces, load_expert, numbers_in, read_labels, trained
 from variations import ACTION_KEYS, KEYS, Cart, Spot, brighter_side, driver, episodes_of
 
 from adapmen_ray import load_student
+from adapmen_ray.datasets.transitions import Transitions, write_transitions
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import Transitions, write_transitions
 from adapmen_ray.runs.student_file import write_student
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.observations import Observations

@@ -10,7 +10,7 @@ import pytest
 from toys import ACTION_SPACES, OBSERVATION_SPACES, trained
 
 from adapmen_ray import AdapMenError
-from adapmen_ray.experts.fitting.sources import read_episodes
+from adapmen_ray.datasets.sources import read_episodes
 from adapmen_ray.runs import trackers
 
 QUICK = ["eval.episodes=2", "eval.clip=false", "learner.updates=10"]

@@ -1,1 +1,1 @@
-"""This package makes experts: it records episodes, fits a Q, and trains a policy."""
+"""This package makes experts: it fits a Q, and trains a policy."""

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from adapmen_ray.core.messages import join_rows
+from adapmen_ray.datasets.sources import read_episodes
+from adapmen_ray.datasets.transitions import Transitions, play_episodes
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.fitting import cql, policy_evaluation
 from adapmen_ray.experts.fitting.q_network import check_actions
-from adapmen_ray.experts.fitting.sources import read_episodes
-from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes
 from adapmen_ray.experts.lookup import ExpertSource, find_expert
 from adapmen_ray.experts.model import Model
 from adapmen_ray.settings.expert_schema import FitSettings

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from adapmen_ray.datasets.transitions import Transitions
 from adapmen_ray.experts.fitting.q_network import BATCH_SIZE, QNetwork, value_unit
-from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.model import Critic
 from adapmen_ray.settings.expert_schema import FitSettings
 from adapmen_ray.spaces.heads import head_for

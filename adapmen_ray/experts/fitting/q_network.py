@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from adapmen_ray.datasets.transitions import Transitions
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.experts.formats.student import input_layers, layers_of
 from adapmen_ray.experts.layers import Layers, layer
 from adapmen_ray.experts.model import Critic

@@ -15,13 +15,13 @@ from adapmen_ray.checks.texts import TextWatch
 from adapmen_ray.core.gated_policy import GatedPolicy
 from adapmen_ray.core.messages import Grant, PolicySnapshot, Rows, SampleBatch, join_rows
 from adapmen_ray.core.method import Method
+from adapmen_ray.datasets.far_values import WANTED_STARTS
 from adapmen_ray.envs import evaluation, stepping
 from adapmen_ray.envs.batch import EnvBatch, NativeBatch, SerialBatch, batch_of
 from adapmen_ray.envs.episodes import EpisodeRules
 from adapmen_ray.envs.simulators import Simulator
 from adapmen_ray.envs.tasks import Env, Split, draw_without_a_screen, time_limit
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.far_values import WANTED_STARTS
 from adapmen_ray.fleet.job import Job
 from adapmen_ray.fleet.journal_writer import JournalWriter
 from adapmen_ray.fleet.objects import ObjectHandle

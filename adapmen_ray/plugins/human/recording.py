@@ -9,10 +9,10 @@ from time import monotonic
 import numpy as np
 
 from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.datasets.transitions import Transitions, most_rows, write_transitions
 from adapmen_ray.envs.batch import SerialBatch
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import Transitions, most_rows, write_transitions
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.stopping import deferring_interrupts
 from adapmen_ray.plugins.human.controls import controls_of

@@ -25,8 +25,8 @@ from hypothesis import strategies as st
 from meeting import eventually
 from toys import read_labels
 
+from adapmen_ray.datasets.transitions import read_transitions
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.transitions import read_transitions
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.human import broker, pending

@@ -7,9 +7,9 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from adapmen_ray.datasets.logs.cells import VALUE
+from adapmen_ray.datasets.logs.columns import USUAL_NAMES, plain
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.cells import VALUE
-from adapmen_ray.experts.fitting.logs.columns import USUAL_NAMES, plain
 
 _SEPARATORS = "\t;|, "  # Of those that fit equally well, the first is taken.
 _SAMPLED_ROWS, _SAMPLED_CHARACTERS = 500, 2**21

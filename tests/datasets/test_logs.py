@@ -18,8 +18,8 @@ from PIL import Image
 from toys import read_labels, settings_of, trained
 from variations import Cart, Spot, brighter_side, driver, episodes_of
 
+from adapmen_ray.datasets.sources import read_episodes
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.sources import read_episodes
 from adapmen_ray.findings import Findings
 
 PLANE, FORCE = spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-9, 9, (1,))

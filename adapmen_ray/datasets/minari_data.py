@@ -11,9 +11,9 @@ import tree
 from gymnasium import spaces
 
 from adapmen_ray.core.messages import Rows, join_rows, select_rows
+from adapmen_ray.datasets.doubts import Doubts
+from adapmen_ray.datasets.transitions import Transitions, check_finite, most_rows
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.doubts import Doubts
-from adapmen_ray.experts.fitting.transitions import Transitions, check_finite, most_rows
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.heads.base import ActionHead, BadAnswerError
 from adapmen_ray.spaces.layout import KeyPath, Layout, as_next, name_of

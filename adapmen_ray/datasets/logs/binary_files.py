@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from adapmen_ray.datasets.logs.table import Table, repeated_in
+from adapmen_ray.datasets.transitions import MAX_UNPACKED_BYTES
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.table import Table, repeated_in
-from adapmen_ray.experts.fitting.transitions import MAX_UNPACKED_BYTES
 
 _EPISODE_GROUP = re.compile(r"(?:(?:demo|traj|trajectory|episode|ep|rollout)[_-]?)?\d+", re.IGNORECASE)
 

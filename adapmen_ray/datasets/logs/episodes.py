@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from adapmen_ray.datasets.logs.columns import Columns
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.columns import Columns
 
 MARKS = ("episode", "step", "start", "done", "terminated", "truncated")
 Marks = Mapping[str, np.ndarray]

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from adapmen_ray.datasets.logs import cells
+from adapmen_ray.datasets.logs.table import Table, listing_of
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.experts.fitting.logs import cells
-from adapmen_ray.experts.fitting.logs.table import Table, listing_of
 
 # The keys are the roles that `data_columns` may name. Earlier names win.
 USUAL_NAMES = {

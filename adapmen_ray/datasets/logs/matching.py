@@ -10,9 +10,9 @@ import numpy as np
 from gymnasium import spaces
 from PIL import Image
 
+from adapmen_ray.datasets.doubts import Doubts, in_units_of
+from adapmen_ray.datasets.logs.columns import Columns, plain
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.doubts import Doubts, in_units_of
-from adapmen_ray.experts.fitting.logs.columns import Columns, plain
 from adapmen_ray.spaces.description import brief
 from adapmen_ray.spaces.layout import name_of
 from adapmen_ray.spaces.nesting import KeyPath, leaves_of

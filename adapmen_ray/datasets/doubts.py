@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.experts.fitting import stray_values
+from adapmen_ray.datasets import stray_values
 from adapmen_ray.spaces.description import brightest_of
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.nesting import KeyPath, follow, leaves_of

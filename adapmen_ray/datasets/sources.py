@@ -10,13 +10,13 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from adapmen_ray.datasets import minari_data
+from adapmen_ray.datasets.logs import binary_files
+from adapmen_ray.datasets.logs.csv_file import read_csv
+from adapmen_ray.datasets.logs.log import Log
+from adapmen_ray.datasets.logs.table import Table, listing_of
+from adapmen_ray.datasets.transitions import Transitions, read_transitions
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting import minari_data
-from adapmen_ray.experts.fitting.logs import binary_files
-from adapmen_ray.experts.fitting.logs.csv_file import read_csv
-from adapmen_ray.experts.fitting.logs.log import Log
-from adapmen_ray.experts.fitting.logs.table import Table, listing_of
-from adapmen_ray.experts.fitting.transitions import Transitions, read_transitions
 from adapmen_ray.runs.folder import RunFolder
 
 logger = logging.getLogger(__name__)

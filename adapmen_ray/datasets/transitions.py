@@ -17,12 +17,11 @@ from gymnasium.spaces import Box, Space
 from adapmen_ray import findings
 from adapmen_ray.core.expert import Expert
 from adapmen_ray.core.messages import Rows, flags, join_rows
+from adapmen_ray.datasets import stray_values
+from adapmen_ray.datasets.doubts import Doubts, in_units_of
 from adapmen_ray.envs import stepping
 from adapmen_ray.envs.tasks import Env, Task
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting import stray_values
-from adapmen_ray.experts.fitting.doubts import Doubts, in_units_of
-from adapmen_ray.experts.formats.limits import MAX_BYTES
 from adapmen_ray.runs.files import check_format, header_of
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.label_log import LabelLog
@@ -34,7 +33,7 @@ from adapmen_ray.spaces.layout import OBSERVATION, Layout, as_next, select_keys
 from adapmen_ray.spaces.nesting import KeyPath, leaves_of
 
 _FORMAT = ("adapmen-episodes", 2)
-MAX_UNPACKED_BYTES = 8 * MAX_BYTES
+MAX_UNPACKED_BYTES = 4 * 2**30
 _OTHER_COLUMNS = ("episode", "step", "action", "reward", "terminated", "truncated")
 
 # Takes the expert's action, as a batch of one, and returns the action that is executed.

@@ -9,13 +9,13 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.core.messages import Rows, join_rows
+from adapmen_ray.datasets.doubts import Doubts
+from adapmen_ray.datasets.logs import episodes
+from adapmen_ray.datasets.logs.columns import USUAL_NAMES, Columns, plain
+from adapmen_ray.datasets.logs.matching import Leaves, Matcher
+from adapmen_ray.datasets.logs.table import Table
+from adapmen_ray.datasets.transitions import Transitions
 from adapmen_ray.errors import AdapMenError, suggestion
-from adapmen_ray.experts.fitting.doubts import Doubts
-from adapmen_ray.experts.fitting.logs import episodes
-from adapmen_ray.experts.fitting.logs.columns import USUAL_NAMES, Columns, plain
-from adapmen_ray.experts.fitting.logs.matching import Leaves, Matcher
-from adapmen_ray.experts.fitting.logs.table import Table
-from adapmen_ray.experts.fitting.transitions import Transitions
 from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.spaces.layout import Layout, as_next, name_of, select_keys
 from adapmen_ray.spaces.nesting import KeyPath, leaves_of, nest

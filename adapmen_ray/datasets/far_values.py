@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray import findings
-from adapmen_ray.experts.fitting.transitions import Transitions, key_name
+from adapmen_ray.datasets.transitions import Transitions, key_name
 from adapmen_ray.spaces.layout import Inputs, Layout
 from adapmen_ray.spaces.nesting import KeyPath
 from adapmen_ray.spaces.observations import ANY_NUMBERS, Observations

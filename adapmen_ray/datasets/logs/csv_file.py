@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from adapmen_ray.datasets.logs.binary_files import check_size
+from adapmen_ray.datasets.logs.cells import VALUE, VECTOR, BadCellError, matches, read_numbers
+from adapmen_ray.datasets.logs.csv_header import Header, find_header, without_mark
+from adapmen_ray.datasets.logs.table import Table, listing_of, repeated_in
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.binary_files import check_size
-from adapmen_ray.experts.fitting.logs.cells import VALUE, VECTOR, BadCellError, matches, read_numbers
-from adapmen_ray.experts.fitting.logs.csv_header import Header, find_header, without_mark
-from adapmen_ray.experts.fitting.logs.table import Table, listing_of, repeated_in
 
 logger = logging.getLogger(__name__)
 

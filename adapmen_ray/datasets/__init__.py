@@ -1,0 +1,1 @@
+"""This package reads and writes recorded steps: our own recordings, Minari datasets and logs."""
