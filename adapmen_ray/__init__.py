@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from adapmen_ray.rllib.algorithm import AdapMen
     from adapmen_ray.rllib.config import AdapMenConfig
     from adapmen_ray.runs.student_file import load_student
+    from adapmen_ray.whole_run import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Trainer",
     "load_student",
     "register",
+    "train",
 ]
 
 _LAZY = {
@@ -44,6 +46,7 @@ _LAZY = {
     "Plan": "core.plan",
     "Trainer": "core.trainer",
     "load_student": "runs.student_file",
+    "train": "whole_run",
 }
 
 

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
-from adapmen_ray.cli.cluster import ray_for
-from adapmen_ray.cli.out_file import keep_out_of_runs
 from adapmen_ray.comparison.schema import CompareSettings
 from adapmen_ray.errors import AdapMenError, RemoteTracebackError
+from adapmen_ray.local_ray import ray_for
 from adapmen_ray.settings.sources import from_words
 
 # A run for each CPU is quicker than a fleet for each run, and it repeats exactly.
@@ -31,11 +30,12 @@ def run(arguments: argparse.Namespace) -> None:
     given = {word.partition("=")[0] for word in words}
     words = [*words, *(word for word in _DEFAULTS if word.partition("=")[0] not in given)]
     from_words(words, CompareSettings)  # A mistake is reported before the slow imports.
-    keep_out_of_runs(out)
 
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.comparison import plan, results
+    from adapmen_ray.runs.reserved_paths import keep_out_of_runs
 
+    keep_out_of_runs(out)
     trials, failures = plan.plan(words, out), dict[str, str]()
     plan.claim(out, trials)
     if waiting := [trial for trial in trials if not trial.finished]:

@@ -46,7 +46,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.cli.stored_run import settings_to_play
     from adapmen_ray.runs.folder import RunFolder
     from adapmen_ray.runs.student_file import read_student

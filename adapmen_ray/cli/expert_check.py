@@ -34,7 +34,8 @@ def add_to(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, CheckSettings)
 
-    from adapmen_ray.cli import display, scoring
+    from adapmen_ray import display
+    from adapmen_ray.cli import scoring
     from adapmen_ray.envs.evaluation import score
     from adapmen_ray.experts import q_check
     from adapmen_ray.fleet.expert_test import ExpertTest

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
-from adapmen_ray.cli.out_file import add_out_file, claim_out_files, keep_out_of_runs
+from adapmen_ray.cli.out_file import add_out_file, claim_out_files
 from adapmen_ray.registry import HUMAN
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings, FitSettings, RecordSettings
 from adapmen_ray.settings.sources import from_words
@@ -33,10 +33,11 @@ def _add_train(commands: Any) -> None:
 def _train(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, ExpertTrainingSettings)
 
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.experts.fitting.reinforcement import ExpertTraining
     from adapmen_ray.plugins.atari.ram.training import RamTraining
     from adapmen_ray.runs.files import file_name_for
+    from adapmen_ray.runs.reserved_paths import keep_out_of_runs
 
     kind = RamTraining if settings.reads == "ram" else ExpertTraining
     keep_out_of_runs(out := arguments.out or Path("experts", file_name_for(settings.env)))
@@ -86,7 +87,7 @@ def _record_person(settings: RecordSettings, out: Path, force: bool) -> None:
 
 
 def _record_program(settings: RecordSettings, out: Path, force: bool) -> None:
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.core.messages import join_rows
     from adapmen_ray.datasets.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.envs.lookup import find_task
@@ -138,7 +139,7 @@ def _fit_q(arguments: argparse.Namespace) -> None:
     about = settings.model_dump(mode="json", exclude={"expert_q", "expert_vecnormalize"}) | sources
     claim_out_files(arguments.out, is_own=lambda path: header_in(path)["about"] == about, force=arguments.force)
 
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.experts.fitting.fit_q import fit_q
     from adapmen_ray.experts.formats import native
 

@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import re
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,8 +12,8 @@ from pathlib import Path
 from adapmen_ray import __version__, findings
 from adapmen_ray.cli import compare, evaluate, expert_check, expert_making, export, replay, report, resume, serve, train
 from adapmen_ray.cli.arguments import add_traceback_switch
-from adapmen_ray.cli.cluster import sigterm_as_interrupt
 from adapmen_ray.errors import account_of, full_traceback, printable
+from adapmen_ray.local_ray import handling_sigterm
 from adapmen_ray.settings.sources import path_of
 
 _ENDLESS_WORD = re.compile(r"(\S{200})\S{200,}(\S{100})")
@@ -62,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     sys.path.append(os.getcwd())  # For env=module:Id and expert=module:attr.
     try:
-        with sigterm_as_interrupt(), findings.Findings().collecting():
+        # SIGTERM counts as Ctrl-C, so that a run saves its work when a scheduler stops it.
+        with handling_sigterm(signal.default_int_handler), findings.Findings().collecting():
             _expand_paths(arguments)
             return arguments.run(arguments) or 0
     except KeyboardInterrupt:

@@ -1,7 +1,6 @@
 """Decide for every command what its `--out` may replace."""
 
 import argparse
-import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +19,8 @@ def claim_out_files(*paths: Path, is_own: Callable[[Path], bool], force: bool) -
     `is_own` reads from a file whether the same command wrote it. No command writes links, and `--force` replaces a
     link and not its target.
     """
+    from adapmen_ray.runs.reserved_paths import keep_out_of_runs
+
     for path in paths:
         keep_out_of_runs(path)
         if path.exists() and not path.is_file():
@@ -33,21 +34,6 @@ def claim_out_files(*paths: Path, is_own: Callable[[Path], bool], force: bool) -
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise AdapMenError(f"Cannot write in {folder}: {error.strerror}. Choose another --out.") from None
-
-
-def keep_out_of_runs(path: Path) -> None:
-    """Refuse a path that is or leads to a stored file of any run, or that lies in one of a run's own folders."""
-    from adapmen_ray.runs.folder import FORMAT, RunFolder
-
-    real = os.path.realpath
-    for spelling in (Path(os.path.abspath(path)), Path(real(path.parent), path.name), Path(real(path))):
-        for entry in (spelling, *spelling.parents):
-            run = RunFolder(entry.parent)
-            is_reserved = entry.name.lower() in (each.name for each in run.entries())  # Some file systems ignore case.
-            if is_reserved and run.marker.is_file() and FORMAT[0].encode() in run.marker.read_bytes():
-                raise AdapMenError(
-                    f"{path} belongs to the run in {run.path}, and not even --force writes there. Choose another --out."
-                )
 
 
 def _recognises(is_own: Callable[[Path], bool], path: Path) -> bool:

@@ -24,7 +24,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.cli.stored_run import check_student_fits, settings_to_play
     from adapmen_ray.experts.lookup import find_expert
     from adapmen_ray.fleet.job import Job

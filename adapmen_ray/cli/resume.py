@@ -34,7 +34,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.fleet.planning import make_job, service_for
     from adapmen_ray.fleet.repair import repaired
 

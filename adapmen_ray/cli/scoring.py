@@ -3,8 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from adapmen_ray.cli import display
-from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray import display
 from adapmen_ray.core.messages import PolicySnapshot
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
@@ -16,6 +15,7 @@ from adapmen_ray.fleet.placement import ActorNeeds, place
 from adapmen_ray.fleet.run_checks import RunChecks
 from adapmen_ray.fleet.services import ExpertService, PoolService
 from adapmen_ray.fleet.worker_group import WorkerGroup
+from adapmen_ray.local_ray import ray_for
 from adapmen_ray.students.architecture import StudentModel
 from adapmen_ray.verdict.requirements import Trials
 

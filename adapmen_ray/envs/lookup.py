@@ -8,20 +8,18 @@ from gymnasium.envs.registration import EnvSpec
 
 from adapmen_ray import registry
 from adapmen_ray.envs.making import Factory
-from adapmen_ray.envs.tasks import EnvCreator, Task
+from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.settings.secrets import check_given
 from adapmen_ray.user_code import check_reference
 
 
-def find_task(name: str, kwargs: dict[str, Any], creator: EnvCreator | None = None) -> Task:
+def find_task(name: str, kwargs: dict[str, Any]) -> Task:
     """Return the task of that name.
 
     It holds the whole spec, so an id that only this process has registered still reaches the actors.
     """
     check_given("env_kwargs", kwargs)
-    if creator is not None:
-        return Task(name, creator, kwargs)
     module, _, env_id = name.rpartition(":")
     imported = None
     if module.endswith(".py"):

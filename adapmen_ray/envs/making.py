@@ -19,15 +19,16 @@ _COPIES = "num_envs"
 
 @dataclass(frozen=True)
 class Factory:
-    """A Factory makes the environment of `env=file.py:attr`. It travels as a name, and imports the code when called."""
+    """A Factory calls the user's function or class. One named as `file.py:attr` is imported only when it is called."""
 
-    reference: str
+    entry_point: str | Callable[..., Any]
 
     def __call__(self, copies: int, kwargs: dict[str, Any]) -> Any:
-        env = _call(import_attribute(self.reference), copies, kwargs)
+        creator = import_attribute(self.entry_point) if isinstance(self.entry_point, str) else self.entry_point
+        env = _call(creator, copies, kwargs)
         if not (is_batched(env) or isinstance(env, gymnasium.Env)):
             raise AdapMenError(
-                f"env={self.reference} gave a {type(env).__name__}. "
+                f"env={self.entry_point} gave a {type(env).__name__}. "
                 "Return a Gymnasium environment, a Gymnasium vector environment or an rsl_rl VecEnv."
             )
         return env

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from adapmen_ray import registry
 from adapmen_ray.envs.lookup import find_task
-from adapmen_ray.envs.tasks import EnvCreator, Task
+from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Findings
 from adapmen_ray.fleet.job import Job
@@ -35,10 +35,10 @@ def service_for(settings: Settings) -> type[ExpertService]:
     return PoolService if settings.expert_actors else ExpertService
 
 
-def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
-    if creator is None and settings.env.startswith(OBJECT_MARK):
+def make_task(settings: Settings, task: Task | None = None) -> Task:
+    if task is None and settings.env.startswith(OBJECT_MARK):
         raise AdapMenError(f"This run's environment was a {settings.env}. Name it with env=module:Id.")
-    task = find_task(settings.env, settings.env_kwargs, creator)
+    task = task or find_task(settings.env, settings.env_kwargs)
     if task.one_per_process and settings.envs_per_actor > 1:
         raise AdapMenError(f"{task.name} runs one copy per process. Set envs_per_actor=1 and add actors.")
     if max(settings.eval.expert_episodes, settings.eval.point_episodes) > task.held_out_episodes:
@@ -50,20 +50,18 @@ def make_task(settings: Settings, creator: EnvCreator | None = None) -> Task:
 
 
 def make_job(
-    asked: Settings | Request, creator: EnvCreator | None = None, expert: Any = None, resumed: RunFolder | None = None
+    asked: Settings | Request, task: Task | None = None, expert: Any = None, resumed: RunFolder | None = None
 ) -> Job:
-    """Find all that the settings name. `creator` and `expert` are objects that stand in for those named."""
+    """Find all that the settings name. `task` and `expert` are objects that stand in for those named."""
     request = asked if isinstance(asked, Request) else Request.of(asked)
     with Findings(request.settings.checks).collecting() as found:
-        job = _make_job(request, creator, expert, resumed, found)
+        job = _make_job(request, task, expert, resumed, found)
     return replace(job, findings=found.found)
 
 
-def _make_job(
-    request: Request, creator: EnvCreator | None, expert: Any, resumed: RunFolder | None, found: Findings
-) -> Job:
+def _make_job(request: Request, task: Task | None, expert: Any, resumed: RunFolder | None, found: Findings) -> Job:
     settings, first_student = with_absolute_paths(request.settings), None
-    task = make_task(settings, creator)
+    task = make_task(settings, task)
     if settings.track:
         trackers.check_installed(settings.track)
     if settings.student.module:

@@ -12,7 +12,7 @@ from ray.tune.registry import ENV_CREATOR, _global_registry
 from ray.tune.search.sample import Domain
 
 from adapmen_ray import findings, registry
-from adapmen_ray.envs.tasks import EnvCreator
+from adapmen_ray.envs.tasks import Task
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.fleet.job import Job, object_name
 from adapmen_ray.fleet.placement import ActorNeeds
@@ -150,17 +150,17 @@ class AdapMenConfig(AlgorithmConfig):
         return validate(values, RunSettings)
 
     def _job(self) -> Job:
-        expert = self.adapmen.get("expert")
-        return make_job(self._settings(), self._env_creator(), expert.value if isinstance(expert, _Shared) else None)
+        settings, expert = self._settings(), self.adapmen.get("expert")
+        return make_job(settings, self._task(settings), expert.value if isinstance(expert, _Shared) else None)
 
-    def _env_creator(self) -> EnvCreator | None:
-        """Return a creator for an environment that was given as a class or through `tune.register_env`."""
+    def _task(self, settings: Settings) -> Task | None:
+        """Return the task of an environment that was given as a class or through `tune.register_env`."""
         creator: Any = self.env
         if isinstance(creator, str):
             if not _global_registry.contains(ENV_CREATOR, creator):
                 return None
             creator = _global_registry.get(ENV_CREATOR, creator)
-        return lambda kwargs: creator(EnvContext(kwargs, worker_index=0))
+        return Task(settings.env, lambda kwargs: creator(EnvContext(kwargs, worker_index=0)), settings.env_kwargs)
 
     def _actor_needs(self) -> ActorNeeds:
         own = self.num_cpus_per_env_runner, self.num_gpus_per_env_runner, self.custom_resources_per_env_runner

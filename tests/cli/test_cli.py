@@ -157,7 +157,7 @@ def test_a_newer_or_damaged_run_is_refused_by_name(adapmen, cartpole_run, tmp_pa
 def test_the_commands_own_ray_works_without_the_dashboards_process():
     script = """
 import psutil, ray
-from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.local_ray import ray_for
 with ray_for(True):
     print(ray.get(ray.remote(lambda: 6 * 7).remote()), *(each.cmdline() for each in psutil.Process().children()))
 """

@@ -5,7 +5,7 @@ import sys
 import pytest
 import ray
 
-from adapmen_ray.cli.cluster import ray_for
+from adapmen_ray.local_ray import ray_for
 
 
 @pytest.mark.parametrize("missing", ["function", "module"])

@@ -1,4 +1,4 @@
-"""This module starts Ray for the length of a command, and handles the signals that end the command."""
+"""Start Ray for as long as a piece of work needs it."""
 
 import contextlib
 import logging
@@ -7,11 +7,12 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 
 @contextlib.contextmanager
 def ray_for(is_needed: bool) -> Iterator[None]:
-    """Join the cluster that Ray finds, or start a local one."""
+    """Join the cluster that Ray finds, or start a local one. A Ray that the program has started is left as it is."""
     if not is_needed:
         yield
         return
@@ -22,10 +23,10 @@ def ray_for(is_needed: bool) -> Iterator[None]:
         yield
         return
     try:
-        with _without_the_dashboards_process():
+        # Ray sets a handler of its own for SIGTERM, so the program's is put back.
+        with _without_the_dashboards_process(), handling_sigterm(signal.getsignal(signal.SIGTERM)):
             ray.init(include_dashboard=False, logging_level=logging.ERROR)
-        with sigterm_as_interrupt():  # Ray has just set a handler of its own.
-            yield
+        yield
     finally:
         ray.shutdown()
 
@@ -45,12 +46,12 @@ def _without_the_dashboards_process() -> contextlib.AbstractContextManager[objec
 
 
 @contextlib.contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, so that a run saves its work and cleans up when a scheduler stops it."""
+def handling_sigterm(handler: Any) -> Iterator[None]:
+    """Use this handler for SIGTERM within the block, and the earlier one after it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    before = signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
     try:
         yield
     finally:

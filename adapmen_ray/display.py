@@ -1,6 +1,7 @@
-"""Show progress bars and tables. Progress goes to standard error, and results to standard output."""
+"""Show progress bars and tables. Bars go to a terminal, other progress to the log, and results to standard output."""
 
 import contextlib
+import logging
 import math
 import sys
 import time
@@ -17,6 +18,8 @@ from adapmen_ray.findings import Finding
 from adapmen_ray.runs import tables
 from adapmen_ray.verdict import wording
 from adapmen_ray.verdict.requirements import MET
+
+logger = logging.getLogger(__name__)
 
 _LOG_SECONDS = 10
 _UNMET_STATUS = 3
@@ -63,7 +66,7 @@ def progress_bar(title: str, total: int, done_before: int = 0) -> Iterator[Calla
         bar.update(task, completed=completed, description=status, left=left)
         if not console.is_terminal and completed > done_before and (now - logged > _LOG_SECONDS or completed >= total):
             logged, parts = now, (f"{title} {completed:,}/{total:,}", status, left)
-            console.print("  ".join(filter(None, parts)), soft_wrap=True)
+            logger.info("%s", "  ".join(filter(None, parts)))
 
     with contextlib.nullcontext() if bar.disable else bar:
         yield update
@@ -78,7 +81,7 @@ def print_findings(found: Iterable[Finding]) -> None:
     if lines := [f"  [{finding.code}] {finding.message}" for finding in found]:
         sys.stdout.flush()
         count = f"{len(lines)} warnings" if len(lines) > 1 else "1 warning"
-        print(f"{count}, which docs/checks.md explains:", *lines, sep="\n", file=sys.stderr)
+        logger.info("%s, which docs/checks.md explains:\n%s", count, "\n".join(lines))
 
 
 def print_verdict(result: dict[str, Any], run: Path, changes: str = "") -> None:
