@@ -7,7 +7,10 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/adapmen-ray
-RUN pip install --no-cache-dir --constraint /opt/adapmen-ray/constraints.txt "/opt/adapmen-ray[cluster]" \
+# Only the image for a GPU needs the CUDA libraries that PyPI's torch brings.
+ARG TORCH=cpu
+RUN if [ "$TORCH" = cpu ]; then PIP_NO_CACHE_DIR=1 /opt/adapmen-ray/scripts/cpu-torch pip; fi \
+    && pip install --no-cache-dir --constraint /opt/adapmen-ray/constraints.txt "/opt/adapmen-ray[cluster]" \
     && useradd --create-home --uid 1000 adapmen \
     && install --directory --owner adapmen /home/adapmen/runs
 

@@ -12,7 +12,7 @@ x-node: &node
 services:
   head:
     <<: *node
-    build: . # The other services use its image.
+    build: . # The other services use its image, but for the one with a GPU.
     # Docker forwards the port to the container's own address. Only the host's loopback publishes it.
     command: ray start --head --port=6379 --num-cpus=0 --dashboard-host=0.0.0.0 --object-store-memory=1800000000 --block
     ports: ["127.0.0.1:8265:8265"]
@@ -33,6 +33,8 @@ services:
   gpu:
     <<: *worker
     profiles: [gpu]
+    image: adapmen-ray-cuda
+    build: {context: ., args: {TORCH: cuda}}
     command: ray start --address=head:6379 --num-cpus=0 --num-gpus=1 --object-store-memory=1800000000 --block
     deploy:
       resources:

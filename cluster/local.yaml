@@ -23,6 +23,7 @@ setup_commands:
   # It needs sudo only where libGL or GLib is missing.
   - cd ~/adapmen-ray && { scripts/system-libraries python3.11 || sudo scripts/system-libraries "$(command -v python3.11)"; }
   - cd ~/adapmen-ray && { test -x .venv/bin/pip || python3.11 -m venv .venv; }
+  - cd ~/adapmen-ray && scripts/cpu-torch .venv/bin/pip
   - cd ~/adapmen-ray && rm -rf build && .venv/bin/pip install --quiet --constraint constraints.txt ".[cluster]"
   - grep -q adapmen-ray/.venv ~/.bashrc || echo 'export PATH="$HOME/adapmen-ray/.venv/bin:$PATH"' >> ~/.bashrc
 

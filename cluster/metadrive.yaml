@@ -55,6 +55,7 @@ setup_commands:
   - sudo apt-get update -qq && sudo apt-get install -y -qq libgl1 libglib2.0-0
   # pip builds in the source folder, which the container may not own.
   - rm -rf /tmp/adapmen-ray && cp -r ~/adapmen-ray /tmp/adapmen-ray
+  - /tmp/adapmen-ray/scripts/cpu-torch pip
   - pip install --constraint /tmp/adapmen-ray/constraints.txt "/tmp/adapmen-ray[cluster]"
 head_setup_commands:
   - python /tmp/adapmen-ray/cluster/check_gpu.py

@@ -50,10 +50,41 @@ def test_every_compose_node_has_an_object_store_that_fits_its_shared_memory():
     assert len(nodes) == 3 and {node["shm_size"] for node in nodes} == {"2gb"} and max(stores) < 0.9 * 2**31
 
 
-def test_one_compose_service_builds_the_image_of_all():
+def test_each_compose_image_is_built_once_and_only_the_gpus_has_cuda():
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    assert [name for name, service in services.items() if "build" in service] == ["head"]
-    assert len({service["image"] for service in services.values()}) == 1
+    assert [name for name, service in services.items() if "build" in service] == ["head", "gpu"]
+    gpu = services.pop("gpu")
+    assert {service["image"] for service in services.values()} == {services["head"]["image"]} != {gpu["image"]}
+    assert gpu["build"]["args"] == {"TORCH": "cuda"} and "ARG TORCH=cpu" in (ROOT / "Dockerfile").read_text()
+
+
+@pytest.mark.parametrize("name", ["metadrive", "atari", "local"])
+def test_a_node_chooses_its_torch_before_it_installs_the_package(name):
+    commands = "\n".join(cluster_file(name)["setup_commands"])
+    assert commands.index("scripts/cpu-torch") < commands.index("[cluster]")
+
+
+@pytest.mark.parametrize("has_gpu", [False, True])
+def test_only_a_node_without_a_gpu_takes_torchs_cpu_build(tmp_path, monkeypatch, has_gpu):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\nexit {int(not has_gpu)}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    asked = subprocess.check_output([ROOT / "scripts/cpu-torch", "echo"], text=True)
+    assert asked == "" if has_gpu else asked.endswith("/whl/cpu --no-deps torch\n")
+
+
+@pytest.mark.slow
+def test_atari_and_its_clip_need_no_opencv(tmp_path):
+    script = """
+import sys
+sys.modules["cv2"] = None
+import adapmen_ray.plugins.human.service
+settings = {"steps": 400, "learner.updates": 1, "threshold": {"rule": "fixed", "p": 0.1}}
+settings |= {"eval.points": 0, "eval.episodes": 0}
+adapmen_ray.train("ALE/Pong-v5", "atari-pong", "run", env_kwargs={"max_num_frames_per_episode": 80}, **settings)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert (tmp_path / "run/clip.webp").exists()
 
 
 @pytest.mark.slow

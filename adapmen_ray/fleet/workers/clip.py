@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Sequence
 from functools import cache
 
-import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
@@ -36,7 +35,7 @@ class Clip:
 
     def add_frame(self, pixels: np.ndarray, is_experts: bool, title: str, caption: Sequence[str | int]) -> None:
         colour = _EXPERT_COLOUR if is_experts else _STUDENT_COLOUR
-        view = Image.fromarray(_fitted(np.asarray(pixels, np.uint8)))
+        view = _fitted(Image.fromarray(np.asarray(pixels, np.uint8)))
         frame = Image.new("RGB", (view.width + 2 * _BORDER, view.height + _BANNER + _BORDER), colour)
         frame.paste(view, (_BORDER, _BANNER))
         frame.paste("white", (8, 4), _lettering(title, 15))
@@ -71,8 +70,7 @@ def _lettering(text: str, size: int) -> Image.Image:
     return mask
 
 
-def _fitted(pixels: np.ndarray) -> np.ndarray:
-    height, width = pixels.shape[:2]
-    scale = _SIDE / max(height, width)
-    size = max(round(width * scale), 1), max(round(height * scale), 1)
-    return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA if scale < 0.75 else cv2.INTER_LINEAR)
+def _fitted(view: Image.Image) -> Image.Image:
+    scale = _SIDE / max(view.size)
+    size = max(round(view.width * scale), 1), max(round(view.height * scale), 1)
+    return view.resize(size, Image.Resampling.BOX if scale < 0.75 else Image.Resampling.NEAREST)

@@ -1,26 +1,15 @@
 """Offer one game as a Gymnasium environment. Its frames are those of ale-py's vector environment, bit for bit."""
 
-from typing import Any, Protocol
+from typing import Any
 
-import cv2
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
 from adapmen_ray.plugins.atari.emulator import Emulator
+from adapmen_ray.plugins.atari.frames import shrink
 from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
-
-
-class Watcher(Protocol):
-    """A Watcher keeps an expert's own view of the screen."""
-
-    def see(self, screen: np.ndarray, action: int) -> None:
-        """Take note of a step. `screen` is the pixel-wise maximum of the step's last two colour frames."""
-
-
-def shrink(screen: np.ndarray) -> np.ndarray:
-    return cv2.resize(screen, (FRAME_SIDE, FRAME_SIDE), interpolation=cv2.INTER_AREA)
 
 
 class AtariEnv(gymnasium.Env[np.ndarray, int]):
@@ -41,7 +30,7 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
         self.render_mode = render_mode
         self.observation_space = spaces.Box(0, 255, (STACK, FRAME_SIDE, FRAME_SIDE), np.uint8)
         self.action_space: Any = spaces.Discrete(len(self.emulator.actions))
-        self.watchers: list[Watcher] = []  # Each reset clears them.
+        self.watchers: list[Any] = []  # Experts' views, which `see` each step's colour screen until a reset.
         self._pooled: np.ndarray | None = None
 
     def get_action_meanings(self) -> list[str]:
@@ -66,7 +55,7 @@ class AtariEnv(gymnasium.Env[np.ndarray, int]):
         if colour is not None:
             self._pooled = pooled = np.maximum(colour, ale.getScreenRGB())
             for watcher in self.watchers:
-                watcher.see(pooled, action)
+                watcher.see(pooled)
         lost = {LIVES_LOST: max(lives - ale.lives(), 0), POINTS_LOST: max(-points, 0)}
         return self._frames, float(points), ale.game_over(with_truncation=False), ale.game_truncated(), lost
 

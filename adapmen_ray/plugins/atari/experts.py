@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import cv2
 import numpy as np
 from gymnasium import spaces
 
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.experts.model import Model
 from adapmen_ray.plugins.atari import FRAME_SIDE, RAM_BYTES
-from adapmen_ray.plugins.atari.env import AtariEnv, shrink
+from adapmen_ray.plugins.atari.env import AtariEnv
+from adapmen_ray.plugins.atari.frames import grey_of, shrink
 from adapmen_ray.plugins.atari.games import id_of
 
 _FIRE, _AFTER_FIRE = 1, 2
@@ -45,7 +45,7 @@ class _Starter:
     def needed_action(self) -> int:
         return self._pending[0] if self._pending else _FREE
 
-    def see(self, screen: np.ndarray, action: int) -> None:
+    def see(self, screen: np.ndarray) -> None:
         has_lost_a_life, self._lives = 0 < self._ale.lives() < self._lives, self._ale.lives()
         if has_lost_a_life:
             self._pending = self._presses
@@ -67,8 +67,9 @@ class _WrappedScreen(_Starter):
 
     def _grey(self, screen: np.ndarray) -> np.ndarray:
         if self._library == "sb3":
-            return shrink(cv2.cvtColor(screen, cv2.COLOR_RGB2GRAY))
-        return np.multiply(shrink(screen), [0.2125, 0.7154, 0.0721]).sum(-1).astype(np.uint8)
+            return shrink(grey_of(screen))
+        red, green, blue = map(shrink, screen.transpose(2, 0, 1))
+        return (0.2125 * red + 0.7154 * green + 0.0721 * blue).astype(np.uint8)
 
     def _note(self, screen: np.ndarray, begins_a_life: bool) -> None:
         frame = self._grey(screen)

@@ -1,12 +1,13 @@
 """Present the person as an expert that an actor can query."""
 
 import base64
+import io
 import uuid
 from dataclasses import replace
 from typing import Any
 
-import cv2
 import numpy as np
+from PIL import Image
 
 from adapmen_ray.envs.batch import EnvBatch
 from adapmen_ray.envs.tasks import Env, draw_without_a_screen
@@ -120,12 +121,8 @@ class Person:
 def _picture_of(env: Env) -> str:
     """Render the environment for the person, and return the picture as a data URL."""
     draw_without_a_screen()
-    pixels: np.ndarray = np.asarray(getattr(env.unwrapped, "console_view", env.render)(), np.uint8)
-    side = max(pixels.shape)
-    if side > _LONGEST_SIDE:
-        pixels = cv2.resize(
-            pixels, None, fx=_LONGEST_SIDE / side, fy=_LONGEST_SIDE / side, interpolation=cv2.INTER_AREA
-        )
-    kind, options = ("png", []) if side <= _PIXEL_ART_SIDE else ("jpeg", [cv2.IMWRITE_JPEG_QUALITY, 85])
-    _, packed = cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), options)
-    return f"data:image/{kind};base64,{base64.b64encode(packed.tobytes()).decode()}"
+    picture = Image.fromarray(np.asarray(getattr(env.unwrapped, "console_view", env.render)(), np.uint8)).convert("RGB")
+    picture.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.BOX)
+    kind, file = "png" if max(picture.size) <= _PIXEL_ART_SIDE else "jpeg", io.BytesIO()
+    picture.save(file, kind, quality=85, compress_level=1)
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

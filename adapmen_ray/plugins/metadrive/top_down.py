@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 from typing import Any
 
-import cv2
+import cv2  # MetaDrive itself needs it.
 import numpy as np
 from metadrive.constants import PGLineType
 

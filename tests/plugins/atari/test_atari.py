@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import ale_py
+import cv2
 import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
@@ -24,6 +25,7 @@ from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.atari import experts as atari
 from adapmen_ray.plugins.atari.emulator import Emulator
+from adapmen_ray.plugins.atari.frames import grey_of, shrink
 from adapmen_ray.plugins.atari.ram.q_lambda import lambda_returns
 from adapmen_ray.registry import ATARI_NAMES, SHIPPED_EXPERTS
 from adapmen_ray.settings.sources import from_words
@@ -59,6 +61,14 @@ def test_frames_and_scores_are_those_of_gymnasiums_wrappers_and_of_the_vector_en
         assert reward == theirs[1] == vector[1][0]
         rewards.append(reward)
     assert frames.dtype == np.uint8 and max(np.abs(rewards)) >= (1 if game == "Pong" else 10)
+
+
+@pytest.mark.parametrize("height", [210, 214, 230, 250])
+def test_any_screen_is_greyed_and_shrunk_as_opencv_does_it(height):
+    for screen in np.random.default_rng(0).integers(256, size=(50, height, 160, 3), dtype=np.uint8):
+        grey = cv2.cvtColor(screen, cv2.COLOR_RGB2GRAY)
+        assert np.array_equal(grey_of(screen), grey)
+        assert np.array_equal(shrink(grey), cv2.resize(grey, (84, 84), interpolation=cv2.INTER_AREA))
 
 
 def test_actions_stick_on_a_quarter_of_frames_and_a_seed_repeats_the_game():
