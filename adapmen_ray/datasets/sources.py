@@ -75,7 +75,7 @@ def _files_in(path: Path) -> list[Path]:
             f"Give a file, or a folder with files that end in {', '.join(_SUFFIXES)}."
         )
     if others := sorted(each.name for each in set(entries) - set(files)):
-        logger.info("In %s, these are not files of a log, and are left out: %s.", path, listing_of(others))
+        logger.warning("In %s, these are not files of a log, and are left out: %s.", path, listing_of(others))
     return sorted(files, key=lambda each: binary_files.in_natural_order(each.name))
 
 

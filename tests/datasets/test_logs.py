@@ -27,6 +27,7 @@ PAIR = spaces.Dict([("velocity", FORCE), ("position", FORCE)])
 SEEN, ACTS = np.array([[1.5, -2], [1250.5, 4], [5, 0.25], [7, 8]]), np.array([[0.5], [-1], [2], [3]])
 CLEAN = "obs_0,obs_1,action,done\n1.5,-2,0.5,0\n1250.5,4,-1,1\n5,0.25,2,0\n7,8,3,1\n"
 LABELLED = "note,obs_0,obs_1,action,done\n{},1.5,-2,0.5,0\n{},1250.5,4,-1,1\n{},5,0.25,2,0\n{},7,8,3,1\n"
+FOLLOWED = "obs,action,next_obs,done\n1,0,{},0\n2,0,{},1\n4,0,{},1\n"
 QUICK = {"env": "variations:Cart-v0", "method": "bc", "steps": 40, "round_steps": 40, "learner.updates": 2}
 
 
@@ -157,6 +158,31 @@ def test_only_the_columns_that_are_read_settle_a_decimal_mark(tmp_path, content)
     assert read(saved(tmp_path, content))[0]["observation"].tolist() == [[1.125, 2], [2.25, 0.5]]
 
 
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (("2x", "3", "5"), "line 2: the column 'next_obs' has '2x'"),
+        (("", "3", "5"), "line 2: the next_observation .* has an empty cell"),
+        (("2", "3", "inf"), "line 4: the next_observation .* infinity"),
+        (("2", "1e300", "5"), "line 3: the next_observation .* is not in Box"),
+    ],
+)
+def test_a_bad_next_observation_is_refused_with_its_line(tmp_path, cells, message):
+    with pytest.raises(AdapMenError, match=message):
+        read(saved(tmp_path, FOLLOWED.format(*cells)), FORCE)
+
+
+def test_a_next_observation_is_used_whole_or_not_at_all(tmp_path):
+    rows, _ = read(saved(tmp_path, FOLLOWED.format("2.5", "", "5")), FORCE)
+    assert rows["next_observation"].tolist() == [[2.5], [2], [5]]
+    with pytest.raises(AdapMenError, match="next_observation has 3 rows, and there are 4"):
+        read(saved(tmp_path, obs=SEEN, acts=ACTS, next_obs=SEEN[1:]))
+    file = saved(tmp_path, obs=SEEN, acts=ACTS, next_state=np.ones((4, 5)))
+    assert read(file)[0]["next_observation"][:3].tolist() == SEEN[1:].tolist()
+    with pytest.raises(AdapMenError, match=r"'next_state' has the shape \(5,\)"):
+        read(file, next_observation="next_state")
+
+
 def test_one_observation_column_with_true_and_false_as_actions_is_read(tmp_path):
     rows, _ = read(saved(tmp_path, "obs,action\n0.5,True\n-1,False\n"), FORCE, spaces.Discrete(2))
     assert (rows["observation"].tolist(), rows["action"].tolist()) == ([[0.5], [-1]], [1, 0])
@@ -175,7 +201,7 @@ def test_texts_and_names_of_episodes_stay_as_they_are_written(tmp_path):
 def test_whatever_is_left_out_is_named(tmp_path, caplog):
     (tmp_path / "more").mkdir()
     saved(tmp_path, CLEAN.replace("\n5,", "\n9,9,,\nsensor lost\n5,") + "Total,19.25,4.5,2\n")
-    with caplog.at_level("INFO", "adapmen_ray"):
+    with caplog.at_level("WARNING", "adapmen_ray"):
         assert_is_the_log(*read(tmp_path))
     assert "left out: more." in caplog.text and "left out: 5, 8." in caplog.text and "log.csv, line 4." in caplog.text
 

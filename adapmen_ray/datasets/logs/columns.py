@@ -35,14 +35,14 @@ class Columns:
     """Columns looks up names in one table, and joins the arrays that they stand for."""
 
     def __init__(self, table: Table, stated: Mapping[str, Sequence[str]]) -> None:
-        self.table, self._stated = table, stated
+        self.table, self.stated_roles = table, stated
         self._plain = {name: plain(name) for name in table.names}
         self._read: dict[str, cells.Numbers] = {}  # The columns of text that were needed as numbers.
 
     def stated(self, role: str) -> list[str]:
         """Return the columns that `data_columns` gives for a role such as `observation/camera`, if any."""
         found = []
-        for name in self._stated.get(role, ()):
+        for name in self.stated_roles.get(role, ()):
             if not (named := self.named(name) or ([name] if self._sliced(name) else self.under(name))):
                 raise AdapMenError(
                     f"data_columns names '{name}', which {self.table.name} lacks.{suggestion(name, self._plain)} "
@@ -52,7 +52,7 @@ class Columns:
         return found
 
     def stems_of(self, role: str) -> Sequence[str]:
-        return self._stated.get(role, USUAL_NAMES[role])
+        return self.stated_roles.get(role, USUAL_NAMES[role])
 
     def named(self, name: str) -> list[str]:
         """Return the column of that name, or else the numbered ones, such as obs_0 and obs_1, in order."""

@@ -49,7 +49,7 @@ def read_csv(path: Path) -> list[Table]:
     notes, cells, lines = sorted([*notes, *lines[count:]]), cells[:count], lines[:count]
     _check_steps(path, cells, lines, header)
     if notes:
-        logger.info("In %s, these lines are notes, units or totals, and are left out: %s.", path, listing_of(notes))
+        logger.warning("In %s, these lines are notes, units or totals, and are left out: %s.", path, listing_of(notes))
     problems = repeated_in(header.names)
     texts = {name: cells[index] for index, name in enumerate(header.names) if name not in problems}
     return [Table(str(path), {}, problems, lines, texts=texts, separator=header.separator)]

@@ -12,8 +12,8 @@ from adapmen_ray.core.messages import Rows, join_rows
 from adapmen_ray.datasets.doubts import Doubts
 from adapmen_ray.datasets.logs import episodes
 from adapmen_ray.datasets.logs.columns import USUAL_NAMES, Columns, plain
-from adapmen_ray.datasets.logs.matching import Leaves, Matcher
-from adapmen_ray.datasets.logs.table import Table
+from adapmen_ray.datasets.logs.matching import Leaves, Matcher, NoSuchColumnError
+from adapmen_ray.datasets.logs.table import Table, listing_of
 from adapmen_ray.datasets.transitions import Transitions
 from adapmen_ray.errors import AdapMenError, suggestion
 from adapmen_ray.spaces.heads import head_for
@@ -42,7 +42,7 @@ class Log:
         if len(rows.get("start", ())) < 2:
             raise AdapMenError(f"{self.name} has fewer than 2 steps. Give a longer log.")
         if closing := reader.closing_rows:
-            logger.info("Rows with no action only end their episodes: %d, the first at %s.", len(closing), closing[0])
+            logger.warning("These rows have no action, so they only end their episodes: %s.", listing_of(closing))
         starts, done = rows.pop("start"), rows.pop("done")
         episode = starts.cumsum() - 1
         step, is_last = np.arange(len(starts)) - starts.nonzero()[0][episode], np.roll(starts, -1)
@@ -83,7 +83,7 @@ class _Reader:
         marks = self._marks_in(columns, min(map(len, actions.values())))
         if not (count := self._count(table, actions, seen, marks)):
             return {}
-        following = self._next_in(columns, count)
+        following = self._next_in(columns)
         columns.check_decimal_marks()
         order = episodes.order_of({name: values[:count] for name, values in marks.items()}, count)
         marks = {name: values[order] for name, values in marks.items()}
@@ -103,11 +103,24 @@ class _Reader:
 
         places = {path: _places(len(values), order, starts) for path, values in seen.items()}
         now, after = ({path: seen[path][pair[which][kept]] for path, pair in places.items()} for which in (0, 1))
-        for path in self._seen:
-            leaf = {path: self.layout.leaves[path].space}
-            self._check(table, "observation", seen, leaf, np.concatenate([each[kept] for each in places[path]]))
-        after |= {path: values[order[kept]] for path, values in following.items() if path in now}
-        rows |= self._encode(now, len(rows["action"])) | as_next(self._encode(after, len(rows["action"])))
+        needed, is_last = {path: self.layout.leaves[path].space for path in self._seen}, np.roll(starts[kept], -1)
+        for path, leaf in needed.items():
+            self._check(table, "observation", seen, {path: leaf}, np.concatenate([each[kept] for each in places[path]]))
+        for path in following.keys() & now.keys():
+            values = following[path]
+            if len(values) < count and path not in needed:
+                continue
+            if len(values) < count:
+                raise AdapMenError(
+                    f"In {table.name}, the {name_of('next_observation', path)} has {len(values)} rows, and there are "
+                    f"{count} steps. Give a row for each step."
+                )
+            # Nothing follows an episode's last step, so its cell may be empty.
+            is_given = ~(is_last & _is_empty(values[order[kept]]))
+            if path in needed:
+                self._check(table, "next_observation", following, {path: needed[path]}, order[kept][is_given])
+            after[path] = np.where(is_given.reshape(-1, *[1] * (values.ndim - 1)), values[order[kept]], after[path])
+        rows |= self._encode(now, after, len(rows["action"]))
         rows |= {name: episodes.is_set(marks, name, count)[kept] for name in ("done", "terminated")}
         rows["done"] &= ~episodes.is_set(marks, "truncated", count)[kept] & ("terminated" not in marks)
         reward = marks["reward"].astype(np.float64) if "reward" in marks else np.full(count, np.nan)
@@ -151,18 +164,13 @@ class _Reader:
             self.doubts.add_uneven(table.name, shown | steps)
         return count
 
-    def _next_in(self, columns: Columns, count: int) -> Leaves:
+    def _next_in(self, columns: Columns) -> Leaves:
         try:
-            found = Matcher(columns, "next_observation", Doubts(), self._shared).find(self.layout.space, self._seen)
-        except AdapMenError:
-            if columns.stated("next_observation"):
+            return Matcher(columns, "next_observation", Doubts(), self._shared).find(self.layout.space, self._seen)
+        except NoSuchColumnError:
+            if any(role.startswith("next_observation") for role in columns.stated_roles):
                 raise
             return {}
-        return {
-            path: values
-            for path, values in found.items()
-            if len(values) >= count and _is_valid(values, self.layout.leaves[path].space).all()
-        }
 
     def _check(
         self, table: Table, role: str, found: Leaves, leaves: Mapping[KeyPath, spaces.Space[Any]], rows: np.ndarray
@@ -176,10 +184,12 @@ class _Reader:
                     "that row. Each row holds an observation and the action that was then taken."
                 )
 
-    def _encode(self, found: Leaves, count: int) -> Rows:
+    def _encode(self, now: Leaves, after: Leaves, count: int) -> Rows:
+        """Return both observations as columns. A key with a bad value, which nothing needs, is left blank in both."""
         leaves = self.layout.leaves
-        valid = {path: values for path, values in found.items() if _is_valid(values, leaves[path].space).all()}
-        return self.layout.join({path: leaves[path].encode(values) for path, values in valid.items()}, count)
+        valid = [path for path in now if all(_is_valid(each[path], leaves[path].space).all() for each in (now, after))]
+        first, second = ({path: leaves[path].encode(each[path]) for path in valid} for each in (now, after))
+        return self.layout.join(first, count) | as_next(self.layout.join(second, count))
 
 
 def _places(length: int, order: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -190,7 +200,9 @@ def _places(length: int, order: np.ndarray, starts: np.ndarray) -> tuple[np.ndar
 
 
 def _is_empty(values: np.ndarray) -> np.ndarray:
-    return np.isnan(values.reshape(len(values), -1).astype(float)).all(1)
+    if values.dtype.kind != "f":
+        return np.zeros(len(values), bool)
+    return np.isnan(values).all(tuple(range(1, values.ndim)))
 
 
 def _is_valid(values: np.ndarray, leaf: spaces.Space[Any]) -> np.ndarray:

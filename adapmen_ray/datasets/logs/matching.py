@@ -22,6 +22,10 @@ Leaves = dict[KeyPath, np.ndarray]
 _JPEG, _PNG = b"\xff\xd8\xff", b"\x89PNG"
 
 
+class NoSuchColumnError(AdapMenError):
+    """No column has the name and the shape of what is sought."""
+
+
 class Matcher:
     """A Matcher finds one role, such as `observation`, in one table.
 
@@ -59,7 +63,7 @@ class Matcher:
                 return self._read(names, path, leaf)
             if names := columns.under(stem):
                 return self._read_unnumbered(names, stem, path, leaf)
-        raise AdapMenError(
+        raise NoSuchColumnError(
             f"{columns.table.name} has no column for the {self._describe(path)}. It has {columns.listing()}. "
             f"Name the right ones, as in {_setting(role)}=[a,b]"
             + (", or leave that key out of student.keys." if path and self._role == "observation" else ".")
@@ -137,7 +141,7 @@ class Matcher:
             values = np.array([spaces.unflatten(leaf, row) for row in values.astype(np.int64)])
         own, wanted = ([side for side in each if side != 1] for each in (values.shape[1:], shape))
         if is_text(leaf) or math.prod(own) != math.prod(wanted) or (len(own) > 1 and wanted[1:] and own != wanted):
-            raise AdapMenError(
+            raise NoSuchColumnError(
                 f"In {self._columns.table.name}, a row of {self._columns.listing(names)} has the shape {given}, but "
                 f"the {self._describe(path)} is {brief(leaf)}. Give a row for each step, and name the columns with "
                 f"{_setting(name_of(self._role, path))}=[a,b]."
