@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import perf_counter
@@ -16,18 +17,29 @@ from adapmen_ray.fleet.training import Training
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.settings.sources import from_words
+from adapmen_ray.whole_run import Run, train
 
 Sampler = Callable[[], int]  # Takes some steps, and says how many.
 
 
-def job_of(words: str) -> Job:
-    """Make a job from the words of `adapmen train`. Nothing is evaluated unless they say so."""
+def settings_of(words: str) -> RunSettings:
+    """Read the words of `adapmen train`. Nothing is evaluated unless they say so."""
     first, *rest = words.split()
-    return make_job(from_words([first, "eval.points=0", "eval.episodes=0", "eval.clip=false", *rest], RunSettings))
+    return from_words([first, "eval.points=0", "eval.episodes=0", "eval.clip=false", *rest], RunSettings)
+
+
+def job_of(words: str) -> Job:
+    return make_job(settings_of(words))
 
 
 def training_of(words: str, out: Path | None = None) -> contextlib.closing[Training]:
     return contextlib.closing(Training(job_of(words), out))
+
+
+def run_of(words: str) -> Run:
+    """Train to the end, in a folder that is then deleted."""
+    with tempfile.TemporaryDirectory() as out:
+        return train(out=out, **settings_of(words).model_dump(exclude_unset=True))
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scipy import stats
 
-from benchmarks.common import training_of
+from benchmarks.common import run_of, training_of
 
 SEEDS, EPISODES = range(5), 20
 DRONE = "env=AdapMen/SlungLoad-v0 expert=benchmarks.planners:"
@@ -48,10 +48,7 @@ TASKS = {
 def student_of(words: str) -> tuple[float, int]:
     """Return the student's mean return on the test episodes, and the crashes in its training."""
     logging.disable(logging.WARNING)
-    with training_of(f"{words} eval.expert=false eval.episodes={EPISODES}") as training:
-        while not training.done:
-            training.run_round()
-        summary = training.finish()
+    summary = run_of(f"{words} eval.expert=false eval.episodes={EPISODES}").summary
     return summary["student"]["return"], summary["training_crashes"]
 
 

@@ -6,7 +6,7 @@ from adapmen_ray.core.messages import Episode
 from adapmen_ray.fleet.early_stop import LOOKS, RISK_OF_A_LOOK
 from adapmen_ray.verdict.requirements import DECISIVE_EPISODES, MET, Trials, judge, verdict_at
 from adapmen_ray.verdict.worst import worst_in, worst_of
-from benchmarks.common import training_of
+from benchmarks.common import run_of
 
 RUNS, TRAINING_EPISODES, EXPERT_EPISODES = 2000, 40, 20
 # Each kind has a requirement that the student just fails, and the share of its episodes that end in a crash.
@@ -65,10 +65,7 @@ def main() -> None:
             print(f"{kind}, eval.episodes={episodes}:", ", ".join(rates), flush=True)
     for words in STOPPED_RUNS:
         for seed in range(5):
-            with training_of(f"{words} require.stop=true eval.episodes=null eval.expert=false seed={seed}") as training:
-                while not training.done:
-                    training.run_round()
-                summary = training.finish()
+            summary = run_of(f"{words} require.stop=true eval.episodes=null eval.expert=false seed={seed}").summary
             result = f"{summary['expert_queries']} queries, return {summary['student']['return']:.1f}"
             print(f"{words} seed={seed}: {result}, {summary['verdict']}", flush=True)
 

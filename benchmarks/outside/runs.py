@@ -9,7 +9,7 @@ import numpy as np
 
 from adapmen_ray.runs.files import write_json
 from adapmen_ray.students.student import Student
-from benchmarks.common import training_of
+from benchmarks.common import run_of
 
 METHODS, EXPERT = ("adapmen", "dagger", "bc"), "expert"
 Result = dict[str, float]
@@ -35,12 +35,9 @@ Results = dict[Run, Result]
 
 def trained(words: str) -> tuple[Student, Result]:
     """Return the student of a run, and what its training cost."""
-    with training_of(words) as training:
-        while not training.done:
-            training.run_round()
-        summary = training.finish()
-        costs = {key: summary[key] for key in ("expert_queries", "failed_queries", "training_crashes", "wall_seconds")}
-        return Student(training.student()), costs | {"return": summary["student"]["return"]}
+    run = run_of(words)
+    costs = {key: run.summary[key] for key in ("expert_queries", "failed_queries", "training_crashes", "wall_seconds")}
+    return run.student, costs | {"return": run.summary["student"]["return"]}
 
 
 def measure_and_store(work: tuple[Any, Run, Path]) -> str:

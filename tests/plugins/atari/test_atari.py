@@ -18,7 +18,7 @@ from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 from toys import actions_and_gaps, load_expert, read_labels, same_weights, trained
 
-from adapmen_ray import load_student
+from adapmen_ray import load_student, train
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.fleet.planning import make_job
@@ -119,12 +119,11 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
 @pytest.mark.parametrize("copies", [1, 2])
 def test_lives_and_points_lost_are_counted_in_games_that_have_not_ended(tmp_path, copies):
     values = {"method": "bc", "envs_per_actor": copies, "learner.updates": 1, "learner.start": 400} | QUICK
-    with trained(tmp_path / "pong", always_fire, env="ALE/Pong-v5", steps=400, **values) as training:
-        summary = training.finish()
+    values["eval"] = {"episodes": 0, "points": 0, "clip": False}
+    summary = train("ALE/Pong-v5", always_fire, tmp_path / "pong", steps=400, **values).summary
     conceded = -sum(pq.read_table(tmp_path / "pong/labels")["reward"].to_pylist())
     assert summary["training_points_lost"] == conceded > 0 == summary["training_episodes"]
-    with trained(tmp_path / "ms", always_fire, env="ALE/MsPacman-v5", steps=300 * copies, **values) as training:
-        summary = training.finish()
+    summary = train("ALE/MsPacman-v5", always_fire, tmp_path / "ms", steps=300 * copies, **values).summary
     assert (summary["training_lives_lost"], summary["training_episodes"]) == (copies, 0)
 
 
