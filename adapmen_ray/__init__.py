@@ -4,38 +4,23 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from adapmen_ray.errors import AdapMenError
+from adapmen_ray.errors import AdapMenError as AdapMenError
 from adapmen_ray.plugins import metadrive as _metadrive
 from adapmen_ray.plugins import planner as _planner
 
 if TYPE_CHECKING:
-    from adapmen_ray.core.asking import AskRule
-    from adapmen_ray.core.gate import Gate
-    from adapmen_ray.core.messages import Decision
-    from adapmen_ray.core.method import Method
-    from adapmen_ray.core.plan import Plan
-    from adapmen_ray.core.trainer import Trainer
-    from adapmen_ray.rllib.algorithm import AdapMen
-    from adapmen_ray.rllib.config import AdapMenConfig
-    from adapmen_ray.runs.student_file import load_student
-    from adapmen_ray.whole_run import train
+    from adapmen_ray.core.asking import AskRule as AskRule
+    from adapmen_ray.core.gate import Gate as Gate
+    from adapmen_ray.core.messages import Decision as Decision
+    from adapmen_ray.core.method import Method as Method
+    from adapmen_ray.core.plan import Plan as Plan
+    from adapmen_ray.core.trainer import Trainer as Trainer
+    from adapmen_ray.rllib.algorithm import AdapMen as AdapMen
+    from adapmen_ray.rllib.config import AdapMenConfig as AdapMenConfig
+    from adapmen_ray.runs.student_file import load_student as load_student
+    from adapmen_ray.whole_run import train as train
 
 __version__ = "0.1.0"
-__all__ = [
-    "AdapMen",
-    "AdapMenConfig",
-    "AdapMenError",
-    "AskRule",
-    "Decision",
-    "Gate",
-    "Method",
-    "Plan",
-    "Trainer",
-    "load_student",
-    "register",
-    "train",
-]
-
 _LAZY = {
     "AdapMen": "rllib.algorithm",
     "AdapMenConfig": "rllib.config",
@@ -48,13 +33,15 @@ _LAZY = {
     "load_student": "runs.student_file",
     "train": "whole_run",
 }
+__all__ = ["AdapMenError", "register"]
+__all__ += _LAZY
 
 
 def register() -> None:
     """Register the Gymnasium ids and the Tune name "AdapMen". This imports RLlib, which takes seconds."""
     from ray.tune.registry import register_trainable
 
-    from adapmen_ray.rllib.algorithm import AdapMen
+    from adapmen_ray.rllib.algorithm import AdapMen as AdapMen
 
     _metadrive.register()
     _planner.register()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 HUMAN = "human"
+LIVES_LOST, POINTS_LOST, HUMAN_MINUTES = "lives_lost", "points_lost", "human_minutes"
 ATARI_NAMES = tuple(f"atari-{game}" for game in ("pong", "mspacman", "beamrider", "demonattack", "qbert", "enduro"))
 
 MODELS = Path(__file__).parent / "experts/shipped"
@@ -22,7 +23,6 @@ SHIPPED_EXPERTS = {
 EXPERT_SERVICES = {HUMAN: "adapmen_ray.plugins.human.service:PersonService"}
 # Subclasses of Task, which are asked in turn whether an environment is theirs.
 TASKS = ("adapmen_ray.plugins.atari.task:AtariTask", "adapmen_ray.plugins.metadrive.task:MetaDriveTask")
-_MEASURES = tuple(f"adapmen_ray.plugins.{name}.measures:MEASURES" for name in ("metadrive", "atari", "human"))
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,36 @@ class Measure:
     name: str  # In metrics.parquet.
     summary_key: str
     total_title: str
-    total_style: str
     score_title: str | None = None
     comparison_title: str | None = None
+    total_style: str = "{:,.0f}"
     on_each_step: bool = False  # It is a number in any step's `info`, and is added up over training.
+
+
+# Any environment with one of these keys in its `info` gets that measure too.
+_MEASURES = (
+    Measure(
+        "off_road",
+        "training_off_road",
+        "Of those, ended off the road",
+        "Ended off the road",
+        "Off the road in training",
+    ),
+    Measure(
+        "collided", "training_collisions", "Of those, had a collision", "Had a collision", "Collisions in training"
+    ),
+    Measure(LIVES_LOST, "training_lives_lost", "Lives lost", None, "Lives lost in training", on_each_step=True),
+    Measure(POINTS_LOST, "training_points_lost", "Points lost", None, "Points lost in training", on_each_step=True),
+    Measure(HUMAN_MINUTES, HUMAN_MINUTES, "Minutes at the console", total_style="{:,.1f}"),
+)
 
 
 def load(reference: str) -> Any:
     return pkgutil.resolve_name(reference)
 
 
-@cache
 def measures() -> tuple[Measure, ...]:
-    return tuple(measure for reference in _MEASURES for measure in load(reference))
+    return _MEASURES
 
 
 @cache

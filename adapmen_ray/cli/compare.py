@@ -26,7 +26,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    words, out = arguments.words, arguments.out.expanduser()
+    words, out = arguments.words, arguments.out
     given = {word.partition("=")[0] for word in words}
     words = [*words, *(word for word in _DEFAULTS if word.partition("=")[0] not in given)]
     from_words(words, CompareSettings)  # A mistake is reported before the slow imports.

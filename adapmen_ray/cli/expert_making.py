@@ -17,17 +17,23 @@ from adapmen_ray.settings.sources import from_words
 
 
 def add_to(commands: Any) -> None:
-    _add_train(commands)
-    _add_record(commands)
-    _add_fit_q(commands)
-
-
-def _add_train(commands: Any) -> None:
     summary = "train an expert with a Q: SAC for continuous actions, DQN for discrete ones, or Q(λ) on Atari RAM"
     parser = add_command(commands, "train", summary, _train, settings_help(ExpertTrainingSettings))
     add_settings_words(parser)
     where = "the expert's folder (default: experts/ENV). Training that was begun there goes on"
     parser.add_argument("--out", type=Path, metavar="DIR", help=where)
+
+    parser = add_command(
+        commands, "record", "record an expert's episodes to Parquet", _record, settings_help(RecordSettings)
+    )
+    add_settings_words(parser)
+    add_out_file(parser, "the recording (default: %(default)s)", Path("episodes.parquet"))
+
+    summary = "fit a Q for an expert: on perturbed rollouts, or by CQL from recorded episodes"
+    parser = add_command(commands, "fit-q", summary, _fit_q, settings_help(FitSettings))
+    add_settings_words(parser)
+    add_out_file(parser, "the Q (default: %(default)s)", Path("q.safetensors"))
+    parser.add_argument("--with-policy", action="store_true", help="also store the policy, to make a whole expert")
 
 
 def _train(arguments: argparse.Namespace) -> None:
@@ -54,14 +60,6 @@ def _train(arguments: argparse.Namespace) -> None:
         training.run(show)
     print(f"Best return on validation: {training.folder.status['best_return']:,.1f}")
     print(f"Expert: {training.folder.expert_file}")
-
-
-def _add_record(commands: Any) -> None:
-    parser = add_command(
-        commands, "record", "record an expert's episodes to Parquet", _record, settings_help(RecordSettings)
-    )
-    add_settings_words(parser)
-    add_out_file(parser, "the recording (default: %(default)s)", Path("episodes.parquet"))
 
 
 def _record(arguments: argparse.Namespace) -> None:
@@ -119,14 +117,6 @@ def _about_recording(path: Path) -> Any:
 
 def _episodes(count: int) -> str:
     return "1 episode" if count == 1 else f"{count:,} episodes"
-
-
-def _add_fit_q(commands: Any) -> None:
-    summary = "fit a Q for an expert: on perturbed rollouts, or by CQL from recorded episodes"
-    parser = add_command(commands, "fit-q", summary, _fit_q, settings_help(FitSettings))
-    add_settings_words(parser)
-    add_out_file(parser, "the Q (default: %(default)s)", Path("q.safetensors"))
-    parser.add_argument("--with-policy", action="store_true", help="also store the policy, to make a whole expert")
 
 
 def _fit_q(arguments: argparse.Namespace) -> None:

@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     from adapmen_ray.spaces.server_key import KEY_VARIABLE, server_key
     from adapmen_ray.students.server import serving
 
-    model = read_student(arguments.folder.expanduser())
+    model = read_student(arguments.folder)
 
     async def serve_until_stopped() -> None:
         stopped = asyncio.Event()

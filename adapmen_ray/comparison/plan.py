@@ -88,10 +88,7 @@ def claim(out: Path, trials: list[Trial]) -> None:
             raise AdapMenError(
                 f"{trial.folder.path} was run with {change}. Set that to go on, or choose another --out."
             )
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise AdapMenError(f"Cannot make the folder {out}: {error.strerror}. Choose another --out.") from None
+    out.mkdir(parents=True, exist_ok=True)
     write_json(marker, header_of(*FORMAT))
 
 

@@ -29,12 +29,7 @@ class TrainingFolder:
 
     def open(self) -> Rows:
         """Make the folder, and return the arrays of its checkpoint if it has one."""
-        try:
-            self._path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise AdapMenError(
-                f"Cannot make the folder {self._path}: {error.strerror}. Choose another --out."
-            ) from None
+        self._path.mkdir(parents=True, exist_ok=True)
         if not self._checkpoint.exists():
             return {}
         arrays, header = read_arrays(self._checkpoint, *_FORMAT)

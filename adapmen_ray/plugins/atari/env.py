@@ -9,7 +9,7 @@ from gymnasium import spaces
 from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
 from adapmen_ray.plugins.atari.emulator import Emulator
 from adapmen_ray.plugins.atari.frames import shrink
-from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
+from adapmen_ray.registry import LIVES_LOST, POINTS_LOST
 
 
 class AtariEnv(gymnasium.Env[np.ndarray, int]):

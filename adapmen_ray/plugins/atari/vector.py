@@ -6,7 +6,7 @@ import numpy as np
 from ale_py.vector_env import AtariVectorEnv
 
 from adapmen_ray.plugins.atari import FRAME_SIDE, FRAME_SKIP, MAX_FRAMES, STACK, STICKY
-from adapmen_ray.plugins.atari.measures import LIVES_LOST, POINTS_LOST
+from adapmen_ray.registry import LIVES_LOST, POINTS_LOST
 
 
 class VectorGame(AtariVectorEnv):

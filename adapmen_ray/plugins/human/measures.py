@@ -1,7 +1,6 @@
-"""Declare the measure that a person adds to the tables."""
+"""Name the sums that a person's batches carry."""
 
-from adapmen_ray.registry import Measure
+from adapmen_ray.registry import HUMAN_MINUTES
 
-MINUTES = "human_minutes"  # At the console, without pauses.
+MINUTES = HUMAN_MINUTES  # At the console, without pauses.
 STOPS = "human_stops"  # It marks the last batch of a session, after which the student learns all that it was taught.
-MEASURES = (Measure(name=MINUTES, summary_key=MINUTES, total_title="Minutes at the console", total_style="{:,.1f}"),)

@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from time import monotonic
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -80,7 +81,8 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
         recorder = stack.enter_context(contextlib.closing(_Recorder(path, env, settings)))
         person, layout = Person(session.console, 0), Layout(env.observation_space)
         starts = partial(task.training_episode, settings.seed, 0, 1)
-        envs = SerialBatch([env], layout, head_for(env.action_space), starts, _Follower(person))
+        follower = SimpleNamespace(start_episode=person.start_episode, executed=lambda *_: None)
+        envs = SerialBatch([env], layout, head_for(env.action_space), starts, follower)
         envs.restart()
         panels = dict.fromkeys(("has_student", "shows_gap", "has_queue"), False)
         session.open(controls, {"env": settings.env, "method": "record", "episodes": settings.episodes} | panels)
@@ -101,19 +103,6 @@ def record(task: Task, settings: RecordSettings, path: Path) -> tuple[list[float
         recorder.close()
         session.finish(f"Your {len(recorder.steps):,} steps are saved in {path.absolute()}")
     return [point["return"] for point in curve], person.seconds / 60
-
-
-class _Follower:
-    """This tells a person of each new episode. `_step` shows them the actions."""
-
-    def __init__(self, person: Person) -> None:
-        self._person = person
-
-    def start_episode(self, index: int, env: Env) -> None:
-        self._person.start_episode(index, env)
-
-    def executed(self, actions: np.ndarray, live: np.ndarray) -> None:
-        pass
 
 
 def _step(envs: SerialBatch, person: Person, max_steps: int) -> Rows:

@@ -107,19 +107,17 @@ class MetaDriveEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return lane_view.lane_view(sensed) if self._shows_lanes else sensed
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            return None
+        return self._top_down().draw() if self.render_mode else None
+
+    def console_view(self) -> np.ndarray:
+        return self._top_down().draw_for_a_driver()
+
+    def _top_down(self) -> Any:
         simulator = self.simulator  # First, so that a call before `reset` does not import all of MetaDrive.
         from adapmen_ray.plugins.metadrive.top_down import TopDownView
 
         self._view = self._view or TopDownView(simulator)
-        return self._view.draw()
-
-    def console_view(self) -> np.ndarray:
-        simulator = self.simulator  # First, for the same reason as in `render`.
-        from adapmen_ray.plugins.metadrive.top_down import drivers_view
-
-        return drivers_view(simulator)
+        return self._view
 
     def close(self) -> None:
         if MetaDriveEnv._engine_user is self and not self.keeps_maps:

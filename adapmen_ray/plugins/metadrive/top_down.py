@@ -17,7 +17,7 @@ _OUR_CAR, _TRAFFIC, _OBSTACLE = (0, 158, 115), (70, 70, 70), (230, 159, 0)
 _CORNERS = np.array([(1, 1), (1, -1), (-1, -1), (-1, 1)]) / 2
 
 # These are for the driver's view.
-_DRAWN_SIDE = 520
+_DRAWN_SIDE = 680  # Turned any way, it still covers what is shown.
 _SHOWN_SIZE = (420, 400)
 _CAR = np.array([210, 260])
 _ROUTE_COLOUR = (0, 114, 178)
@@ -35,20 +35,32 @@ class TopDownView:
         roads = simulator.current_map.road_network.graph.values()
         self._lanes = [_LaneShape(lane) for ends in roads for road in ends.values() for lane in road]
 
-    def draw(self) -> np.ndarray:
-        car, picture = self._simulator.agent, np.full((SIDE, SIDE, 3), _GROUND[0], np.uint8)
+    def draw(self, side: int = SIDE) -> np.ndarray:
+        car, picture = self._simulator.agent, np.full((side, side, 3), _GROUND[0], np.uint8)
         centre = float(car.position[0]), float(car.position[1])
-        lanes = [lane for lane in self._lanes if lane.is_near(centre, SIDE / _PIXELS_PER_METRE / 2)]
-        offset = (SIDE // 2 << _FRACTION_BITS) - _in_pixels(centre)
+        lanes = [lane for lane in self._lanes if lane.is_near(centre, side / _PIXELS_PER_METRE / 2)]
+        offset = (side // 2 << _FRACTION_BITS) - _in_pixels(centre)
         for lane in lanes:
             cv2.fillPoly(picture, [lane.outline + offset], _ROAD, shift=_FRACTION_BITS)
         lines = [line for lane in lanes for group in lane.lines for line in group + offset]
         cv2.polylines(picture, lines, False, _PAINT, 1, cv2.LINE_AA, _FRACTION_BITS)
         for thing in self._simulator.engine.get_objects(lambda each: hasattr(each, "lane")).values():
-            if math.dist(thing.position, centre) < SIDE / _PIXELS_PER_METRE:
+            if math.dist(thing.position, centre) < side / _PIXELS_PER_METRE:
                 colour = _OUR_CAR if thing is car else _TRAFFIC if hasattr(thing, "navigation") else _OBSTACLE
                 cv2.fillConvexPoly(picture, _footprint(thing) + offset, colour, cv2.LINE_AA, _FRACTION_BITS)
         return picture
+
+    def draw_for_a_driver(self) -> np.ndarray:
+        """Return the view turned so that the car points up, with the route marked on it."""
+        car = self._simulator.agent
+        turn = cv2.getRotationMatrix2D((_DRAWN_SIDE / 2, _DRAWN_SIDE / 2), 90 - math.degrees(car.heading_theta), 1)
+        turn[:, 2] += _CAR - _DRAWN_SIDE / 2
+        view = cv2.warpAffine(self.draw(_DRAWN_SIDE), turn, _SHOWN_SIZE)
+        offsets = (_route_ahead(car.navigation) - np.array(car.position)) * _PIXELS_PER_METRE * [1, -1]
+        for x, y in (offsets @ turn[:, :2].T + _CAR).round().astype(int).tolist():
+            cv2.circle(view, (x, y), 2, _ROUTE_COLOUR, cv2.FILLED, cv2.LINE_AA)
+        speed, corner = f"{car.speed_km_h:.0f} km/h", (10, _SHOWN_SIZE[1] - 12)
+        return cv2.putText(view, speed, corner, cv2.FONT_HERSHEY_SIMPLEX, 0.55, (40, 40, 40), 1, cv2.LINE_AA)
 
 
 class _LaneShape:
@@ -78,30 +90,6 @@ def _footprint(thing: Any) -> np.ndarray:
 
 def _in_pixels(metres: Any) -> np.ndarray:
     return (np.multiply(metres, (1, -1)) * (_PIXELS_PER_METRE << _FRACTION_BITS)).astype(np.int32)
-
-
-def drivers_view(simulator: Any) -> np.ndarray:
-    """Return MetaDrive's own top-down view, turned so that the car points up, with the route marked on it."""
-    north_up = simulator.render(
-        mode="topdown",
-        window=False,
-        screen_size=(_DRAWN_SIDE, _DRAWN_SIDE),
-        film_size=(4000, 4000),
-        scaling=_PIXELS_PER_METRE,
-        num_stack=1,
-    )
-    car = simulator.agent
-    # MetaDrive can turn the picture itself, at twice the cost of drawing it.
-    turn = cv2.getRotationMatrix2D((_DRAWN_SIDE / 2, _DRAWN_SIDE / 2), 90 - math.degrees(car.heading_theta), 1)
-    turn[:, 2] += _CAR - _DRAWN_SIDE / 2
-    view = cv2.warpAffine(np.ascontiguousarray(north_up), turn, _SHOWN_SIZE, borderValue=(255, 255, 255))
-    scale = simulator.top_down_renderer.scaling
-    offsets = (_route_ahead(car.navigation) - np.array(car.position)) * scale * [1, -1]
-    for x, y in (offsets @ turn[:, :2].T + _CAR).round().astype(int).tolist():
-        cv2.circle(view, (x, y), 2, _ROUTE_COLOUR, cv2.FILLED, cv2.LINE_AA)
-    speed = f"{car.speed_km_h:.0f} km/h"
-    cv2.putText(view, speed, (10, _SHOWN_SIZE[1] - 12), cv2.FONT_HERSHEY_SIMPLEX, 0.55, (40, 40, 40), 1, cv2.LINE_AA)
-    return view
 
 
 def _route_ahead(navigation: Any) -> np.ndarray:

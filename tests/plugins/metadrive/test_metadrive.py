@@ -60,6 +60,7 @@ def test_the_view_from_above_follows_our_car_and_changes_with_the_map():
             for _ in range(70):
                 env.step(np.array([0, 1], np.float32))
             views.append(env.render())
+        assert env.unwrapped.console_view()[264, 206].tolist() == [0, 158, 115]  # Our car, beside the route's dots.
     assert all(view.shape == (400, 400, 3) and view[200, 200].tolist() == [0, 158, 115] for view in views)
     assert all(0.05 < (view < 255).any(2).mean() < 0.9 for view in views)
     assert not np.array_equal(*views)
