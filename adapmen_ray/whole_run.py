@@ -74,7 +74,9 @@ def train(env: Any, expert: Any, out: str | os.PathLike[str] | None = None, **se
 
 
 def _name_of(value: Any) -> Any:
-    return value if isinstance(value, str | os.PathLike) else object_name(value)
+    if isinstance(value, str | os.PathLike):
+        return value
+    return object_name(value.unwrapped if isinstance(value, gymnasium.Env) else value)
 
 
 def _with_paths_as_text(value: Any) -> Any:
