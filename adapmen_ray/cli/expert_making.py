@@ -10,33 +10,40 @@ from pathlib import Path
 from typing import Any
 
 from adapmen_ray.cli.arguments import add_command, add_settings_words, settings_help
-from adapmen_ray.cli.out_file import add_out_file, claim_out_files, keep_out_of_runs
+from adapmen_ray.cli.out_file import add_out_file, claim_out_files
 from adapmen_ray.registry import HUMAN
 from adapmen_ray.settings.expert_schema import ExpertTrainingSettings, FitSettings, RecordSettings
 from adapmen_ray.settings.sources import from_words
 
 
 def add_to(commands: Any) -> None:
-    _add_train(commands)
-    _add_record(commands)
-    _add_fit_q(commands)
-
-
-def _add_train(commands: Any) -> None:
     summary = "train an expert with a Q: SAC for continuous actions, DQN for discrete ones, or Q(λ) on Atari RAM"
     parser = add_command(commands, "train", summary, _train, settings_help(ExpertTrainingSettings))
     add_settings_words(parser)
     where = "the expert's folder (default: experts/ENV). Training that was begun there goes on"
     parser.add_argument("--out", type=Path, metavar="DIR", help=where)
 
+    parser = add_command(
+        commands, "record", "record an expert's episodes to Parquet", _record, settings_help(RecordSettings)
+    )
+    add_settings_words(parser)
+    add_out_file(parser, "the recording (default: %(default)s)", Path("episodes.parquet"))
+
+    summary = "fit a Q for an expert: on perturbed rollouts, or by CQL from recorded episodes"
+    parser = add_command(commands, "fit-q", summary, _fit_q, settings_help(FitSettings))
+    add_settings_words(parser)
+    add_out_file(parser, "the Q (default: %(default)s)", Path("q.safetensors"))
+    parser.add_argument("--with-policy", action="store_true", help="also store the policy, to make a whole expert")
+
 
 def _train(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, ExpertTrainingSettings)
 
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.experts.fitting.reinforcement import ExpertTraining
     from adapmen_ray.plugins.atari.ram.training import RamTraining
     from adapmen_ray.runs.files import file_name_for
+    from adapmen_ray.runs.reserved_paths import keep_out_of_runs
 
     kind = RamTraining if settings.reads == "ram" else ExpertTraining
     keep_out_of_runs(out := arguments.out or Path("experts", file_name_for(settings.env)))
@@ -53,14 +60,6 @@ def _train(arguments: argparse.Namespace) -> None:
         training.run(show)
     print(f"Best return on validation: {training.folder.status['best_return']:,.1f}")
     print(f"Expert: {training.folder.expert_file}")
-
-
-def _add_record(commands: Any) -> None:
-    parser = add_command(
-        commands, "record", "record an expert's episodes to Parquet", _record, settings_help(RecordSettings)
-    )
-    add_settings_words(parser)
-    add_out_file(parser, "the recording (default: %(default)s)", Path("episodes.parquet"))
 
 
 def _record(arguments: argparse.Namespace) -> None:
@@ -86,10 +85,10 @@ def _record_person(settings: RecordSettings, out: Path, force: bool) -> None:
 
 
 def _record_program(settings: RecordSettings, out: Path, force: bool) -> None:
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.core.messages import join_rows
+    from adapmen_ray.datasets.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.envs.lookup import find_task
-    from adapmen_ray.experts.fitting.transitions import Transitions, play_episodes, write_transitions
     from adapmen_ray.experts.lookup import find_expert
 
     task, source, episodes = find_task(settings.env, settings.env_kwargs), find_expert(settings), []
@@ -120,14 +119,6 @@ def _episodes(count: int) -> str:
     return "1 episode" if count == 1 else f"{count:,} episodes"
 
 
-def _add_fit_q(commands: Any) -> None:
-    summary = "fit a Q for an expert: on perturbed rollouts, or by CQL from recorded episodes"
-    parser = add_command(commands, "fit-q", summary, _fit_q, settings_help(FitSettings))
-    add_settings_words(parser)
-    add_out_file(parser, "the Q (default: %(default)s)", Path("q.safetensors"))
-    parser.add_argument("--with-policy", action="store_true", help="also store the policy, to make a whole expert")
-
-
 def _fit_q(arguments: argparse.Namespace) -> None:
     settings = from_words(arguments.words, FitSettings)
 
@@ -138,7 +129,7 @@ def _fit_q(arguments: argparse.Namespace) -> None:
     about = settings.model_dump(mode="json", exclude={"expert_q", "expert_vecnormalize"}) | sources
     claim_out_files(arguments.out, is_own=lambda path: header_in(path)["about"] == about, force=arguments.force)
 
-    from adapmen_ray.cli import display
+    from adapmen_ray import display
     from adapmen_ray.experts.fitting.fit_q import fit_q
     from adapmen_ray.experts.formats import native
 

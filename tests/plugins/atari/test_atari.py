@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import ale_py
+import cv2
 import gymnasium
 import numpy as np
 import pyarrow.parquet as pq
@@ -17,13 +18,14 @@ from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 from toys import actions_and_gaps, load_expert, read_labels, same_weights, trained
 
-from adapmen_ray import load_student
+from adapmen_ray import load_student, train
 from adapmen_ray.core.buffer import Buffer
 from adapmen_ray.envs.lookup import find_task
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
 from adapmen_ray.plugins.atari import experts as atari
 from adapmen_ray.plugins.atari.emulator import Emulator
+from adapmen_ray.plugins.atari.frames import grey_of, shrink
 from adapmen_ray.plugins.atari.ram.q_lambda import lambda_returns
 from adapmen_ray.registry import ATARI_NAMES, SHIPPED_EXPERTS
 from adapmen_ray.settings.sources import from_words
@@ -59,6 +61,14 @@ def test_frames_and_scores_are_those_of_gymnasiums_wrappers_and_of_the_vector_en
         assert reward == theirs[1] == vector[1][0]
         rewards.append(reward)
     assert frames.dtype == np.uint8 and max(np.abs(rewards)) >= (1 if game == "Pong" else 10)
+
+
+@pytest.mark.parametrize("height", [210, 214, 230, 250])
+def test_any_screen_is_greyed_and_shrunk_as_opencv_does_it(height):
+    for screen in np.random.default_rng(0).integers(256, size=(50, height, 160, 3), dtype=np.uint8):
+        grey = cv2.cvtColor(screen, cv2.COLOR_RGB2GRAY)
+        assert np.array_equal(grey_of(screen), grey)
+        assert np.array_equal(shrink(grey), cv2.resize(grey, (84, 84), interpolation=cv2.INTER_AREA))
 
 
 def test_actions_stick_on_a_quarter_of_frames_and_a_seed_repeats_the_game():
@@ -109,12 +119,11 @@ def test_no_label_crosses_the_end_of_an_episode(tmp_path, expert, batch):
 @pytest.mark.parametrize("copies", [1, 2])
 def test_lives_and_points_lost_are_counted_in_games_that_have_not_ended(tmp_path, copies):
     values = {"method": "bc", "envs_per_actor": copies, "learner.updates": 1, "learner.start": 400} | QUICK
-    with trained(tmp_path / "pong", always_fire, env="ALE/Pong-v5", steps=400, **values) as training:
-        summary = training.finish()
+    values["eval"] = {"episodes": 0, "points": 0, "clip": False}
+    summary = train("ALE/Pong-v5", always_fire, tmp_path / "pong", steps=400, **values).summary
     conceded = -sum(pq.read_table(tmp_path / "pong/labels")["reward"].to_pylist())
     assert summary["training_points_lost"] == conceded > 0 == summary["training_episodes"]
-    with trained(tmp_path / "ms", always_fire, env="ALE/MsPacman-v5", steps=300 * copies, **values) as training:
-        summary = training.finish()
+    summary = train("ALE/MsPacman-v5", always_fire, tmp_path / "ms", steps=300 * copies, **values).summary
     assert (summary["training_lives_lost"], summary["training_episodes"]) == (copies, 0)
 
 

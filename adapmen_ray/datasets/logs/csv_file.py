@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from adapmen_ray.datasets.logs.binary_files import check_size
+from adapmen_ray.datasets.logs.cells import VALUE, VECTOR, BadCellError, matches, read_numbers
+from adapmen_ray.datasets.logs.csv_header import Header, find_header, without_mark
+from adapmen_ray.datasets.logs.table import Table, listing_of, repeated_in
 from adapmen_ray.errors import AdapMenError
-from adapmen_ray.experts.fitting.logs.binary_files import check_size
-from adapmen_ray.experts.fitting.logs.cells import VALUE, VECTOR, BadCellError, matches, read_numbers
-from adapmen_ray.experts.fitting.logs.csv_header import Header, find_header, without_mark
-from adapmen_ray.experts.fitting.logs.table import Table, listing_of, repeated_in
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def read_csv(path: Path) -> list[Table]:
     notes, cells, lines = sorted([*notes, *lines[count:]]), cells[:count], lines[:count]
     _check_steps(path, cells, lines, header)
     if notes:
-        logger.info("In %s, these lines are notes, units or totals, and are left out: %s.", path, listing_of(notes))
+        logger.warning("In %s, these lines are notes, units or totals, and are left out: %s.", path, listing_of(notes))
     problems = repeated_in(header.names)
     texts = {name: cells[index] for index, name in enumerate(header.names) if name not in problems}
     return [Table(str(path), {}, problems, lines, texts=texts, separator=header.separator)]
