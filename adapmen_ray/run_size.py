@@ -26,7 +26,6 @@ _SMALL_FLEET = 4
 _MANY_COPIES, _EPISODES_PER_VALIDATION = 32, 4
 _STORED_COPIES = 128  # As many rows are stored as this many copies give.
 _OPENING_UPDATES = 75
-_FULLY_TAUGHT_COPIES, _LEAST_EFFORT = 128, 0.04  # A simple simulator gets this share of the updates, by its copies.
 _EFFORT_FOR_A_GRU = 0.4  # Each of its updates has four times the labels.
 _WIDE_BATCH, _BATCH_BESIDE_A_GPU = 256, 1024
 _FLEET_RATE, _WIDE_RATE = 3e-3, 5e-3
@@ -88,11 +87,6 @@ class RunSize:
     def _has_plenty(self, settings: Settings) -> bool:
         return self._total(settings) >= WIDE and not (settings.chooses_queries or settings.label_budget_can_bind)
 
-    def _is_simple(self, settings: Settings) -> bool:
-        """A simulator in torch that runs on a CPU is a simple one. In one process, learning would dwarf it."""
-        is_plain = not (self.has_images or settings.student.memory or settings.actors or "round_steps" in self.given)
-        return self.device == "cpu" and self.copies >= WIDE and is_plain and self._has_plenty(settings)
-
     @property
     def _episode_steps(self) -> int:
         """Return the steps that each copy needs. It gets no more than the one copy of a usual run has."""
@@ -125,8 +119,8 @@ class RunSize:
         return max(_USUAL.learner.buffer_size, min(settings.query_budget or 0, _LARGEST_BUFFER) * (not self.has_images))
 
     def _round_steps(self, settings: Settings) -> int:
-        total, length = self._total(settings), 2 if self._is_simple(settings) else 1
-        each = min(max(length * settings.steps // (_FEWEST_ROUNDS * total), 1), length * _MOST_STEPS_IN_A_ROUND)
+        total = self._total(settings)
+        each = min(max(settings.steps // (_FEWEST_ROUNDS * total), 1), _MOST_STEPS_IN_A_ROUND)
         return min(max(_usual_round(settings), total * each), MOST_ROUND_STEPS)
 
     def _label_share(self, settings: Settings) -> float:
@@ -136,7 +130,7 @@ class RunSize:
         if total < WIDE or keeps_all or not self.may_thin:
             return 1.0
         for_budget = _FEWEST_STEPS_PER_QUERY * (settings.query_budget or 0) / settings.steps
-        stored = _STORED_COPIES * (2 if has_memory else 0.5 if self._is_simple(settings) else 1)
+        stored = _STORED_COPIES * (2 if has_memory else 1)
         return min(max(stored / total, stored * _FEWEST_STEPS_PER_COPY / settings.steps, for_budget), 1.0)
 
     def _store(self, settings: Settings) -> str:
@@ -152,9 +146,7 @@ class RunSize:
             return usual
         # Few rounds get more each, so that the run has as many updates as one of the usual length.
         updates = usual * max(settings.round_steps / _usual_round(settings) * min(DEFAULT_STEPS / settings.steps, 1), 1)
-        if self._is_simple(settings):
-            updates *= max(_FULLY_TAUGHT_COPIES / self.copies, _LEAST_EFFORT)
-        elif settings.student.memory == "gru" and self._total(settings) >= _MANY_COPIES and not self.has_images:
+        if settings.student.memory == "gru" and self._total(settings) >= _MANY_COPIES and not self.has_images:
             updates *= 1 if settings.chooses_queries else _EFFORT_FOR_A_GRU
         return math.ceil(updates)
 

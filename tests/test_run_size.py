@@ -44,7 +44,7 @@ def settings_for(words, device=None, time_limit=300, stored=None):
         ("actors=4 envs_per_actor=4", None, USUAL),
         ("actors=16", None, (10_000, "takeovers", 800, 1, 0, 100, 256, 3e-3, 8)),
         ("actors=16 round_steps=200", None, USUAL),
-        ("envs_per_actor=4096", "cpu", (1_228_800, "queries", 98_304, 1 / 64, 75, 16, 256, 5e-3, 0)),
+        ("envs_per_actor=4096", "cpu", (1_228_800, "queries", 49_152, 1 / 32, 75, 200, 256, 5e-3, 0)),
         ("envs_per_actor=4096", "cuda", (1_228_800, "queries", 49_152, 1 / 32, 75, 200, 1024, 5e-3, 0)),
         ("envs_per_actor=4096 student.memory=gru", "cpu", (1_228_800, "queries", 49_152, 1 / 16, 75, 80, 128, 5e-3, 0)),
         ("envs_per_actor=4096 query_budget=4000", "cpu", (1_228_800, "queries", 49_152, 1, 0, 200, 128, 5e-3, 0)),
@@ -59,7 +59,7 @@ def test_a_run_of_any_size_has_rounds_updates_and_labels_enough(copies, actors, 
     settings = settings_for(f"envs_per_actor={copies} actors={actors}", device, time_limit)
     rounds, total = settings.steps / settings.round_steps, copies * max(actors, 1)
     assert rounds >= 8 and settings.round_steps >= min(total, 10**6) and settings.steps >= total * min(time_limit, 1000)
-    assert rounds * settings.learner.updates + 3 * settings.learner.opening_updates >= 350
+    assert rounds * settings.learner.updates + 3 * settings.learner.opening_updates >= 2000
     assert settings.label_share * settings.steps >= 10_000
     RunSettings.model_validate(settings.model_dump())  # The run must be able to read its own config.yaml.
 
