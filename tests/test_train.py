@@ -104,6 +104,7 @@ def test_paths_are_taken_and_a_log_needs_no_expert(tmp_path):
 
 @pytest.mark.slow
 def test_ctrl_c_keeps_every_answer_for_resume(adapmen, tmp_path, caplog):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Tune leaves a handler of its own behind.
     answers = []
 
     def interrupted(observation):

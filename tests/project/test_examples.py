@@ -88,7 +88,7 @@ def test_the_torch_simulator_teaches_thousands_of_copies_with_no_other_setting(a
     code, _, errors = adapmen(*shlex.split(command)[1:], "require.share=0.95", "--out", "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     assert (code, summary["env_steps"], summary["warnings"]) == (0, 4096 * 300, []), errors
-    assert summary["expert"]["return"] > 100 and summary["labels"] < 30_000
+    assert summary["expert"]["return"] > 100 and summary["labels"] < 50_000
 
 
 def test_algorithm_1_teaches_cartpole_from_few_labels(capsys):

@@ -73,8 +73,10 @@ def wait_for_step(page, step):
 
 def start(page):
     wait_for_step(page, 0)
+    paused_frame = page.evaluate("view.dataset.frame")
     page.keyboard.press("Enter")
     expect(page.locator("#pause")).to_contain_text("Pause")
+    page.wait_for_function(f"() => view.dataset.frame > {paused_frame}")  # It comes again, under "Get ready".
 
 
 def follow_the_cues(page, steps):
