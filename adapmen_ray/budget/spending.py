@@ -47,14 +47,15 @@ class Spending:
 
     def begin(self, steps: int, grant: Grant) -> None:
         self._steps = self.steps_left = steps
-        self._grant, self.asked = grant, 0
+        self._grant, self._rate, self.asked = grant, min(grant.quota / max(steps, 1), 1), 0
 
     def offer(self, counted: np.ndarray, count: int) -> tuple[np.ndarray | None, float]:
         """Take a step of the `count` copies that are `counted`. Return the storable ones (None is all), and the rate.
 
         All is drawn before any query, so that no answer is paid for and then dropped.
         """
-        rate, storable = self._rate(), None if count == self._copies else counted
+        rate = self._catching_up() if self._grant.is_firm else self._rate
+        storable = None if count == self._copies else counted
         self.steps_left -= count
         if self._share < 1:
             storable = self._thinned() & counted
@@ -64,11 +65,8 @@ class Spending:
             storable = drawn if storable is None else drawn & storable
         return storable, rate
 
-    def _rate(self) -> float:
-        grant = self._grant
-        if not grant.is_firm:
-            return min(grant.quota / self._steps, 1)
-        return min(max(2 * (grant.quota - self.asked) / self.steps_left, 0), 1)
+    def _catching_up(self) -> float:
+        return min(max(2 * (self._grant.quota - self.asked) / self.steps_left, 0), 1)
 
     def _thinned(self) -> np.ndarray:
         if self.recorded is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from adapmen_ray.spaces.layout import Inputs
 from adapmen_ray.spaces.text import codes_of
 from adapmen_ray.students.graph import Graph, Weights
-from adapmen_ray.transfers import Array, beside, is_tensor, namespace_of
+from adapmen_ray.transfers import Array, is_tensor, namespace_of
 
 Rows = dict[str, np.ndarray]
 Sums = dict[str, float]  # What one gate, task or expert measures. The loop adds them up by name.
@@ -149,6 +149,8 @@ def first_rows(batch: Any, count: int) -> Any:
 
 
 def join_batches(batches: Sequence[Any]) -> Any:
+    if isinstance(batches[0], np.ndarray):
+        return np.concatenate(batches)
     return map_arrays(lambda *parts: np.concatenate(parts), *batches)
 
 
@@ -178,7 +180,7 @@ def flags(count: int, value: bool) -> np.ndarray:
 
 def where_rows(rows: Array, chosen: Array, otherwise: Array) -> Array:
     """Take the rows that are true from `chosen`, and the rest from `otherwise`."""
-    rows = beside(rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1)), chosen)
+    rows = rows if chosen.ndim == 1 else rows.reshape(-1, *[1] * (chosen.ndim - 1))
     return namespace_of(chosen).where(rows, chosen, otherwise)
 
 

@@ -27,14 +27,16 @@ class StepExpert:
         ask_on_device: Callable[[Query], Answer] | None = None,
     ) -> None:
         """`ask_on_device` answers every row of a step whose proposal is in tensors."""
-        self._ask_on_device = ask_on_device
+        self._ask_on_device, self._none, self._all = ask_on_device, flags(0, False), flags(0, True)
         self._expert, self._head, self._with_shortfalls = expert, head, with_shortfalls
         self.has_q, self.sees_every_step = expert.has_q, expert.sees_every_step
 
     def begin(self, step: Step, planned: Answer | None = None) -> None:
         """Forget the last step's answer. `planned` has the rows that earlier plans answer, which cost no query."""
         self._planned = planned
-        self._step, self._none, self._all = step, flags(len(step.elapsed), False), flags(len(step.elapsed), True)
+        self._step = step
+        if (count := len(step.elapsed)) != len(self._none):
+            self._none, self._all = flags(count, False), flags(count, True)
         self.asked = self._unaffordable = self._none
         self._asked_otherwise = self._none  # The gate asked about these rows in a form of its own.
         self._wanted_real_rows = False
@@ -55,7 +57,8 @@ class StepExpert:
     def _ask(self, wanted: np.ndarray | None, rivals: np.ndarray | None, with_distribution: bool = False) -> Answer:
         if self._planned is not None:
             self._take_from_plans(self._planned, rivals, with_distribution)
-        rows = self._allowed(wanted, self.asked)
+        is_free = wanted is None and self._step.chosen is None and self._expert.allowance is None
+        rows = self._all if is_free and self.asked is self._none else self._allowed(wanted, self.asked)
         if count := len(rows) if rows is self._all else np.count_nonzero(rows):
             query = self._query(self._step.observations, rivals, with_distribution)
             answer = self._paid(query if count == len(rows) else _only(query, rows))

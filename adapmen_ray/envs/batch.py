@@ -130,7 +130,8 @@ class SerialBatch(EnvBatch):
                 self._envs[index], action, len(tracker.rewards)
             )
             tracker.add(reward, info)
-            self.step_counts.add(info)
+            if info:
+                self.step_counts.add(info)
             self.infos[index] = info
             is_cut = self.cuts_episodes and tracker.successes_in_a_row >= _STEPS_OF_A_HELD_SUCCESS
             if terminated or truncated:
@@ -146,7 +147,8 @@ class SerialBatch(EnvBatch):
         self._show(self._layout.stack(observations))
         outcome = Outcome(self.columns, rewards, terminations, truncations)
         self.elapsed = self.elapsed + 1
-        if ended := [index for index in range(self.count) if terminations[index] or truncations[index]]:
+        if True in terminations or True in truncations:
+            ended = [index for index in range(self.count) if terminations[index] or truncations[index]]
             self._begin_next_episodes(ended)
             starts = [self._reset(index) if index in ended else each for index, each in enumerate(observations)]
             self._show(self._layout.stack(starts))

@@ -126,7 +126,7 @@ class EpisodeTracker:
 
     def add(self, reward: float, info: Mapping[str, Any]) -> None:
         self.rewards.append(reward)
-        success = success_in(info)
+        success = success_in(info) if info else None
         self.successes_in_a_row = self.successes_in_a_row + 1 if success else 0
         if not self._success_once and success is not None:
             self._success_once = success

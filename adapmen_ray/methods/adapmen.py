@@ -11,7 +11,7 @@ from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, Sums
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.trainer import Trainer
-from adapmen_ray.transfers import Array, as_type, namespace_of, to_host
+from adapmen_ray.transfers import Array, as_type, is_tensor, namespace_of, to_host
 
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
 
@@ -58,7 +58,7 @@ class FlooredQGapGate(QGapGate):
     def take_sums(self) -> Sums:
         if not self._seen:
             return {}
-        gaps, distances, given = np.concatenate(to_host(self._seen), 1)
+        gaps, distances, given = np.concatenate(to_host(self._seen) if is_tensor(self._seen[0][0]) else self._seen, 1)
         self._seen, counted = [], (given > 0) & np.isfinite(gaps + distances)
         sums = float(gaps[counted].clip(0).sum()), float(distances[counted].sum())
         return dict(zip(SLOPE_SUMS, sums, strict=True))

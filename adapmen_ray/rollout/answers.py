@@ -71,7 +71,7 @@ class AnsweredNow:
 
 
 def executed(step: Step, answer: Answer, takeovers: Array) -> Array:
-    if answer.actions is step.student_actions:
+    if isinstance(takeovers, np.ndarray) and not np.count_nonzero(takeovers):  # A device is not asked that.
         return step.student_actions
     return where_rows(takeovers, answer.actions, step.student_actions)
 

@@ -45,7 +45,7 @@ class Batches:
         steps = self._steps(seen if envs.device is None else [first_rows(each, WATCHED_COPIES) for each in seen])
         watched = steps.given & steps.live & (np.arange(len(steps.live)) % envs.count < WATCHED_COPIES)
         batch, answers = self.of(steps, watched | self._stored(steps))
-        check_finite(np.concatenate([record.result.rewards for record in records])[steps.live])
+        check_finite(steps.rewards[steps.live])
         self._check(steps.riders[0], len(envs.finished), answers)
         return self._completed(batch, seconds)
 

@@ -62,6 +62,8 @@ class Rollout:
         else:
             self.gate, now = method.build_gate(context), AnsweredNow(asking, self.plans)
             self._answers = SoundAnswers(now, teacher) if teacher else now
+        explores = getattr(type(self.gate), "add_exploration", None) is not Gate.add_exploration
+        self._explore = self.gate.add_exploration if explores else None
         self.spending = Spending(settings, envs.count, generator)
         # A demonstration has no gaps, and a gate that asks by itself may need any step.
         may_idle = settings.idle_share < 1 and self.ask_rule and not self.ask_rule.spends_budget_at_once
@@ -93,14 +95,15 @@ class Rollout:
         self._counted = counted = self._idling.counted(envs) if self._idling else envs.live
         count = envs.live_count if counted is envs.live else int(np.count_nonzero(counted))
         storable, rate = self.spending.offer(counted, count)
-        self.expert.see(envs.infos)
+        if self.expert.takes_info:
+            self.expert.see(envs.infos)
         self._before, started = (self.expert.queries, self.expert.seconds), perf_counter()
         sees_columns = architecture.input_layout is architecture.label_layout
         inputs = envs.columns if sees_columns else architecture.inputs_of(envs.columns)
         elapsed = envs.elapsed if envs.device is None else envs.elapsed_on_device
         if policy.state is not None:
             policy.begin_episodes(elapsed == 0)
-        inputs, outputs, actions, features = policy.propose(inputs, envs.masks, self.gate.add_exploration)
+        inputs, outputs, actions, features = policy.propose(inputs, envs.masks, self._explore)
         if envs.device is not None and (self.teacher is None or envs.masks is not None):
             # Paid queries are chosen and counted on the host. The observations and the features stay where they are.
             (outputs, actions), elapsed = to_host((outputs, actions)), envs.elapsed

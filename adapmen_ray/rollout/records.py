@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from adapmen_ray.envs.batch import Outcome
 from adapmen_ray.rollout.answers import Decided
 from adapmen_ray.spaces.heads.base import ActionHead
 from adapmen_ray.spaces.layout import Inputs, as_next
-from adapmen_ray.transfers import Array, is_tensor, namespace_of, to_device, to_host
+from adapmen_ray.transfers import Array, as_type, is_tensor, namespace_of, to_device, to_host
 
-_MANY_COPIES = 64  # From here on, it is quicker to pick the wanted rows of each step than to join all the steps first.
+_LARGE_STEP_BYTES = 2**16  # From here on, picking the wanted rows of each step is quicker than joining all first.
 
 
 @dataclass(slots=True)
@@ -67,26 +68,28 @@ class Steps:
         self.live, self.counted = _join([each.live for each in records]), _join([each.counted for each in records])
         self.given = _join([each.answer.given for each in self._decided])
         self.storable = _join([each.live if each.step.storable is None else each.step.storable for each in records])
-        decided = [(each.scores, each.takeovers, each.is_sound) for each in self._decided]
+        scores, takeovers = [each.scores for each in self._decided], [each.takeovers for each in self._decided]
         self._sample: Array = next(iter(records[0].columns.values()))
-        decided, self.riders = to_host((decided, riders)) if is_tensor(self._sample) else (decided, riders)
-        scores, takeovers, are_sound = zip(*decided, strict=True)
-        self.scores, self.takeovers = _join(scores, np.float64), _join(takeovers, bool)
-        for given, is_sound in zip(self.given.reshape(len(records), -1), are_sound, strict=True):
-            if is_sound is not None:
-                given &= is_sound
+        if is_tensor(self._sample):
+            are_sound = [each.is_sound for each in self._decided]
+            scores, takeovers, are_sound, riders = to_host((scores, takeovers, are_sound, riders))
+            for given, is_sound in zip(self.given.reshape(len(records), -1), are_sound, strict=True):
+                given &= True if is_sound is None else is_sound
+        self.scores, self.takeovers, self.riders = _join(scores, np.float64), _join(takeovers, bool), riders
+
+    @cached_property
+    def rewards(self) -> np.ndarray:
+        return _join([(each.outcome or each.result).rewards for each in self.records], np.float64)
 
     def rows(self, *wanted: np.ndarray) -> list[Rows]:
         """Return the columns of the label files for each set of flags. Only those rows leave a device."""
         needed = np.logical_or.reduce(wanted)
-        if needed.all() or not (is_tensor(self._sample) or len(self.records[0].live) >= _MANY_COPIES):
-            table, needed = self._table(None), np.ones_like(needed)
-        else:
-            table = self._table(needed)
-        return [select_rows(table, each[needed]) for each in wanted]
+        picks = not needed.all() and (is_tensor(self._sample) or self._sample.nbytes >= _LARGE_STEP_BYTES)
+        table = self._table(needed if picks else None)
+        return [select_rows(table, np.flatnonzero(each[needed] if picks else each)) for each in wanted]
 
     def _table(self, needed: np.ndarray | None) -> Rows:
-        records, outcomes = self.records, [each.result for each in self.records]
+        records, outcomes = self.records, [each.outcome or each.result for each in self.records]
         places: Any = None if needed is None else [each.nonzero()[0] for each in needed.reshape(len(records), -1)]
         on_device = to_device(places, self._sample.device) if is_tensor(self._sample) else places
 
@@ -111,14 +114,13 @@ class Steps:
             "gap": self.scores[which],
             "takeover": self.takeovers[which],
             **as_next(columns([each.next_columns for each in outcomes])),
-            "reward": join([each.rewards for each in outcomes], np.float64),
+            "reward": self.rewards[which],
             "terminated": join([each.terminated for each in outcomes], bool),
             "truncated": join([each.truncated for each in outcomes], bool),
         }
         if self._decided[0].answer.shortfalls is not None:
-            rows[SHORTFALLS] = join([each.answer.shortfalls for each in self._decided])
-        rows = to_host(rows)
-        return rows | {SHORTFALLS: rows[SHORTFALLS].astype(np.float32, copy=False)} if SHORTFALLS in rows else rows
+            rows[SHORTFALLS] = as_type(join([each.answer.shortfalls for each in self._decided]), np.float32)
+        return to_host(rows)
 
 
 def _picked(values: Array, places: Array) -> Array:
@@ -128,7 +130,7 @@ def _picked(values: Array, places: Array) -> Array:
 def _join(values: Sequence[Any], dtype: Any = None) -> Array:
     if isinstance(values[0], tuple):
         return np.fromiter(chain.from_iterable(values), dtype)
-    if all(map(is_tensor, values)):
-        return namespace_of(values[0]).concat(values)
+    if (kinds := set(map(type, values))) == {np.ndarray}:
+        return np.concatenate(values, dtype=dtype)
     # Steps with action masks are decided on the host, and may lie between others.
-    return np.concatenate(values if set(map(type, values)) == {np.ndarray} else to_host(values), dtype=dtype)
+    return np.concatenate(to_host(values)) if np.ndarray in kinds else namespace_of(values[0]).concat(values)

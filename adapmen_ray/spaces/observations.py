@@ -40,7 +40,9 @@ class Observations:
 
     def encode(self, batch: Any) -> np.ndarray:
         if self.is_box:
-            if type(batch) is not np.ndarray and is_tensor(batch):
+            if type(batch) is np.ndarray and batch.dtype == self.dtype and batch.shape[1:] == self.shape:
+                return batch
+            if is_tensor(batch):
                 return as_type(batch, self.dtype).reshape(-1, *self.shape)
             values = _as_bytes(batch) if self.dtype == np.uint8 else np.asarray(batch, self.dtype)
             return values.reshape(-1, *self.shape)

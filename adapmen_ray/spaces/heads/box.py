@@ -59,7 +59,7 @@ class BoxHead(ActionHead):
     def _within_bounds(self, actions: Array) -> Array:
         xp, flat = namespace_of(actions), actions.reshape(-1, self.size)
         flat = xp.minimum(xp.maximum(flat, constant(self.low, flat)), constant(self.high, flat))
-        return flat.reshape(-1, *self.shape)
+        return flat if len(self.shape) == 1 else flat.reshape(-1, *self.shape)
 
     def targets(self, actions: Array) -> Array:
         offsets = actions.reshape(-1, self.size) - constant(self.centre, actions)

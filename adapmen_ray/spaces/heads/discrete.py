@@ -30,7 +30,7 @@ class DiscreteHead(ActionHead):
         self._choices = frozenset(range(self.start, self.start + self.size))
 
     def decode(self, outputs: Array) -> Array:
-        return self.to_actions(self.predict(outputs))
+        return self.to_actions(outputs.argmax(1))
 
     def predict(self, outputs: Array) -> Array:
         return outputs.argmax(1)
