@@ -52,7 +52,7 @@ class Teacher:
             (given.actions, wanted.actions),
             *([(given.gaps, wanted.gaps)] if expert.has_q else []),
         ]
-        return teacher if all(abs(ours - own).max() <= _TOLERANCE * abs(own).max() for ours, own in pairs) else None
+        return teacher if all(_agree(*pair) for pair in pairs) else None
 
     def ask(self, query: Query) -> Answer:
         self._expert.charge(query)
@@ -90,6 +90,10 @@ class Teacher:
         for is_sound, replies in steps:
             self._expert.note_failures(Answer(is_sound, is_sound, error=AdapMenError(_FAILURE)))
             self._clipping.add(replies[is_sound[:_TRIED_ROWS]])
+
+
+def _agree(ours: np.ndarray, own: np.ndarray) -> bool:
+    return ours.shape == own.shape and bool(abs(ours - own).max() <= _TOLERANCE * abs(own).max())
 
 
 class SoundAnswers:

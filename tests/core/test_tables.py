@@ -51,6 +51,14 @@ def test_novelty_takes_in_any_number_of_rows_as_a_new_fit_would(count):
     np.testing.assert_allclose(novelty._precision, wanted, atol=1e-6)
 
 
+def test_novelty_stays_positive_after_many_states_far_from_every_label():
+    generator = np.random.default_rng(0)
+    novelty = Novelty(Novelty.fit(generator.normal(size=(500, 3)) @ generator.normal(size=(3, 64)), 500))
+    for features in 1000 * (generator.normal(size=64) + 0.01 * generator.normal(size=(300, 1, 64))):
+        novelty.add(SimpleNamespace(features=np.float32(features), chosen=np.ones(1, bool)))
+    assert np.linalg.eigvalsh(novelty._precision).min() > 0
+
+
 def test_a_gpu_uses_reduced_precision_only_for_images_and_large_networks(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: True)
     cases = ((False, 25_000 * 1024), (True, 25_000), (False, 10**7 * 1024))

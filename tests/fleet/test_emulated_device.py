@@ -57,6 +57,11 @@ def test_paid_queries_leave_the_other_observations_on_the_device(runs):
     assert runs[0]["stays on the device"] and all(request["labels"] for request in runs[0]["requests"][:-1])
 
 
+@pytest.mark.parametrize("name", ["vectors", "a GRU on images", "paid, under a budget", "in NumPy, an ensemble"])
+def test_the_student_is_tested_on_the_device_and_only_its_weights_go_there(runs):
+    assert runs[0]["uploads of a test"] == 1
+
+
 def test_frames_stay_on_the_device_until_it_is_full(seen):
     assert seen["frames"] == [[0, True], [1, True]]
 

@@ -130,6 +130,30 @@ def test_steps_stay_on_the_device_under_a_budget_or_with_a_deterministic_network
     assert make is Noisy or np.allclose(expert.act(observations), labels["action"], atol=1e-5)
 
 
+class Choosing(torch.nn.Module):
+    """This gives a score for each direction, or with `picks` only the best one's number."""
+
+    def __init__(self, picks):
+        super().__init__()
+        self.picks, self.directions = picks, torch.nn.Parameter(torch.tensor([[-1.0, 1, 0, 0], [0, 0, -1, 1]]))
+
+    def forward(self, observations):
+        scores = observations @ self.directions
+        return scores.argmax(1) if self.picks else scores
+
+
+@pytest.mark.parametrize(
+    ("picks", "values"), [(False, {}), (True, {}), (True, {"ask": "later", "query_budget": 200})], ids=str
+)
+def test_a_modules_choices_are_the_labels_wherever_it_runs(tmp_path, picks, values):
+    values = WIDE | values | {"env": "tensor_tasks:PointsOnAGrid"}
+    with trained(tmp_path, expert := Choosing(picks), **values) as training:
+        assert place_of(training) == ("host" if picks and "ask" not in values else "device")
+    labels, expert.picks = read_labels(tmp_path), True
+    assert len(labels["action"]) >= 200
+    assert expert(torch.tensor(labels["observation"]).float()).tolist() == labels["action"].tolist()
+
+
 def test_a_resumed_run_goes_on_with_new_episodes(adapmen):
     words = [f"{key}={value}" for key, value in WIDE.items()]
     assert adapmen("train", *words, "student.memory=gru", "label_share=0.5", "--out", "run")[0] == 0

@@ -110,7 +110,7 @@ def train(words, device):
         module.outputs(worker._env.source.get_observations())[0].sum().backward()
     return {
         "stays on the device": worker._envs.device is not None,
-        "bytes of a test": in_the_test["bytes to host"],
+        "uploads of a test": in_the_test["to device"],
         "gradient steps": in_gradient_steps,
         "requests": requests[1:],
         "survives a checkpoint": all(np.array_equal(state[name], restored[name]) for name in state),
