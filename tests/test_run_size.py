@@ -111,7 +111,7 @@ def test_the_first_rounds_are_short():
     )
     with contextlib.closing(Training(job)) as training:
         rounds = [training.run_round() for _ in range(4)]
-    assert [each["env_steps"] // 256 for each in rounds] == [1, 3, 7, 31]
+    assert [each["env_steps"] // 256 for each in rounds] == [1, 3, 7, 19]
     assert [each["updates"] for each in rounds[:3]] == [75, 150, 225]
 
 

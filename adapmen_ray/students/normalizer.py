@@ -5,6 +5,7 @@ import numpy as np
 from adapmen_ray.spaces.heads.base import UNKNOWN_UNIT, ActionHead
 
 _WIDEST_REAL_RANGE, _MOST_DEVIATIONS, _ROUNDING = 1e6, 3, 1e-6
+_LEAST_SIGNAL = 1e-15  # Less is a simulator's rounding around 0, and dividing by it could overflow float32.
 _FRAME_DEVIATIONS = 4  # Most pixels never move, so one deviation would make the others huge.
 _WHITENING_STRIDE = 8  # Neighbouring steps are nearly the same.
 _LEAST_VARIANCE = 0.003  # As a share of the mean. A fainter difference between channels may be only noise.
@@ -27,7 +28,7 @@ class Normalizer:
         mean, mean_square = self.sums[1:] / np.maximum(self.sums[0], 1)
         deviations = np.sqrt(np.maximum(mean_square - mean**2, 0))
         # Where the bounds say nothing of an input's unit, a small one may be all that there is.
-        is_small = self._has_no_unit & (deviations > _ROUNDING * np.abs(mean))
+        is_small = self._has_no_unit & (deviations > np.maximum(_ROUNDING * np.abs(mean), _LEAST_SIGNAL))
         floor = np.where(is_small, np.minimum(self._floor, _MOST_DEVIATIONS * deviations), self._floor)
         return mean, np.maximum(deviations, floor)
 
