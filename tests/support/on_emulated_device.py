@@ -111,6 +111,7 @@ def train(words, device):
     return {
         "stays on the device": worker._envs.device is not None,
         "uploads of a test": in_the_test["to device"],
+        "weights": len(module.network.state_dict()),
         "gradient steps": in_gradient_steps,
         "requests": requests[1:],
         "survives a checkpoint": all(np.array_equal(state[name], restored[name]) for name in state),
