@@ -1,11 +1,12 @@
-export PYTHON OUTSIDE
+export PYTHON OUTSIDE ROBOTS
 BIN := .venv/bin
 READY := .venv/.ready
 NEEDS_time_to_500 := .venv-imitation/.ready
 NEEDS_model_parity := .venv-parity/.ready
 NEEDS_ray_submit := .venv-wheels/.ready
 NEEDS_outside := .venv-outside/.ready
-NEEDS_envpool_tasks := .venv-envpool/.ready
+NEEDS_robots := .venv-robots/.ready
+NEEDS_envpool_tasks := .venv-robots/.ready
 
 .PHONY: setup run test test-quick lint bench gpu-check system-libraries browser
 
@@ -59,8 +60,8 @@ gpu-check:
 .venv-outside/.ready: benchmarks/outside/requirements.txt | $(READY)
 	$(BESIDE_OURS)
 
-# EnvPool takes about 750 MB, so it is installed only where it is used.
-.venv-envpool/.ready: benchmarks/envpool-requirements.txt | $(READY)
+# EnvPool, JAX and the other simulators take over a gigabyte, so they are installed only where they are used.
+.venv-robots/.ready: benchmarks/robots/requirements.txt | $(READY)
 	$(BESIDE_OURS)
 
 define BESIDE_OURS

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 
 # What was stored before one of these settings existed goes on with this value.
-_FORMER_SETTINGS: Record = {
+_WITHOUT_UNITS: Record = {"student.centre_actions": False, "student.smooth": False}
+_FORMER_SETTINGS: Record = _WITHOUT_UNITS | {
     "student.flatten": True,
     "student.centre_images": False,
     "student.whiten_channels": False,
@@ -38,20 +39,23 @@ _FORMER_NETWORK: Record = {"keys": None, "flatten": True, "integer_images": Fals
 
 def run_version(config: bytes) -> int:
     """Return the version of a run that has lost its `format.json`, from the settings as the run wrote them."""
-    return 2 if b"\nterminated_means:" in config else 1
+    return 3 if b"\n  centre_actions:" in config else 2 if b"\nterminated_means:" in config else 1
 
 
 def run_settings(version: int, values: Record) -> Record:
     """Return the values of `config.yaml`. The version is the folder's, since the user may have edited the file."""
     from adapmen_ray.settings.sources import merge  # Loading a student needs no settings.
 
-    if version > 1:
+    if version > 2:
+        return values
+    values = merge(merge({}, _FORMER_SETTINGS if version == 1 else _WITHOUT_UNITS), values)
+    if version == 2:
         return values
     require, test = (each if isinstance(each := values.get(name), Mapping) else {} for name in ("require", "eval"))
     changes = _success_on_any_step(require.get("success")) | {"cut_episodes": bool(values.get("cut_episodes"))}
     if test.get("episodes") == _FORMER_TEST_EPISODES:
         changes["eval.episodes"] = None
-    return merge(merge(merge({}, _FORMER_SETTINGS), values), changes)
+    return merge(values, changes)
 
 
 def _success_on_any_step(share: float | None) -> Record:
@@ -65,6 +69,18 @@ def keys_with_new_defaults(stored: "Settings", wanted: "Settings", given: frozen
     if wanted.label_budget and not wanted.label_budget_can_bind:  # Such a budget used to change the default.
         keys.add("store")
     return (keys - given) | ({"terminated_means"} if stored.terminated_means is None else set())
+
+
+def learner_state(state: Record) -> Record:
+    """Return a checkpoint's arrays. A student that had no rival gets one that has already lost."""
+    if "phases/signs" not in state or "phases/chosen" in state:
+        return state
+    rivals = {"student": "rival", "trained": "trained_rival"}
+    named = (key.partition("/") for key in state)
+    copies = {f"{rivals[name]}/{rest}": state[f"{name}/{rest}"] for name, _, rest in named if name in rivals}
+    return (
+        state | copies | {"phases/is_open": np.array(False), "phases/chosen": np.array(len(state["phases/signs"]) > 0)}
+    )
 
 
 def round_note(version: int, note: Record) -> Record:

@@ -1,4 +1,4 @@
-"""Every default that depends on something is worked out here, with the rules for a run's size from run_size.py.
+"""Every default that depends on something is worked out here, from profiles.py and run_size.py.
 
 `plan_settings` fills in the few that the driver needs before any actor starts. Once an actor has seen the environment
 and the expert, `make_recipe` fills in the rest. Each default is a rule from the settings so far to one value.
@@ -30,9 +30,10 @@ from adapmen_ray.methods.baselines import DAgger
 from adapmen_ray.methods.ensemble_dagger import HGDAgger
 from adapmen_ray.methods.lookup import BUILT_IN, method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
+from adapmen_ray.profiles import Profile, profile_of
 from adapmen_ray.registry import HUMAN
 from adapmen_ray.run_size import SIZE_KEYS, Rules, RunSize, default_steps
-from adapmen_ray.settings.schema import DEFAULT_LR, RESOLVED_KEYS, Settings
+from adapmen_ray.settings.schema import RESOLVED_KEYS, Settings
 from adapmen_ray.settings.sources import given_keys, leaves_labels_to_a_preset, with_values
 from adapmen_ray.spaces.observations import MIN_IMAGE_SIDE, width_of
 from adapmen_ray.students.architecture import NETWORK_KEYS, Architecture
@@ -41,9 +42,8 @@ from adapmen_ray.students.lineage import lined_up
 logger = logging.getLogger(__name__)
 
 _IDLE_SHARE = 0.1
-_FEW_INPUTS, _MANY_INPUTS = 8, 32
 _SMALLEST_NORMALISED_BATCH = 16
-_FEW_LABELS_LR, _FINE_TUNING_LR = 5e-3, 3e-4
+_ON_BY_DEFAULT = ("centre_images", "whiten_channels", "scale_actions", "centre_actions", "smooth")
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,6 @@ class Survey(NamedTuple):
     time_limit: int | None = None
     has_shortfalls: bool = False
     batch: int | None = None  # The copies of a batched simulator, which need not be `envs_per_actor`.
-    device: str | None = None  # The type of torch device on which a wide one keeps its tensors.
 
 
 class GateDescription(NamedTuple):
@@ -105,10 +104,22 @@ class Recipe:
     gate: GateDescription
     notices: tuple[str, ...]  # The user is told these when the run starts.
     copies: int  # In each actor.
+    profile: str
     changes_gate: bool = False  # The run is resumed with another gate, whose scores have another unit.
 
     def __post_init__(self) -> None:
         assert all(attrgetter(key)(self.settings) is not None for key in RESOLVED_KEYS)
+
+    @property
+    def headline(self) -> str:
+        """Return the line with which a run says what it will do."""
+        settings, learner = self.settings, self.settings.learner
+        layers = "" if self.architecture.module else f"hidden layers {list(self.architecture.hidden)}, "
+        updates = round(learner.updates * settings.steps / settings.round_steps)
+        return (
+            f"Profile {self.profile}: {layers}learning rate {learner.lr:g}, {settings.steps:,} steps and about "
+            f"{updates:,} updates."
+        )
 
     def method(self) -> Method:
         """Build the method. A user's class is imported anew in each process, so the recipe does not hold it."""
@@ -209,7 +220,8 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
     bare = lined_up(bare, request.earlier, is_resumed=request.stored is not None)
     request, size_notices = _sized(request, survey, method, bare)
     # A run cannot change its network, so these are only ever filled in where they are unset.
-    settings = _fill(replace(request, given=frozenset(RESOLVED_KEYS)), _network_rules(bare))
+    profile = profile_of(bare, request.settings)
+    settings = _fill(replace(request, given=frozenset(RESOLVED_KEYS)), _network_rules(bare, profile))
     has_gate = settings.ask == "now" and not settings.learns_from_data_alone
     uses_surrogate = has_gate and isinstance(method, AdapMen) and (method.gate is SurrogateGate or not survey.has_q)
     used_surrogate = uses_surrogate if request.used_surrogate is None else request.used_surrogate
@@ -228,7 +240,9 @@ def make_recipe(request: Request, survey: Survey, method: Method, stand_in_gate:
         if changes_gate := earlier not in (None, gate):
             notices.append(f"The gate is now {gate.name}, so p starts anew.")
     description = GateDescription.of(gate) if has_gate else GateDescription()
-    return Recipe(settings, request.given, architecture, description, tuple(notices), copies, changes_gate)
+    return Recipe(
+        settings, request.given, architecture, description, tuple(notices), copies, profile.name, changes_gate
+    )
 
 
 def _sized(request: Request, survey: Survey, method: Method, bare: Architecture) -> tuple[Request, list[str]]:
@@ -240,7 +254,6 @@ def _sized(request: Request, survey: Survey, method: Method, bare: Architecture)
         copies=survey.batch or settings.envs_per_actor,
         time_limit=survey.time_limit,
         is_one_simulator=survey.batch is not None,
-        device=survey.device,
         has_images=bool(bare.input_layout.images),
         may_thin=type(method) in (AdapMen, AdapMenPi, DAgger) and (stored is None or stored.label_share < 1),
         given=request.given,
@@ -271,43 +284,23 @@ def _check_expert(method: Method, survey: Survey) -> None:
         )
 
 
-def _network_rules(bare: Architecture) -> Rules:
-    has_images, is_discrete = bool(bare.input_layout.images), bare.head.has_q_table
-
+def _network_rules(bare: Architecture, profile: Profile) -> Rules:
     def batch_norm(settings: Settings) -> bool:
         has_batches = settings.learner.batch_size >= _SMALLEST_NORMALISED_BATCH
-        return has_images and is_discrete and has_batches and not (bare.module or bare.memory)
-
-    def few_labels(settings: Settings) -> bool:
-        is_scarce = settings.query_budget or settings.label_budget_can_bind or bare.memory
-        return bool(is_scarce) and not (has_images or bare.module or settings.student.init)
+        return profile.scores_choices and has_batches and not (bare.module or bare.memory)
 
     def phase_inputs(settings: Settings) -> bool:
-        return bool(settings.learner.few_labels and settings.student.normalize and not _misfit_of_phases(bare))
+        # A recording brings all its labels at once, which leaves no new ones to choose by.
+        return profile.few_labels and not (_misfit_of_phases(bare) or settings.learns_from_data_alone)
 
-    def hidden(settings: Settings) -> tuple[int, ...]:
-        if has_images:
-            return 256, 256
-        if width_of(bare.observation_space) <= _FEW_INPUTS:
-            return 64, 64, 64
-        return (128, 128, 128) if settings.learner.few_labels else (128, 128)
-
-    def learning_rate(settings: Settings) -> float:
-        if settings.student.init:
-            return _FINE_TUNING_LR
-        return _FEW_LABELS_LR if settings.learner.few_labels else DEFAULT_LR
-
-    return {
+    return {f"student.{key}": lambda _: True for key in _ON_BY_DEFAULT} | {
         "student.flatten": lambda _: False,
-        "student.centre_images": lambda settings: settings.student.normalize,
-        "student.whiten_channels": lambda settings: _centres_images(settings) and has_images,
-        "student.scale_actions": lambda settings: settings.student.normalize and bare.head.has_unbounded,
+        "student.hidden": lambda _: profile.hidden,
         "student.batch_norm": batch_norm,
-        "learner.few_labels": few_labels,
         "student.phase_inputs": phase_inputs,
-        "student.hidden": hidden,
-        "learner.soft_labels": lambda _: has_images and is_discrete,
-        "learner.lr": learning_rate,
+        "learner.few_labels": lambda _: profile.few_labels,
+        "learner.soft_labels": lambda _: profile.scores_choices,
+        "learner.lr": lambda _: profile.lr,
     }
 
 
@@ -331,11 +324,8 @@ def _learning_rules(bare: Architecture, uses_surrogate: bool, steps: int) -> Rul
         if bare.input_layout.images:
             return 0.0
         inputs = width_of(bare.observation_space)
-        if not settings.learner.few_labels:
-            has_plenty = settings.label_share < 1 or settings.learner.opening_updates
-            return float(inputs > _MANY_INPUTS and not has_plenty)
-        budgets = (settings.query_budget, settings.label_budget if settings.label_budget_can_bind else None)
-        return min(2 * inputs / min(filter(None, budgets), default=steps), 1.0)
+        budgets = settings.query_budget, settings.label_budget if settings.label_budget_can_bind else None
+        return min(2 * inputs / min(filter(None, (*budgets, steps))), 1.0)
 
     return {
         "learner.sparsity": sparsity,
@@ -348,7 +338,7 @@ def _learning_rules(bare: Architecture, uses_surrogate: bool, steps: int) -> Rul
 
 def _suits_caution(settings: Settings) -> bool:
     """Say whether novelty can add to the gate. An ask rule has used it already."""
-    return not settings.chooses_queries and settings.threshold.rule == "relative" and settings.threshold.floor != 0
+    return not settings.skips_queries and settings.threshold.rule == "relative" and settings.threshold.floor != 0
 
 
 def _architecture(settings: Settings, bare: Architecture) -> Architecture:
@@ -361,6 +351,7 @@ def _architecture(settings: Settings, bare: Architecture) -> Architecture:
         raise AdapMenError(f"student.phase_inputs {misfit}. Drop that setting.")
     if learner.soft_labels and not bare.head.has_q_table:
         raise AdapMenError("learner.soft_labels needs Discrete actions. Drop that setting.")
+    is_plain = not (bare.input_layout.images or bare.module or bare.memory)
     return replace(
         bare,
         hidden=student.hidden or (),
@@ -369,6 +360,8 @@ def _architecture(settings: Settings, bare: Architecture) -> Architecture:
         centre_images=_centres_images(settings),
         whiten_channels=bool(student.whiten_channels and _centres_images(settings) and bare.input_layout.images),
         scale_actions=bool(student.scale_actions and student.normalize and bare.head.has_unbounded),
+        centre_actions=bool(student.centre_actions and student.normalize and bare.head.is_metric),
+        smooth=bool(student.smooth and is_plain),
         batch_norm=bool(student.batch_norm),
         phase_inputs=bool(student.phase_inputs),
     )
@@ -377,7 +370,7 @@ def _architecture(settings: Settings, bare: Architecture) -> Architecture:
 def _q_gate(settings: Settings, architecture: Architecture) -> type[Gate]:
     if not architecture.head.is_metric:
         return QGapGate
-    if settings.threshold.caution and not settings.chooses_queries:
+    if settings.threshold.caution and not settings.skips_queries:
         return CautiousGate
     return FlooredQGapGate if settings.threshold.floor else QGapGate
 
@@ -390,7 +383,7 @@ def _notices_of_gate(gate: type[Gate], request: Request, settings: Settings, arc
         return []
     return [
         f"threshold.p is taken in the unit of Q, so the gate is {gate.name} instead of the default, cautious. "
-        "To give p in half-ranges of the action and keep the default, set threshold.caution=1."
+        "To give p in the action's unit and keep the default, set threshold.caution=1."
     ]
 
 

@@ -14,7 +14,7 @@ from adapmen_ray.core.messages import Episode
 from adapmen_ray.settings.schema import DEFAULT_STEPS, MOST_ROUND_STEPS, Settings
 
 Rules = dict[str, Callable[[Settings], Any]]
-SIZE_KEYS = ("round_steps", "label_share", "learner.opening_updates", "learner.updates", "learner.batch_size")
+SIZE_KEYS = ("round_steps", "label_share", "learner.opening_updates", "learner.updates")
 STEPS_PER_ACTOR = 500  # Fewer would not pay for starting it.
 WIDE = 256  # From this many copies on, labels are plentiful.
 
@@ -26,15 +26,13 @@ _SMALL_FLEET = 4
 _MANY_COPIES, _EPISODES_PER_VALIDATION = 32, 4
 _STORED_COPIES = 128  # As many rows are stored as this many copies give.
 _OPENING_UPDATES = 75
-_EFFORT_FOR_A_GRU = 0.4  # Each of its updates has four times the labels.
-_WIDE_BATCH, _BATCH_BESIDE_A_GPU = 256, 1024
-_FLEET_RATE, _WIDE_RATE = 3e-3, 5e-3
+_FEW_COPIES, _EFFORT_FOR_A_GRU = 16, 0.4  # With more copies, each of its updates has up to four times the labels.
+_FEWEST_UPDATES, _UPDATES_PER_ROOT_OF_QUERIES = 3000, 250
 _LARGEST_BUFFER = 200_000
 
 
 def default_steps(query_budget: int | None, actors: int) -> int:
     """Return the steps of a run, before anything is known of its environment."""
-    # Updates follow the steps, so ten steps for each of very many queries would only go over the labels again.
     budget = query_budget or 0
     for_budget = max(min(_STEPS_PER_QUERY * budget, _LONG_RUN), _FEWEST_STEPS_PER_QUERY * budget)
     return max(DEFAULT_STEPS, for_budget, STEPS_PER_ACTOR * actors)
@@ -43,8 +41,8 @@ def default_steps(query_budget: int | None, actors: int) -> int:
 def _usual_round(settings: Settings) -> int:
     """Return the steps that get the usual updates. They grow with the fleet, so that one learner can keep up."""
     # A slow expert leaves the learner all the time that it needs.
-    is_small = settings.actors <= _SMALL_FLEET or settings.chooses_queries
-    return _USUAL.round_steps * (1 if is_small else round(math.sqrt(settings.actors)))
+    actors = 1 if settings.chooses_queries else settings.actors
+    return round(_USUAL.round_steps * max(min(actors / _SMALL_FLEET, math.sqrt(actors)), 1))
 
 
 @dataclass(frozen=True)
@@ -54,32 +52,23 @@ class RunSize:
     copies: int  # In each actor.
     time_limit: int | None
     is_one_simulator: bool  # An actor's copies are reset together, and there is no second set of them.
-    device: str | None  # The type of torch device on which that simulator keeps its tensors.
     has_images: bool  # Among the student's inputs.
     may_thin: bool  # The method can learn from a random share of all the answers.
     given: frozenset[str]
 
     def rules_for_a_new_run(self) -> Rules:
         first = {"steps": self._steps, "eval.points": self._points, "learner.buffer_size": self._buffer_size}
-        return first | self.rules() | {"store": self._store, "learner.lr": self._learning_rate}
+        return first | self.rules() | {"store": self._store}
 
     def rules(self) -> Rules:
         """Return the rules that a resumed run may apply again."""
-        rules = self._round_steps, self._label_share, self._opening_updates, self._updates, self._batch_size
+        rules = self._round_steps, self._label_share, self._opening_updates, self._updates
         return dict(zip(SIZE_KEYS, rules, strict=True))
 
     def notices(self, settings: Settings) -> list[str]:
-        notices, total = [], self._total(settings)
-        if total >= _MANY_COPIES and not self.given >= {"steps", "round_steps"}:
-            notices.append(
-                f"With {total:,} copies, training takes {settings.steps:,} steps, and {settings.learner.updates} "
-                f"updates for every {settings.round_steps:,} of them. `steps` and `learner.updates` change that."
-            )
-        if not settings.eval.points and "eval.points" not in self.given:
-            notices.append(
-                "There is no learning curve, since each validation would restart every copy. `eval.points` adds one."
-            )
-        return notices
+        if settings.eval.points or "eval.points" in self.given:
+            return []
+        return ["There is no learning curve, since each validation would restart every copy. `eval.points` adds one."]
 
     def _total(self, settings: Settings) -> int:
         return self.copies * max(settings.actors, 1)
@@ -127,7 +116,7 @@ class RunSize:
         """Store about as many rows as the learner has time to draw."""
         total, has_memory = self._total(settings), settings.student.memory
         keeps_all = self.given & {"store", "label_budget"} or (settings.chooses_queries and not has_memory)
-        if total < WIDE or keeps_all or not self.may_thin:
+        if keeps_all or not self.may_thin:
             return 1.0
         for_budget = _FEWEST_STEPS_PER_QUERY * (settings.query_budget or 0) / settings.steps
         stored = _STORED_COPIES * (2 if has_memory else 1)
@@ -141,26 +130,13 @@ class RunSize:
         return _OPENING_UPDATES if self._has_plenty(settings) and "round_steps" not in self.given else 0
 
     def _updates(self, settings: Settings) -> int:
-        usual = _USUAL.learner.updates
-        if "round_steps" in self.given:
-            return usual
-        # Few rounds get more each, so that the run has as many updates as one of the usual length.
-        updates = usual * max(settings.round_steps / _usual_round(settings) * min(DEFAULT_STEPS / settings.steps, 1), 1)
-        if settings.student.memory == "gru" and self._total(settings) >= _MANY_COPIES and not self.has_images:
-            updates *= 1 if settings.chooses_queries else _EFFORT_FOR_A_GRU
+        updates: float = _USUAL.learner.updates
+        if settings.round_steps > _usual_round(settings) and "round_steps" not in self.given:
+            # Few rounds get more each, so that the run has as many updates as one of the usual length.
+            updates *= max(settings.round_steps / _usual_round(settings) * min(DEFAULT_STEPS / settings.steps, 1), 1)
+        if settings.query_budget and settings.skips_queries:  # More updates would only go over the same labels again.
+            in_all = max(_UPDATES_PER_ROOT_OF_QUERIES * math.sqrt(settings.query_budget), _FEWEST_UPDATES)
+            return math.ceil(min(updates, in_all * settings.round_steps / settings.steps))
+        if settings.student.memory == "gru" and not self.has_images and "round_steps" not in self.given:
+            updates *= min(max(_FEW_COPIES / self._total(settings), _EFFORT_FOR_A_GRU), 1)
         return math.ceil(updates)
-
-    def _batch_size(self, settings: Settings) -> int:
-        if self.has_images or settings.student.memory or not (self._has_plenty(settings) or self._is_hasty(settings)):
-            return _USUAL.learner.batch_size
-        return _WIDE_BATCH if self.device in (None, "cpu") else _BATCH_BESIDE_A_GPU
-
-    def _is_hasty(self, settings: Settings) -> bool:
-        return "round_steps" not in self.given and _usual_round(settings) > _USUAL.round_steps
-
-    def _learning_rate(self, settings: Settings) -> float | None:
-        """Let fewer updates take longer strides. None leaves the rate to the rule for that kind of student."""
-        student, is_scarce = settings.student, settings.learner.few_labels or settings.label_budget_can_bind
-        if self.has_images or student.memory or student.module or student.init or is_scarce:
-            return None
-        return _WIDE_RATE if settings.learner.opening_updates else _FLEET_RATE if self._is_hasty(settings) else None

@@ -13,6 +13,7 @@ threshold:
 student:
   hidden: [256, 256]
   normalize: false
+  smooth: false
 learner:
   few_labels: false
   lr: 1e-4

@@ -21,11 +21,11 @@ from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.settings.sources import from_words
 
 KEYS = ("steps", "store", *SIZE_KEYS, "learner.lr", "eval.points")
-USUAL = (10_000, "takeovers", 200, 1, 0, 100, 128, 1e-3, 8)
+USUAL = (10_000, "takeovers", 200, 1, 0, 100, 5e-3, 8)
 POINTS = {"env": "tensor_tasks:Points", "expert": "tensor_tasks:Homing", "student.hidden": [16]}
 
 
-def settings_for(words, device=None, time_limit=300, stored=None):
+def settings_for(words, time_limit=300, stored=None):
     request = Request.of(from_words(["env=any", "expert=any", *words.split()], RunSettings))
     if stored:
         request = replace(
@@ -33,30 +33,42 @@ def settings_for(words, device=None, time_limit=300, stored=None):
         )
     request = plan_settings(request, False, None)
     box, batch = spaces.Box(-1, 1, (48,)), request.settings.envs_per_actor
-    survey = Survey(box, box, time_limit=time_limit, batch=batch if batch > 1 else None, device=device)
+    survey = Survey(box, box, time_limit=time_limit, batch=batch if batch > 1 else None)
     return make_recipe(request, survey, method_for(request.settings)).settings
 
 
 @pytest.mark.parametrize(
-    ("words", "device", "sizes"),
+    ("words", "sizes"),
     [
-        ("", None, USUAL),
-        ("actors=4 envs_per_actor=4", None, USUAL),
-        ("actors=16", None, (10_000, "takeovers", 800, 1, 0, 100, 256, 3e-3, 8)),
-        ("actors=16 round_steps=200", None, USUAL),
-        ("envs_per_actor=4096", "cpu", (1_228_800, "queries", 49_152, 1 / 32, 75, 200, 256, 5e-3, 0)),
-        ("envs_per_actor=4096", "cuda", (1_228_800, "queries", 49_152, 1 / 32, 75, 200, 1024, 5e-3, 0)),
-        ("envs_per_actor=4096 student.memory=gru", "cpu", (1_228_800, "queries", 49_152, 1 / 16, 75, 80, 128, 5e-3, 0)),
-        ("envs_per_actor=4096 query_budget=4000", "cpu", (1_228_800, "queries", 49_152, 1, 0, 200, 128, 5e-3, 0)),
+        ("", USUAL),
+        ("actors=4 envs_per_actor=4", USUAL),
+        ("round_steps=200", USUAL),
+        ("query_budget=10000 steps=10000", (10_000, "queries", *USUAL[2:])),
+        ("query_budget=100", (10_000, "queries", 200, 1, 0, 60, 5e-3, 8)),
+        ("query_budget=10000", (100_000, "queries", 200, 1, 0, 50, 5e-3, 8)),
+        ("actors=16", (10_000, "takeovers", 800, 1, 0, 100, 5e-3, 8)),
+        ("actors=16 round_steps=200", USUAL),
+        ("envs_per_actor=4096", (1_228_800, "queries", 49_152, 1 / 32, 75, 200, 5e-3, 0)),
+        ("envs_per_actor=4096 student.memory=gru", (1_228_800, "queries", 49_152, 1 / 16, 75, 80, 5e-3, 0)),
+        ("envs_per_actor=4096 query_budget=4000", (1_228_800, "queries", 49_152, 1, 0, 200, 5e-3, 0)),
     ],
 )
-def test_the_sizes_that_the_docs_give(words, device, sizes):
-    assert attrgetter(*KEYS)(settings_for(words, device)) == pytest.approx(sizes)
+def test_the_sizes_that_the_docs_give(words, sizes):
+    assert attrgetter(*KEYS)(settings_for(words)) == pytest.approx(sizes)
 
 
-@given(st.integers(1, 4096), st.integers(0, 200), st.sampled_from([None, "cpu", "cuda"]), st.integers(1, 5000))
-def test_a_run_of_any_size_has_rounds_updates_and_labels_enough(copies, actors, device, time_limit):
-    settings = settings_for(f"envs_per_actor={copies} actors={actors}", device, time_limit)
+@given(
+    st.sampled_from(["envs_per_actor", "actors"]), st.sampled_from([4, 31, 128, 255]), st.sampled_from(["null", "gru"])
+)
+def test_one_more_copy_or_actor_changes_no_number_by_more_than_a_third(key, count, memory):
+    numbers = attrgetter("steps", "round_steps", "label_share", "learner.updates", "learner.batch_size", "learner.lr")
+    before, after = (numbers(settings_for(f"{key}={each} student.memory={memory}")) for each in (count, count + 1))
+    assert after == pytest.approx(before, rel=1 / 3)
+
+
+@given(st.integers(1, 4096), st.integers(0, 200), st.integers(1, 5000))
+def test_a_run_of_any_size_has_rounds_updates_and_labels_enough(copies, actors, time_limit):
+    settings = settings_for(f"envs_per_actor={copies} actors={actors}", time_limit)
     rounds, total = settings.steps / settings.round_steps, copies * max(actors, 1)
     assert rounds >= 8 and settings.round_steps >= min(total, 10**6) and settings.steps >= total * min(time_limit, 1000)
     assert rounds * settings.learner.updates + 3 * settings.learner.opening_updates >= 2000
@@ -66,12 +78,12 @@ def test_a_run_of_any_size_has_rounds_updates_and_labels_enough(copies, actors, 
 
 def test_what_the_user_gave_stays():
     words = "envs_per_actor=4096 steps=5000 store=takeovers round_steps=200 learner.batch_size=128 eval.points=8"
-    assert attrgetter(*KEYS)(settings_for(words, "cpu")) == (5000, *USUAL[1:])
+    assert attrgetter(*KEYS)(settings_for(words)) == (5000, *USUAL[1:])
 
 
 def test_a_run_from_before_these_rules_resumes_as_it_was():
     old = settings_for("").model_copy(update={"envs_per_actor": 4096})
-    assert attrgetter(*KEYS)(settings_for("", "cpu", stored=old)) == USUAL
+    assert attrgetter(*KEYS)(settings_for("", stored=old)) == USUAL
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from adapmen_ray.core.trainer import Trainer
 
 _RIDGE = 0.01  # λ, as a share of the labels' mean ‖φ‖².
-_SMALL_BUDGET = 200  # Below it, the share of queries that novelty and crashes draw to hopeless states can ruin a run.
 _MOST_SINGLE_UPDATES = 32  # Of the novelty, on one step. For more rows it is quicker to solve once.
 _RANK_WINDOW, _RANK_POWER = 300, 2
 
@@ -23,6 +22,7 @@ class AskRule:
 
     takes_tensors = False  # It reads no observation, and so those can stay on a simulator's device.
     steps_before_a_crash: tuple[int, ...] = ()  # After a crash, the states this far back are asked about too.
+    steps_before_a_cost: tuple[int, ...] = ()  # Where a cost begins, one of the states this far back is.
     spends_budget_at_once = False  # The budget goes to the first steps, and no step is taken after it.
 
     def __init__(self, context: GateContext) -> None:
@@ -65,11 +65,11 @@ class AskAtRandom(AskRule):
 class AskWhenNovel(AskAtRandom):
     """This asks with a chance that grows with the state's rank in novelty.
 
-    Asking only about the most novel states would spend the budget on falls that are past saving. Under a small
-    budget it asks at random and does not look back from a crash, unless plans or a recording bring more labels.
+    Asking only about the most novel states would spend the budget on falls that are past saving.
     """
 
-    steps_before_a_crash = (8, 16, 4, 32, 64)  # The most telling come first, since a grant may not pay for all.
+    steps_before_a_crash = (16, 32, 8, 48, 24, 64, 40, 80)  # The most telling come first, as a grant may run out.
+    steps_before_a_cost = (0, 1, 4)  # They take turns, since nothing says how early a cost can be averted.
 
     def __init__(self, context: GateContext) -> None:
         super().__init__(context)
@@ -78,8 +78,7 @@ class AskWhenNovel(AskAtRandom):
 
     @staticmethod
     def snapshot_extras(trainer: "Trainer") -> Rows:
-        expected_labels = max(trainer.settings.most_queries or _SMALL_BUDGET, len(trainer.labels))
-        return Novelty.fitted_to(trainer) if expected_labels >= _SMALL_BUDGET else {}
+        return Novelty.fitted_to(trainer)
 
     def receive(self, snapshot: PolicySnapshot) -> None:
         self._novelty = Novelty.of(snapshot)
@@ -93,6 +92,7 @@ class AskWhenNovel(AskAtRandom):
         below, up_to = (ordered.searchsorted(scores, side) for side in ("left", "right"))
         # A draw within ties keeps the ranks even, and so the rate right, where states repeat.
         ranks = self.generator.uniform(below, up_to) / len(ordered)
+        ranks = ranks if step.near_a_cost is None else np.maximum(ranks, step.near_a_cost)
         power = min(_RANK_POWER, 1 / step.rate - 1)  # No chance may pass 1.
         return self.generator.random(len(scores)) < (power + 1) * step.rate * ranks**power
 

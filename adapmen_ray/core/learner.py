@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from adapmen_ray import migrations
 from adapmen_ray.budget.pace import LabelPace
 from adapmen_ray.core.messages import (
     RETRACTIONS,
@@ -98,7 +99,8 @@ class Learner:
                 self.trainer.store_derived(derived)
             if any(RETRACTIONS in batch.sums for batch in batches):
                 self.trainer.drop_derived()
-            return self.trainer.store(self.trainer.link_to_history(labels, history_of(batches)), batches)
+            metrics = self.trainer.store(self.trainer.link_to_history(labels, history_of(batches)), batches)
+            return metrics | self.trainer.judge_newest(len(labels["action"]))
 
     def _blaming_the_trainer(self) -> AbstractContextManager[None]:
         return blaming(f"The trainer of method={self._settings.method}")
@@ -126,7 +128,7 @@ class Learner:
         return counts | threshold | self._pacing.state() | self.trainer.state()
 
     def restore(self, state: Rows) -> None:
-        self.trainer.restore(state)
+        self.trainer.restore(migrations.learner_state(state))
         self.counts = {name: int(value) for name, value in section(state, "counts").items()}
         self.threshold.p, self.threshold.window = float(state["threshold/p"]), state["threshold/window"]
         self._pacing.restore(state)

@@ -41,6 +41,7 @@ class Step(NamedTuple):
     features: np.ndarray | None = None  # The student's last hidden layer, where novelty is measured.
     chosen: np.ndarray | None = None  # The rows that the ask rule chose. With None, the gate may ask about any.
     infos: np.ndarray | None = None  # The `info` that came with each observation, if the expert takes it.
+    near_a_cost: np.ndarray | None = None  # The rows in a state like one that has lately led to a cost, if any.
 
 
 class Decision(NamedTuple):

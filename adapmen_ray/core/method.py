@@ -62,6 +62,11 @@ class Method:
         return None
 
     @property
+    def avoids_costs(self) -> bool:
+        """Say whether its parts read `step.near_a_cost`, and its run may keep an earlier student that had no cost."""
+        return False
+
+    @property
     def labels_every_query(self) -> bool:
         return self.stores_queries or self.settings.store == "queries"
 

@@ -80,6 +80,13 @@ class NetworkSet:
         for name in {"student", TRAINED} & self.networks.keys():
             self.networks[name].set_weights(present | weights)
 
+    def exchange(self, first: str, second: str) -> None:
+        """Give each of two networks the weights and the optimiser's state of the other."""
+        state = self.state()
+        for name, other in ((first, second), (second, first)):
+            self.networks[name].set_weights(section(state, other))
+            self.optimizers[name].restore(section(state, f"adam/{other}"))
+
     def state(self) -> Rows:
         return to_host(self._copied_tensors())
 

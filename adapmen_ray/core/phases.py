@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 MOST_INPUTS, SEARCHED_LABELS = 64, 1024  # The search takes time for every pair of inputs, in every label.
 _GROWTH = 1.2  # The search is repeated when the labels have grown by this factor.
 _SPLITS, _LABELS_PER_SPLIT = 24, 20
-# An expert has phases if the tree leaves less than this share of its actions' variance, and of a linear fit's error.
-_TREE_ERROR, _AGAINST_LINEAR = 0.25, 0.6
 _NEAR = 0.1  # The close-up of a threshold covers this share of the labels that it divides.
 _CROWD = 0.3  # That of a whole difference is centred on the shortest interval with this share of the labels.
 _ROUNDING, _RIDGE = 1e-6, 1e-3
@@ -51,7 +49,7 @@ class Phases:
     def search(self, networks: Collection[Any], vectors: "torch.Tensor", actions: np.ndarray, labels: int) -> None:
         """Choose anew from a sample of the labels. The networks go on giving nearly the same outputs."""
         inputs, self._labels_seen = vectors.cpu().numpy().astype(np.float64), labels
-        if (found := close_ups_for(inputs, actions, is_known=len(self._close_ups.signs) > 0)) is None:
+        if (found := close_ups_for(inputs, actions)) is None:
             return
         encoder = next(iter(networks)).encoders[0]
         before = encoder.close_ups_of(vectors)
@@ -65,6 +63,9 @@ class Phases:
         for network in networks:
             network.encoders[0].set_close_ups(*self._close_ups)
 
+    def remove_from(self, network: Any) -> None:
+        network.encoders[0].set_close_ups(*CloseUps.none(self._close_ups.signs.shape[1]))
+
     def state(self) -> Rows:
         return self._close_ups._asdict() | {"seen": np.array(self._labels_seen)}
 
@@ -72,11 +73,8 @@ class Phases:
         self._close_ups, self._labels_seen = CloseUps(*(state[name] for name in CloseUps._fields)), int(state["seen"])
 
 
-def close_ups_for(inputs: np.ndarray, actions: np.ndarray, is_known: bool = False) -> CloseUps | None:
-    """Return the close-ups that these labels call for, or None for a smooth expert, whose student they would harm.
-
-    `is_known` says that the expert has shown phases before.
-    """
+def close_ups_for(inputs: np.ndarray, actions: np.ndarray) -> CloseUps | None:
+    """Return close-ups of the places where these labels change most, or None if they never do."""
     (moving,) = (inputs.std(0) > _ROUNDING * np.abs(inputs).max(0)).nonzero()
     if not len(moving):
         return None
@@ -85,7 +83,7 @@ def close_ups_for(inputs: np.ndarray, actions: np.ndarray, is_known: bool = Fals
     signs = np.vstack((singles, singles[first] - singles[second]))
     table = inputs @ signs.T
     splits = splits_of(table, actions, min(len(table) // _LABELS_PER_SPLIT, _SPLITS))
-    if not splits or not (is_known or _has_phases(inputs[:, moving], actions, splits)):
+    if not splits:
         return None
     narrow = [(split.column, split.threshold, _radius_of(split, table)) for split in splits]
     differences = dict.fromkeys(split.column for split in splits if split.column >= len(moving))
@@ -93,15 +91,6 @@ def close_ups_for(inputs: np.ndarray, actions: np.ndarray, is_known: bool = Fals
     columns, centres, radii = map(np.array, zip(*(narrow + wide)[:PHASE_INPUTS], strict=True))
     # Many equal values would give a radius of 0, and float32 could not resolve one that is nearly so.
     return CloseUps(signs[columns], centres, np.maximum(radii, 1e-3 * table[:, columns].std(0)))
-
-
-def _has_phases(inputs: np.ndarray, actions: np.ndarray, splits: list[Split]) -> bool:
-    centred = actions - actions.mean(0, np.float64)
-    standardised = (inputs - inputs.mean(0)) / inputs.std(0)
-    weights, _ = _linear_fit(standardised, centred)
-    variation, linear_error = np.square(centred).sum(), np.square(centred - standardised @ weights).sum()
-    tree_error = variation - sum(split.gain for split in splits)
-    return bool(tree_error < min(_TREE_ERROR * variation, _AGAINST_LINEAR * linear_error))
 
 
 def _radius_of(split: Split, table: np.ndarray) -> float:

@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from adapmen_ray.core.action_fit import ActionFit
+from adapmen_ray.core.held_out import HeldOut, error_of
 from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section, select_rows
 from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
-from adapmen_ray.core.phases import SEARCHED_LABELS, Phases
+from adapmen_ray.core.phases import SEARCHED_LABELS
+from adapmen_ray.core.rivalry import RIVALS, Rivalry
 from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.timeline import PLACE
 from adapmen_ray.errors import AdapMenError
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
 
     from adapmen_ray.core.adam import Adam
     from adapmen_ray.core.buffer import Buffer
+    from adapmen_ray.core.few_labels import Average
     from adapmen_ray.core.history import History
     from adapmen_ray.students.network import Network
 
@@ -36,7 +40,7 @@ ERROR_SAMPLE = 2048  # Errors are measured on at most this many rows, so that a 
 IMAGE_ERROR_SAMPLE = 256
 _IMAGES_AT_ONCE = 32  # More would not fit the CPU's cache.
 _MOST_CORRELATED = 2048  # Inputs. Their correlations cost the square of that.
-_LEAST_DECAY_FOR_A_SEARCH = 0.5  # A smaller learning rate could not follow new close-ups.
+_LEAST_DECAY_FOR_A_SEARCH = 0.5  # A smaller learning rate could not follow new close-ups, or a new linear fit.
 _WORK_THAT_FILLS_A_GPU = 2e9  # Below this, a step's time goes to launching kernels, and casts only add more.
 # The buffer's names for the student's inputs, before a step and after it.
 INPUTS, NEXT_INPUTS = "inputs", "next_observation"
@@ -66,25 +70,40 @@ class Trainer:
         self.student = self.add_network("student", student)
         work = sum(weight.numel() for weight in student.parameters()) * settings.learner.batch_size
         self._mixed_precision = gains_from_bfloat16(device, bool(self._layout.images), work)
+        self._averages: dict[str, Average] = {}  # By the name of the network that each follows.
         if settings.learner.few_labels:
-            self._add_trained_copy()
+            self._add_trained_copy("student", TRAINED)
         self.labels = self.add_buffer("labels", settings.learner.buffer_size)
         self._derived = np.zeros(0, np.int64)  # Which of the rows that were added to it are derived labels.
         self._history = self._new_history() if architecture.memory else None
-        # A student that starts from an earlier one keeps that one's close-ups.
-        searches = architecture.phase_inputs and not settings.student.init
-        self._phases = Phases(len(self._layout.vector_ranges())) if searches else None
+        # A student that starts from an earlier one keeps that one's close-ups, and its scale of actions.
+        inputs, is_new = len(self._layout.vector_ranges()) if self._layout.vectors else 0, not settings.student.init
+        self._action_fit = ActionFit(self.head, inputs) if architecture.centre_actions and is_new else None
+        self._rivalry = self._add_rival(inputs) if architecture.phase_inputs and is_new else None
+        is_tested = self._rivalry or (settings.learner.few_labels and not (architecture.memory or architecture.module))
+        self._held_out = HeldOut() if is_tested else None
 
     def _new_history(self) -> "History":
         from adapmen_ray.core.history import History
 
         return History(self.settings, self.architecture, self.labels, self.device)
 
-    def _add_trained_copy(self) -> None:
+    def _add_trained_copy(self, mean: str, name: str) -> None:
         from adapmen_ray.core.few_labels import Average
 
-        trained = self.add_network(TRAINED, copy.deepcopy(self.student))
-        self._average = Average(self.student, trained, self.optimizers[TRAINED])
+        trained = self.add_network(name, copy.deepcopy(self.student))
+        self._averages[name] = Average(self.networks[mean], trained, self.optimizers[name])
+
+    def _add_rival(self, inputs: int) -> Rivalry:
+        self.add_network(RIVALS["student"], copy.deepcopy(self.student))
+        if TRAINED in self.networks:
+            self._add_trained_copy(RIVALS["student"], RIVALS[TRAINED])
+        return Rivalry(self.network_set, inputs)
+
+    @property
+    def _learning(self) -> str:
+        """Return the name of the network that takes the student's gradient steps."""
+        return TRAINED if TRAINED in self.networks else "student"
 
     def new_student(self) -> "Network":
         from adapmen_ray.students.torch_student import build_network
@@ -145,6 +164,31 @@ class Trainer:
         self._normalisation.add(labels)
         return {}
 
+    def judge_newest(self, count: int) -> dict[str, float]:
+        """Test on the labels that have just been stored, and return the round's metrics of that."""
+        held_out, rivalry = self._held_out, self._rivalry
+        if held_out is None or not self.optimizers[self._learning].updates:
+            return {}
+        if count := min(count, len(self.labels), self.error_sample // 8):
+            has_rival = rivalry and rivalry.is_open and self.optimizers[RIVALS[self._learning]].updates
+            new, spreads = self.labels.newest(count), self._spreads()
+            student, seen = (self._error("student", rows, spreads) for rows in (new, self._spread_rows(128)))
+            held_out.add(count, student, self._error(RIVALS["student"], new, spreads) if has_rival else student, seen)
+            if rivalry and has_rival:
+                rivalry.judge(held_out)
+        metrics = {"held_out_error": held_out.student, "dropout": held_out.dropout} if held_out.labels else {}
+        return metrics | ({"close_ups": float(rivalry.student_has_close_ups)} if rivalry and metrics else {})
+
+    def _spreads(self) -> "torch.Tensor":
+        return self.head.embed(*self.labels.take(None, "targets")).std(0, correction=0)
+
+    def _error(self, name: str, rows: "torch.Tensor", spreads: "torch.Tensor") -> float:
+        import torch
+
+        with torch.no_grad():
+            outputs = self.networks[name](self.take_inputs(self.labels, rows))
+            return error_of(self.head, outputs, self.labels.take(rows, "targets")[0], spreads)
+
     def columns(self, rows: Rows) -> Rows:
         """Return the columns that a buffer keeps of these rows."""
         columns = _renamed(self.architecture.inputs_of(rows), INPUTS) | {"targets": self.head.targets(rows["action"])}
@@ -178,11 +222,15 @@ class Trainer:
         with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
-            if self.architecture.scale_actions:
+            if self._action_fit:
+                self._fit_actions(self._action_fit, decay)
+            if self.architecture.scale_actions or self.architecture.centre_actions:
                 self.architecture.measure_as(self.student.weights())
             self.head.send_constants(torch.zeros((), device=self.device))
-            if self._phases:
-                self._follow_phases(self._phases, decay)
+            if self._rivalry:
+                self._follow_phases(self._rivalry, decay)
+            if self._held_out and self._averages:
+                self._draw_dropout(self._held_out.dropout, generator)
             with without_subnormals():
                 loss = self.update(updates, decay, generator)
             weights = (weight for network in self.networks.values() for weight in network.parameters())
@@ -192,12 +240,32 @@ class Trainer:
                 )
         return float(loss)
 
-    def _follow_phases(self, phases: Phases, decay: float) -> None:
-        phases.apply_to(self.networks.values())  # They follow the inputs' new scales.
-        if phases.is_due(self.labels.added) and decay > _LEAST_DECAY_FOR_A_SEARCH:
-            rows = self._spread_rows(SEARCHED_LABELS)
-            actions = self.student.scaled(self.head.embed(*self.labels.take(rows, "targets")))
-            phases.search(self.networks.values(), self._vectors_in(rows), actions.cpu().numpy(), self.labels.added)
+    def _fit_actions(self, fit: ActionFit, decay: float) -> None:
+        vectors, actions = self._vectors_and_actions(self._spread_rows(ERROR_SAMPLE))
+        if decay > _LEAST_DECAY_FOR_A_SEARCH:
+            fit.refit(vectors, actions, self.labels.added)
+        fit.apply_to(self.networks.values(), vectors, actions, to_host(self._spreads()))
+
+    def _vectors_and_actions(self, rows: "torch.Tensor") -> list[np.ndarray]:
+        actions = self.head.embed(*self.labels.take(rows, "targets"))
+        vectors = self._vectors_in(rows) if self._layout.vectors else actions[:, :0]
+        return [each.astype(np.float64) for each in to_host((vectors, actions))]
+
+    def _follow_phases(self, rivalry: Rivalry, decay: float) -> None:
+        rivalry.is_open &= decay == 1  # What is left of the run goes to the winner alone.
+        networks = rivalry.follow_scales()
+        if networks and rivalry.phases.is_due(self.labels.added) and decay > _LEAST_DECAY_FOR_A_SEARCH:
+            vectors, actions = self._vectors_and_actions(rows := self._spread_rows(SEARCHED_LABELS))
+            rest = self._action_fit.left_to_learn(vectors, actions) if self._action_fit else actions
+            rivalry.phases.search(networks, self._vectors_in(rows), rest, self.labels.added)
+
+    def _draw_dropout(self, share: float, generator: np.random.Generator) -> None:
+        from adapmen_ray.core.few_labels import dropout_masks
+
+        shape = self.settings.learner.batch_size, self.architecture.hidden
+        masks = dropout_masks(share, *shape, generator, self.device)
+        for name in self._averages:
+            self.networks[name].dropout_masks = masks
 
     def sample_inputs(self) -> Rows:
         """Return the observations of evenly spaced labels, in the buffer's order."""
@@ -218,7 +286,9 @@ class Trainer:
 
     def update(self, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         """Take the round's gradient steps, and return the student's mean loss."""
-        return self.imitate(TRAINED if TRAINED in self.networks else "student", updates, decay, generator)
+        if self._rivalry and self._rivalry.is_open:  # It gets the same batches.
+            self.imitate(RIVALS[self._learning], updates, decay, copy.deepcopy(generator))
+        return self.imitate(self._learning, updates, decay, generator)
 
     def loss(self, outputs: "torch.Tensor", targets: "torch.Tensor") -> "torch.Tensor":
         """Return what the student minimises, from the network's raw outputs."""
@@ -230,7 +300,7 @@ class Trainer:
     def imitate(self, name: str, updates: int, decay: float, generator: np.random.Generator) -> "torch.Tensor":
         import torch
 
-        learner, network = self.settings.learner, self.networks[name]
+        learner, network, average = self.settings.learner, self.networks[name], self._averages.get(name)
         total, rate = torch.zeros((), device=self.device), self.learning_rate * decay
         shrinkage, targets_of = self._shrinkage(rate), self._target_reader()
         precision: Any = contextlib.nullcontext()
@@ -243,11 +313,11 @@ class Trainer:
             self.descend(loss, {name: rate})
             if learner.sparsity:
                 network.shrink_inputs(shrinkage)
-            if name == TRAINED:
-                self._average.follow()
+            if average:
+                average.follow()
             total += loss.detach()
-        if name == TRAINED:
-            self._average.copy_statistics()
+        if average:
+            average.copy_statistics()
         return total / updates
 
     def _batches(self, generator: np.random.Generator, updates: int) -> Iterable[Any]:
@@ -328,18 +398,20 @@ class Trainer:
         state = self._normalisation.state() | ({"derived": self._derived} if len(self._derived) else {})
         for name, buffer in self._buffers.items():
             state |= prefixed(f"buffer/{name}", buffer.rows()) | {f"added/{name}": np.array(buffer.added)}
-        state |= prefixed("history", self._history.state()) if self._history else {}
-        state |= prefixed("phases", self._phases.state()) if self._phases else {}
+        for name, part in self._parts().items():
+            state |= prefixed(name, part.state())
         return state | self.network_set.state()
+
+    def _parts(self) -> dict[str, Any]:
+        parts = {"history": self._history, "phases": self._rivalry, "action_fit": self._action_fit}
+        return {name: part for name, part in (parts | {"held_out": self._held_out}).items() if part}
 
     def restore(self, state: Rows) -> None:
         self.network_set.restore(state)
         self._normalisation.restore(state)
         self._derived = state.get("derived", self._derived[:0])
-        if self._history:
-            self._history.restore(section(state, "history"))
-        if self._phases:
-            self._phases.restore(section(state, "phases"))
+        for name, part in self._parts().items():
+            part.restore(section(state, name))
         for name, buffer in self._buffers.items():
             buffer.restore(section(state, f"buffer/{name}"), int(state[f"added/{name}"]))
 

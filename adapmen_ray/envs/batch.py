@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     rewards: Any
     terminated: Any
     truncated: Any
+    new_costs: np.ndarray | None = None  # The copies with a cost on this step and none on the one before, if any.
 
 
 class EnvBatch:
@@ -140,12 +141,16 @@ class SerialBatch(EnvBatch):
                 self.finished.append(replace(tracker.finish(False, info), flags={CUT_EPISODES: True}))
             elif self._mask_readers:
                 self._read_mask(index, info)
-            results.append((observation, reward, terminated, truncated or (is_cut and not terminated)))
+            results.append(
+                (observation, reward, terminated, truncated or (is_cut and not terminated), tracker.cost_has_begun)
+            )
         if self._follower:
             self._follower.executed(actions, self.live)
-        observations, rewards, terminations, truncations = zip(*results, strict=True)
+        observations, rewards, terminations, truncations, new_costs = zip(*results, strict=True)
         self._show(self._layout.stack(observations))
-        outcome = Outcome(self.columns, rewards, terminations, truncations)
+        outcome = Outcome(
+            self.columns, rewards, terminations, truncations, np.array(new_costs) if True in new_costs else None
+        )
         self.elapsed = self.elapsed + 1
         if True in terminations or True in truncations:
             ended = [index for index in range(self.count) if terminations[index] or truncations[index]]
@@ -221,7 +226,7 @@ class NativeBatch(EnvBatch):
         self._read_masks(info)
         if len(ended):
             self._finish(ended, terminated, info)
-        return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated))
+        return Outcome(self.columns, rewards, np.array(terminated), np.array(truncated), self._tracker.new_costs)
 
     def successes(self) -> np.ndarray:
         return successes_in(self.info, self.elapsed > 0)
@@ -289,7 +294,7 @@ class SameStepBatch(NativeBatch):
             led_to = {name: where_rows(rows, final[name], values) for name, values in led_to.items()}
             self._finish(ended, terminated, info)
             self._announce(has_ended)
-        return Outcome(led_to, rewards, terminated, truncated)
+        return Outcome(led_to, rewards, terminated, truncated, self._tracker.new_costs)
 
     def _show(self, observations: Any) -> None:
         if self.device is None:

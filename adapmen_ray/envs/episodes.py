@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapmen_ray import registry
-from adapmen_ray.core.messages import TRAINING_COST, UNEXPLAINED, Episode, Sums
+from adapmen_ray.core.messages import TRAINING_COST, UNEXPLAINED, Episode, Sums, flags
 from adapmen_ray.envs.info_records import BatchInfoRecord, InfoRecord
 from adapmen_ray.envs.stepping import number_in, total_of
 from adapmen_ray.errors import AdapMenError
@@ -75,15 +75,15 @@ def _record(
     if not math.isfinite(played.total_reward):
         check_finite(played.total_reward)
     given = (name for name in registry.episode_flags() if name in last_info) if last_info else ()
-    flags = {name: bool(value) for name in given if (value := _finite_number(last_info[name])) is not None}
+    marks = {name: bool(value) for name in given if (value := _finite_number(last_info[name])) is not None}
     success, once = success_in(last_info), played.success_once
     if success is None and terminated_means in ("goal", "last-reward"):
         success = bool(terminated and (terminated_means == "goal" or last_reward > 0))
         once = bool(once or success)
     if terminated and success is None and terminated_means is None:
-        flags[UNEXPLAINED] = True
+        marks[UNEXPLAINED] = True
     failed = bool(terminated and not success)
-    return Episode(played.total_reward, played.length, success, played.cost, failed, flags, success_once=once)
+    return Episode(played.total_reward, played.length, success, played.cost, failed, marks, success_once=once)
 
 
 class StepCounts:
@@ -122,6 +122,8 @@ class EpisodeTracker:
         self.successes_in_a_row = 0
         self._rules, self._infos = rules, InfoRecord(first_info) if rules.keeps_info else None
         self._cost: float | None = None
+        self._step_cost = 0.0
+        self.cost_has_begun = False  # The last step had a cost, and the one before it had none.
         self._success_once: bool | None = None
 
     def add(self, reward: float, info: Mapping[str, Any]) -> None:
@@ -130,8 +132,9 @@ class EpisodeTracker:
         self.successes_in_a_row = self.successes_in_a_row + 1 if success else 0
         if not self._success_once and success is not None:
             self._success_once = success
-        if "cost" in info and (cost := _finite_total(info["cost"])) is not None:
+        if (cost := _finite_total(info["cost"]) if "cost" in info else None) is not None:
             self._cost = (self._cost or 0.0) + cost
+        self.cost_has_begun, self._step_cost = self._step_cost <= 0 < (cost or 0), cost or 0
         if self._infos:
             self._infos.add(info)
 
@@ -149,6 +152,8 @@ class VectorTracker:
     def __init__(self, count: int, rules: EpisodeRules, first_info: Mapping[str, Any]) -> None:
         self._table = self._EMPTY.repeat(count, 1)
         self._total, self._last, self._cost, self._has_cost, self._once = self._table
+        self._had_cost = np.zeros(count, bool)  # On the last step.
+        self.new_costs: np.ndarray | None = None  # The copies whose cost began on that step, if there are any.
         self._rules, self._infos = rules, BatchInfoRecord(first_info, count) if rules.keeps_info else None
 
     def add(self, rewards: np.ndarray, info: dict[str, Any], live: np.ndarray) -> None:
@@ -157,12 +162,14 @@ class VectorTracker:
         np.add(self._total, rewards, out=self._total, where=live)
         if any(key in info for key in _SUCCESS_KEYS):
             np.fmax(self._once, successes_in(info, live), out=self._once)
+        had_cost, self._had_cost, self.new_costs = self._had_cost, flags(len(live), False), None
         if "cost" in info:
             with contextlib.suppress(TypeError, ValueError):
                 costs = np.asarray(info["cost"], float).reshape(len(live), -1).sum(1)
                 reported = live & info.get("_cost", True) & np.isfinite(costs)
                 self._cost[reported] += costs[reported]
-                self._has_cost[reported] = 1
+                self._has_cost[reported], self._had_cost = 1, reported & (costs > 0)
+                self.new_costs = begun if (begun := self._had_cost & ~had_cost).any() else None
         if self._infos:
             self._infos.add(info, live)
 

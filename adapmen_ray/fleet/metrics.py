@@ -16,10 +16,11 @@ from adapmen_ray.core.messages import (
     Episode,
     add_up,
 )
-from adapmen_ray.envs.evaluation import Scores, score
+from adapmen_ray.envs.evaluation import score
 from adapmen_ray.fleet.learner_actor import RoundResult
 
 TOTALS = ("env_steps", "expert_queries", "takeovers", "labels")
+_CHOICES = ("held_out_error", "dropout", "close_ups")  # What new labels have shown of the student.
 
 
 class RunMetrics:
@@ -31,6 +32,7 @@ class RunMetrics:
         self.latest: dict[str, Any] = last_row or empty
         self.recent_episodes: deque[Episode] = deque(maxlen=100)
         self.expert_seconds, self.new_queries = 0.0, 0  # Since this process took up the run.
+        self.kept_round: int | None = None  # That of the final student, if it is not the last.
         self._started = time.monotonic() - self.latest.get("wall_seconds", 0)
 
     @property
@@ -52,15 +54,15 @@ class RunMetrics:
         self.new_queries += result.metrics["expert_queries"] - before["expert_queries"]
         self.latest = before | totals | result.metrics | own
 
-    def costs(self, played: dict[str, list[Episode]]) -> dict[str, Any]:
+    def _action_costs(self, played: dict[str, list[Episode]]) -> dict[str, Any]:
         """Return what actions cost in the test. An expert that played none is timed by its answers in training."""
         seconds = {name: _mean_action_seconds(episodes) for name, episodes in played.items()}
         if seconds["expert"] is None and self.new_queries and self.expert_seconds:
             seconds["expert"] = self.expert_seconds / self.new_queries
         return {f"{name}_action_seconds": value for name, value in seconds.items()}
 
-    def summary(self, scores: dict[str, Scores], **about: Any) -> dict[str, Any]:
-        latest = self.latest
+    def summary(self, played: dict[str, list[Episode]], **about: Any) -> dict[str, Any]:
+        latest, scores = self.latest, {name: score(episodes) for name, episodes in played.items()}
         totals = {name: latest[name] for name in TOTALS} | {
             "training_episodes": latest["episodes"],
             "training_crashes": latest.get("crashes", 0),
@@ -73,8 +75,10 @@ class RunMetrics:
         totals[TRAINING_COST] = latest.get(TRAINING_COST)
         if latest.get(MASKED_ANSWERS):
             totals[MASKED_ANSWERS] = latest[MASKED_ANSWERS]
+        totals |= {name: latest[name] for name in _CHOICES if latest.get(name) is not None}
+        totals |= {"kept_round": self.kept_round} if self.kept_round else {}
         measured = {each.summary_key: latest[each.name] for each in registry.measures() if each.name in latest}
-        return totals | measured | scores | about | {"wall_seconds": self.wall_seconds}
+        return totals | measured | scores | about | self._action_costs(played) | {"wall_seconds": self.wall_seconds}
 
 
 def _mean_action_seconds(episodes: list[Episode]) -> float | None:

@@ -12,6 +12,7 @@ from adapmen_ray.budget.spending import Grant
 from adapmen_ray.core.messages import PolicySnapshot, SampleBatch
 from adapmen_ray.errors import AdapMenError
 from adapmen_ray.fleet.actors import Actor, Future, finished
+from adapmen_ray.fleet.cadence import Cadence
 from adapmen_ray.fleet.learner_actor import LearnerActor, RoundResult
 from adapmen_ray.fleet.objects import ObjectHandle, ObjectLostError
 from adapmen_ray.fleet.recovery import Recovery
@@ -60,8 +61,6 @@ class Schedule:
     Nobody waits for an actor that is late, so its one batch is the only thing that can be older than `max_lag`.
     """
 
-    has_ended = False  # The expert has ended the run, whatever is left of its steps.
-
     def __init__(
         self,
         settings: Settings,
@@ -70,7 +69,9 @@ class Schedule:
         budget: Budget,
         recovery: Recovery,
         copies: int = 1,
+        cadence: type[Cadence] = Cadence,
     ) -> None:
+        self._cadence, self._extra_steps = cadence(budget), 0
         self._budget, self._recovery, self._copies = budget, recovery, copies
         self._learning_files: list[str] = []  # The journal files of the round that the learner has.
         self._settings, self._workers, self._learner = settings, workers, learner
@@ -111,7 +112,15 @@ class Schedule:
     @property
     def awaits_answers(self) -> bool:
         """Say whether any answers are still to come, apart from those of steps that have yet to be learnt."""
-        return False
+        return self._cadence.awaits_answers(self._is_busy, self._learned < self._last_step < math.inf)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._cadence.has_ended
+
+    @property
+    def _is_busy(self) -> bool:
+        return self.is_sampling or self._learning is not None
 
     @property
     def is_sampling(self) -> bool:
@@ -120,7 +129,7 @@ class Schedule:
 
     def next_round(self) -> RoundResult | None:
         """Return when the learner has finished a round, or None if all that was awaited is lost."""
-        if self._learned >= self._last_step and not self.awaits_answers:
+        if self._learned >= self._last_step and not (self.awaits_answers or self.has_ended):
             self._last_step = math.inf  # The caller has asked for more.
         while self._learned < self._last_step or self.awaits_answers:
             if result := self._advance():
@@ -133,10 +142,20 @@ class Schedule:
 
     def last_rounds(self) -> Iterator[RoundResult]:
         """Learn from whatever the actors still hold when the steps are done."""
-        return iter(())
+        if not self._cadence.is_live:
+            return
+        self._last_step = 0
+        for actor in self._workers.ready:
+            self._request(actor, 0)
+        while self._is_busy:
+            if result := self._advance():
+                yield result
 
     def make_up_for_lost_states(self) -> None:
         """Prepare to go on with a run that was cut off."""
+        if needed := self._cadence.steps_to_make_up(self._settings.steps):
+            self._extra_steps = max(self._learned + needed - self._settings.steps, 0)
+            self._last_step = self._settings.steps + self._extra_steps
 
     def recover(self) -> Iterator[RoundResult]:
         """Learn the answers that only the journal still has. No actor may be working."""
@@ -203,6 +222,7 @@ class Schedule:
         actor = future.actor
         remains = self._recovery.adopt(self._workers.indices[actor])
         self._end_request(future, remains.queries_spent)
+        self._cadence.note(actor, None)
         self._keep_collected([each for each in self._collected if each.actor is not actor])
         if remains.next_episode > self._workers.next_episodes[actor]:
             self._workers.next_episodes[actor] = remains.next_episode
@@ -232,6 +252,11 @@ class Schedule:
         return request
 
     def _accept(self, actor: RolloutActor, result: SampleResult) -> None:
+        self._cadence.note(actor, result.status)
+        if self.has_ended:
+            self._last_step = 0
+        if result.is_empty:
+            return
         self._collected.append(_Collected(actor, result))
         self._collected_steps += result.steps
         if result.steps:
@@ -247,6 +272,12 @@ class Schedule:
             self._idle = OrderedDict.fromkeys(ready[first:] + ready[:first])
         while self._idle and self._issued_steps() < limit and not self._awaits_leftovers(next(iter(self._idle)), limit):
             self._request_share(next(iter(self._idle)), limit)
+        has_backlogs = self._issued_steps() >= self._last_step and not self._is_mid_synchronous_round
+        for actor in list(self._idle) if self._cadence.is_live or has_backlogs else ():
+            if self._cadence.may_run_ahead(actor) and self._issued_steps() < self._last_step:
+                self._request_share(actor, self._last_step)
+            elif has_backlogs and self._cadence.has_backlog(actor):
+                self._request(actor, 0)
 
     def _step_limit(self) -> float:
         """Return the step up to which requests may go out before the learner finishes another round."""
@@ -256,7 +287,7 @@ class Schedule:
 
     @property
     def _is_mid_synchronous_round(self) -> bool:
-        return not self._lag and bool(self._sampling or self._collected or self._learning)
+        return not self._lag and self._is_busy
 
     def _follow_the_fleet(self) -> None:
         if self._ready is not self._workers.ready:
@@ -283,7 +314,7 @@ class Schedule:
 
     def _budget_step(self) -> int:
         """Return the step from which the next request's part of the budget is worked out."""
-        return self._issued_steps()
+        return self._issued_steps() - self._extra_steps
 
     def _budget_end(self, steps: int) -> int:
         """Return the step after which the next request's leftovers can be spent. A synchronous round ends as one."""
@@ -294,7 +325,8 @@ class Schedule:
         self._request(actor, self._steps_for(actor, last_step))
 
     def _request(self, actor: RolloutActor, steps: int) -> None:
-        request = _Request(steps, self.snapshot, self._grant(actor, steps))
+        grant = self._cadence.grant(actor, self._budget_step(), steps, self._budget_end(steps), not self.version)
+        request = _Request(steps, self.snapshot, grant)
         self._sampling_steps += steps
         self._idle.pop(actor, None)
         try:
@@ -303,12 +335,9 @@ class Schedule:
             self._sampling[Future(actor, None)] = request
             raise
 
-    def _grant(self, actor: RolloutActor, steps: int) -> Grant:
-        return self._budget.grant(self._budget_step(), steps, self._budget_end(steps), not self.version)
-
     def _shares(self, actors: list[RolloutActor]) -> dict[RolloutActor, float]:
         """Share a round out by the actors' speeds, so that a slow one still reports every round."""
-        if not self._lag or not all(self._speeds[actor].seconds for actor in actors):
+        if not self._lag or self._cadence.is_live or not all(self._speeds[actor].seconds for actor in actors):
             return {actor: 1 / len(actors) for actor in actors}
         speeds = {actor: self._speeds[actor].steps / self._speeds[actor].seconds for actor in actors}
         total = sum(speeds.values())
@@ -316,6 +345,8 @@ class Schedule:
 
     def _fewest_steps_to_learn(self) -> float:
         """Return the steps at which a round closes. Batches are whole, so that is the count nearest to its length."""
+        if self._cadence.is_live or (self._issued_steps() >= self._last_step and self.awaits_answers):
+            return 0
         return self._length.after(self.version) * (1 - 0.5 / max(len(self._workers.ready), 1))
 
     def _start_learning(self) -> None:

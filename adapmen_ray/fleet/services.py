@@ -10,12 +10,11 @@ from adapmen_ray.core.pacing import LaterPacing, Pacing
 from adapmen_ray.envs.tasks import Task
 from adapmen_ray.experts.lookup import find_expert
 from adapmen_ray.fleet.actors import Actor
+from adapmen_ray.fleet.cadence import Backlogs, Cadence
 from adapmen_ray.fleet.job import Job
-from adapmen_ray.fleet.later_schedule import LaterSchedule
 from adapmen_ray.fleet.placement import Placement, on_node, place_experts, this_node
 from adapmen_ray.fleet.pool.client import PoolSource
 from adapmen_ray.fleet.pool.dispatcher import Dispatcher
-from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
 from adapmen_ray.recipe import Request
@@ -47,7 +46,7 @@ class ExpertService:
         self.actors: list[Actor[Any]] = []  # Its own. They are stopped with the run.
         self.workers_job, is_later = job, job.settings.ask == "later"
         self.make_worker: Callable[[Job, int, int], RolloutWorker] = RolloutWorker
-        self.schedule: type[Schedule] = LaterSchedule if is_later else Schedule
+        self.cadence: type[Cadence] = Backlogs if is_later else Cadence
 
     def open(self, workers: WorkerGroup, settings: Settings) -> None:
         """Get ready, as sampling is about to begin."""

@@ -1,6 +1,5 @@
 """A Training is one run, from starting its actors to its summary. The command, RLlib and Tune all drive it."""
 
-import contextlib
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -10,10 +9,9 @@ from typing import Any, TypeVar
 
 from adapmen_ray.budget.ledger import Budget
 from adapmen_ray.checks.labels import LabelWatch
-from adapmen_ray.core.messages import Episode, PolicySnapshot, Rows
-from adapmen_ray.envs.evaluation import Scores, score
+from adapmen_ray.core.messages import TRAINING_COST, Episode, PolicySnapshot, Rows
+from adapmen_ray.envs.evaluation import Scores
 from adapmen_ray.envs.tasks import Split
-from adapmen_ray.errors import AdapMenError
 from adapmen_ray.findings import Finding, Findings
 from adapmen_ray.fleet import actors
 from adapmen_ray.fleet.evaluation.evaluator import Evaluator
@@ -27,6 +25,8 @@ from adapmen_ray.fleet.objects import ObjectHandle
 from adapmen_ray.fleet.placement import ActorNeeds, Placement, place, this_node
 from adapmen_ray.fleet.planning import service_for
 from adapmen_ray.fleet.recovery import Recovery, unused_episode
+from adapmen_ray.fleet.run_record import RunRecord
+from adapmen_ray.fleet.schedule import Schedule
 from adapmen_ray.fleet.warm_start import batch_of_recording
 from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.rollout import RolloutWorker
@@ -34,13 +34,11 @@ from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.recipe import make_recipe
 from adapmen_ray.rollout.stopping import deferring_interrupts
 from adapmen_ray.runs.folder import RunFolder
-from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 from adapmen_ray.runs.queries_file import read_spent, write_spent
 from adapmen_ray.runs.trackers import Tracker
-from adapmen_ray.runs.warnings_file import read_warnings, write_warnings
+from adapmen_ray.runs.warnings_file import read_warnings
 from adapmen_ray.runs.worst_outcomes import WorstSeen
-from adapmen_ray.runs.writer import RunWriter
 from adapmen_ray.settings.secrets import scrubbed
 from adapmen_ray.spaces.description import check_fit
 from adapmen_ray.students.architecture import StudentModel
@@ -67,19 +65,15 @@ class Training:
     ) -> None:
         self.findings = Findings(job.settings.checks, job.findings, partial(scrubbed, values=job.settings.own_settings))
         self.findings.stop_if_asked()
-        self._saved_findings: tuple[Finding, ...] | None = None
         with self.findings.collecting():
             self._start(job, out, needs, resume, replay_expert)
 
     def _start(self, job: Job, out: Path | None, needs: ActorNeeds | None, resume: bool, replay_expert: bool) -> None:
         self._job, self._actors = job, list[actors.Actor[Any]]()
-        self._writer = writer = RunWriter(out, resume) if out else None
-        self.history = RunMetrics(writer.rounds[-1] if writer and writer.rounds else None)
-        self._unsaved: ObjectHandle[PolicySnapshot] | None = None  # The newest student, until it is on disk.
+        self._record = record = RunRecord(out, resume, self.findings, job.settings.checks != "off")
+        self._writer, self._journal, folder = record.writer, record.journal, record.folder
         self._has_begun = self._last_round_failed = self.stopped_early = False
         self._familiar: Familiar | None = None  # As the learner last fitted it.
-        self._tracker, self._journal = None, Journal(writer.folder.journal) if writer else None
-        folder = writer.folder if writer else None
         try:
             self.keep_findings(read_warnings(folder) if folder else ())
             self.worst = WorstSeen(folder)
@@ -88,17 +82,23 @@ class Training:
             self._evaluator = Evaluator(self._job, self._workers, self.findings, self.worst, folder, replay_expert)
             self.budget = self._open_budget(folder)
             recovery = Recovery(self._journal, self.budget)
-            self._schedule = self._service.schedule(
-                self.settings, self._workers, self._learner.actor, self.budget, recovery, self.recipe.copies
+            self._schedule = Schedule(
+                self.settings,
+                self._workers,
+                self._learner.actor,
+                self.budget,
+                recovery,
+                self.recipe.copies,
+                self._service.cadence,
             )
             if self.settings.track:
-                self._tracker = Tracker(self.settings, folder, len(self.validation.points))
+                record.tracker = Tracker(self.settings, folder, len(self.validation.points))
             self._set_up_learner()
             self._recover()
             if self.recipe.changes_gate:
                 self._learner.actor.call(LearnerActor.restart_threshold).result()
                 self._schedule.restart()
-            if resume and writer and not writer.folder.summary.exists():
+            if resume and folder and not folder.summary.exists():
                 self._schedule.make_up_for_lost_states()
             if not self.done:
                 self._service.show_progress(self.metrics, self.validation.points)
@@ -112,11 +112,6 @@ class Training:
         for finding in earlier:
             if finding.lasting:
                 self.findings.add(finding)
-
-    def _save_findings(self) -> None:
-        if self._writer and self.settings.checks != "off" and (found := self.findings.found) != self._saved_findings:
-            write_warnings(self._writer.folder, found)
-            self._saved_findings = found
 
     def _start_actors(self, placement: Placement) -> None:
         job, writer = self._job, self._writer
@@ -146,7 +141,7 @@ class Training:
         self.recipe = make_recipe(job.request, survey, self._method, self._service.stand_in_gate(job.settings))
         self.settings, self.architecture = self.recipe.settings, self.recipe.architecture
         self._job = job.changed(request=replace(job.request, settings=self.settings))
-        for notice in self.recipe.notices:
+        for notice in (self.recipe.headline, *self.recipe.notices):
             logger.info("%s", notice)
         if earlier := self._job.first_student:
             seen = self.architecture.observation_space, self.architecture.action_space
@@ -172,7 +167,7 @@ class Training:
             self._writer.begin(self.recipe)
             for result in self._learner.catch_up(self._writer.folder):
                 if result.metrics["round"] > self.metrics["round"]:
-                    self._record(result)
+                    self._take_round(result)
         self._schedule.restart(keep_samples=True)
 
     def _warm_start(self) -> None:
@@ -183,12 +178,12 @@ class Training:
             if self.settings.checks != "off":
                 LabelWatch(self.architecture).check(batch.labels)
             for result in self._schedule.start_from(batch):
-                self._record(result)
+                self._take_round(result)
 
     def _recover(self) -> None:
         """Learn the answers that only the journal has, as after a kill, and work out what the budget has left."""
         for result in self._schedule.recover():
-            self._record(result)
+            self._take_round(result)
         if self._journal:
             self.budget.reconcile(self.metrics["expert_queries"])
 
@@ -205,6 +200,10 @@ class Training:
     def _despite_faults(self, work: Callable[[], T]) -> T:
         with self.findings.collecting():
             return despite_losses(work, self._restart_learner if self._writer else None)
+
+    @property
+    def history(self) -> RunMetrics:
+        return self._record.history
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -241,7 +240,7 @@ class Training:
                 self._stop_if_good_enough()
             # A learner that restarts may find the round on disk.
             if self.metrics["round"] < wanted and not self.stopped_early and (result := self._schedule.next_round()):
-                self._record(result)
+                self._take_round(result)
 
         if self._last_round_failed:  # A script has caught the error, and goes on.
             self._despite_faults(self._schedule.restart)
@@ -250,7 +249,7 @@ class Training:
             with deferring_interrupts(), self.findings.collecting(lasting=True):
                 self._despite_faults(advance)
                 self._evaluator.checks.after_round(self.metrics, self.validation.points)
-                self._save_findings()
+                self._record.save_findings()
             self.findings.stop_if_asked()
         except BaseException:
             self.keep_answers()
@@ -265,7 +264,7 @@ class Training:
             return
         validated = self._schedule.snapshot.open().weights
         for result in self._schedule.wind_up():
-            self._record(result, validates=False)
+            self._take_round(result, validates=False)
         if self.metrics is not metrics:  # The answers that were on their way are kept, and so is the passing student.
             self.set_weights(validated)
         self.stopped_early = True
@@ -280,27 +279,21 @@ class Training:
         try:
             with self.findings.collecting(lasting=True):
                 for result in self._schedule.wind_up():
-                    self._record(result, validates=False)
+                    self._take_round(result, validates=False)
         except Exception as error:
             logger.warning("The last answers could not be stored as labels. %s", error)
 
-    def _record(self, result: RoundResult, validates: bool = True) -> None:
+    def _take_round(self, result: RoundResult, validates: bool = True) -> None:
         before = self.metrics
-        self.history.add(result)
+        self._record.add_round(result, partial(self._model_of, result.snapshot))
         self.worst.add(result.episodes)
-        self._unsaved = result.snapshot
-        if self._writer:
-            self._writer.add_round(self.metrics, result.gap_counts)
-            self._save_findings()
         if validates:
             self.validation.after_round(before, self.metrics, result.snapshot, is_last=self.done)
-        if self._tracker:
-            self._tracker.add_round(self.metrics)
-            self._tracker.add_points(self.validation.points)
+        self._record.track_round(self.validation.points)
         self._service.show_progress(self.metrics, self.validation.points)
         if result.has_checkpoint:
             self._familiar = result.familiar
-            self._save_curves_and(result.snapshot)
+            self._record.save_student(self._model_of(result.snapshot), self.validation.points)
             self._learner.start_writing_checkpoint()
 
     def student(self) -> StudentModel:
@@ -319,7 +312,7 @@ class Training:
 
         def work() -> None:
             if result := self._schedule.round_in_progress():
-                self._record(result)
+                self._take_round(result)
             self._learner.actor.call(LearnerActor.set_student_weights, weights).result()
             self._schedule.restart(keep_samples=True)
             self._save_everything()
@@ -351,45 +344,38 @@ class Training:
         with self.findings.collecting(lasting=True):
             self._despite_faults(self._store_last_rounds)
         with self.findings.collecting():
+            if self._method.avoids_costs and self.metrics.get(TRAINING_COST):
+                self._prefer_a_student_without_costs()
             return self._test(progress, experts_episodes)
+
+    def _prefer_a_student_without_costs(self) -> None:
+        self.validation.wait()
+        better = self._evaluator.with_fewer_costs(self._schedule.snapshot, self.validation.last_without_costs)
+        if better:
+            self.set_weights(better.weights)
+            self.history.kept_round = better.version
 
     def _test(self, progress: Progress | None, experts_episodes: list[Episode] | None) -> dict[str, Any]:
         about: dict[str, Any] = {key: getattr(self.recipe.gate, key) for key in ("gate", "gate_name", "gate_class")}
-        about |= {"device": self.device, "training_seconds": self.history.wall_seconds}
-        about["stopped_early"] = self.stopped_early
-        evaluator, queries_before = self._evaluator, self._evaluator.expert_test.queries
-        if self._writer:
-            evaluator.begin_clip(self._schedule.snapshot, self._writer.rounds)
+        about |= {"device": self.device, "training_seconds": self.history.wall_seconds, "profile": self.recipe.profile}
+        about["stopped_early"], evaluator = self.stopped_early, self._evaluator
+        evaluator.begin_test(self._schedule.snapshot, self._writer.rounds if self._writer else None)
         self.played = played = self._despite_faults(
             lambda: evaluator.play_test(self._schedule.snapshot, progress, experts_episodes)
         )
-        evaluator.store_test(queries_before)
+        evaluator.store_test()
         self.validation.wait()
-        trials = evaluator.trials_of(played, self.history.recent_episodes)
-        first_seed = self._job.task.first_test_seed
-        scores = {name: score(episodes) for name, episodes in played.items()}
-        summary = self._service.amend(self.history.summary(scores, **about, **self.history.costs(played)))
-        summary["expert_test_queries"] = evaluator.expert_test.queries
+        trials, points = evaluator.trials_of(played, self.history.recent_episodes), self.validation.points
+        summary = self._service.amend(self.history.summary(played, **about))
+        summary["expert_test_queries"], first_seed = evaluator.expert_test.queries, self._job.task.first_test_seed
         if self.budget.size:
             summary["lost_queries"] = self.budget.spent - summary["expert_queries"]
             if self.done and not self.stopped_early:
                 self.budget.tell_of_leftovers()
-        evidence = Evidence(self.findings.codes, self.validation.points, bool(self.budget.size), self.stopped_early)
+        evidence = Evidence(self.findings.codes, points, bool(self.budget.size), self.stopped_early)
         summary |= assess(trials, self.settings, first_seed, evidence)
-        if self._tracker:
-            self._tracker.add_points(self.validation.points)
-            self._tracker.add_summary(summary)
-        if self._writer:
-            self._writer.save_curves(self.validation.points)
-            self._writer.save_test_episodes(played, first_seed)
-        self._save_summary(summary)
+        self._record.save_test(summary, points, played, first_seed)
         return summary
-
-    def _save_summary(self, summary: dict[str, Any]) -> None:
-        summary["warnings"] = self.findings.records()
-        if self._writer:
-            self._save_findings()
-            self._writer.save_summary(summary)
 
     def save_clip(self, summary: dict[str, Any]) -> None:
         """Save the clip after `test`, and add its queries to the summary."""
@@ -397,7 +383,7 @@ class Training:
             with self.findings.collecting():
                 clip = self._evaluator.finish_clip()
             summary["expert_test_queries"] = self._evaluator.expert_test.queries
-            self._save_summary(summary)
+            self._record.save_summary(summary)
             self._writer.save_clip(clip)
 
     def save_report(self) -> None:
@@ -407,9 +393,9 @@ class Training:
 
     def _store_last_rounds(self) -> None:
         if result := self._schedule.round_in_progress():
-            self._record(result)
+            self._take_round(result)
         for result in self._schedule.last_rounds():
-            self._record(result)
+            self._take_round(result)
         if not (self._schedule.is_sampling or self._schedule.awaits_answers):
             self._recover()
         if self.metrics["round"]:
@@ -434,43 +420,30 @@ class Training:
         self._schedule.restart()
         steps = int(state["counts/env_steps"])
         actors.gather([actor.call(RolloutWorker.skip_to_episode, steps) for actor in self._workers.ready])
-        self.history = RunMetrics(metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")})
+        self._record.history = RunMetrics(metrics | {name: int(state[f"counts/{name}"]) for name in (*TOTALS, "round")})
         self.budget.reconcile(self.metrics["expert_queries"], queries_spent)
         self._save_everything()
 
     def _save_everything_so_far(self) -> None:
         if result := self._schedule.round_in_progress():
-            self._record(result)
+            self._take_round(result)
         self._save_everything()
 
     def _save_everything(self) -> None:
         if self._writer:
             self._fit_familiar()
-            self._save_curves_and(self._schedule.snapshot)
+            self._record.save_student(self._model_of(self._schedule.snapshot), self.validation.points)
             self._learner.checkpoint_now()
             self.budget.save()
-
-    def _save_curves_and(self, student: ObjectHandle[PolicySnapshot]) -> None:
-        assert self._writer is not None
-        self._writer.save_curves(self.validation.points)
-        self._writer.save_student(self._model_of(student))
-        self._unsaved = None
 
     def close(self) -> None:
         """Stop the actors, with no checkpoint as the learner may be in mid-round. The label log has every round."""
         try:
             if self._writer and self._has_begun and self.budget.size and not self.done:
                 self.keep_answers()
-            if self._writer and self._unsaved:
-                with contextlib.suppress(AdapMenError):  # Whatever ended the run matters more.
-                    self._save_curves_and(self._unsaved)
+            self._record.save_newest_student(lambda: self.validation.points)
         finally:
-            self._unsaved, self._has_begun = None, False
+            self._has_begun = False
             actors.stop(self._actors)
             self._actors = []
-            if self._tracker:
-                self._tracker.close(is_finished=self.done)
-            if self._journal:
-                self._journal.remove_if_empty()
-            if self._writer:
-                self._writer.close()
+            self._record.close(lambda: self.done)

@@ -11,12 +11,19 @@ from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, Sums
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.trainer import Trainer
-from adapmen_ray.transfers import Array, as_type, is_tensor, namespace_of, to_host
+from adapmen_ray.transfers import Array, as_type, beside, is_tensor, namespace_of, to_host
 
 SLOPE_SUMS = ("slope_loss", "slope_distance")  # Of the positive Q gaps, and of the distances to the expert's action.
 
 _HALF_CAUTION = 4  # The novelty at which half of the caution applies.
+_WEIGHT_NEAR_A_COST = 10  # A miss counts this many times in a state like one that has lately led to a cost.
 _YOUTH, _RESERVE_FROM = 0.06, 0.85  # Shares of a run.
+
+
+def _decision(step: Step, expert_actions: Array, scores: Array) -> Decision:
+    if step.near_a_cost is not None:
+        scores = scores * (1 + (_WEIGHT_NEAR_A_COST - 1) * beside(step.near_a_cost, scores))
+    return Decision(expert_actions, scores, scores > step.p)
 
 
 class QGapGate(Gate):
@@ -28,7 +35,7 @@ class QGapGate(Gate):
         answer = self.expert.ask(with_gaps=True)
         assert answer.gaps is not None
         scores = self._scores(step, answer.actions, answer.gaps, answer.given)
-        return Decision(answer.actions, scores, scores > step.p)
+        return _decision(step, answer.actions, scores)
 
     def _scores(self, step: Step, expert_actions: Array, gaps: Array, given: np.ndarray) -> Array:
         return gaps
@@ -111,7 +118,7 @@ class SurrogateGate(Gate):
         if self._time_limit is not None:  # The steps left include this one: that is the H - h + 1 of the proof.
             steps_left = (self._time_limit - step.elapsed).clip(max=steps_left)
         scores = as_type(divergence, np.float64) * steps_left
-        return Decision(answer.actions, scores, scores > step.p)
+        return _decision(step, answer.actions, scores)
 
 
 GATES: dict[str | None, type[Gate]] = {
@@ -152,6 +159,10 @@ class AdapMen(Method):
 
     gate: type[Gate] = QGapGate
     trainer = SlopeTrainer
+
+    @property
+    def avoids_costs(self) -> bool:
+        return self.settings.threshold.rule == "relative"  # The other rules fix p or δ, or are the paper's own.
 
     def rule(self, feedback: Feedback) -> float:
         rate = feedback.affordable_rate

@@ -11,6 +11,7 @@ from adapmen_ray.core.gate import Gate, GateContext
 from adapmen_ray.core.messages import Decision, PolicySnapshot, Rows, SampleBatch, Step, prefixed, section
 from adapmen_ray.core.method import Feedback, Method
 from adapmen_ray.core.networks import TRAINED
+from adapmen_ray.core.rivalry import RIVALS
 from adapmen_ray.core.trainer import Trainer
 from adapmen_ray.methods.baselines import Baseline, misfit_of_budget
 from adapmen_ray.settings.schema import Settings
@@ -80,11 +81,8 @@ class EnsembleTrainer(Trainer):
             self.add_network(name, self.new_student())
 
     def extras(self) -> Rows:
-        helpers = (
-            prefixed(name, network.weights())
-            for name, network in self.networks.items()
-            if name not in ("student", TRAINED)
-        )
+        others = self.networks.keys() - {"student", TRAINED, *RIVALS.values()}
+        helpers = (prefixed(name, self.networks[name].weights()) for name in sorted(others))
         return {key: value for weights in helpers for key, value in weights.items()}
 
     def store(self, labels: Rows, batches: Sequence[SampleBatch]) -> dict[str, float]:

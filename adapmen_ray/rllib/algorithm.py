@@ -191,6 +191,8 @@ class AdapMen(Algorithm):
         """Go on as the checkpoint was made, where a default has changed since and the user has not chosen."""
         present, stored = self._training.settings, state["settings"]
         changed = {key: value for key, value in stored.items() if value not in (None, attrgetter(key)(present))}
+        if changed:  # One switch may change the default of another.
+            changed = {key: value for key, value in stored.items() if value is not None}
         settings = merge(merge(merge({}, changed), self.config.adapmen), state["overruled"])
         earlier = lineage.rearranged(self._training.architecture, state["arrangement"])
         differs = earlier or settings != self.config.adapmen

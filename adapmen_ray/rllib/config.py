@@ -18,7 +18,8 @@ from adapmen_ray.fleet.job import Job, object_name
 from adapmen_ray.fleet.placement import ActorNeeds
 from adapmen_ray.fleet.planning import make_job
 from adapmen_ray.methods.lookup import RunSettings
-from adapmen_ray.settings.schema import DEFAULT_LR, Settings
+from adapmen_ray.profiles import PLAIN
+from adapmen_ray.settings.schema import Settings
 from adapmen_ray.settings.sources import anchor_paths, fields, merge, preset_names, read_source, validate
 
 _ALGORITHM = "adapmen_ray.rllib.algorithm:AdapMen"  # Named as RLlib's own registry does, since it imports this module.
@@ -76,7 +77,7 @@ class AdapMenConfig(AlgorithmConfig):
         self._label_budget_is_a_presets = False
         defaults = dict(fields(RunSettings))
         self._set({key: defaults[key].get_default() for key in _RLLIB_NAMES if key != "env"})
-        self.lr = _Unchosen(DEFAULT_LR)
+        self.lr = _Unchosen(PLAIN.lr)
         self._set({"learner.batch_size": _UnchosenCount(defaults["learner.batch_size"].default)})
         self.evaluation_duration = _UnchosenCount(defaults["eval.default_episodes"].default)
 

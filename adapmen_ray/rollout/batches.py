@@ -44,7 +44,7 @@ class Batches:
         seen = [record.step.observations for record in records]
         steps = self._steps(seen if envs.device is None else [first_rows(each, WATCHED_COPIES) for each in seen])
         watched = steps.given & steps.live & (np.arange(len(steps.live)) % envs.count < WATCHED_COPIES)
-        batch, answers = self.of(steps, watched | self._stored(steps))
+        batch, answers = self.of(steps, watched)
         check_finite(steps.rewards[steps.live])
         self._check(steps.riders[0], len(envs.finished), answers)
         return self._completed(batch, seconds)
@@ -68,20 +68,17 @@ class Batches:
         teacher.check(steps.riders[2])
         return steps
 
-    def _stored(self, steps: Steps) -> np.ndarray:
-        stored = steps.given & steps.storable
-        return stored if self.rollout.method.labels_every_query else stored & steps.takeovers
-
     def of(self, steps: Steps, also: np.ndarray | None = None) -> tuple[SampleBatch, Rows]:
-        """Return the labels and the counts of any records of the rollout, and the rows that `also` flags."""
+        """Return the batch for any records of the rollout. With `also`, add a table of those rows and the labels."""
         rollout, none, recorded = self.rollout, np.zeros_like(steps.live), self.rollout.spending.recorded
         remembered = steps.live if recorded is None else steps.live & np.resize(recorded, len(none))
         has_memory, needs_every_step = rollout.architecture.memory, rollout.method.trainer.needs_every_step
+        stored = steps.given & steps.storable & (rollout.method.labels_every_query or steps.takeovers)
         labels, past, every_step, others = steps.rows(
-            self._stored(steps),
+            stored,
             remembered if has_memory else none,
             steps.live if needs_every_step else none,
-            none if also is None else also,
+            none if also is None else also | stored,
         )
         history = steps_of(past, executed_actions(past), rollout.architecture) if has_memory else {}
         uncounted = int(steps.live.sum() - steps.counted.sum())

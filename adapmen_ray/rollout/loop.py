@@ -15,6 +15,7 @@ from adapmen_ray.core.plan_follower import PlanFollower
 from adapmen_ray.core.step_expert import StepExpert
 from adapmen_ray.envs.batch import EnvBatch, check_observations
 from adapmen_ray.rollout.answers import AnsweredLater, AnsweredNow, Answers, Decided, NoGate
+from adapmen_ray.rollout.hazards import Hazards
 from adapmen_ray.rollout.idling import Idling
 from adapmen_ray.rollout.records import Record
 from adapmen_ray.rollout.stopping import StopSign
@@ -68,6 +69,9 @@ class Rollout:
         # A demonstration has no gaps, and a gate that asks by itself may need any step.
         may_idle = settings.idle_share < 1 and self.ask_rule and not self.ask_rule.spends_budget_at_once
         self._idling = Idling(settings.idle_share) if may_idle else None
+        self._hazards = (
+            Hazards(layout) if method.avoids_costs and (layout := architecture.input_layout).vectors else None
+        )
         self.records: list[Record] = []  # The steps that nobody has taken away yet.
         # It is told the queries and the seconds of each answered step, before that step is taken.
         self.on_answer: Callable[[int, float], None] | None = None
@@ -108,10 +112,9 @@ class Rollout:
             # Paid queries are chosen and counted on the host. The observations and the features stay where they are.
             (outputs, actions), elapsed = to_host((outputs, actions)), envs.elapsed
         self._student_seconds += perf_counter() - started
-        p, infos = self.snapshot.p, self.expert.infos
-        return Step(
-            envs.observations, inputs, outputs, actions, elapsed, p, storable, rate, envs.masks, features, None, infos
-        )
+        seen = envs.observations, inputs, outputs, actions, elapsed
+        near_a_cost, infos = self._hazards.near(inputs) if self._hazards else None, self.expert.infos
+        return Step(*seen, self.snapshot.p, storable, rate, envs.masks, features, None, infos, near_a_cost)
 
     def _with_granted_queries(self, step: Step) -> Step:
         """Let the ask rule choose rows, and keep those that the budget can pay for."""
@@ -141,6 +144,8 @@ class Rollout:
             check_observations(self.envs.is_finite)
         record.outcome = outcome
         self._stepping_seconds += perf_counter() - started
+        if self._hazards:
+            self._hazards.add(record)
 
     def begin_request(self) -> None:
         """Reset the expert's counts, to which test episodes may have added since the last request."""

@@ -103,7 +103,7 @@ class DirectSampler:
     def _signed_off(self, batch: SampleBatch) -> SampleBatch:
         """Add the answers in hindsight to a finished batch, and the name of its journal file."""
         labels, derived = map(join_rows, zip((batch.labels, batch.derived), *self._in_hindsight, strict=True))
-        self._last_batch = emptied(batch, batch.version)
+        self._last_batch = batch if self._stops_with_the_budget else None
         if self._journal:
             self._journal.forget_pending()
         return replace(

@@ -41,6 +41,7 @@ _ELEMENTWISE = {
     "Erf": "erff({0})",
     "Round": "rintf({0})",
     "Tanh": "tanhf({0})",
+    "Atanh": "atanhf({0})",
     "Sigmoid": "1 / (1 + expf(-{0}))",
     "Relu": "{0} < 0 ? 0 : {0}",
     "LeakyRelu": "{0} < 0 ? {1} * {0} : {0}",

@@ -8,7 +8,7 @@ from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.journal import Journal
 from adapmen_ray.runs.label_log import LabelLog
 
-_FORMAT = ("adapmen-checkpoint", 1)
+_FORMAT = ("adapmen-checkpoint", 2)
 
 
 def write(folder: RunFolder, state: Rows) -> None:

@@ -18,7 +18,7 @@ from adapmen_ray.settings.schema import RESOLVED_KEYS
 from adapmen_ray.settings.sources import fields, from_words, with_values
 from adapmen_ray.students.architecture import StudentModel
 
-FORMAT = ("adapmen-run", 2)
+FORMAT = ("adapmen-run", 3)
 RECIPE_FORMAT = ("adapmen-recipe", 1)
 _SUMMARY_TYPES = {"env_steps": Real, "expert_queries": Real, "labels": Real, "student": dict, "expert": dict}
 

@@ -33,6 +33,8 @@ RESOLVED_KEYS = (
     "student.whiten_channels",
     "student.batch_norm",
     "student.scale_actions",
+    "student.centre_actions",
+    "student.smooth",
     "student.phase_inputs",
     "learner.few_labels",
     "learner.soft_labels",
@@ -42,7 +44,7 @@ RESOLVED_KEYS = (
     "threshold.floor",
     "threshold.caution",
 )
-DEFAULT_LR, DEFAULT_STEPS, MOST_ROUND_STEPS = 1e-3, 10_000, 1_000_000
+DEFAULT_STEPS, MOST_ROUND_STEPS = 10_000, 1_000_000
 NO_EXPERT = "none"
 
 # Everything that is stored or sent to a tracker is dumped as JSON, so no secret leaves the process that way.
@@ -161,7 +163,7 @@ class Settings(ExpertChoice):
         le=1,
         description="The share of the steps that may be stored. A student with memory gets every step of some copies, "
         "and any other student gets random steps. An answer that `query_budget` paid for is always stored. The default "
-        "is 1, and less with 256 copies or more, unless `store` or `label_budget` is given.",
+        "is 1, and less with more than 128 copies, unless `store` or `label_budget` is given.",
     )
     query_budget: int | None = Field(
         None,
@@ -326,6 +328,11 @@ class Settings(ExpertChoice):
     def chooses_queries(self) -> bool:
         """Say whether queries are scarce, so that the student alone must decide on which steps to ask."""
         return self.query_budget is not None or self.ask == "later"
+
+    @property
+    def skips_queries(self) -> bool:
+        """Say whether some steps may have to go without an answer."""
+        return self.ask == "later" or (self.query_budget or self.steps) < self.steps
 
     @property
     def own_settings(self) -> list[dict[str, Any]]:

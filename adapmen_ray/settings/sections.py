@@ -86,7 +86,7 @@ class ThresholdSettings(Section):
     spread: float = Field(
         1.0,
         gt=0,
-        description="The standard deviation that KL assumes for continuous actions, in half-ranges of the action.",
+        description="The standard deviation that KL assumes for continuous actions, in the action's unit.",
     )
 
     @model_validator(mode="after")
@@ -126,8 +126,7 @@ class StudentSettings(Section):
     hidden: tuple[Width, ...] | None = Field(
         None,
         max_length=16,
-        description="The widths of the hidden layers. The default is three layers of 64 for up to 8 inputs, and two "
-        "of 256 for images. Otherwise it is two of 128, or three under `learner.few_labels`.",
+        description="The widths of the hidden layers. The run's profile gives the default.",
     )
     normalize: bool = Field(True, description="Whether the student standardises its observations itself.")
     centre_images: bool | None = Field(
@@ -150,11 +149,22 @@ class StudentSettings(Section):
         description="Whether `student.normalize` also scales unbounded actions to the size of the expert's. The "
         "default is true.",
     )
+    centre_actions: bool | None = Field(
+        None,
+        description="Whether `student.normalize` also makes the network learn each continuous action as a difference "
+        "from the labels' mean, or from a linear fit that nearly explains it. The action's unit in the loss and the "
+        "gate is then twice the deviation of that difference, and otherwise half of its range. The default is true.",
+    )
+    smooth: bool | None = Field(
+        None,
+        description="Whether the built-in network has SiLU in place of ReLU, if it has neither images nor memory. The "
+        "default is true.",
+    )
     phase_inputs: bool | None = Field(
         None,
-        description="Whether the learner looks for the places where the expert changes phase, such as a hand's "
-        "distance from an object, and gives the built-in network a close-up of each. It does not work with memory. The "
-        "default is true under `learner.few_labels`, for 2 to 64 inputs.",
+        description="Whether the learner also trains a student with close-ups of the places where the expert changes "
+        "phase, and keeps it if it predicts new labels better. The default is true for the built-in network on 2 to 64 "
+        "inputs, with no images, no memory, and an expert to ask.",
     )
     flatten: bool | None = Field(
         None,
@@ -182,9 +192,8 @@ class LearnerSettings(Section):
 
     few_labels: bool | None = Field(
         None,
-        description="Whether to train as suits few labels: with weight decay, averaged weights, and a built-in loss "
-        "that tanh cannot flatten. The default is true for the built-in network on vectors, with memory or under a "
-        "budget that can limit the run.",
+        description="Whether to train as suits few labels: with weight decay, averaged weights, and as much dropout as "
+        "new labels call for. The run's profile gives the default.",
     )
     soft_labels: bool | None = Field(
         None,
@@ -201,8 +210,7 @@ class LearnerSettings(Section):
     lr: float | None = Field(
         None,
         gt=0,
-        description="Adam's learning rate. The default is 0.001, or 0.005 under `learner.few_labels`, or 0.0003 with "
-        "`student.init`. It is 0.003 with more than four actors, and 0.005 with 256 copies or more.",
+        description="Adam's learning rate. The run's profile gives the default.",
     )
     decay: float = Field(
         0.33, ge=0, le=1, description="The last share of `steps`, over which the learning rate falls to a twentieth."
@@ -210,22 +218,20 @@ class LearnerSettings(Section):
     huber: float | None = Field(
         0.1,
         gt=0,
-        description="For continuous actions, errors of more than this many half-ranges count linearly in the loss. "
+        description="For continuous actions, errors of more than this many units count linearly in the loss. "
         "With null, all errors are squared.",
     )
     sparsity: float | None = Field(
         None,
         ge=0,
         description="How strongly the student is pushed to ignore inputs, by a group lasso on its first layer. The "
-        "default is 1 for more than 32 inputs and fewer than 256 copies, and otherwise 0. "
-        "Under `learner.few_labels` it is twice the "
-        "number of inputs divided by the budget or the steps, up to 1.",
+        "default is twice the number of inputs divided by the budget or the steps, up to 1. With images it is 0.",
     )
     batch_size: int = Field(
         128,
         ge=1,
         le=65536,
-        description="The number of labels in each gradient step. The default is larger with many copies or actors.",
+        description="The number of labels in each gradient step.",
     )
     sequence: int = Field(
         32,
@@ -237,8 +243,8 @@ class LearnerSettings(Section):
     updates: int = Field(
         100,
         ge=1,
-        description="The number of gradient steps for every `round_steps` environment steps. With many copies, the "
-        "default follows from their number.",
+        description="The number of gradient steps for every `round_steps` environment steps. The default is fewer "
+        "under a `query_budget`, and more with many copies.",
     )
     opening_updates: int = Field(
         0,

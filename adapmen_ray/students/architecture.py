@@ -19,9 +19,10 @@ from adapmen_ray.students.graph import Graph, Weights
 # The `student` settings that a stored student keeps.
 NETWORK_KEYS = (
     *("hidden", "keys", "flatten", "memory", "memory_size", "last_action"),
-    *("centre_images", "whiten_channels", "batch_norm", "scale_actions", "phase_inputs"),
+    *("centre_images", "whiten_channels", "batch_norm", "scale_actions", "centre_actions", "phase_inputs", "smooth"),
 )
 ACTION_SCALE = "action_scale"  # Under `scale_actions`, the weight that takes each action into a range of about ±1.
+ACTION_UNIT = "action_unit"  # Under `centre_actions`, the weight that holds the unit of each action.
 PHASE_INPUTS = 32  # Under `phase_inputs`, the number of close-ups that the network has room for.
 
 
@@ -44,6 +45,8 @@ class Architecture:
     batch_norm: bool = False
     phase_inputs: bool = False
     integer_images: bool = True  # Whether images of integers other than bytes get convolutions too.
+    centre_actions: bool = False
+    smooth: bool = False
 
     @cached_property
     def observation_space(self) -> spaces.Space[Any]:
@@ -70,8 +73,10 @@ class Architecture:
         return head_for(self.action_space)
 
     def measure_as(self, weights: Weights) -> None:
-        """Make the head measure unbounded actions in the units of the network that has these weights."""
-        if self.scale_actions:
+        """Make the head measure actions in the units of the network that has these weights."""
+        if self.centre_actions:
+            self.head.set_units(weights[ACTION_UNIT])
+        elif self.scale_actions:
             self.head.set_units(1 / weights[ACTION_SCALE])
 
     def inputs_of(self, rows: dict[str, np.ndarray], prefix: str = "") -> dict[str, np.ndarray]:

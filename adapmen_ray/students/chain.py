@@ -4,7 +4,7 @@ import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students.architecture import ACTION_SCALE, Architecture
-from adapmen_ray.students.graph import linear
+from adapmen_ray.students.graph import SHORTCUT, linear
 from adapmen_ray.students.layers import Layer, Layers
 
 CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
@@ -12,8 +12,15 @@ _STANDARDIZE, _RELU = Layer("standardize", ("mean", "scale")), Layer("relu")
 
 
 def chain_of(architecture: Architecture) -> Layers:
-    ending = [Layer("divide", (ACTION_SCALE,))] if architecture.scale_actions else []
-    return *encoder_layers(architecture), *dense_layers(architecture), *ending
+    return *encoder_layers(architecture), *dense_layers(architecture), *action_layers(architecture)
+
+
+def action_layers(architecture: Architecture) -> Layers:
+    if not architecture.centre_actions:
+        return (Layer("divide", (ACTION_SCALE,)),) if architecture.scale_actions else ()
+    names = (f"action_{name}" for name in ("shortcut", "offset", "reach", "bound"))
+    shortcut = [Layer(SHORTCUT, ("mean", "scale", *names))] if architecture.input_layout.vectors else []
+    return Layer("rescale", ("action_gain", "action_bias")), *shortcut
 
 
 def encoder_layers(architecture: Architecture) -> Layers:
@@ -38,5 +45,5 @@ def dense_layers(architecture: Architecture) -> Layers:
         if architecture.batch_norm:
             parts = ("weight", "bias", "running_mean", "running_var")
             layers.append(Layer("batch_norm", tuple(f"norms.{index}.{part}" for part in parts)))
-        layers += _RELU, linear(f"layers.{index + 1}")
+        layers += Layer("silu") if architecture.smooth else _RELU, linear(f"layers.{index + 1}")
     return tuple(layers)

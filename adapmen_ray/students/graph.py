@@ -3,11 +3,13 @@
 Importing `onnx` takes up to a second. So a plain chain is held as layers, which need none.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION
+from adapmen_ray.students.action_map import NEARLY_ONE
 from adapmen_ray.students.layers import Layer, Layers, dense, layer
 
 if TYPE_CHECKING:
@@ -16,12 +18,17 @@ if TYPE_CHECKING:
 Weights = dict[str, np.ndarray]
 Graph = Layers | bytes  # Layers read the one column of an observation. Bytes are an ONNX model with weights as inputs.
 OPSET = 18
+SHORTCUT = "shortcut"  # A last layer of this kind adds a linear function of the chain's input. See action_map.py.
 WEIGHT_PREFIX = "network."  # It tells the weights of an ONNX graph from its other inputs.
 # ONNX's operation for each kind of layer that a student has, or one for each of the layer's arrays.
 _NODES: dict[str, list[tuple[str, dict[str, Any]]]] = {
     "dense": [("Gemm", {"transB": 1})],
     "standardize": [("Sub", {}), ("Div", {})],
     "divide": [("Div", {})],
+    "multiply": [("Mul", {})],
+    "tanh": [("Tanh", {})],
+    "atanh": [("Atanh", {})],
+    "rescale": [("Mul", {}), ("Add", {})],
     "clip": [("Max", {}), ("Min", {})],
     "relu": [("Relu", {})],
     "convolution": [("Conv", {})],
@@ -41,6 +48,23 @@ def bound(chain: Layers, weights: Weights) -> Layers:
     """Return the layers with the weights in place of their names."""
     filled = ((each.kind, _arrays_of(each, weights)) for each in chain)
     return tuple(dense(*arrays) if kind == "dense" else layer(kind, *arrays) for kind, arrays in filled)
+
+
+def split_shortcut(chain: Layers, weights: Weights) -> tuple[Layers, Layers, Layers]:
+    """Return the main chain, that of a shortcut, and the layers after their sum. A shortcut of 0 is left out."""
+    if chain[-1].kind != SHORTCUT:
+        return chain, (), ()
+    mean, scale, shortcut, offset, reach, limit = chain[-1].arrays
+    if not weights[shortcut].any():
+        return chain[:-1], (), ()
+    squashing = Layer("divide", (reach,)), Layer("tanh"), Layer("multiply", (reach,))
+    branch = Layer("standardize", (mean, scale)), Layer("dense", (shortcut, offset))
+    clip = Layer("clip", (-NEARLY_ONE, NEARLY_ONE))
+    return (
+        chain[:-1] + squashing,
+        branch,
+        (Layer("divide", (limit,)), clip, Layer("atanh"), Layer("multiply", (limit,))),
+    )
 
 
 def _arrays_of(named: Layer, weights: Weights) -> list[np.ndarray]:
@@ -83,17 +107,30 @@ def _refers_to_a_file(message: Any) -> bool:
 def _chain_to_onnx(chain: Layers, weights: Weights) -> "onnx.ModelProto":
     from onnx import TensorProto, helper, numpy_helper
 
-    nodes: list[onnx.NodeProto] = []
-    constants, latest = [], OBSERVATION
-    for each in chain:
-        arrays, operations = _arrays_of(each, weights), _NODES[each.kind]
-        strides: dict[str, Any] = {"strides": [int(arrays.pop())] * 2} if each.kind == "convolution" else {}
-        for place, (operation, attributes) in enumerate(operations):
-            own = arrays[place :: len(operations)]
-            operands = [numpy_helper.from_array(array, f"{len(nodes)}/{n}") for n, array in enumerate(own)]
-            inputs, latest = [latest, *(operand.name for operand in operands)], f"{len(nodes)}/result"
-            nodes.append(helper.make_node(operation, inputs, [latest], **attributes | strides))
-            constants += operands
+    nodes, constants = list["onnx.NodeProto"](), list["onnx.TensorProto"]()
+
+    def add_node(operation: str, inputs: list[str], arrays: Sequence[np.ndarray] = (), **attributes: Any) -> str:
+        operands = [numpy_helper.from_array(array, f"{len(nodes)}/{n}") for n, array in enumerate(arrays)]
+        names, result = [*inputs, *(each.name for each in operands)], f"{len(nodes)}/result"
+        constants.extend(operands)
+        nodes.append(helper.make_node(operation, names, [result], **attributes))
+        return result
+
+    def add_layers(layers: Layers, latest: str = OBSERVATION) -> str:
+        for each in layers:
+            if each.kind == "silu":  # ONNX has no such operation before opset 24.
+                latest = add_node("Mul", [latest, add_node("Sigmoid", [latest])])
+                continue
+            arrays, operations = _arrays_of(each, weights), _NODES[each.kind]
+            strides = {"strides": [int(arrays.pop())] * 2} if each.kind == "convolution" else {}
+            for place, (operation, attributes) in enumerate(operations):
+                latest = add_node(operation, [latest], arrays[place :: len(operations)], **attributes | strides)
+        return latest
+
+    main, shortcut, ending = split_shortcut(chain, weights)
+    latest = add_layers(main)
+    if shortcut:
+        latest = add_layers(ending, add_node("Add", [latest, add_layers(shortcut)]))
     input_type = TensorProto.UINT8 if Layer("to_float") in chain else TensorProto.FLOAT
     source = helper.make_tensor_value_info(OBSERVATION, input_type, None)
     result = helper.make_tensor_value_info(latest, TensorProto.FLOAT, None)

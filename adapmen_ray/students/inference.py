@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
-from adapmen_ray.students.graph import Graph, Weights, bound, to_onnx
-from adapmen_ray.students.layers import runner
+from adapmen_ray.students.graph import SHORTCUT, Graph, Weights, bound, split_shortcut, to_onnx
+from adapmen_ray.students.layers import Layers, runner
 from adapmen_ray.transfers import Array, constant
 
 # A forward pass gives the raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
 Forward = Callable[[Inputs], np.ndarray]
 FeatureForward = Callable[[Inputs], tuple[np.ndarray, np.ndarray]]
 MOST_FEATURES = 256  # More are projected down, since novelty costs their square.
-_IN_NUMPY = {"dense", "relu", "standardize", "divide", "clip"}
+_IN_NUMPY = {"dense", "relu", "silu", "standardize", "divide", "multiply", "rescale", "clip", "tanh", "atanh", SHORTCUT}
 
 
 def forward_pass(graph: Graph, weights: Weights) -> Forward:
@@ -26,7 +26,15 @@ def forward_pass(graph: Graph, weights: Weights) -> Forward:
     """
     if isinstance(graph, bytes) or any(each.kind not in _IN_NUMPY for each in graph):
         return in_onnx_runtime(graph, weights)
-    return runner(bound(graph, weights), column=OBSERVATION)
+    main, shortcut, ending = split_shortcut(graph, weights)
+    run_main, add_shortcut = runner(bound(main, weights), column=OBSERVATION), _adding(shortcut, ending, weights)
+    return (lambda inputs: add_shortcut(run_main(inputs), inputs)) if add_shortcut else run_main
+
+
+def _adding(shortcut: Layers, ending: Layers, weights: Weights) -> Callable[[np.ndarray, Inputs], np.ndarray] | None:
+    """Return a function from the main chain's result and the inputs to the outputs, or None with no shortcut."""
+    run_shortcut, run_ending = runner(bound(shortcut, weights), column=OBSERVATION), runner(bound(ending, weights))
+    return (lambda values, inputs: run_ending(values + run_shortcut(inputs))) if shortcut else None
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:
@@ -62,12 +70,15 @@ def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
     """Return a function that gives the outputs and the last hidden layer in one pass."""
     if isinstance(graph, bytes):
         return _features_in_onnx_runtime(graph, weights)
-    last = max(place for place, each in enumerate(graph) if each.kind == "dense")
-    body, last_layer = forward_pass(graph[:last], weights), forward_pass(graph[last:], weights)
+    main, shortcut, ending = split_shortcut(graph, weights)
+    last = max(place for place, each in enumerate(main) if each.kind == "dense")
+    body, last_layers = forward_pass(main[:last], weights), forward_pass(main[last:], weights)
+    add_shortcut = _adding(shortcut, ending, weights)
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         features = body(inputs)
-        return last_layer({OBSERVATION: features}), narrowed(features)
+        outputs = last_layers({OBSERVATION: features})
+        return add_shortcut(outputs, inputs) if add_shortcut else outputs, narrowed(features)
 
     return forward
 
@@ -75,7 +86,8 @@ def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
 def _features_in_onnx_runtime(graph: bytes, weights: Weights) -> FeatureForward:
     """Take the input of the last dense layer as the features, or the outputs if there is no such layer."""
     model = to_onnx(graph, weights)
-    dense = [node for node in model.graph.node if node.op_type in ("Gemm", "MatMul")]
+    products = (node for node in model.graph.node if node.op_type in ("Gemm", "MatMul"))
+    dense = [node for node in products if not node.input[1].endswith("action_shortcut")]
     if dense:
         model.graph.node.add(op_type="Identity", input=[dense[-1].input[0]], output=["<features>"])
         model.graph.output.add(name="<features>")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 _ZERO = np.zeros((), np.float32)  # NumPy would convert a Python number anew on every call.
+_HALF = np.full((), 0.5, np.float32)
 _EPSILON = 1e-5  # Torch's normalising layers add this to the variance.
 
 
@@ -84,6 +85,11 @@ def sigmoid(values: np.ndarray) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh(0.5 * values)
 
 
+def _silu(values: np.ndarray) -> np.ndarray:
+    half = values * _HALF
+    return half + half * np.tanh(half)
+
+
 def _gelu(values: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
@@ -125,6 +131,7 @@ OPERATIONS: dict[str, Any] = {
     "standardize": (np.subtract, np.divide),
     "rescale": (mul, iadd),
     "divide": (truediv,),
+    "multiply": (mul,),
     "clip": (np.maximum, np.minimum),
     "relu": (np.maximum,),
     "convolution": _convolve,
@@ -141,11 +148,12 @@ OPERATIONS: dict[str, Any] = {
     "identity": lambda values: values,
     "softsign": lambda values: values / (1 + np.abs(values)),
     "tanh": np.tanh,
+    "atanh": np.arctanh,
     "sigmoid": sigmoid,
     "leakyrelu": lambda values: np.maximum(values, 0.01 * values),
     "elu": lambda values: np.maximum(values, 0) + np.expm1(np.minimum(values, 0)),
     "selu": lambda values: 1.050701 * (np.maximum(values, 0) + 1.6732632 * np.expm1(np.minimum(values, 0))),
-    "silu": lambda values: values * sigmoid(values),
+    "silu": _silu,
     "gelu": _gelu,
     "softplus": lambda values: np.logaddexp(values, 0),
     "mish": lambda values: values * np.tanh(np.logaddexp(values, 0)),

@@ -111,7 +111,9 @@ class MemoryNetwork(Network):
         return torch.cat((present, stacked[:-1]), 2), stacked[1:]
 
     def dense(self, latents: torch.Tensor) -> torch.Tensor:
-        return self.unscaled(through(self.layers, latents))
+        width = self.sizes.vectors  # The latents begin with the vectors' changes, and then the vectors.
+        vectors = latents[:, width : 2 * width] if width and self.centres_actions else None
+        return self.unscaled(through(self.layers, latents), vectors)
 
     def set_change_scale(self, deviations: np.ndarray) -> None:
         if self.vectors is not None:

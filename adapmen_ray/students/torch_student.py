@@ -31,6 +31,7 @@ def build_network(architecture: Architecture) -> Network:
     else:
         network = StudentNetwork(architecture)
     network.add_action_scale(architecture)
+    network.add_action_map(architecture)
     return network.eval()
 
 

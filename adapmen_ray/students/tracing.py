@@ -45,6 +45,7 @@ class _Call(nn.Module):
 def trace(network: Network, example: Inputs, function: Callable[..., Any] | None = None) -> bytes:
     """Trace the network, or another function of the inputs, into a graph. It takes 0.1 s, and `_export` seconds."""
     file = io.BytesIO()
+    torch.onnx.register_custom_op_symbolic("aten::atanh", lambda graph, values: graph.op("Atanh", values), OPSET)
     with _quietly(), _nudged(network, seed=0):
         torch.onnx.export(
             _Call(network, list(example), function or network.step).eval(),

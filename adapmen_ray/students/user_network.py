@@ -29,10 +29,10 @@ class UserNetwork(Network):
         self._try_once(outputs)
 
     def forward(self, inputs: TensorInputs) -> torch.Tensor:
-        columns = dict(inputs)
-        if self.vectors is not None:
+        columns, vectors = dict(inputs), None if self.vectors is None else self.vectors(inputs)
+        if vectors is not None:
             widths = [self._layout.columns[name].shape[0] for name in self._layout.vectors]
-            columns |= zip(self._layout.vectors, self.vectors(inputs).split(widths, 1), strict=True)
+            columns |= zip(self._layout.vectors, vectors.split(widths, 1), strict=True)
         parts = self._layout.split(columns)
 
         def shaped(path: KeyPath) -> torch.Tensor:
@@ -40,7 +40,7 @@ class UserNetwork(Network):
             return parts[path].float().reshape(-1, *space.shape) if isinstance(space, spaces.Box) else parts[path]
 
         with blaming(f"The forward pass of {self._name}"):
-            return self.unscaled(self.module(nest(self._layout.space, shaped)))
+            return self.unscaled(self.module(nest(self._layout.space, shaped)), vectors)
 
     def _try_once(self, outputs: int) -> None:
         """Run the module on an example, and check its result. This also gives lazy layers their sizes."""

@@ -4,8 +4,6 @@ Usage: make bench ARGS=outside OUTSIDE="[meta-world] [babyai] [crane] [ZOO_MODEL
 """
 
 import argparse
-import multiprocessing
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ from typing import Any
 from benchmarks.outside import returns
 from benchmarks.outside.babyai import BabyAI
 from benchmarks.outside.meta_world import MetaWorld
-from benchmarks.outside.runs import measure_and_store, stored
+from benchmarks.outside.runs import run_suites
 
 SUITES = {"meta-world": MetaWorld, "babyai": BabyAI, "crane": returns.crane}
 
@@ -33,15 +31,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/outside"), help="delete it to measure anew")
     arguments = parser.parse_args()
     suites = {arguments.out / name: suite for name, suite in suites_named(arguments.suites).items()}
-    todo = [(suite, run, out) for out, suite in suites.items() for run in suite.runs() if not run.file_in(out).exists()]
-    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
-        for count, line in enumerate(pool.imap_unordered(measure_and_store, todo), 1):
-            print(f"{count}/{len(todo)} {line}", file=sys.stderr, flush=True)
-    for folder, suite in suites.items():
-        if len(results := stored(suite.runs(), folder)) < len(suite.runs()):
-            sys.exit(f"Some runs in {folder} failed. The same command tries those again.")
-        print(f"\n### {folder.name}\n")
-        suite.report(results, folder)
+    run_suites(suites)
 
 
 if __name__ == "__main__":

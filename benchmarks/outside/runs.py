@@ -2,6 +2,9 @@
 
 import json
 import logging
+import multiprocessing
+import os
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +27,7 @@ class Run(NamedTuple):
     seed: int = 0
 
     def words(self) -> str:
-        return f"method={self.method} query_budget={self.budget} seed={self.seed} eval.expert=false"
+        return f"method={self.method} query_budget={self.budget or 'null'} seed={self.seed} eval.expert=false"
 
     def file_in(self, folder: Path) -> Path:
         return folder / f"{'-'.join(map(str, self))}.json"
@@ -51,6 +54,19 @@ def measure_and_store(work: tuple[Any, Run, Path]) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     write_json(run.file_in(folder), result)
     return str(run.file_in(folder))
+
+
+def run_suites(suites: dict[Path, Any]) -> None:
+    """Measure on all cores what each suite still lacks in its folder, and print their reports."""
+    todo = [(suite, run, out) for out, suite in suites.items() for run in suite.runs() if not run.file_in(out).exists()]
+    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
+        for count, line in enumerate(pool.imap_unordered(measure_and_store, todo), 1):
+            print(f"{count}/{len(todo)} {line}", file=sys.stderr, flush=True)
+    for folder, suite in suites.items():
+        if len(results := stored(suite.runs(), folder)) < len(suite.runs()):
+            sys.exit(f"Some runs in {folder} failed. The same command tries those again.")
+        print(f"\n### {folder.name}\n")
+        suite.report(results, folder)
 
 
 def stored(runs: list[Run], folder: Path) -> Results:

@@ -66,7 +66,7 @@ def test_bad_input_gets_a_short_message_and_leaves_no_run(adapmen, tmp_path, wor
     assert code == 1
     assert message in errors
     assert "Traceback" not in errors
-    assert len(errors.splitlines()) <= 6
+    assert len(errors.splitlines()) <= 7
     assert not list(tmp_path.glob("runs/*"))
 
 

@@ -55,12 +55,11 @@ def test_the_first_close_up_is_the_experts_own_threshold_in_any_unit(seed, unit)
 
 
 @given(seeds)
-def test_a_smooth_or_constant_expert_gets_no_close_ups(seed):
+def test_a_constant_expert_or_constant_inputs_give_no_close_ups(seed):
     generator = np.random.default_rng(seed)
     inputs = generator.normal(size=(300, 8))
-    assert close_ups_for(inputs, np.tanh(inputs @ generator.normal(0, 0.5, (8, 3)))) is None
-    assert close_ups_for(inputs, np.ones((300, 1)), is_known=True) is None
-    assert close_ups_for(np.ones((300, 8)), inputs[:, :2], is_known=True) is None
+    assert close_ups_for(inputs, np.ones((300, 1))) is None
+    assert close_ups_for(np.ones((300, 8)), inputs[:, :2]) is None
 
 
 def test_new_close_ups_leave_the_students_outputs_nearly_as_they_were():
@@ -116,11 +115,12 @@ def test_a_student_that_starts_from_another_keeps_its_close_ups(run):
         (2, {"query_budget": 100}, True),
         (64, {"query_budget": 100}, True),
         (65, {"query_budget": 100}, False),
-        (4, {}, False),
+        (4, {}, True),
+        (4, {"method": "bc", "data": "log.csv"}, False),
         (4, {"query_budget": 100, "student.memory": "gru"}, False),
     ],
 )
-def test_the_default_is_to_look_for_phases_with_few_labels_and_few_inputs(inputs, values, wanted):
+def test_the_default_is_to_look_for_phases_with_few_inputs_and_an_expert_to_ask(inputs, values, wanted):
     assert recipe_of(spaces.Box(0, 1, (inputs,)), spaces.Discrete(2), **values).architecture.phase_inputs == wanted
 
 

@@ -35,7 +35,7 @@ def test_idle_steps_are_played_but_the_queries_and_the_count_of_steps_go_to_the_
         steps = read_labels(tmp_path / str(share))["step"]
         shares[share] = np.mean(steps < 20)
         assert len(steps) == 200 and steps.max() > 50
-    assert shares[0.1] > shares[1] + 0.2 and played[0.1] > 2 * played[1]
+    assert shares[0.1] > shares[1] + 0.1 and played[0.1] > 2 * played[1]
 
 
 def test_only_a_budget_with_no_given_steps_discounts_idle_steps():

@@ -27,6 +27,7 @@ from adapmen_ray.students import layers
 COPIES, CPU = 256, torch.device("cpu")
 WIDE = {"env": "tensor_tasks:Points", "expert": "tensor_tasks:Homing", "envs_per_actor": COPIES}
 WIDE |= {"steps": 24 * COPIES, "round_steps": 8 * COPIES, "learner.updates": 3, "student.hidden": [16]}
+WIDE["student.phase_inputs"] = False  # Its inputs repeat each other, so rounding would choose among equal close-ups.
 STAND_INS = ("Playground", "IsaacForRslRl", "Isaac", "SkillVector")
 
 

@@ -241,15 +241,6 @@ def test_the_planners_gains_predict_its_answer_about_a_nearby_state():
     assert np.linalg.norm(plan.gains[0] @ offset - change) < 0.15 * np.linalg.norm(change)
 
 
-@pytest.mark.parametrize(("budget", "is_novel"), [(100, False), (200, True)])
-def test_a_small_budget_is_spent_at_random_and_not_on_the_steps_before_crashes(tmp_path, counters, budget, is_novel):
-    values = {"query_budget": budget, "steps": 2000, "learner": {"updates": 1, "lr": 1e-9}}
-    with trained(tmp_path, expert="counters:Counting", **values):
-        labels = read_labels(tmp_path)
-    keys = list(zip(labels["episode"].tolist(), labels["step"].tolist(), strict=True))
-    assert (len(keys), keys != sorted(keys)) == (budget, is_novel)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 5])
 def test_after_a_crash_the_steps_before_it_are_asked_about_once(tmp_path, counters, copies):

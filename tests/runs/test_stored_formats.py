@@ -39,7 +39,7 @@ def test_a_stored_run_scores_the_same_and_goes_on(adapmen, tmp_path, stored):
     assert (code, "damaged" in errors) == (0 if after["verdict"] in (None, "met") else 3, False)
     assert after["labels"] == len(read_labels(run)["step"]) >= before["labels"]
     assert after["env_steps"] == 600 > before["env_steps"]
-    assert RunFolder(run).read_version() == 2
+    assert RunFolder(run).read_version() == 3
 
 
 @pytest.mark.parametrize("stored", sorted(STORED.glob("episodes-?.parquet")), ids=lambda path: path.name)

@@ -93,7 +93,11 @@ def test_any_episode_replays_by_its_seed_with_a_clip(adapmen, run, switches, nam
 
 
 def test_an_environment_that_ignores_seeds_is_compared_unpaired(adapmen, tmp_path):
-    code, output, _ = adapmen("train", *CHORES, "env_kwargs.ignores_seeds=true", "eval.clip=false", "--out", "run")
+    words = (
+        "env_kwargs.ignores_seeds=true",
+        "student.centre_actions=false",
+    )  # An exact student would always score alike.
+    code, output, _ = adapmen("train", *CHORES, *words, "eval.clip=false", "--out", "run")
     assert code == 0 and "unpaired" in output and summary_of(tmp_path / "run")["verdict"] is None
     assert "not the same episode" in adapmen("replay", "run")[1]
 

@@ -1,5 +1,6 @@
 """One evaluator serves a run, or a command that only tests. It counts every query that held-out episodes take."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from adapmen_ray.fleet.worker_group import Progress, WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.runs.folder import RunFolder
 from adapmen_ray.runs.worst_outcomes import WorstSeen
+from adapmen_ray.verdict.costs import has_fewer_costs, may_be_beaten
 from adapmen_ray.verdict.requirements import Trials
 
 logger = logging.getLogger(__name__)
@@ -72,6 +74,23 @@ class Evaluator:
         self._add_queries(self._workers.take_test_queries())
         return episodes
 
+    def with_fewer_costs(self, last: Student, earlier: Student | None) -> PolicySnapshot | None:
+        """Return the earlier student if validation shows that it has a cost less often, and does its task as often."""
+        if earlier is None or earlier.key == last.key or not (count := self._job.test_episodes):
+            return None
+        with contextlib.suppress(ObjectLostError):  # It went with an earlier learner.
+            episodes = self._play_alone(last, count)
+            if may_be_beaten(episodes) and has_fewer_costs(self._play_alone(earlier, count), episodes):
+                snapshot = earlier.open()
+                logger.info("The student of round %d is kept, since it has a cost less often.", snapshot.version)
+                return snapshot
+        return None
+
+    def _play_alone(self, student: Student, episodes: int) -> list[Episode]:
+        played = self._workers.play(student, "validation", episodes)["student"]
+        self._worst.add(played)
+        return played
+
     def play_test(
         self, student: Student | None, progress: Progress | None, experts_episodes: list[Episode] | None = None
     ) -> Played:
@@ -95,12 +114,15 @@ class Evaluator:
         self._worst.add(played["student"] + played["expert"])
         return replace(self.checks.after_test(played, training), worst=self._worst.outcomes)
 
-    def store_test(self, queries_before: int) -> None:
-        """Store the expert's episodes. The actors also know the queries of a failed test, and of other episodes."""
-        self._add_queries(max(queries_before + self._workers.take_test_queries() - self.expert_test.queries, 0))
+    def begin_test(self, student: Student, rounds: list[dict[str, Any]] | None) -> None:
+        """Prepare for a run's test. With the metrics of its `rounds`, a clip is filmed meanwhile."""
+        self._queries_before = self.expert_test.queries
+        if rounds is not None:
+            self._clip = ClipRequest(self._job, self._workers, student, rounds)
 
-    def begin_clip(self, student: Student, rounds: list[dict[str, Any]]) -> None:
-        self._clip = ClipRequest(self._job, self._workers, student, rounds)
+    def store_test(self) -> None:
+        """Store the expert's episodes. The actors also know the queries of a failed test, and of other episodes."""
+        self._add_queries(max(self._queries_before + self._workers.take_test_queries() - self.expert_test.queries, 0))
 
     def finish_clip(self) -> bytes | None:
         clip, queries = self._clip.result()

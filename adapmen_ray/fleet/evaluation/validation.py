@@ -16,6 +16,7 @@ from adapmen_ray.fleet.worker_group import WorkerGroup
 from adapmen_ray.fleet.workers.evaluation import EvaluationWorker
 from adapmen_ray.recipe import Recipe
 from adapmen_ray.runs.worst_outcomes import WorstSeen
+from adapmen_ray.verdict.costs import has_cost
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +46,8 @@ class Validation:
         if options:
             self.actors = [Actor("The evaluation actor", "EvaluationActor", options, workers.shared_code)]
             self.actors[0].create(EvaluationWorker, workers.shared_job)
-        self._running: dict[Played, dict[str, Any]] = {}
+        self._running: dict[Played, tuple[dict[str, Any], ObjectHandle[PolicySnapshot]]] = {}
+        self.last_without_costs: ObjectHandle[PolicySnapshot] | None = None  # From the second half of the run.
 
     def follow(self, recipe: Recipe, pacing: Pacing) -> None:
         self._settings, self._architecture, self._pacing = recipe.settings, recipe.architecture, pacing
@@ -61,7 +63,7 @@ class Validation:
         points = self._settings.eval.points
         self._is_due |= max(self._points_due(after), points * is_last) > self._points_due(before)
         if self._is_due and (is_last or self.can_play):
-            self._running[self._play(student)], self._is_due = _place_of(after), False
+            self._running[self._play(student)], self._is_due = (_place_of(after), student), False
         self._collect(finished(self._running, timeout=0))
 
     @property
@@ -105,10 +107,13 @@ class Validation:
 
     def _collect(self, done: list[Played]) -> None:
         for played in done:
-            place = self._running.pop(played)
+            place, student = self._running.pop(played)
             try:
                 self.points.append(place | score(episodes := played.result()["student"]))
                 self._worst.add(episodes)
+                is_late = 0.5 <= self._pacing.progress(place) < 1
+                if is_late and not any(map(has_cost, episodes)):
+                    self.last_without_costs = student
                 if len(self.points) == 1:
                     tell_of_unmeasured(self._settings.require.limits, episodes)
             except ObjectLostError:

@@ -33,7 +33,6 @@ from adapmen_ray.rollout.journal import JournalWriter
 from adapmen_ray.rollout.later import LaterSampler
 from adapmen_ray.rollout.loop import Rollout
 from adapmen_ray.rollout.sampler import DirectSampler, Sampler
-from adapmen_ray.run_size import WIDE
 from adapmen_ray.settings.sources import with_values
 from adapmen_ray.spaces.layout import Inputs
 
@@ -94,11 +93,7 @@ class RolloutWorker(EvaluationWorker):
         expert = self.expert
         abilities = expert.has_q, expert.is_stateful, expert.is_stateful and expert.sees_every_step
         survey = Survey(*self.spaces(), *abilities, time_limit(self._env), expert.has_shortfalls)
-        if not isinstance(simulator := self._env, Simulator):
-            return survey
-        if simulator.num_envs >= WIDE and simulator.device is None:  # Its first observations show the device.
-            simulator.reset(**self._starts(0))
-        return survey._replace(batch=simulator.num_envs, device=simulator.device and simulator.device.type)
+        return survey._replace(batch=self._env.num_envs) if isinstance(self._env, Simulator) else survey
 
     def follow_recipe(self, recipe: Recipe) -> None:
         self.recipe, self._settings = recipe, recipe.settings

@@ -18,12 +18,12 @@ from adapmen_ray.methods.adapmen import AdapMen
 from adapmen_ray.methods.ensemble_dagger import EnsembleDAgger
 from adapmen_ray.methods.lookup import method_for
 from adapmen_ray.methods.thrifty_dagger import ThriftyDAgger
+from adapmen_ray.plugins.human.cadence import PersonCadence
 from adapmen_ray.plugins.human.controls import controls_of
 from adapmen_ray.plugins.human.gates import HelpGate, OperatorGate
 from adapmen_ray.plugins.human.measures import MINUTES
 from adapmen_ray.plugins.human.pacing import PersonPacing
 from adapmen_ray.plugins.human.sampler import worker_for_a_person
-from adapmen_ray.plugins.human.schedule import PersonSchedule
 from adapmen_ray.plugins.human.session import Session
 from adapmen_ray.recipe import Request
 from adapmen_ray.settings.schema import Settings
@@ -57,7 +57,7 @@ class PersonService(ExpertService):
     def __init__(self, job: Job, placement: Placement) -> None:
         super().__init__(job, placement)
         self.session = Session(job.settings.human.port, job.settings.actors)
-        self.schedule = PersonSchedule
+        self.cadence = PersonCadence
         self.actors = [self.session.console]
         self.make_worker = partial(worker_for_a_person, self.session.console, find_q(job.settings))
 

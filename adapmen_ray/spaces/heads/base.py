@@ -70,8 +70,18 @@ class ActionHead(ABC):
         """
         return np.full((len(actions), self.size), 0.5)
 
+    @property
+    def continuous(self) -> np.ndarray:
+        """Return a flag for each output, which is true if it is a number of the action and not a score."""
+        return np.zeros(self.size, bool)
+
+    @property
+    def squashed(self) -> np.ndarray:
+        """Return a flag for each output, which is true if a tanh keeps it to its bounds."""
+        return self.continuous & (self.unbounded_numbers(np.zeros((1, *self.shape), self.dtype))[0] != 0)
+
     def set_units(self, units: np.ndarray) -> None:  # noqa: B027
-        """Set a unit for each output. In every measure and loss, it stands in for an unbounded number's half-range."""
+        """Set a unit for each output. In every measure and loss, it stands in for that number's half-range."""
 
     # Reading an expert's answers.
 

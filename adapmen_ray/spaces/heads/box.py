@@ -29,6 +29,7 @@ class BoxHead(ActionHead):
     """With this head, the network works in [-1, 1] where the action is bounded, and in its own units elsewhere."""
 
     is_metric = True
+    _has_units = True  # A head that an earlier release pickled has no value of its own.
 
     def __init__(self, space: spaces.Box) -> None:
         self.space, self.shape, self.dtype = space, space.shape, np.dtype(space.dtype)
@@ -71,19 +72,28 @@ class BoxHead(ActionHead):
     def unbounded_numbers(self, actions: np.ndarray) -> np.ndarray:
         return np.where(self.bounded, 0.5, self.targets(actions))
 
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.ones(self.size, bool)
+
     def set_units(self, units: np.ndarray) -> None:
-        self._units = units
+        self._units, self._has_units = units, bool((units != 1).any())
         self._largest_miss = np.where(units > UNKNOWN_UNIT, np.inf, 1).astype(np.float32)
 
+    @property
+    def _output_units(self) -> np.ndarray:
+        """Return the scale of exploration, which spans the bounds where there are any."""
+        return np.where(self.bounded, np.float32(1), self._units)
+
     def _misses(self, differences: Array) -> Array:
-        """Convert differences between targets into half-ranges, using the estimated units of unbounded numbers."""
-        if not self.has_unbounded:
+        """Convert differences between targets into half-ranges, or into the units that the labels have shown."""
+        if not self._has_units:
             return differences
         largest = constant(self._largest_miss, differences)
         return self._in_units(differences).clip(-largest, largest)
 
     def _in_units(self, values: Array) -> Array:
-        return values / constant(self._units, values) if self.has_unbounded else values
+        return values / constant(self._units, values) if self._has_units else values
 
     def read_actions(self, answer: Any, count: int) -> np.ndarray:
         actions = read_numbers(answer, (count, *self.shape))
@@ -115,10 +125,10 @@ class BoxHead(ActionHead):
         return xp.sqrt(xp.square(self._misses(differences / constant(self.half_range, first))).sum(1))
 
     def explore(self, outputs: np.ndarray, noise: float, generator: np.random.Generator) -> np.ndarray:
-        return outputs + self._units * generator.normal(0, noise, outputs.shape)
+        return outputs + self._output_units * generator.normal(0, noise, outputs.shape)
 
     def random_outputs(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        return self._units * np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
+        return self._output_units * np.arctanh(generator.uniform(-0.999, 0.999, (count, self.size)))
 
     def draw_mistake(self, generator: np.random.Generator) -> Mistake:
         """Draw a fixed offset, whose size is anything from slight to the whole range."""
@@ -149,12 +159,12 @@ class BoxHead(ActionHead):
         return self._within_bounds(self._unscaled(targets))
 
     def send_constants(self, like: "Tensor") -> None:
-        for values in (self._units, self.bounded):
+        for values in (self._units, self._output_units, self.bounded):
             constant(values, like)
 
     def relax(self, outputs: "Tensor", noise: float, generator: "Generator") -> "Tensor":
         offsets = outputs.new_empty(outputs.shape).normal_(0, noise, generator=generator)
-        return self.predict(outputs + offsets * constant(self._units, outputs))
+        return self.predict(outputs + offsets * constant(self._output_units, outputs))
 
 
 class IntegerBoxHead(BoxHead):

@@ -83,6 +83,10 @@ class _ProductHead(ActionHead):
         pairs = zip(self._parts, self._actions(actions), strict=True)
         return np.concatenate([part.unbounded_numbers(own) for part, own in pairs], 1)
 
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.concatenate([part.continuous for part in self._parts])
+
     def set_units(self, units: np.ndarray) -> None:
         for part, own in self._outputs(units[None]):
             part.set_units(own[0])

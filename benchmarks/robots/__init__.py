@@ -1,0 +1,1 @@
+"""Train on other people's robots and controllers, with no setting but the budget."""

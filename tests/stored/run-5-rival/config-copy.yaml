@@ -1,0 +1,107 @@
+env: controllers:Arm
+env_kwargs: {}
+seed: 0
+expert: controllers:next_angles
+expert_q: null
+expert_vecnormalize: null
+expert_hold_constants: null
+expert_rescale: null
+expert_keys: null
+expert_activation: null
+expert_output: null
+data: null
+data_columns: {}
+method: adapmen
+method_options: {}
+store: queries
+steps: 400
+label_budget: null
+label_share: 1.0
+query_budget: 100
+ask: now
+plan_steps: null
+cut_episodes: false
+idle_share: 1.0
+terminated_means: null
+curriculum_step: null
+expert_failures: 0.2
+checks: warn
+expert_actors: 0
+expert_resources: {}
+actors: 0
+actor_resources: {}
+min_actors: null
+envs_per_actor: 1
+round_steps: 200
+max_lag: 1
+files: []
+actor_timeout: 600.0
+track: null
+threshold:
+  rule: relative
+  p: null
+  delta: 0.2
+  horizon: 100
+  window: 1000
+  error: kl
+  floor: 1.0
+  caution: 0.0
+  spread: 1.0
+student:
+  keys: null
+  module: null
+  memory: null
+  memory_size: 128
+  last_action: false
+  init: null
+  hidden:
+  - 4
+  normalize: true
+  centre_images: true
+  whiten_channels: true
+  batch_norm: false
+  scale_actions: true
+  centre_actions: true
+  smooth: true
+  phase_inputs: true
+  flatten: false
+learner:
+  few_labels: true
+  soft_labels: false
+  shift: 0
+  lr: 0.005
+  decay: 0.33
+  huber: 0.1
+  sparsity: 0.08
+  batch_size: 128
+  sequence: 32
+  updates: 20
+  opening_updates: 0
+  start: 0
+  buffer_size: 50000
+  device: auto
+baseline:
+  ramp: 0.0
+  distance: 0.3
+  doubt: 0.1
+  switch_rate: 0.01
+  actor_lr: 1.0e-05
+eval:
+  episodes: 2
+  default_episodes: 20
+  points: 1
+  point_episodes: 5
+  max_steps: 100000
+  expert: false
+  clip: false
+  split_by: null
+require:
+  return: null
+  share: null
+  success: null
+  success_once: null
+  crashes: null
+  info: {}
+  stop: false
+human:
+  port: 0
