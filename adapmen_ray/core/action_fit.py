@@ -36,7 +36,12 @@ class ActionFit:
             self._gains, self._labels_seen = trusted_gains(vectors, actions) * self._head.continuous, labels
 
     def apply_to(
-        self, networks: Collection["Network"], vectors: np.ndarray, actions: np.ndarray, spreads: np.ndarray
+        self,
+        networks: Collection["Network"],
+        vectors: np.ndarray,
+        actions: np.ndarray,
+        spreads: np.ndarray,
+        piecewise: Collection["Network"] = (),
     ) -> None:
         """Set what follows from a sample of the labels. `spreads` are the actions' deviations in all of them."""
         linear, head = vectors @ self._gains, self._head
@@ -46,7 +51,8 @@ class ActionFit:
         for network in (each for each in networks if each.centres_actions):
             mean, scale = network.normalisation()
             shortcut, offsets = self._gains.T * scale, mean @ self._gains - linear.mean(0)
-            network.set_action_map(ActionMap.of(head, actions.mean(0), rest, shortcut, offsets, linear.std(0)))
+            fit = actions.mean(0), rest, shortcut, offsets, linear.std(0)
+            network.set_action_map(ActionMap.of(head, *fit, clips=network in piecewise))
 
     def left_to_learn(self, vectors: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """Return what the linear fit leaves of the actions, with each continuous number in its own deviations."""

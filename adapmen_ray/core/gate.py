@@ -52,7 +52,7 @@ class Gate:
         raise NotImplementedError(f"{type(self).__name__} needs decide(self, step)")
 
     def distance(self, step: Step, expert_actions: np.ndarray) -> np.ndarray:
-        """Return how far the student is from those actions: its chance of choosing another, or half-ranges."""
+        """Return how far the student is from those actions: its chance of choosing another, or a length in units."""
         return self.head.distance(step.outputs, self.head.targets(expert_actions))
 
     def take_sums(self) -> Sums:

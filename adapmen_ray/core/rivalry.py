@@ -1,7 +1,7 @@
 """Close-ups rescue the student of an expert that works in phases, and blur that of a smooth one.
 
-So two students learn from the same batches, one with close-ups and one without. Whichever predicts new labels better
-is the student, and the other is its rival.
+So two students learn from the same batches: a smooth one, and a piecewise one that has close-ups and clips its
+actions. Whichever predicts new labels better is the student, and the other is its rival.
 """
 
 from typing import TYPE_CHECKING
@@ -36,8 +36,9 @@ class Rivalry:
             self.student_has_close_ups = not self.student_has_close_ups
         self.is_open = held_out.labels < _DECISIVE_LABELS
 
-    def follow_scales(self) -> list["Network"]:
-        """Set every network's close-ups for the inputs' present scales. Return those that learn with close-ups."""
+    def begin_round(self, is_late: bool) -> list["Network"]:
+        """Set every network's close-ups for the inputs' present scales. Return those that are piecewise."""
+        self.is_open &= not is_late  # What is left of the run goes to the winner alone.
         with_them = []
         for name, network in self._networks.networks.items():
             is_rival = name in RIVALS.values()

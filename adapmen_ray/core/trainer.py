@@ -15,7 +15,7 @@ from adapmen_ray.core.held_out import HeldOut, error_of
 from adapmen_ray.core.messages import SHORTFALLS, Rows, SampleBatch, prefixed, section, select_rows
 from adapmen_ray.core.networks import TRAINED, NetworkSet
 from adapmen_ray.core.normalisation import Normalisation
-from adapmen_ray.core.phases import SEARCHED_LABELS
+from adapmen_ray.core.phases import SEARCHED_LABELS, Phases
 from adapmen_ray.core.rivalry import RIVALS, Rivalry
 from adapmen_ray.core.step_expert import certain
 from adapmen_ray.core.timeline import PLACE
@@ -222,13 +222,14 @@ class Trainer:
         with self.network_set.learning(generator, self.device):
             changes = self._history.change_deviations if self._history else None
             self._normalisation.apply_to(self.networks.values(), changes)
+            piecewise = self._rivalry.begin_round(is_late=decay < 1) if self._rivalry else []
             if self._action_fit:
-                self._fit_actions(self._action_fit, decay)
+                self._fit_actions(self._action_fit, piecewise, decay)
             if self.architecture.scale_actions or self.architecture.centre_actions:
                 self.architecture.measure_as(self.student.weights())
             self.head.send_constants(torch.zeros((), device=self.device))
-            if self._rivalry:
-                self._follow_phases(self._rivalry, decay)
+            if self._rivalry and piecewise and decay > _LEAST_DECAY_FOR_A_SEARCH:
+                self._search_for_phases(self._rivalry.phases, piecewise)
             if self._held_out and self._averages:
                 self._draw_dropout(self._held_out.dropout, generator)
             with without_subnormals():
@@ -240,24 +241,22 @@ class Trainer:
                 )
         return float(loss)
 
-    def _fit_actions(self, fit: ActionFit, decay: float) -> None:
+    def _fit_actions(self, fit: ActionFit, piecewise: list["Network"], decay: float) -> None:
         vectors, actions = self._vectors_and_actions(self._spread_rows(ERROR_SAMPLE))
         if decay > _LEAST_DECAY_FOR_A_SEARCH:
             fit.refit(vectors, actions, self.labels.added)
-        fit.apply_to(self.networks.values(), vectors, actions, to_host(self._spreads()))
+        fit.apply_to(self.networks.values(), vectors, actions, to_host(self._spreads()), piecewise)
 
     def _vectors_and_actions(self, rows: "torch.Tensor") -> list[np.ndarray]:
         actions = self.head.embed(*self.labels.take(rows, "targets"))
         vectors = self._vectors_in(rows) if self._layout.vectors else actions[:, :0]
         return [each.astype(np.float64) for each in to_host((vectors, actions))]
 
-    def _follow_phases(self, rivalry: Rivalry, decay: float) -> None:
-        rivalry.is_open &= decay == 1  # What is left of the run goes to the winner alone.
-        networks = rivalry.follow_scales()
-        if networks and rivalry.phases.is_due(self.labels.added) and decay > _LEAST_DECAY_FOR_A_SEARCH:
+    def _search_for_phases(self, phases: Phases, networks: list["Network"]) -> None:
+        if phases.is_due(self.labels.added):
             vectors, actions = self._vectors_and_actions(rows := self._spread_rows(SEARCHED_LABELS))
             rest = self._action_fit.left_to_learn(vectors, actions) if self._action_fit else actions
-            rivalry.phases.search(networks, self._vectors_in(rows), rest, self.labels.added)
+            phases.search(networks, self._vectors_in(rows), rest, self.labels.added)
 
     def _draw_dropout(self, share: float, generator: np.random.Generator) -> None:
         from adapmen_ray.core.few_labels import dropout_masks

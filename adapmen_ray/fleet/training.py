@@ -344,7 +344,7 @@ class Training:
         with self.findings.collecting(lasting=True):
             self._despite_faults(self._store_last_rounds)
         with self.findings.collecting():
-            if self._method.avoids_costs and self.metrics.get(TRAINING_COST):
+            if self._method.avoids_costs and self.metrics.get(TRAINING_COST) and not self.stopped_early:
                 self._prefer_a_student_without_costs()
             return self._test(progress, experts_episodes)
 

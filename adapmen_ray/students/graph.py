@@ -51,11 +51,11 @@ def bound(chain: Layers, weights: Weights) -> Layers:
 
 
 def split_shortcut(chain: Layers, weights: Weights) -> tuple[Layers, Layers, Layers]:
-    """Return the main chain, that of a shortcut, and the layers after their sum. A shortcut of 0 is left out."""
+    """Return the main chain, that of a shortcut, and the layers after their sum. One with no effect is left out."""
     if chain[-1].kind != SHORTCUT:
         return chain, (), ()
     mean, scale, shortcut, offset, reach, limit = chain[-1].arrays
-    if not weights[shortcut].any():
+    if not weights[shortcut].any() and (weights[reach] == weights[limit]).all():
         return chain[:-1], (), ()
     squashing = Layer("divide", (reach,)), Layer("tanh"), Layer("multiply", (reach,))
     branch = Layer("standardize", (mean, scale)), Layer("dense", (shortcut, offset))

@@ -37,8 +37,8 @@ def test_more_inputs_than_labels_give_no_shortcut_to_noise(seed):
     assert not trusted_gains(generator.normal(size=(40, 100)), generator.normal(size=(40, 2))).any()
 
 
-@given(seeds, st.sampled_from([5.0, np.inf]), st.sampled_from([None, 2]))
-def test_layers_of_zero_give_the_fit_and_every_form_of_the_network_agrees(seed, bound, memory):
+@given(seeds, st.sampled_from([5.0, np.inf]), st.sampled_from([None, 2]), st.booleans())
+def test_layers_of_zero_give_the_fit_and_every_form_of_the_network_agrees(seed, bound, memory, clips):
     generator, seen = np.random.default_rng(seed), spaces.Box(-9, 9, (3,))
     actions = spaces.Dict(arm=spaces.Box(-bound, bound, (2,)), mode=spaces.Discrete(2))
     architecture = Architecture(seen, actions, (8,), memory=memory, centre_actions=True, smooth=not memory)
@@ -46,7 +46,7 @@ def test_layers_of_zero_give_the_fit_and_every_form_of_the_network_agrees(seed, 
     wanted = np.c_[inputs[:, 0], 3 + 1e-3 * np.sin(9 * inputs[:, 1]), inputs[:, 2] > 0]
     numbers = head.embed(torch.tensor(head.targets(wanted))).double().numpy()
     (fit := ActionFit(head, 3)).refit(inputs, numbers, 100)
-    fit.apply_to([network], inputs, numbers, numbers.std(0))
+    fit.apply_to([network], inputs, numbers, numbers.std(0), [network] * clips)
     rows = {"observation": np.float32(inputs)}
     if memory:
         rows["state"] = np.zeros((100, network.sizes.whole), np.float32)

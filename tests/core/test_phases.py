@@ -15,7 +15,13 @@ from adapmen_ray.core.regression_tree import splits_of
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.torch_student import build_network
 
-IN_PHASES = {"env": "goals:Reach-v0", "expert": "goals:in_phases", "query_budget": 200, "steps": 1200}
+IN_PHASES = {
+    "env": "goals:Reach-v0",
+    "expert": "goals:in_phases",
+    "query_budget": 400,
+    "steps": 2400,
+    "learner.updates": 100,
+}
 seeds = st.integers(0, 10**6)
 
 

@@ -39,6 +39,7 @@ def test_every_method_learns_and_finishes_its_run_folder(tmp_path, method, actio
 def test_a_label_budget_is_kept_and_spread_over_the_run(tmp_path, method):
     # A first p rests on an untrained student's scores, so two rounds must fit in the budget.
     values = {"steps": 3000, "round_steps": 100, "label_budget": 300, "learner.updates": 2, "student.hidden": [64, 64]}
+    values["threshold.horizon"] = 20  # The rule then wants more takeovers than the budget allows.
     with trained(tmp_path, **guessing("box", method=method, **values)):
         pass
     labels = pq.read_table(tmp_path / "metrics.parquet")["labels"].to_pylist()

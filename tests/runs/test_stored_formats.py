@@ -78,6 +78,11 @@ def test_a_student_with_every_kind_of_layer_for_images_acts_as_it_did(version):
     np.testing.assert_allclose(student(np.arange(1200).reshape(20, 20, 3) % 251), [1.999998, 8.942714], atol=1e-5)
 
 
+def test_a_student_with_a_shortcut_acts_as_it_did():
+    student = load_student(STORED / "run-5-rival")
+    np.testing.assert_allclose(student([0.1, -0.2, 0.3, 0.4]), [0.0817715, -0.0777765, 0.7363873], atol=1e-5)
+
+
 def test_a_pickled_torch_module_acts_as_its_student_does():
     policy, student = (
         pickle.loads((STORED / "torch-module-2.pickle").read_bytes()),

@@ -38,7 +38,12 @@ gymnasium.register("FloatFrames-v0", float_frames)
 
 @pytest.mark.parametrize(
     "values",
-    [{}, {"query_budget": 100}, {"method": "ensemble-dagger"}, {"student": {"memory": 2, "last_action": True}}],
+    [
+        {"learner.updates": 40},
+        {"query_budget": 100},
+        {"method": "ensemble-dagger"},
+        {"student": {"memory": 2, "last_action": True}},
+    ],
     ids=["surrogate", "budget", "ensemble", "memory"],
 )
 def test_unbounded_actions_are_learnt_alike_in_any_unit(tmp_path, values):

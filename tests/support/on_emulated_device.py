@@ -32,7 +32,7 @@ CASES = {
     "vectors": "student.keys=policy",
     "unbounded actions": "env_kwargs.clip_actions=null learner.sparsity=1",
     "a share of the rows": "label_share=0.5",
-    "dagger": "method=dagger expert_keys=privileged",
+    "dagger": "method=dagger expert_keys=privileged student.phase_inputs=false",  # Rounding would choose its close-ups.
     "images of bytes": "env_kwargs.camera=bytes student.keys=[camera,policy] learner.shift=1",
     "images of floats": "env_kwargs.camera=floats student.keys=camera",
     "a GRU": "student.memory=gru student.last_action=true label_share=0.5",

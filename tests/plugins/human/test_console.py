@@ -261,7 +261,8 @@ def test_one_script_serves_a_fleet_whose_waiting_actors_are_not_replaced(cluster
         summary = run.summary()
         assert [actor.handle for actor in workers.actors] == actors
     assert set(assert_labels_follow_the_cues(out, summary["takeovers"])["actor"]) == {0, 1, 2}
-    assert summary["env_steps"] == 600 and summary["takeovers"] <= len(frames)
+    # At the end, an answer that another actor still waits for is kept.
+    assert 600 <= summary["env_steps"] <= 603 and summary["takeovers"] <= len(frames)
 
 
 def test_the_most_urgent_actor_comes_first_and_a_takeover_is_not_interrupted(monkeypatch):
