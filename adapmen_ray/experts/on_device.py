@@ -50,6 +50,7 @@ def layers_on(device: "torch.device", layers: Layers) -> TensorPolicy | None:
         "clip": (torch.maximum, torch.minimum),
         "normalize": lambda values: functional.layer_norm(values, values.shape[1:]),
         "tanh_where": lambda values, mask: values.tanh().where(mask != 0, values),
+        "atanh": torch.atanh,
         "beta_mean": beta_mean,
         "leakyrelu": functional.leaky_relu,
     }

@@ -4,8 +4,8 @@ import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students.architecture import ACTION_SCALE, Architecture
-from adapmen_ray.students.graph import SHORTCUT, linear
-from adapmen_ray.students.layers import Layer, Layers
+from adapmen_ray.students.graph import linear
+from adapmen_ray.students.layers import SHORTCUT, Layer, Layers
 
 CONVOLUTIONS = ((16, 8, 4), (32, 4, 2))  # The paper's filters, kernel sides and strides.
 _STANDARDIZE, _RELU = Layer("standardize", ("mean", "scale")), Layer("relu")

@@ -10,7 +10,7 @@ import numpy as np
 
 from adapmen_ray.spaces.layout import OBSERVATION
 from adapmen_ray.students.action_map import NEARLY_ONE
-from adapmen_ray.students.layers import Layer, Layers, dense, layer
+from adapmen_ray.students.layers import SHORTCUT, Layer, Layers, dense, layer
 
 if TYPE_CHECKING:
     import onnx
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 Weights = dict[str, np.ndarray]
 Graph = Layers | bytes  # Layers read the one column of an observation. Bytes are an ONNX model with weights as inputs.
 OPSET = 18
-SHORTCUT = "shortcut"  # A last layer of this kind adds a linear function of the chain's input. See action_map.py.
 WEIGHT_PREFIX = "network."  # It tells the weights of an ONNX graph from its other inputs.
 # ONNX's operation for each kind of layer that a student has, or one for each of the layer's arrays.
 _NODES: dict[str, list[tuple[str, dict[str, Any]]]] = {
@@ -46,13 +45,21 @@ def linear(name: str) -> Layer:
 
 def bound(chain: Layers, weights: Weights) -> Layers:
     """Return the layers with the weights in place of their names."""
-    filled = ((each.kind, _arrays_of(each, weights)) for each in chain)
-    return tuple(dense(*arrays) if kind == "dense" else layer(kind, *arrays) for kind, arrays in filled)
+    main, shortcut, ending = (tuple(_filled(each, weights) for each in part) for part in split_shortcut(chain, weights))
+    return (*main, Layer(SHORTCUT, shortcut[0].arrays + shortcut[1].arrays), *ending) if shortcut else main
+
+
+def _filled(named: Layer, weights: Weights) -> Layer:
+    arrays = _arrays_of(named, weights)
+    return dense(*arrays) if named.kind == "dense" else layer(named.kind, *arrays)
 
 
 def split_shortcut(chain: Layers, weights: Weights) -> tuple[Layers, Layers, Layers]:
-    """Return the main chain, that of a shortcut, and the layers after their sum. One with no effect is left out."""
-    if chain[-1].kind != SHORTCUT:
+    """Return the main chain, that of a shortcut, and the layers after their sum. One with no effect is left out.
+
+    In a student's graph, a last layer of the kind SHORTCUT stands for all that action_map.py describes.
+    """
+    if not chain or chain[-1].kind != SHORTCUT:
         return chain, (), ()
     mean, scale, shortcut, offset, reach, limit = chain[-1].arrays
     if not weights[shortcut].any() and (weights[reach] == weights[limit]).all():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from adapmen_ray.spaces.layout import NEXT_STATE, OBSERVATION, STATE, Inputs
-from adapmen_ray.students.graph import SHORTCUT, Graph, Weights, bound, split_shortcut, to_onnx
-from adapmen_ray.students.layers import Layers, runner
+from adapmen_ray.students.graph import Graph, Weights, bound, split_shortcut, to_onnx
+from adapmen_ray.students.layers import SHORTCUT, runner
 from adapmen_ray.transfers import Array, constant
 
 # A forward pass gives the raw outputs. A student with memory also leaves its NEXT_STATE in the inputs.
@@ -26,15 +26,7 @@ def forward_pass(graph: Graph, weights: Weights) -> Forward:
     """
     if isinstance(graph, bytes) or any(each.kind not in _IN_NUMPY for each in graph):
         return in_onnx_runtime(graph, weights)
-    main, shortcut, ending = split_shortcut(graph, weights)
-    run_main, add_shortcut = runner(bound(main, weights), column=OBSERVATION), _adding(shortcut, ending, weights)
-    return (lambda inputs: add_shortcut(run_main(inputs), inputs)) if add_shortcut else run_main
-
-
-def _adding(shortcut: Layers, ending: Layers, weights: Weights) -> Callable[[np.ndarray, Inputs], np.ndarray] | None:
-    """Return a function from the main chain's result and the inputs to the outputs, or None with no shortcut."""
-    run_shortcut, run_ending = runner(bound(shortcut, weights), column=OBSERVATION), runner(bound(ending, weights))
-    return (lambda values, inputs: run_ending(values + run_shortcut(inputs))) if shortcut else None
+    return runner(bound(graph, weights), column=OBSERVATION)
 
 
 def in_onnx_runtime(graph: Graph, weights: Weights) -> Forward:
@@ -73,12 +65,12 @@ def forward_with_features(graph: Graph, weights: Weights) -> FeatureForward:
     main, shortcut, ending = split_shortcut(graph, weights)
     last = max(place for place, each in enumerate(main) if each.kind == "dense")
     body, last_layers = forward_pass(main[:last], weights), forward_pass(main[last:], weights)
-    add_shortcut = _adding(shortcut, ending, weights)
+    beside, after = forward_pass(shortcut, weights), runner(bound(ending, weights))
 
     def forward(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         features = body(inputs)
         outputs = last_layers({OBSERVATION: features})
-        return add_shortcut(outputs, inputs) if add_shortcut else outputs, narrowed(features)
+        return after(outputs + beside(inputs)) if shortcut else outputs, narrowed(features)
 
     return forward
 

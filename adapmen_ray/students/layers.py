@@ -10,13 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _ZERO = np.zeros((), np.float32)  # NumPy would convert a Python number anew on every call.
 _HALF = np.full((), 0.5, np.float32)
+SHORTCUT = "shortcut"  # This kind adds a dense layer on the standardised input of the whole chain.
 _EPSILON = 1e-5  # Torch's normalising layers add this to the variance.
 
 
 class Layer(NamedTuple):
     """A Layer is one operation, with its weights. In a student's graph their names stand in for them."""
 
-    kind: str  # A key of OPERATIONS.
+    kind: str  # SHORTCUT, or a key of OPERATIONS.
     arrays: tuple[Any, ...] = ()
 
 
@@ -42,6 +43,13 @@ def runner(layers: Layers, operations: Mapping[str, Any] | None = None, column: 
 
     With `column`, the function takes a dict of batches, and reads that one.
     """
+    if SHORTCUT in (kinds := [each.kind for each in layers]):
+        place = kinds.index(SHORTCUT)
+        arrays = layers[place].arrays
+        branch = Layer("flatten"), Layer("standardize", arrays[:2]), Layer("dense", arrays[2:])
+        before, beside = runner(layers[:place], operations, column), runner(branch, operations, column)
+        after = runner(layers[place + 1 :], operations)
+        return lambda values: after(before(values) + beside(values))
     steps: list[tuple[Any, Any]] = [(getitem, column)] if column else []
     for kind, arrays in layers:
         if isinstance(operation := (operations or OPERATIONS)[kind], tuple):

@@ -7,11 +7,13 @@ import torch
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import assert_export_agrees, draws_from, recipe_of, trained
+from toys import assert_export_agrees, draws_from, load_expert, recipe_of, trained
 
 from adapmen_ray import load_student
 from adapmen_ray.core.action_fit import ActionFit, trusted_gains
 from adapmen_ray.core.held_out import HeldOut
+from adapmen_ray.experts.formats import native
+from adapmen_ray.experts.on_device import layers_on
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.inference import forward_pass, in_onnx_runtime
 from adapmen_ray.students.torch_student import build_network
@@ -90,6 +92,12 @@ def test_a_student_with_a_shortcut_is_the_same_in_every_form(run):
     observations = draws_from(student.observation_space)
     assert student._model.weights["action_shortcut"].any()
     assert_export_agrees(run, observations)
+    as_expert, batch = load_expert(run / "student.safetensors", controllers.Arm()), np.array(observations)
+    np.testing.assert_allclose(as_expert.act(batch), student.act(batch), atol=1e-4)
+    native.write(file := run.parent / "expert.safetensors", model := native.read(run / "student.safetensors"), {})
+    np.testing.assert_allclose(load_expert(file, controllers.Arm()).act(batch), student.act(batch), atol=1e-4)
+    on_device = layers_on(torch.device("cpu"), model.policy)(torch.tensor(batch))
+    np.testing.assert_allclose(on_device, student.act(batch), atol=1e-4)
     in_torch = student.to_torch()(torch.tensor(np.array(observations))).detach()
     np.testing.assert_allclose(in_torch, student.act(np.array(observations)), atol=1e-4)
 

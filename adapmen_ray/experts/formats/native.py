@@ -11,7 +11,7 @@ from adapmen_ray.experts.model import Critic, Model
 from adapmen_ray.runs import student_file
 from adapmen_ray.runs.files import format_of, read_arrays, write_arrays
 from adapmen_ray.spaces.description import describe, rebuild
-from adapmen_ray.students.layers import OPERATIONS, Layers, layer
+from adapmen_ray.students.layers import OPERATIONS, SHORTCUT, Layers, layer
 
 FILE_NAME = "expert.safetensors"
 _FORMAT = ("adapmen-expert", 1)
@@ -48,7 +48,7 @@ def read(path: Path) -> Model | StudentExpert:
     arrays, header = read_arrays(path, *_FORMAT)
 
     def restored(described: list[Any]) -> Layers:
-        if unknown := [kind for kind, *_ in described if kind not in OPERATIONS]:
+        if unknown := [kind for kind, *_ in described if kind not in (*OPERATIONS, SHORTCUT)]:
             raise Refusal(f"it has a layer of the kind '{unknown[0]}', which this release lacks. Upgrade adapmen-ray.")
         return tuple(layer(kind, *(arrays[name] for name in names)) for kind, *names in described)
 
