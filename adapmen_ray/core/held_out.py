@@ -21,7 +21,9 @@ _DROPOUT_PER_GAP, _MOST_DROPOUT = 0.5, 0.15
 
 def error_of(head: ActionHead, outputs: "Tensor", targets: "Tensor", spreads: "Tensor") -> float:
     """Return the mean miss of an action's numbers, in deviations of the expert's own."""
-    misses = (head.embed(head.predict(outputs)) - head.embed(targets)).abs() / (spreads + 1e-30)
+    wanted = head.embed(targets)
+    varies = spreads > 1e-5 * wanted.abs().amax(0)  # Any miss of a constant would swamp the rest.
+    misses = ((head.embed(head.predict(outputs)) - wanted).abs() / spreads).where(varies, 0)
     return float(to_host(misses.mean(1).clamp(max=_LARGEST_ERROR).mean()))
 
 

@@ -11,9 +11,10 @@ from toys import assert_export_agrees, draws_from, load_expert, recipe_of, train
 
 from adapmen_ray import load_student
 from adapmen_ray.core.action_fit import ActionFit, trusted_gains
-from adapmen_ray.core.held_out import HeldOut
+from adapmen_ray.core.held_out import HeldOut, error_of
 from adapmen_ray.experts.formats import native
 from adapmen_ray.experts.on_device import layers_on
+from adapmen_ray.spaces.heads import head_for
 from adapmen_ray.students.architecture import Architecture
 from adapmen_ray.students.inference import forward_pass, in_onnx_runtime
 from adapmen_ray.students.torch_student import build_network
@@ -58,6 +59,13 @@ def test_layers_of_zero_give_the_fit_and_every_form_of_the_network_agrees(seed, 
     torch.nn.init.zeros_(network.layers[-1].weight), torch.nn.init.zeros_(network.layers[-1].bias)
     np.testing.assert_allclose(head.decode(network.infer(rows))[:, :2], wanted[:, :2], atol=2e-3)
     assert network.action_unit[1] * (5 if bound == 5 else 1) == pytest.approx(2 * wanted[:, 1].std(), rel=0.01)
+
+
+@pytest.mark.parametrize("constant", [0, 0.3, 1])
+def test_an_action_that_never_changes_adds_nothing_to_the_error(constant):
+    head, targets = head_for(spaces.Box(-1, 1, (2,))), torch.tensor([[-0.5, constant], [0.5, constant]])
+    error = error_of(head, torch.tensor([[0, 0.1], [0, 0.1]]), targets, targets.std(0, correction=0))
+    assert error == pytest.approx(0.5)
 
 
 def test_dropout_follows_the_gap_between_new_and_seen_labels():
